@@ -1,0 +1,17 @@
+"""Learn whom to treat, by orthogonal double residual learning."""
+
+from typing import TYPE_CHECKING
+
+from odrl_torch._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from odrl_torch.datamodule import CrossFitDataModule
+    from odrl_torch.estimator import ODRL
+    from odrl_torch.module import ODRLModule
+
+__version__ = "0.1.0"
+__all__ = ["ODRL", "CrossFitDataModule", "ODRLModule"]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__, {"ODRL": "estimator", "CrossFitDataModule": "datamodule", "ODRLModule": "module"}
+)

@@ -1,0 +1,144 @@
+"""What every rule class shares: checked input, the sklearn interface and the saved state."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from odrl_torch.data.folds import make_folds
+from odrl_torch.data.schema import Covariates, Schema, as_covariates
+from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
+from odrl_torch.errors import InputError
+
+# JSON values, with numpy arrays allowed anywhere inside; storage moves the arrays to safetensors.
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The checked input of a second stage.
+
+    Attributes:
+        covariates: The rows' covariates.
+        z: Each row's gain from treatment, shape (n,), or its reward under each arm, shape (n, arms).
+        weight: Sample weights with mean 1.
+        overlap: The squared treatment residual (A - e)^2, or None where the caller gave none.
+        groups: Cluster codes, which no fold may split, or None.
+    """
+
+    covariates: Covariates
+    z: np.ndarray
+    weight: np.ndarray
+    overlap: np.ndarray | None = None
+    groups: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @property
+    def gain(self) -> np.ndarray:
+        """``z`` times the weights: a rule d is as good as mean(gain * d)."""
+        return self.z * (self.weight if self.z.ndim == 1 else self.weight[:, None])
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """The given rows, by index or by mask. Weights keep their values."""
+        return replace(
+            self,
+            covariates=self.covariates.take(rows),
+            z=self.z[rows],
+            weight=self.weight[rows],
+            overlap=None if self.overlap is None else self.overlap[rows],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+    def folds(self, n_folds: int, seed: int) -> np.ndarray:
+        """Fold ids for tuning. One seed gives the same folds to every rule class."""
+        return make_folds(len(self), n_folds, groups=self.groups, seed=seed)
+
+
+class Rule(BaseEstimator, ABC):
+    """A learner of the rule d(x) that maximises mean(z * d(x)). It knows nothing causal."""
+
+    name: ClassVar[str]  # as in ODRL(rule=...) and in saved models
+    _takes_rewards: ClassVar[bool] = False  # whether z may have one column for each of several arms
+
+    schema_: Schema
+
+    def fit(
+        self, X: Any, z: Any, *, sample_weight: Any = None, groups: Any = None, overlap: Any = None
+    ) -> Self:
+        """Learn the rule.
+
+        Args:
+            X: Covariates: an array, a tensor or a data frame, with text columns and gaps allowed.
+            z: Each row's gain from treatment, such as the double residual.
+            sample_weight: Non-negative weights. Their scale does not matter.
+            groups: Cluster labels. Tuning keeps each cluster within one fold.
+            overlap: Each row's (A - e)^2, which Robinson's loss needs.
+        """
+        check_aligned(X=X, z=z, sample_weight=sample_weight, groups=groups, overlap=overlap)
+        covariates = as_covariates(X)
+        n = len(covariates)
+        gains = as_numbers("z", z, n, columns=self._takes_rewards)
+        squares = None if overlap is None else as_numbers("overlap", overlap, n)
+        if squares is not None and (squares < 0).any():
+            raise InputError(f"overlap is (A - e)^2 and cannot be negative, but got {squares.min():g}.")
+        weight = as_weights(sample_weight, n)
+        sample = Sample(
+            covariates, gains, np.ones(n) if weight is None else weight, squares, as_groups(groups, n)
+        )
+        return self._fit_sample(sample)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each row's score: 0 or more means treat. It is not an effect size."""
+        check_is_fitted(self, "schema_")
+        return self._scores(as_covariates(X, self.schema_))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """+1 for each row to treat and -1 for the others."""
+        return np.where(self.decision_function(X) >= 0, 1, -1)
+
+    def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
+        """The criterion mean(z * d(x)), which is higher for better rules."""
+        check_aligned(X=X, z=z, sample_weight=sample_weight)
+        decisions = self.predict(X)
+        n = len(decisions)
+        return float(np.average(as_numbers("z", z, n) * decisions, weights=as_weights(sample_weight, n)))
+
+    @abstractmethod
+    def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
+        """The fitted rule in plain text, with the given words for the two decisions."""
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of covariates seen by ``fit``."""
+        check_is_fitted(self, "schema_")
+        return len(self.schema_.columns)
+
+    def _fit_sample(self, sample: Sample) -> Self:
+        self._fit(sample)
+        self.schema_ = sample.covariates.schema  # last, so that a failed fit does not look fitted
+        return self
+
+    @abstractmethod
+    def _fit(self, sample: Sample) -> None:
+        """Check the settings and set the fitted attributes."""
+
+    @abstractmethod
+    def _scores(self, covariates: Covariates) -> np.ndarray:
+        """Scores as float64. A row's score must not depend on the rows beside it."""
+
+    def _ranking(self, covariates: Covariates) -> np.ndarray:
+        """The scores before any clipping, which order rows more finely."""
+        return self._scores(covariates)
+
+    @abstractmethod
+    def _state(self) -> State:
+        """All that ``_restore`` needs, other than the settings and the schema."""
+
+    @abstractmethod
+    def _restore(self, state: State) -> None:
+        """Set the fitted attributes from ``_state``'s output. ``schema_`` is already set."""
