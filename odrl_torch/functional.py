@@ -1,0 +1,190 @@
+"""The double residual and its losses, as functions of tensors. This module needs torch alone.
+
+Treatment is -1 or +1, a higher outcome is better, and a score of 0 or more means treat.
+
+Every loss takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors, ``weight`` included,
+have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is "mean" (weighted, over rows
+and members), "sum", or "none", which keeps the score's shape.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import hardtanh, softplus
+
+from odrl_torch._tensors import as_column, check_tensor, decisions, like_score, reduce, require
+from odrl_torch.errors import InputError, check_choice
+
+__all__ = [
+    "bounded_hinge_loss",
+    "double_residual",
+    "psi_transform",
+    "robinson_loss",
+    "surrogate_loss",
+    "zero_one_loss",
+]
+
+SURROGATES = ("hinge", "squared_hinge", "exponential", "logistic")
+TRAINING_LOSSES = ("bounded_hinge", *SURROGATES, "robinson")
+
+
+def double_residual(
+    treatment: Tensor, outcome: Tensor, e_hat: Tensor | float, m_hat: Tensor | float
+) -> Tensor:
+    """Each row's gain Z = (A - e)(Y - m), whose mean given x has the sign of the effect of treatment.
+
+    A row's ``e_hat`` and ``m_hat`` must come from models that were fitted without that row.
+
+    Args:
+        treatment: A, as -1 for control and +1 for treated. 0/1 is an error.
+        outcome: Y. Negate it and ``m_hat`` if lower is better.
+        e_hat: E[A | x], which is ``2 * propensity - 1`` and not the propensity itself. A number serves all rows.
+        m_hat: E[Y | x].
+
+    Returns:
+        Z, with shape (n,) whether the inputs are (n,) or (n, 1).
+
+    Example:
+        >>> double_residual(torch.tensor([1, -1]), torch.tensor([3.0, 2.0]), 0.5, torch.tensor([1.0, 1.0]))
+        tensor([ 1.0000, -1.5000])
+    """
+    check_tensor("treatment", treatment)
+    n = treatment.shape[0]
+    treatment, outcome = as_column("treatment", treatment, n), as_column("outcome", outcome, n)
+    e = _nuisance("e_hat", e_hat, outcome)
+    m = _nuisance("m_hat", m_hat, outcome)
+    treatment = treatment.to(torch.promote_types(treatment.dtype, e.dtype))  # unsigned types have no -1
+    require(treatment.abs() == 1, treatment, "treatment must be -1 or +1", "For 0/1, pass 2 * treatment - 1.")
+    require(e.abs() <= 1, e, "e_hat must lie from -1 to 1", "It is E[A | x] = 2 * propensity - 1.")
+    return (treatment - e) * (outcome.to(torch.promote_types(outcome.dtype, m.dtype)) - m)
+
+
+def _nuisance(name: str, values: Tensor | float, outcome: Tensor) -> Tensor:
+    """A floating prediction for each row."""
+    dtype = outcome.dtype if outcome.is_floating_point() else torch.get_default_dtype()
+    if isinstance(values, (int, float)):
+        return torch.full_like(outcome, values, dtype=dtype)
+    if isinstance(values, Tensor) and values.ndim == 0:
+        values = values.expand_as(outcome)
+    values = as_column(name, values, outcome.shape[0])
+    return values if values.is_floating_point() else values.to(dtype)
+
+
+def bounded_hinge_loss(
+    score: Tensor, z: Tensor, *, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
+    """The bounded hinge, -z * hardtanh(score). It is Neyman orthogonal.
+
+    It has no gradient beyond -1 and 1, even on the wrong side, so train first under the "hinge" surrogate.
+
+    Example:
+        >>> bounded_hinge_loss(torch.tensor([[5.0], [0.5]]), torch.tensor([2.0, -1.0]))
+        tensor(-0.7500)
+    """
+    return reduce(loss_by_name("bounded_hinge", score, like_score("z", z, score)), weight, reduction)
+
+
+def zero_one_loss(
+    score: Tensor, z: Tensor, *, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
+    """The double residual loss itself: |z| where the decision and z differ in sign. It has no gradient.
+
+    Example:
+        >>> zero_one_loss(torch.tensor([0.0, 0.0, -1.0]), torch.tensor([2.0, -1.0, 3.0]), reduction="sum")
+        tensor(4.)
+    """
+    z = like_score("z", z, score)
+    losses = (-z * decisions(score)).relu()
+    return reduce(losses if losses.is_floating_point() else losses.float(), weight, reduction)
+
+
+def surrogate_loss(
+    score: Tensor, z: Tensor, kind: str, *, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
+    """A convex surrogate, |z| * phi(sign(z) * score).
+
+    All four are Fisher consistent. None is Neyman orthogonal, but for the hinge on scores from -1 to 1.
+
+    Args:
+        score: The model's output, unclipped.
+        z: The double residual.
+        kind: phi(u) is max(1 - u, 0) for "hinge", its square for "squared_hinge", exp(-u) for "exponential"
+            and log(1 + exp(-u)) for "logistic".
+        weight: Non-negative sample weights.
+        reduction: "mean", "sum" or "none".
+
+    Example:
+        >>> surrogate_loss(torch.tensor([5.0, 0.5]), torch.tensor([2.0, -1.0]), "hinge", reduction="none")
+        tensor([0.0000, 1.5000])
+    """
+    if kind not in SURROGATES:
+        check_choice("kind", kind, SURROGATES)
+    return reduce(loss_by_name(kind, score, like_score("z", z, score)), weight, reduction)
+
+
+def robinson_loss(
+    score: Tensor,
+    treatment_residual: Tensor,
+    outcome_residual: Tensor,
+    *,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+) -> Tensor:
+    """Robinson's loss, ((Y - m) - (A - e) * score)^2. It is Neyman orthogonal.
+
+    With A as -1 or +1, the best score is half the effect of treatment.
+
+    Example:
+        >>> robinson_loss(torch.tensor([1.0, 1.0]), torch.tensor([0.5, -1.5]), torch.tensor([0.5, 0.5]))
+        tensor(2.)
+    """
+    a = like_score("treatment_residual", treatment_residual, score)
+    y = like_score("outcome_residual", outcome_residual, score)
+    return reduce((y - a * score).square(), weight, reduction)
+
+
+def psi_transform(t: Tensor, kind: str) -> Tensor:
+    """The psi-transform of a surrogate, which turns its excess risk into a bound on the rule's.
+
+    With both risks divided by E|Z|, psi(excess 0-1 risk) is at most the excess surrogate risk.
+
+    Args:
+        t: Values from 0 to 1, of any shape.
+        kind: As in ``surrogate_loss``.
+
+    Example:
+        >>> psi_transform(torch.tensor([0.0, 0.6, 1.0]), "exponential")
+        tensor([0.0000, 0.2000, 1.0000])
+    """
+    if kind not in SURROGATES:
+        check_choice("kind", kind, SURROGATES)
+    t = torch.as_tensor(t)
+    require((t >= 0) & (t <= 1), t, "t must lie from 0 to 1", "Divide the excess risk by the mean of |z|.")
+    if kind == "hinge":
+        return t.clone()
+    if kind == "squared_hinge":
+        return t.square()
+    if kind == "exponential":
+        return t.square() / (1 + (1 - t.square()).sqrt())  # 1 - sqrt(1 - t^2), without the cancellation
+    return (torch.special.xlog1py(1 + t, t) + torch.special.xlog1py(1 - t, -t)) / 2
+
+
+def loss_by_name(name: str, score: Tensor, z: Tensor, overlap: Tensor | None = None) -> Tensor:
+    """The unreduced loss, for a training step: the caller has matched the shapes, and nothing is checked.
+
+    "robinson" is ``overlap * score^2 - 2 * z * score``, where ``overlap`` is (A - e)^2. It differs from
+    ``robinson_loss`` by (Y - m)^2, which no score changes.
+    """
+    if name == "bounded_hinge":
+        return -z * hardtanh(score)
+    if name == "hinge":
+        return torch.addcmul(z.abs(), z, score, value=-1).relu()
+    if name == "robinson":
+        if overlap is None:
+            raise InputError("Robinson's loss needs overlap, each row's (A - e)^2, but got None.")
+        return torch.add(overlap * score, z, alpha=-2) * score
+    if name not in SURROGATES:
+        check_choice("loss", name, TRAINING_LOSSES)
+    error = -z.sign() * score
+    if name == "squared_hinge":
+        return z.abs() * (1 + error).relu().square()
+    return z.abs() * (error.exp() if name == "exponential" else softplus(error))
