@@ -1,0 +1,1 @@
+"""Reading tables, checking and encoding them, and cutting them into folds."""

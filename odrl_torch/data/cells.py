@@ -1,0 +1,162 @@
+"""What a cell means: a gap, a number or a label. Files and data frames share these readings."""
+
+import datetime
+import numbers
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.errors import InputError, ODRLWarning
+
+GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
+# These are gaps among numbers only: among labels, "None" may be an arm and "-" a test result.
+NUMERIC_GAPS = GAPS | {
+    "none",
+    "missing",
+    "?",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
+}
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})([t :]\d\d?:\d\d.*)?"
+)
+
+
+def as_text(value: Any) -> str:
+    """A cell as text without padding. 1, 1.0 and "1" all give "1"."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return " ".join(unicodedata.normalize("NFC", str(value)).split())
+
+
+def as_number(value: Any) -> float | None:
+    """The number in a cell, NaN for a gap, or None where it holds something else."""
+    if isinstance(value, numbers.Real | Decimal | np.bool_):
+        return float(value)
+    text = as_text(value).casefold().replace("\u2212", "-")
+    if text in NUMERIC_GAPS:
+        return float("nan")
+    return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text)
+
+
+def is_date(value: Any) -> bool:
+    """Whether a cell is a date, a time or a duration, or is text that spells a date."""
+    kinds = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | pd.Period
+    return isinstance(value, kinds) or bool(_DATE.fullmatch(as_text(value).casefold()))
+
+
+def listed(values: Iterable[Any], most: int = 8) -> str:
+    """The first few values, quoted, for a message."""
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    shown = ", ".join(repr(value[:60] if isinstance(value, str) else value) for value in values[:most])
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def located(mask: np.ndarray, cells: Any = None) -> str:
+    """How many rows a mask marks and which is first, by the index of ``cells`` if it has one."""
+    first = int(np.argmax(mask))
+    row = cells.index[first] if isinstance(cells, pd.Series | pd.DataFrame) else first
+    count = int(mask.sum())
+    return f"1 row (row {row})" if count == 1 else f"{count:,} rows (the first is row {row})"
+
+
+def distinct(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each cell's index among the distinct values (-1 for a null), and those values."""
+    try:
+        codes, values = pd.factorize(cells)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"{name} must hold one number or label in each cell, but holds nested values."
+        ) from error
+    return codes, values.tolist()
+
+
+def read_numbers(name: str, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The cells as float64 with NaN for gaps, and a mask of the cells that are neither number nor gap."""
+    if cells.dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {name} must hold real numbers.")
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(np.float64, na_value=np.nan), np.zeros(len(cells), bool)
+    codes, values = distinct(name, cells)
+    found = [*map(as_number, values), np.nan]
+    return np.array(found, np.float64)[codes], np.array([number is None for number in found])[codes]
+
+
+def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each cell's index among the sorted labels (-1 for a gap), and those labels.
+
+    Spellings that differ only in letter case become the commonest of them, unless the column is
+    categorical, whose levels are taken to be deliberate.
+    """
+    codes, values = distinct(name, cells)
+    values = [_plain(value) for value in values]
+    counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
+    deliberate = isinstance(cells.dtype, pd.CategoricalDtype)
+    keys = [as_text(value) if deliberate else as_text(value).casefold() for value in values]
+    chosen: dict[str, Any] = {}
+    for i in sorted(range(len(values)), key=lambda i: (-counts[i], str(values[i]))):
+        if keys[i].casefold() not in GAPS:
+            chosen.setdefault(keys[i], values[i])
+    merged = {
+        str(v) for v, key in zip(values, keys, strict=True) if as_text(chosen.get(key, v)) != as_text(v)
+    }
+    if merged:
+        warnings.warn(
+            f"{name} has labels that differ from others only in letter case ({listed(sorted(merged))}), and "
+            "they were read as the same. To keep them apart, make the column categorical (--categorical).",
+            ODRLWarning,
+            stacklevel=2,
+        )
+    order = sorted(chosen, key=lambda key: label_order(chosen[key]))
+    position = {key: i for i, key in enumerate(order)}
+    return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [chosen[key] for key in order]
+
+
+def label_order(label: Any) -> tuple[bool, Any, str]:
+    """Sort key for labels: numbers by size, then words whatever their case."""
+    key = _loose(label)
+    return isinstance(key, str), key, str(label)
+
+
+def match_labels(values: Iterable[Any], known: Sequence[Any]) -> np.ndarray:
+    """Each value's index in ``known``, or -1. Case and number format are ignored if that leaves one match.
+
+    Example:
+        >>> match_labels([" sms", "NONE", 1.0, "post"], ["none", "sms", "1"]).tolist()
+        [1, 0, 2, -1]
+    """
+    exact = {as_text(label): i for i, label in enumerate(known)}
+    loose: dict[Any, int] = {}
+    for i, key in enumerate(map(_loose, known)):
+        loose[key] = -1 if key in loose else i
+    return np.array([exact.get(as_text(value), loose.get(_loose(value), -1)) for value in values], np.int64)
+
+
+def _loose(label: Any) -> Decimal | str:
+    # Decimal, because long codes that differ in the last digit are equal as floats.
+    text = as_text(label).casefold()
+    if text in _TRUTH:
+        return Decimal(_TRUTH[text])
+    return Decimal(text) if len(text.partition("e")[2]) < 5 and _NUMBER.fullmatch(text) else text
+
+
+def _plain(value: Any) -> Any:
+    """A label as a value that JSON can hold."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int | float) else as_text(value)

@@ -1,0 +1,98 @@
+"""Arrays, tensors and frames of other libraries as numpy or pandas objects, without importing them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data.cells import as_text, listed
+from odrl_torch.errors import InputError, suggestion
+
+
+def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
+    """``data`` as a numpy array or a pandas object, sharing its memory where it can."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return data
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data)
+    if hasattr(data, "toarray") or getattr(data, "is_sparse", False):
+        raise InputError(f"{name} must be dense, but got a sparse matrix. Convert it to a dense array first.")
+    if hasattr(data, "detach"):
+        tensor = data.detach().cpu()
+        return (
+            tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor
+        ).numpy()
+    if type(data).__module__.startswith("polars"):
+        return _from_polars(data)
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(
+            np.ma.getmaskarray(data), np.nan, data.data.astype(float if data.dtype.kind in "biuf" else object)
+        )
+    try:
+        records = isinstance(data, list | tuple) and len(data) > 0 and isinstance(data[0], Mapping)
+        if records or isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+            return pd.DataFrame(data)
+        array = np.asarray(data)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular table or a column, but is not: {error}") from error
+    # Left alone, numpy would turn the numbers and gaps of a mixed list into text.
+    return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+
+
+def as_column(name: str, data: Any, n: int | None = None) -> pd.Series:
+    """``data`` as one column, of ``n`` rows if that is given."""
+    native = as_native(name, data)
+    if native.ndim == 2 and native.shape[1] == 1:
+        native = native.iloc[:, 0] if isinstance(native, pd.DataFrame) else native[:, 0]
+    if native.ndim != 1 or (n is not None and len(native) != n):
+        rows = "each row" if n is None else f"each of the {n:,} rows"
+        got = f"shape {native.shape}" if native.ndim else repr(data)
+        raise InputError(f"{name} must have one value for {rows}, but got {got}.")
+    if isinstance(native, pd.Series):
+        return native
+    return pd.Series(native.astype(np.float32) if native.dtype == np.float16 else native, copy=False)
+
+
+def titled(name: str, cells: pd.Series) -> str:
+    """An argument's name for a message, with its column's name if it has one."""
+    return name if cells.name in (None, "", name) else f"{name} (column {cells.name!r})"
+
+
+def find_columns(wanted: Sequence[str], present: Sequence[str], where: str) -> list[int]:
+    """The position of each wanted column. Padding and letter case are ignored if that leaves one match."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for i, name in enumerate(map(as_text, present)):
+        exact.setdefault(name, []).append(i)
+        loose.setdefault(name.casefold(), []).append(i)
+    names = [as_text(name) for name in wanted]
+    # A column that is wanted under its exact name cannot also stand in for another.
+    claimed = {i for name in names for i in exact.get(name, [])}
+    found = [
+        exact.get(name) or [i for i in loose.get(name.casefold(), []) if i not in claimed] for name in names
+    ]
+    missing = [name for name, places in zip(names, found, strict=True) if not places]
+    if missing:
+        spare = [name for i, name in enumerate(present) if i not in claimed]
+        hint = suggestion(missing[0], spare) or f" Its columns are {listed(present, 12)}."
+        raise InputError(f"{where} has no column{'s' * (len(missing) > 1)} {listed(missing)}.{hint}")
+    for name, places in zip(names, found, strict=True):
+        if len(places) > 1:
+            raise InputError(
+                f"{where} has {len(places)} columns named {name!r}. Rename or remove all but one."
+            )
+    return [places[0] for places in found]
+
+
+def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
+    # Column by column, because polars' own to_pandas needs pyarrow.
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
+    if str(data.dtype).startswith(("Categorical", "Enum")):
+        return pd.Series(data.to_list(), dtype="category", name=data.name)
+    return pd.Series(data.to_list() if data.dtype.is_nested() else data.to_numpy(), name=data.name)

@@ -1,0 +1,88 @@
+"""Checks on the inputs that have one value a row: outcomes, weights and clusters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data import cells as cell
+from odrl_torch.data.frames import as_column, as_native, titled
+from odrl_torch.errors import InputError
+
+
+def check_aligned(**named: Any) -> None:
+    """Refuse inputs whose lengths or pandas indexes differ. None and single values are passed over."""
+    inputs = {}
+    for name, value in named.items():
+        inputs |= (
+            {f"{name}[{k!r}]": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}
+        )
+    lengths = {name: n for name, value in inputs.items() if (n := _length(value)) is not None}
+    if len(set(lengths.values())) > 1:
+        counts = ", ".join(f"{name} has {n:,}" for name, n in lengths.items())
+        raise InputError(f"The inputs must have the same number of rows, but {counts}.")
+    indexed = [(name, v.index) for name, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise InputError(
+                f"{indexed[0][0]} and {name} have different pandas indexes, so their rows may not match. "
+                "Align them with .loc, or pass .to_numpy() to match rows by position."
+            )
+
+
+def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndarray:
+    """Finite float64 of shape (n,), or also (n, k) if ``columns``. The result is never the caller's array."""
+    native = as_native(name, values)
+    if columns and native.ndim == 2 and native.shape[1] > 1:
+        return np.column_stack([as_numbers(name, column, n) for _, column in pd.DataFrame(native).items()])
+    cells = as_column(name, native if native.ndim else values, n)
+    title = titled(name, cells)
+    numbers, words = cell.read_numbers(title, cells)
+    if words.any():
+        raise InputError(
+            f"{title} must hold numbers, but has {cell.listed(cells[words].unique()[:3])} in "
+            f"{cell.located(words, cells)}. Correct or remove those rows."
+        )
+    check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
+    return numbers.copy()
+
+
+def check_complete(title: str, gaps: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
+    """Refuse a column that has gaps."""
+    if gaps.any():
+        raise InputError(f"{title} is {fault} in {cell.located(gaps, cells)}. Fill in or remove those rows.")
+
+
+def as_weights(values: Any, n: int) -> np.ndarray | None:
+    """Sample weights scaled to mean 1, or None for None."""
+    if values is None:
+        return None
+    weight = as_numbers("sample_weight", values, n)
+    if (weight < 0).any():
+        raise InputError(f"sample_weight cannot be negative, but is in {cell.located(weight < 0, values)}.")
+    if not weight.any():
+        raise InputError("sample_weight is zero in every row. At least one weight must be positive.")
+    weight /= weight.max()
+    return weight / weight.mean()
+
+
+def as_groups(values: Any, n: int) -> np.ndarray | None:
+    """Cluster labels as codes 0..G-1 in order of first appearance, or None for None."""
+    if values is None:
+        return None
+    cells = as_column("groups", values, n)
+    title = titled("groups", cells)
+    codes, labels = cell.distinct(title, cells)
+    if cells.dtype.kind not in "biuf":
+        # Letter case is kept, since generated IDs often differ in nothing else.
+        texts = [None if (text := cell.as_text(label)).casefold() in cell.GAPS else text for label in labels]
+        codes = pd.factorize(np.array([*texts, None], object))[0][codes]
+    check_complete(title, codes < 0, cells)
+    return codes.astype(np.int64)
+
+
+def _length(value: Any) -> int | None:
+    if hasattr(value, "shape"):
+        return value.shape[0] if len(value.shape) else None
+    return len(value) if hasattr(value, "__len__") and not isinstance(value, str) else None
