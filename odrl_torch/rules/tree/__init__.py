@@ -1,0 +1,5 @@
+"""Optimal policy trees."""
+
+from odrl_torch.rules.tree.rule import TreeRule
+
+__all__ = ["TreeRule"]

@@ -1,0 +1,150 @@
+"""A fitted tree: how it routes rows, and its forms as text and as plain data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from odrl_torch.data.schema import Column, Schema
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """The training rows in a leaf, its arm, and their mean gain or their mean reward under each arm."""
+
+    rows: int
+    arm: int
+    score: float | list[float]
+
+
+@dataclass(frozen=True)
+class Split:
+    """A test of one column: at most ``value`` ("threshold"), equal to it ("level") or present ("missing")."""
+
+    rows: int
+    column: int
+    kind: str
+    value: float | None
+    gaps_left: bool
+    left: "Node"
+    right: "Node"
+
+
+Node = Leaf | Split
+
+
+def leaves(node: Node) -> list[Leaf]:
+    """The leaves in printed order, which numbers them."""
+    return [node] if isinstance(node, Leaf) else leaves(node.left) + leaves(node.right)
+
+
+def leaf_ids(root: Node, values: np.ndarray) -> np.ndarray:
+    """The number of the leaf that each row reaches."""
+    ids = np.empty(len(values), np.int64)
+    for number, rows in enumerate(_partition(root, values, np.arange(len(values)))):
+        ids[rows] = number
+    return ids
+
+
+def _partition(node: Node, values: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    if isinstance(node, Leaf):
+        yield rows
+        return
+    x = values[rows, node.column].astype(np.float64)  # in float32 the threshold would be rounded
+    passes = (
+        x <= node.value if node.kind == "threshold" else x == node.value if node.kind == "level" else True
+    )
+    left = np.where(np.isnan(x), node.gaps_left, passes)
+    yield from _partition(node.left, values, rows[left])
+    yield from _partition(node.right, values, rows[~left])
+
+
+def to_state(node: Node) -> dict[str, Any]:
+    """The saved form."""
+    return asdict(node)
+
+
+def from_state(state: dict[str, Any]) -> Node:
+    """The inverse of ``to_state``."""
+    if "arm" in state:
+        return Leaf(**state)
+    return Split(**{**state, "left": from_state(state["left"]), "right": from_state(state["right"])})
+
+
+def conditions(split: Split, column: Column) -> tuple[str, str]:
+    """What holds on the left and on the right. Gaps are mentioned for a column that had some at fit."""
+    name = _shown(column.name)
+    if split.kind == "missing" or split.value is None:
+        return f"{name} is not missing", f"{name} is missing"
+    if column.levels is None:
+        number = repr(split.value).removesuffix(".0")
+        left, right = f"{name} <= {number}", f"{name} > {number}"
+    else:
+        level = int(split.value)
+        left, right = f"{name} = {_shown(column.levels[level])}", f"{name} != {_shown(column.levels[level])}"
+        if len(column.levels) == 2:
+            right = f"{name} = {_shown(column.levels[1 - level])}"
+    if not column.has_gaps:
+        return left, right
+    return (f"{left} or missing", right) if split.gaps_left else (left, f"{right} or missing")
+
+
+def _shown(word: str) -> str:
+    """Quoted where it could be misread as part of the rule."""
+    plain = word and word == word.strip() and word.isprintable() and not word.endswith("missing")
+    return word if plain else repr(word)
+
+
+def export(root: Node, schema: Schema) -> dict[str, Any]:
+    """The tree as nested JSON values, and its leaves as a list."""
+    found: list[dict[str, Any]] = []
+
+    def visit(node: Node, path: list[str]) -> dict[str, Any]:
+        if isinstance(node, Leaf):
+            found.append({"leaf": len(found), **asdict(node), "conditions": path})
+            return found[-1]
+        column = schema.columns[node.column]
+        left, right = conditions(node, column)
+        return {
+            "rows": node.rows,
+            "column": column.name,
+            "kind": node.kind,
+            "threshold": node.value if node.kind == "threshold" else None,
+            "level": column.levels[int(node.value)] if column.levels and node.value is not None else None,
+            "missing_goes": "left" if node.gaps_left else "right",
+            "left_condition": left,
+            "right_condition": right,
+            "left": visit(node.left, [*path, left]),
+            "right": visit(node.right, [*path, right]),
+        }
+
+    return {"tree": visit(root, []), "leaves": found}
+
+
+def text(root: Node, schema: Schema, labels: Sequence[object]) -> list[str]:
+    """One line for each branch, then the routes of values that the branches do not mention."""
+    lines: list[str] = []
+    tested: list[Column] = []
+
+    def decision(leaf: Leaf) -> str:
+        return f"{labels[leaf.arm]} ({leaf.rows:,} {'row' if leaf.rows == 1 else 'rows'})"
+
+    def visit(split: Split, indent: str) -> None:
+        column = schema.columns[split.column]
+        tested.append(column)
+        for condition, child in zip(conditions(split, column), (split.left, split.right), strict=True):
+            if isinstance(child, Leaf):
+                lines.append(f"{indent}if {condition}: {decision(child)}")
+            else:
+                lines.append(f"{indent}if {condition}:")
+                visit(child, indent + "    ")
+
+    if isinstance(root, Leaf):
+        return [f"everyone: {decision(root)}"]
+    visit(root, "")
+    if not all(column.has_gaps for column in tested):
+        lines.append("A missing value with no branch takes the one with more rows, or the first if they tie.")
+    if any(column.levels and len(column.levels) == 2 for column in tested):
+        lines.append("A new level with no branch takes the second one.")
+    return lines

@@ -1,0 +1,159 @@
+"""The best split at the top of a tree of any depth, and the branch and bound that depth 3 needs."""
+
+import heapq
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from odrl_torch.rules.tree import kernels
+from odrl_torch.rules.tree.problem import Problem
+
+
+@dataclass(frozen=True)
+class Best:
+    """An optimal tree's value, net of its splits' costs, and its top split. Depth 0 is a leaf."""
+
+    value: int
+    depth: int = 0
+    feature: int = -1
+    cut: int = -1
+
+
+@dataclass
+class Race:
+    """What the searches of different root features share.
+
+    A thread may read ``needed`` late or overwrite a higher one. That costs time, and never changes the tree.
+    """
+
+    needed: int
+    abandoned: threading.Event
+
+
+RootSearch = Callable[[int, Race], tuple[int, int]]
+
+
+def solve(problem: Problem, depth: int, threads: int = 1, abandoned: threading.Event | None = None) -> Best:
+    """The optimal tree of at most ``depth``.
+
+    Ties go to fewer leaves, then to less depth, then to the first feature and its lowest cut.
+    """
+    best = Best(int(problem.rewards.sum(axis=1).max()))
+    if depth == 0 or len(problem) < 2 * problem.min_leaf or not len(problem.codes):
+        return best
+    sweeps_only = int(problem.n_codes.max()) ** 2 <= kernels.SCAN_CELLS_PER_ROW * len(problem)
+    orders = np.empty((0, 0) if depth == 1 or sweeps_only else problem.codes.shape, np.uint32)
+    stumps = kernels.best_stumps(
+        problem.codes, problem.n_codes, problem.rewards, orders, problem.min_leaf, problem.tolerance
+    )
+    best = _better(problem, best, 1, stumps)
+    promising = [int(root) for root in np.argsort(-stumps[:, 0]) if stumps[root, 1] >= 0]
+    most = problem.rewards.max(axis=0)
+    abandoned = abandoned or threading.Event()
+
+    for level in range(2, depth + 1):
+        # A tree that needs this depth has as many splits, and as many leaves and one more.
+        ceiling = int(most.sum()) - level * problem.split_cost
+        if best.value >= ceiling - problem.tolerance or len(problem) < (level + 1) * problem.min_leaf:
+            break
+        race = Race(best.value + problem.split_cost, abandoned)
+        search: RootSearch
+        if level == 2:
+            a, b = np.tril_indices(len(problem.rewards), -1)
+            search = partial(_depth_two, problem, orders, problem.rewards[a] - problem.rewards[b], most)
+        else:
+            if best.depth:
+                race.needed = max(race.needed, sum(_sides(problem, best.feature, best.cut, level, race)))
+            search = partial(_bisect, problem, level, best.value, most)
+        found = np.full_like(stumps, kernels.IMPOSSIBLE)
+        for root, result in zip(promising, _run(search, promising, race, threads), strict=True):
+            found[root] = result
+        best = _better(problem, best, level, found)
+    return best
+
+
+def _better(problem: Problem, shallower: Best, depth: int, found: np.ndarray) -> Best:
+    """The first of the best roots in ``found``, unless the shallower tree is as good."""
+    top = int(found[:, 0].max())
+    if top - problem.split_cost <= shallower.value + problem.tolerance:
+        return shallower
+    feature = int(np.argmax(found[:, 0] >= top - problem.tolerance))
+    return Best(top - problem.split_cost, depth, feature, int(found[feature, 1]))
+
+
+def _run(search: RootSearch, roots: list[int], race: Race, threads: int) -> list[tuple[int, int]]:
+    def run(root: int) -> tuple[int, int]:
+        if race.abandoned.is_set():
+            return kernels.IMPOSSIBLE, -1
+        value, cut = search(root, race)
+        race.needed = max(race.needed, value)
+        return value, cut
+
+    if threads == 1:
+        return [run(root) for root in roots]
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return list(pool.map(run, roots))
+        except BaseException:  # so that Ctrl-C does not wait for the search to end
+            race.abandoned.set()
+            raise
+
+
+def _depth_two(
+    problem: Problem, orders: np.ndarray, gains: np.ndarray, most: np.ndarray, root: int, race: Race
+) -> tuple[int, int]:
+    data = problem.codes, problem.n_codes, orders, problem.rewards, gains, most
+    settings = problem.min_leaf, problem.tolerance, problem.split_cost
+    return kernels.best_depth_two(root, *data, *settings, race.needed)
+
+
+def _sides(problem: Problem, root: int, cut: int, depth: int, race: Race) -> tuple[int, int]:
+    """The values of the best subtrees on the two sides of a cut."""
+    left = problem.goes_left(root, cut)
+    values = [solve(problem.take(side), depth - 1, 1, race.abandoned).value for side in (left, ~left)]
+    return values[0], values[1]
+
+
+def _bisect(
+    problem: Problem, depth: int, whole: int, most: np.ndarray, root: int, race: Race
+) -> tuple[int, int]:
+    """The best cut of one root feature, found by halving every range of cuts that might hold it.
+
+    Between cuts a and b no tree beats left(b) + right(a), because more rows are worth more. Nor does any beat
+    left(a) + right(b) + all that the rows between can earn, if those two may have leaves of any size. The
+    second bound takes searches of its own, and is used where few rows lose, because there the first is weak.
+    ``whole`` is the value of all the rows at one less depth.
+    """
+    order = np.empty(len(problem), np.uint32)
+    ends = kernels.sort_rows(problem.codes[root], problem.n_codes[root], order)
+    allowed = np.flatnonzero((ends >= problem.min_leaf) & (len(problem) - ends >= problem.min_leaf))
+    mass = np.cumsum(most[order])[ends - 1]
+    total, start, stop = int(most.sum()), int(allowed[0]) - 1, int(allowed[-1]) + 1
+    few_lose = whole > 0.8 * total
+
+    # The two ends stand for a cut with no row on its left and one with no row on its right.
+    exact = {start: (0, whole), stop: (whole, 0)}
+    losses = {start: (0, 0), stop: (0, 0)}  # how far each side falls short, with leaves of any size
+    ranges, values = [(-total, start, stop)], {}
+    while ranges and -ranges[0][0] >= race.needed - 2 * problem.tolerance and not race.abandoned.is_set():
+        _, low, high = heapq.heappop(ranges)
+        cut = (low + high) // 2
+        left, right = exact[cut] = _sides(problem, root, cut, depth, race)
+        values[cut] = left + right
+        race.needed = max(race.needed, left + right)
+        losses[cut] = (0, 0)
+        if problem.min_leaf == 1 or (few_lose and high - low > 8):
+            if problem.min_leaf > 1:
+                left, right = _sides(replace(problem, min_leaf=1), root, cut, depth, race)
+            losses[cut] = int(mass[cut]) - left, total - int(mass[cut]) - right
+        losses[cut] = max(losses[cut][0], losses[low][0]), max(losses[cut][1], losses[high][1])
+        for a, b in (low, cut), (cut, high):
+            if b - a > 1:
+                bound = min(exact[b][0] + exact[a][1], total - losses[a][0] - losses[b][1])
+                heapq.heappush(ranges, (-bound - 2 * depth * problem.tolerance, a, b))
+    top = max(values.values(), default=kernels.IMPOSSIBLE)
+    return top, min((cut for cut, value in values.items() if value >= top - problem.tolerance), default=-1)
