@@ -4,7 +4,7 @@ import numpy as np
 
 from odrl_torch.rules.tree.features import Feature
 
-STEP_SECONDS = 3e-9  # one row entering one histogram, on both sides of a cut
+STEP_SECONDS = 4e-9  # one row entering one histogram, on both sides of a cut
 CALL_SECONDS = 2e-4  # setting up the search of one node
 
 
@@ -22,7 +22,7 @@ def search_seconds(features: list[Feature], n: int, arms: int, depth: int, looka
             return CALL_SECONDS + 3 * STEP_SECONDS * arms * rows * len(features)
         if levels == 2:
             table = np.outer(ranks, ranks) / rows
-            steps = np.where(table <= 8, 1 + table, 2 + np.minimum(ranks, rows**0.5)[:, None] / 32)
+            steps = np.where(table <= 8, 1 + table, 2.5 + np.minimum(ranks, rows**0.5)[:, None] / 40)
             return exact(rows, 1) + STEP_SECONDS * pairs * rows * float(copies @ steps @ copies)
         cuts = float(copies @ np.minimum(ranks - 1, rows**0.5))
         return 2 * max(cuts, 1.0) * exact(max(rows / 2, 2.0), levels - 1)

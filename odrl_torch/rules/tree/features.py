@@ -1,12 +1,14 @@
 """The splits that are searched, as orderings of the rows. Every split is a cut in one of them."""
 
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
 from odrl_torch.data.schema import Covariates
+
+SORTING_THREADS = 4  # each holds several copies of a column
 
 
 @dataclass(frozen=True)
@@ -33,20 +35,20 @@ def list_features(covariates: Covariates, min_leaf: int, max_bins: int | None) -
     """Every ordering that could split these rows, simplest first within each column."""
     features = []
     for index, column in enumerate(covariates.schema.columns):
-        values = covariates.values[:, index]
+        values = np.ascontiguousarray(covariates.values[:, index])
         present = values[~np.isnan(values)]
         gaps = len(values) - len(present)
         if gaps and len(present):
             features.append(Feature(index, "missing", 2))
-        distinct, counts = np.unique(present, return_counts=True)
-        if len(distinct) < 2:
+        if not len(present) or present.min() == present.max():
             continue
         if column.levels is None:
-            size = min(len(distinct), max_bins or len(distinct)) + (gaps > 0)
+            size = _count_bins(present, max_bins) + (gaps > 0)
             features.append(Feature(index, "threshold", size))
             if gaps:
                 features.append(Feature(index, "threshold", size, gaps_first=True))
             continue
+        distinct, counts = np.unique(present, return_counts=True)
         # Of two levels one is enough, and naming the rarer sends new levels with the commoner.
         known = distinct >= 0
         pair = len(distinct) == 2 and known.all()
@@ -55,29 +57,35 @@ def list_features(covariates: Covariates, min_leaf: int, max_bins: int | None) -
     return features
 
 
-def encode(covariates: Covariates, features: list[Feature], max_bins: int | None) -> np.ndarray:
+def encode(covariates: Covariates, features: list[Feature], max_bins: int | None, threads: int) -> np.ndarray:
     """Each row's rank under each feature, shape (features, n)."""
     small = all(feature.size <= 2**16 for feature in features)
     codes = np.empty((len(features), len(covariates)), np.uint16 if small else np.uint32)
-    for row, ranks in zip(codes, _ranks(covariates, features, max_bins), strict=True):
-        row[:] = ranks
+
+    def fill(own: list[int]) -> None:
+        values = np.ascontiguousarray(covariates.values[:, features[own[0]].column])
+        gap, bins = np.isnan(values), None
+        for index in own:
+            feature = features[index]
+            if feature.kind == "missing":
+                codes[index] = gap
+            elif feature.kind == "level":
+                codes[index] = np.where(gap, 1, 2 * (values != feature.level))
+            else:
+                bins = _bins(values[~gap], max_bins) if bins is None else bins
+                codes[index] = 0 if feature.gaps_first else feature.size - 1
+                codes[index][~gap] = bins + feature.gaps_first
+
+    by_column = [list(own) for _, own in groupby(range(len(features)), lambda index: features[index].column)]
+    with ThreadPoolExecutor(min(threads, SORTING_THREADS)) as pool:
+        list((pool.map if threads > 1 and len(covariates) > 2000 else map)(fill, by_column))
     return codes
 
 
-def _ranks(covariates: Covariates, features: list[Feature], max_bins: int | None) -> Iterator[np.ndarray]:
-    for column, own in groupby(features, key=lambda feature: feature.column):
-        values = np.ascontiguousarray(covariates.values[:, column])
-        gap, bins = np.isnan(values), None
-        for feature in own:
-            if feature.kind == "missing":
-                yield gap
-            elif feature.kind == "level":
-                yield np.where(gap, 1, 2 * (values != feature.level))
-            else:
-                bins = _bins(values[~gap], max_bins) if bins is None else bins
-                ranks = np.full(len(values), 0 if feature.gaps_first else feature.size - 1)
-                ranks[~gap] = bins + feature.gaps_first
-                yield ranks
+def _count_bins(values: np.ndarray, max_bins: int | None) -> int:
+    if max_bins is not None and len(np.unique(values[: 8 * max_bins])) >= max_bins:
+        return int(max_bins)  # known without sorting the whole column
+    return int(min(len(np.unique(values)), max_bins or len(values)))
 
 
 def _bins(values: np.ndarray, max_bins: int | None) -> np.ndarray:

@@ -26,7 +26,7 @@ def grow(
     gain = np.ldexp(sample.z.T, -np.frexp(scale)[1]) * sample.weight  # a power of two rounds nothing
     rewards = np.column_stack([np.zeros_like(gain), gain]) if gain.ndim == 1 else gain.T
     sizes = np.array([feature.size for feature in features], np.int64)
-    problem = Problem.make(encode(sample.covariates, features, max_bins), sizes, rewards, min_leaf)
+    problem = Problem.make(encode(sample.covariates, features, max_bins, threads), sizes, rewards, min_leaf)
     return _Grower(sample, features, lookahead, threads).node(problem, np.arange(len(sample)), depth)
 
 

@@ -9,6 +9,8 @@ of arms needs only the largest and the smallest prefix sum of one series.
 These functions share a file because numba's cache does not notice a change in another file's callee.
 """
 
+from typing import Any
+
 import numpy as np
 
 from odrl_torch.rules.tree.compiled import kernel
@@ -66,10 +68,10 @@ def _refresh(tree: Array, code: int, total: int, allowed: bool) -> None:
     node = len(tree) // 2 + code
     rise, fall = (total, -total) if allowed else (IMPOSSIBLE, IMPOSSIBLE)
     while node > 1:
-        tree[node, 0], tree[node, 1], tree[node, 2] = total, rise, fall
-        sibling = node ^ 1
-        before = tree[sibling, 0] * (node & 1)  # products, because a branch here is never predicted
-        after = total * (sibling & 1)
+        own, sibling = np.uint64(node), np.uint64(node ^ 1)  # unsigned indexes skip a test for negatives
+        tree[own, 0], tree[own, 1], tree[own, 2] = total, rise, fall
+        is_right = -(node & 1)  # a mask, because a branch here is never predicted
+        before, after = tree[sibling, 0] & is_right, total & ~is_right
         rise = max(rise + before, tree[sibling, 1] + after)
         fall = max(fall - before, tree[sibling, 2] - after)
         total += tree[sibling, 0]
@@ -112,7 +114,7 @@ def _sweep(keys: Array, n_codes: int, gains: Array, side: int, stops: Array, min
             above_high -= counts[high + 1]
             high += 1
 
-        if (stop - start + old_low - low + high - old_high) * 2 * (height + 2) > n_codes:
+        if (stop - start) * 2 * (height + 2) > n_codes:
             prefix, rise, fall, stale = 0, IMPOSSIBLE, IMPOSSIBLE, True
             for code in range(low):
                 prefix += sums[code]
@@ -130,12 +132,12 @@ def _sweep(keys: Array, n_codes: int, gains: Array, side: int, stops: Array, min
                 stale = False
             else:
                 for i in range(start, stop):
-                    code = np.int64(keys[first + step * i])
-                    _refresh(tree, code, sums[code], low <= code <= high)
-                for code in range(low, old_low):
-                    _refresh(tree, code, sums[code], code <= high)
-                for code in range(old_high + 1, high + 1):
-                    _refresh(tree, code, sums[code], low <= code)
+                    added = np.int64(keys[first + step * i])
+                    _refresh(tree, added, sums[added], low <= added <= high)
+                for begin, end in (low, old_low), (old_high + 1, high + 1):
+                    for code in range(begin, end):
+                        if counts[code]:  # the cut after an empty code repeats the one before it
+                            _refresh(tree, code, sums[code], low <= code <= high)
             rise, fall = tree[1, 1], tree[1, 2]
         extremes[reading, 0], extremes[reading, 1] = rise, fall
         start = stop
@@ -180,35 +182,41 @@ def _add_stumps(
 
 
 @kernel
-def _coarse_extremes(root: Array, grid: Array, codes: Array, order: Array, gains: Array) -> Array:
-    """Largest and smallest prefix sums on both sides of all the root's ``grid`` cuts, in one pass.
+def _advance(state: tuple[Any, ...], cut: int, entry: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Add one row to a grid cut's prefix sum and extremes. Inside a tie the mask offers the empty prefix."""
+    prefix, left_high, left_low, right_high, right_low = state
+    code, gain, both, mask = entry
+    prefix = np.int32(prefix + (gain if code <= cut else np.int32(0)))
+    left, right = np.int32(prefix & mask), np.int32((both - prefix) & mask)
+    return prefix, max(left_high, left), min(left_low, left), max(right_high, right), min(right_low, right)
 
-    The inner loops run over the grid, and compile to vector instructions.
+
+@kernel
+def _coarse_extremes(root: Array, grid: Array, codes: Array, order: Array, gains: Array) -> Array:
+    """The left's largest and smallest prefix sum, then the right's, at all the ``grid`` cuts in one pass.
+
+    The inner loop runs over the grid and compiles to vector instructions. It takes four rows at a time,
+    because storing its state costs more than updating it.
     """
-    lanes = len(grid)
-    prefix = np.zeros(lanes, np.int32)
-    left_high, left_low = np.zeros(lanes, np.int32), np.zeros(lanes, np.int32)
-    right_high, right_low = np.zeros(lanes, np.int32), np.zeros(lanes, np.int32)
-    both = np.int32(0)
-    for i in range(len(order) - 1):
+    n, lanes = len(order), len(grid)
+    rows, both = np.zeros((n + 3, 4), np.int32), 0
+    for i in range(n - 1):
         row = order[i]
-        code, gain = np.int32(root[row]), np.int32(gains[row] >> COARSE_SHIFT)
-        both = np.int32(both + gain)
-        if codes[row] == codes[order[i + 1]]:
-            for lane in range(lanes):
-                prefix[lane] += gain if code <= grid[lane] else np.int32(0)
-            continue
-        for lane in range(lanes):
-            left = np.int32(prefix[lane] + (gain if code <= grid[lane] else np.int32(0)))
-            right = np.int32(both - left)
-            prefix[lane] = left
-            left_high[lane], left_low[lane] = max(left_high[lane], left), min(left_low[lane], left)
-            right_high[lane], right_low[lane] = max(right_high[lane], right), min(right_low[lane], right)
-    extremes = np.empty((2, lanes, 2), np.int64)
-    for lane in range(lanes):
-        extremes[LEFT, lane, 0], extremes[LEFT, lane, 1] = left_high[lane], -left_low[lane]
-        extremes[RIGHT, lane, 0], extremes[RIGHT, lane, 1] = right_high[lane], -right_low[lane]
-    return extremes
+        gain = gains[row] >> COARSE_SHIFT
+        both += gain
+        rows[i, 0], rows[i, 1], rows[i, 2] = root[row], gain, both
+        rows[i, 3] = -1 if codes[row] != codes[order[i + 1]] else 0
+    s = np.zeros((5, lanes), np.int32)
+    for i in range(0, n - 1, 4):
+        a = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]
+        b = rows[i + 1, 0], rows[i + 1, 1], rows[i + 1, 2], rows[i + 1, 3]
+        c = rows[i + 2, 0], rows[i + 2, 1], rows[i + 2, 2], rows[i + 2, 3]
+        d = rows[i + 3, 0], rows[i + 3, 1], rows[i + 3, 2], rows[i + 3, 3]
+        for k in range(lanes):
+            cut, state = grid[k], (s[0, k], s[1, k], s[2, k], s[3, k], s[4, k])
+            state = _advance(_advance(_advance(_advance(state, cut, a), cut, b), cut, c), cut, d)
+            s[0, k], s[1, k], s[2, k], s[3, k], s[4, k] = state
+    return s[1:]
 
 
 @kernel
@@ -225,8 +233,8 @@ def _stump_bounds(
                 for side in range(2):
                     for lane, cut in enumerate(grid):
                         # Each row was rounded down by less than one coarse unit.
-                        rise = (extremes[side, lane, 0] + len(root)) << COARSE_SHIFT
-                        fall = extremes[side, lane, 1] << COARSE_SHIFT
+                        rise = (extremes[2 * side, lane] + len(root)) << COARSE_SHIFT
+                        fall = -np.int64(extremes[2 * side + 1, lane]) << COARSE_SHIFT
                         stump = max(totals[side, b, cut] + rise, totals[side, a, cut] + fall)
                         bounds[side, i, lane] = max(bounds[side, i, lane], stump)
                 pair += 1
