@@ -38,7 +38,7 @@ def as_column(name: str, values: Tensor, n: int) -> Tensor:
 
 
 def like_score(name: str, values: Tensor, score: Tensor) -> Tensor:
-    """``values`` in the shape of ``score``, matched by row. Left to broadcasting, (n,) and (n, 1) give (n, n)."""
+    """``values`` in the shape of ``score``, by row. Broadcasting would turn (n,) and (n, 1) into (n, n)."""
     check_tensor("score", score)
     check_tensor(name, values)
     if values.shape == score.shape:

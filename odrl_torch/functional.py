@@ -3,8 +3,8 @@
 Treatment is -1 or +1, a higher outcome is better, and a score of 0 or more means treat.
 
 Every loss takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors, ``weight`` included,
-have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is "mean" (weighted, over rows
-and members), "sum", or "none", which keeps the score's shape.
+have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is "mean" (weighted, over
+rows and members), "sum", or "none", which keeps the score's shape.
 """
 
 import torch
@@ -37,7 +37,7 @@ def double_residual(
     Args:
         treatment: A, as -1 for control and +1 for treated. 0/1 is an error.
         outcome: Y. Negate it and ``m_hat`` if lower is better.
-        e_hat: E[A | x], which is ``2 * propensity - 1`` and not the propensity itself. A number serves all rows.
+        e_hat: E[A | x], which is ``2 * propensity - 1``, not the propensity. A number serves all rows.
         m_hat: E[Y | x].
 
     Returns:

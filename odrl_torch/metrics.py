@@ -1,7 +1,7 @@
 """Metrics of a rule, as weighted means over all batches and processes.
 
 Each takes scores, or decisions as -1 and +1, in the shapes that the losses take; members are averaged. Give a
-weight of 0 to the rows that a distributed sampler repeats as padding. With no weight at all the result is NaN.
+weight of 0 to the rows that a distributed sampler repeats as padding. With no rows the result is NaN.
 """
 
 from typing import Any

@@ -1,0 +1,1 @@
+"""The solver and the tuning that linear and kernel rules share."""

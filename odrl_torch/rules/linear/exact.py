@@ -1,0 +1,141 @@
+"""The linear rule with the least 0-1 loss: a local search, then a mixed-integer program in HiGHS."""
+
+import time
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from odrl_torch.rules.linear.search import local_search, summed_loss
+
+# The program sees rules that clear the rows they get right by this much, with rows of L1 norm 1 and
+# coefficients from -1 to 1. Its tolerances lie far below, so that a nearly integral row cannot pass as right.
+_MARGIN = 1e-5
+_TOLERANCE = 1e-9
+_MAX_PROGRAM_CELLS = 300_000  # past this HiGHS proves nothing in reasonable time, and overruns its limit
+
+
+def fit_exact(
+    features: np.ndarray, gain: np.ndarray, start: np.ndarray, deadline: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The best coefficients found by the deadline, and a lower bound on any rule's summed loss.
+
+    Args:
+        features: Standardised terms, after a column of ones.
+        gain: Each row's weighted z.
+        start: Coefficients from a convex fit.
+        deadline: A reading of ``time.monotonic``.
+        rng: The source of restarts and search directions.
+    """
+    x, row = np.unique(features, axis=0, return_inverse=True)
+    net = np.bincount(row.ravel(), gain)
+    unavoidable = float(np.abs(gain).sum() - np.abs(net).sum()) / 2  # equal rows get one decision
+    x, net = x[net != 0], net[net != 0]
+    if (net > 0).all() or (net < 0).all():
+        return np.eye(features.shape[1])[0] * (1 if (net > 0).all() else -1), unavoidable
+    x = x / np.abs(x).sum(axis=1, keepdims=True)
+
+    coef = _centred(x, net, local_search(x, net, start, (time.monotonic() + deadline) / 2, rng), deadline)
+    loss = summed_loss(x @ coef, net)
+    if loss == 0 or x.size > _MAX_PROGRAM_CELLS or time.monotonic() >= deadline:
+        return coef, unavoidable
+    conflicts, packed = _conflicts(x, net, coef, (time.monotonic() + deadline) / 2)
+    found, bound = _branch_and_bound(x, net, coef, conflicts, deadline)
+    bound = max(bound, packed)
+    if found is not None and summed_loss(x @ found, net) < loss:  # judged afresh, not by the solver's word
+        coef = _centred(x, net, found, deadline)
+    # A rule below the bound has a thinner margin than the program can see, so the bound is void.
+    holds = bound <= summed_loss(x @ coef, net) + 1e-7 * np.abs(net).sum()
+    return coef, unavoidable + (bound if holds else 0)
+
+
+def _centred(x: np.ndarray, gain: np.ndarray, coef: np.ndarray, deadline: float) -> np.ndarray:
+    """The rule that is right on the same rows by the widest margin, so that rounding changes no decision."""
+    if x.size > _MAX_PROGRAM_CELLS:
+        return coef
+    right = (x @ coef >= 0) == (gain > 0)
+    rows = np.c_[x[right] * np.sign(gain[right, None]), -np.ones(right.sum())]
+    solver = _program(sparse.csr_array(rows), 0.0, np.array([-1.0]), max(deadline - time.monotonic(), 0.2))
+    solver.run()
+    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return coef
+    centred = np.array(solver.getSolution().col_value[: len(coef)])
+    return centred if summed_loss(x @ centred, gain) <= summed_loss(x @ coef, gain) else coef
+
+
+def _conflicts(
+    x: np.ndarray, gain: np.ndarray, coef: np.ndarray, deadline: float
+) -> tuple[list[np.ndarray], float]:
+    """Small sets of rows that no linear rule gets all right, and the lower bound that follows from them.
+
+    A set conflicts if a positive combination of its signed rows is zero. Every rule pays for a row of each set,
+    so sharing out each row's |gain| among its sets bounds the loss. The program alone starts from a bound near 0.
+    """
+    n, width = x.shape
+    signed = x * np.sign(gain[:, None])
+    wrong = (x @ coef >= 0) != (gain > 0)
+    unspent = np.abs(gain)
+    solver = _program(sparse.csr_array(signed.T), 0.0, np.ones(n), max(deadline - time.monotonic(), 0))
+    solver.setOptionValue("presolve", "off")
+    solver.changeColsBounds(n, np.arange(n, dtype=np.int32), np.zeros(n), np.where(wrong, 0, np.inf))
+    conflicts, bound = [], 0.0
+    for row in np.flatnonzero(wrong)[np.argsort(signed[wrong] @ coef)]:
+        for column in range(width):
+            solver.changeRowBounds(column, -signed[row, column], -signed[row, column])
+        while unspent[row] > 0 and time.monotonic() < deadline:
+            solver.run()
+            if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                break
+            members = np.r_[row, np.flatnonzero(np.array(solver.getSolution().col_value) > 0)]
+            share = unspent[members].min()
+            conflicts.append(members)
+            bound += share
+            unspent[members] -= share
+            for spent in members[unspent[members] <= 0]:
+                solver.changeColBounds(spent, 0, 0)
+    return conflicts, bound
+
+
+def _branch_and_bound(
+    x: np.ndarray, gain: np.ndarray, start: np.ndarray, conflicts: list[np.ndarray], deadline: float
+) -> tuple[np.ndarray | None, float]:
+    """Minimise the cost of the rows given up, where each other row must be right by the margin."""
+    n, width = x.shape
+    signed = x * np.sign(gain[:, None])
+    rows = sparse.hstack([sparse.csr_array(signed), (1 + _MARGIN) * sparse.eye_array(n)], format="csr")
+    # HiGHS looks at the clock only between steps, so it is told to stop a little early.
+    solver = _program(rows, _MARGIN, np.abs(gain), max(0.9 * (deadline - time.monotonic()), 0))
+    binary = np.arange(width, width + n, dtype=np.int32)
+    solver.changeColsIntegrality(n, binary, np.full(n, highspy.HighsVarType.kInteger))
+    for members in conflicts:
+        solver.addRow(1, np.inf, len(members), binary[members], np.ones(len(members)))
+    for option in ("mip_feasibility_tolerance", "mip_rel_gap", "mip_abs_gap"):
+        solver.setOptionValue(option, _TOLERANCE)
+    start = start / np.abs(start).max()
+    incumbent = highspy.HighsSolution()
+    incumbent.col_value = np.r_[start, signed @ start < _MARGIN].tolist()
+    solver.setSolution(incumbent)
+    solver.run()
+    finished = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
+    if solver.getModelStatus() not in finished:
+        return None, 0.0
+    solution = solver.getSolution()
+    return np.array(
+        solution.col_value[:width]
+    ) if solution.value_valid else None, solver.getInfo().mip_dual_bound
+
+
+def _program(rows: sparse.csr_array, floor: float, costs: np.ndarray, seconds: float) -> highspy.Highs:
+    """Minimise costs'u subject to rows @ (b, u) >= floor, with b from -1 to 1 and u from 0 to 1."""
+    n, total = rows.shape
+    width = total - len(costs)
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
+    solver.setOptionValue("time_limit", float(seconds))
+    solver.addVars(total, np.r_[-np.ones(width), np.zeros(len(costs))], np.ones(total))
+    solver.changeColsCost(len(costs), np.arange(width, total, dtype=np.int32), costs)
+    solver.addRows(
+        n, np.full(n, floor), np.full(n, np.inf), rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+    )
+    return solver

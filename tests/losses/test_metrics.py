@@ -1,0 +1,93 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from odrl_torch.errors import InputError
+from odrl_torch.metrics import Misclassification, ODRLCriterion, Regret, ShareTreated
+
+
+def draw():
+    score, effect, weight = np.random.default_rng(0).standard_normal((3, 50))
+    score[0], effect[1] = 0, 0
+    return score, effect, np.abs(weight)
+
+
+def expected(score, effect, weight):
+    treat = score >= 0
+    wrong = treat != (effect >= 0)
+    rows = [np.where(treat, effect, -effect), np.abs(effect) * wrong, wrong, treat]
+    return pytest.approx([np.average(values, weights=weight) for values in rows], rel=1e-5)
+
+
+def measure(batches):
+    *compared, share = ODRLCriterion(), Regret(), Misclassification(), ShareTreated()
+    for batch in batches:
+        score, effect, weight = (None if values is None else torch.as_tensor(values) for values in batch)
+        share.update(score, weight)
+        for metric in compared:
+            metric.update(score, effect, weight)
+    return [metric.compute().item() for metric in (*compared, share)]
+
+
+def test_uneven_batches_give_the_weighted_mean_of_all_rows():
+    score, effect, weight = draw()
+    parts = [slice(0, 1), slice(1, 1), slice(1, 40), slice(40, 50)]
+    assert measure((score[rows, None], effect[rows], weight[rows]) for rows in parts) == expected(*draw())
+    assert measure((score[rows], effect[rows, None], None) for rows in parts) == expected(score, effect, None)
+
+
+def test_decisions_serve_as_scores_and_members_are_averaged():
+    score, effect, weight = draw()
+    assert measure([(np.where(score >= 0, 1, -1), effect, weight)]) == expected(*draw())
+    both = expected(np.r_[score, score + 1], np.tile(effect, 2), np.tile(weight, 2))
+    assert measure([(np.c_[score, score + 1], effect, weight)]) == both
+
+
+def test_half_precision_scores_are_counted_exactly():
+    score = torch.tensor([1.0] * 1001 + [-1.0] * 999, dtype=torch.bfloat16)
+    assert ShareTreated()(score).item() == pytest.approx(0.5005)
+
+
+def test_a_nan_score_is_not_taken_for_a_decision():
+    assert np.isnan(measure([(np.array([np.nan, 1]), np.ones(2), None)])).all()
+
+
+def test_a_negative_weight_is_refused():
+    with pytest.raises(InputError, match="not negative"):
+        ShareTreated().update(torch.ones(2), torch.tensor([1, -1]))
+
+
+def test_two_processes_with_uneven_shares_and_padding_agree_with_one(tmp_path):
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, __file__, str(rank), (tmp_path / "meeting").as_uri()],
+            stdout=subprocess.PIPE,
+            env=os.environ | loopback,
+        )
+        for rank in range(2)
+    ]
+    try:
+        results = [json.loads(rank.communicate(timeout=240)[0].splitlines()[-1]) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert results == [expected(*draw())] * 2
+
+
+def run_rank(rank, meeting):
+    torch.distributed.init_process_group("gloo", init_method=meeting, rank=rank, world_size=2)
+    score, effect, weight = draw()
+    rows = slice(0, 7) if rank else slice(7, 50)
+    padding = (score[:3], effect[:3], np.zeros(3))
+    print(json.dumps(measure([(score[rows], effect[rows], weight[rows]), padding])))
+    torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    run_rank(int(sys.argv[1]), sys.argv[2])
