@@ -100,6 +100,9 @@ PROBLEMS: dict[str, Callable[[int, Rng], Simulation]] = {
     problem.__name__: problem
     for problem in (wide, dense, skewed, categorical, binary, heavy_tails, step, no_effect, one_arm)
 }
+PAPER = ["dgp1", "dgp2", "dgp3", "dgp4"]
+SIZES = [f"{name}@{n}" for name in ("step", "binary") for n in (300, 10_000, 100_000)]
+CASES = [*PAPER, *PROBLEMS, *SIZES]
 
 
 def draw(case: str, seed: int, n: int | None = None) -> Simulation:

@@ -81,6 +81,6 @@ def _compute(replicate: Replicate, keys: list[tuple[str, int]], workers: int) ->
 
 def _one(replicate: Replicate, key: tuple[str, int]) -> dict:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # overlap warnings are expected, hundreds of times
+        warnings.simplefilter("ignore")  # overlap warnings are expected, hundreds of times
         measures = replicate(*key)
     return {"case": key[0], "seed": key[1], **{name: float(value) for name, value in measures.items()}}

@@ -1,0 +1,42 @@
+"""From encoded covariates to the tensor that the nets read."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates
+from odrl_torch.errors import InputError
+
+_EXTREME = 1e25
+
+
+def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
+    """The design matrix in original units: float32, unless that would blur a column such as 1e9 + noise.
+
+    It may share the caller's memory, so never write to it.
+    """
+    size = np.maximum(np.abs(design.center), design.scale)
+    if (extreme := (size > _EXTREME) | (design.scale < 1 / _EXTREME)).any():
+        raise InputError(
+            f"A net needs covariates between 1e-25 and 1e25 in size, but {design.names[extreme.argmax()]!r} "
+            f"has a spread of {design.scale[extreme.argmax()]:g}. Change its units."
+        )
+    blurred = covariates.values.dtype == np.float64 and (size > 1e4 * design.scale).any()
+    matrix = design.transform(covariates, np.float64 if blurred else np.float32)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(matrix.copy() if min(matrix.strides) < 0 else matrix)
+
+
+def resolve_device(accelerator: str) -> torch.device:
+    """The device that Lightning would give a Trainer with this accelerator, without importing it."""
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    wanted = {"auto": list(present), "gpu": ["cuda", "mps"]}.get(accelerator, [accelerator])
+    for name in wanted:
+        if present.get(name):
+            return torch.device(name)
+    usable = ", ".join(repr(name) for name in ("auto", *present) if present.get(name, True))
+    raise InputError(f"accelerator={accelerator!r} is not available on this machine. Choose from {usable}.")

@@ -1,0 +1,142 @@
+"""The sparse ReLU score net, and the description of it that the paper's bound needs."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.nn.scaling import Standardize
+from odrl_torch.nn.sparsity import count_nonzero, entropy_factor
+from odrl_torch.nn.stacked import Ramps, StackedMLP, row_chunks
+
+
+@dataclass(frozen=True)
+class NetReport:
+    """The class F(L, p, s, 1) that holds a net's rule.
+
+    Several members count as one wide net, and ramps as a layer of two ReLUs an input.
+
+    Attributes:
+        depth: L, the number of hidden layers.
+        widths: p, from the inputs to the output.
+        nonzero: s, the number of non-zero parameters.
+        largest_weight: The largest absolute parameter. The class asks for at most 1.
+        inputs_in_use: The columns that the score depends on.
+    """
+
+    depth: int
+    widths: tuple[int, ...]
+    nonzero: int
+    largest_weight: float
+    inputs_in_use: tuple[int, ...]
+
+    def q(self, n: int, delta: float = 0.05) -> float:
+        """The paper's q_n(delta): the size of the sampling term in the regret bound, for ``n`` rows."""
+        check_number("n", n, 1, integer=True)
+        check_number("delta", delta, 1e-300, 1)
+        return entropy_factor(self.widths, self.nonzero, n, delta)
+
+
+class ScoreNet(nn.Module):
+    """A ReLU net with a hard-tanh output, or a stack of them whose scores are averaged before it.
+
+    It takes covariates in their original units: ``ODRLModule`` sets its scaling when training starts.
+
+    Args:
+        n_features: The number of input columns.
+        hidden: The width of each hidden layer.
+        members: The number of independent nets, which are trained together.
+        ramps: Whether each input first passes a learnt ramp, which can steepen into a threshold.
+        random_state: Seeds the weights. None draws from torch's generator, as ``nn.Linear`` does.
+
+    Example:
+        >>> net = ScoreNet(3, hidden=(4,), members=2, random_state=0)
+        >>> net(torch.zeros(5, 3)).shape, net.count_nonzero()
+        (torch.Size([5]), tensor([20, 20]))
+    """
+
+    mix: Tensor
+
+    def __init__(
+        self,
+        n_features: int,
+        *,
+        hidden: Sequence[int] = (32, 32),
+        members: int = 1,
+        ramps: bool = False,
+        random_state: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_number("n_features", n_features, 1, integer=True)
+        check_number("members", members, 1, integer=True)
+        if not isinstance(hidden, Sequence) or not hidden:
+            raise InputError(f"hidden must list one width or more, such as (32, 32), but got {hidden!r}.")
+        for width in hidden:
+            check_number("Each width in hidden", width, 1, integer=True)
+        generator = None if random_state is None else torch.Generator().manual_seed(int(random_state))
+        self.n_features = int(n_features)
+        self.scaler = Standardize()
+        self.ramps = Ramps(members, n_features) if ramps else None
+        self.mlp = StackedMLP(members, n_features, hidden, generator)
+        self.register_buffer("mix", torch.full((members,), 1 / members, dtype=torch.float32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The score g(x) within [-1, 1], of shape (rows,). 0 or more means treat."""
+        return nn.functional.hardtanh((self.member_scores(x) * self.mix).sum(dim=1))
+
+    def member_scores(self, x: Tensor) -> Tensor:
+        """Each member's score before the hard tanh, of shape (rows, members)."""
+        if x.ndim != 2 or x.shape[1] != self.n_features:
+            raise InputError(
+                f"x must have shape (rows, {self.n_features}), but got {tuple(x.shape)}. "
+                "Encode a table with the DataModule's transform."
+            )
+        inputs = self.scaler(x).T.contiguous()
+        return self.mlp(inputs if self.ramps is None else self.ramps(inputs)).T
+
+    def chunks(self, n_rows: int) -> list[slice]:
+        """Slices of rows that are small enough to score at once."""
+        return list(row_chunks(n_rows, len(self.mix) * max(max(w.shape[1:]) for w in self.mlp.weights)))
+
+    def count_nonzero(self) -> Tensor:
+        """The number of non-zero parameters of each member."""
+        return count_nonzero(list(self.parameters()))
+
+    def report(self) -> NetReport:
+        """The net's depth, widths, non-zeros, largest weight and inputs in use."""
+        weights = self.mlp.weights
+        members = len(self.mix)
+        reaches_output = torch.ones(members, 1, dtype=torch.bool, device=self.mix.device)
+        for weight in reversed(weights):
+            reaches_output = ((weight != 0) & reaches_output.unsqueeze(-1)).any(dim=1)
+        hidden = [members * weight.shape[1] for weight in weights[:-1]]
+        nonzero = int(self.count_nonzero().sum())
+        if self.ramps is not None:
+            # Each ramp is a difference of two ReLUs, which doubles the weights that read it; its constant
+            # may add a bias to each unit above.
+            used = int(weights[0].any(dim=1).sum())
+            nonzero += 4 * used + int(weights[0].count_nonzero()) + hidden[0]
+            hidden.insert(0, max(1, 2 * used))
+        return NetReport(
+            depth=len(hidden),
+            widths=(self.n_features, *hidden, 1),
+            nonzero=nonzero,
+            largest_weight=max(float(parameter.detach().abs().max()) for parameter in self.parameters()),
+            inputs_in_use=tuple(reaches_output.any(dim=0).nonzero().flatten().tolist()),
+        )
+
+    @torch.no_grad()
+    def blend(self, mix: Tensor) -> "ScoreNet":
+        """A copy that averages the members with the weights ``mix``, and leaves out those of weight 0."""
+        kept = mix.nonzero().flatten().to(self.mix.device)
+        net = copy.deepcopy(self)
+        for parameter in net.parameters():
+            parameter.data, parameter.grad = parameter[kept], None
+        if net.ramps is not None:
+            for parameter in net.ramps.parameters():
+                parameter.mul_(net.mlp.weights[0].any(dim=1))
+        net.mix = (mix / mix.sum()).to(self.mix)[kept]
+        return net

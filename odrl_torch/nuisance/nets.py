@@ -1,0 +1,152 @@
+"""Neural nuisances: every target, fold and penalty trained as one stack."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import expit, logit
+from torch import Tensor
+from torch.func import functional_call
+from tqdm.auto import tqdm
+
+from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
+from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
+from odrl_torch.nn.stacked import StackedMLP, row_chunks
+from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
+
+PENALTIES = (0.5, 1.2, 2.0)  # on each input's weights, in units of what noise would reach
+HIDDEN = (32, 32)
+RATE, DECAY, KNEE = 0.04, 0.02, 0.3
+STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
+_STEPS_PER_TRANSFER = 50
+
+
+@dataclass(frozen=True)
+class Job:
+    """One target on one model's training rows. Its nets predict a logit, or a standardised value."""
+
+    target: Target
+    rows: np.ndarray
+    binary: bool
+    offset: float
+    scale: float
+
+    @classmethod
+    def make(cls, target: Target, train: np.ndarray) -> "Job":
+        rows = target.counted(train)
+        mean, spread = target.moments(rows)
+        if target.is_binary(rows):
+            return cls(target, rows, True, float(logit(mean)), 1.0)
+        return cls(target, rows, False, mean, spread)
+
+    def batches(self, size: int, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
+        """Rows, labels and weights of shape (steps, size), for ever, passing over the rows in turn."""
+        mean_weight = self.target.weight[self.rows].mean()
+        queue = self.rows[:0]
+        while True:
+            passes = -((len(queue) - size * steps) // len(self.rows))
+            if passes > 0:
+                fresh = (rng.permutation(self.rows).astype(np.int32) for _ in range(passes))
+                queue = np.concatenate([queue.astype(np.int32), *fresh])
+            rows, queue = queue[: size * steps].reshape(steps, size), queue[size * steps :]
+            values = self.target.values[rows]
+            labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
+            weight = self.target.weight[rows] / (mean_weight or 1.0)
+            yield rows, labels.astype(np.float32), weight.astype(np.float32)
+
+    def link(self, output: Tensor) -> np.ndarray:
+        """Predictions on the target's own scale."""
+        index = output.cpu().double().numpy() * self.scale + self.offset
+        return expit(index) if self.binary else index
+
+    def best_stop(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Early stopping, from predictions of shape (stops, ..., rows). The full run wins a near tie."""
+        errors = (predictions - self.target.values[rows]) ** 2 @ self.target.weights(rows)
+        errors[-1] -= 4 * errors.min(axis=0) / len(rows)
+        return errors.argmin(axis=0)
+
+
+def loss_gradient(output: Tensor, labels: Tensor, weight: Tensor, binary: Tensor, offset: Tensor) -> Tensor:
+    """The gradient of the log loss where ``binary``, and of half the squared error elsewhere."""
+    return (torch.where(binary, torch.sigmoid(output + offset), output) - labels) * weight / labels.shape[-1]
+
+
+def stop_steps(steps: int) -> set[int]:
+    """The steps after which the weights are kept for early stopping."""
+    return {max(1, round(share * steps)) for share in STOPS}
+
+
+def net_forecasts(
+    x: Tensor, targets: Sequence[Target], plan: Plan, seed: int, verbose: bool = False
+) -> list[list[Forecast]]:
+    """For each target and use, a column for each penalty. ``x`` is standardised, on the device to use."""
+    jobs = [Job.make(target, train) for target in targets for train in plan.train]
+    net, snapshots = train_stack(x, jobs, seed, verbose)
+    forecasts = []
+    for first in range(0, len(jobs), len(plan.train)):
+        forecast = partial(_forecast, x, net, snapshots)
+        forecasts.append([forecast(jobs[first + use.model], first + use.model, use) for use in plan.uses])
+    return forecasts
+
+
+def train_stack(
+    x: Tensor, jobs: Sequence[Job], seed: int, verbose: bool = False
+) -> tuple[StackedMLP, dict[str, Tensor]]:
+    """Train each job under each penalty. The snapshots have shape (stops, jobs, penalties, ...)."""
+    shape = (len(jobs), len(PENALTIES))
+    steps, size = steps_for(len(x)), max(4, batch_size_for(len(x)) // 2)
+    net = StackedMLP(shape[0] * shape[1], x.shape[1], HIDDEN, torch.Generator().manual_seed(seed)).to(
+        x.device
+    )
+    optimizer = adamw(net.parameters(), RATE, DECAY)
+    noise = np.array([noise_level(HIDDEN[0], size / len(job.rows)) for job in jobs])
+    threshold = x.new_tensor(np.outer(noise, PENALTIES)).view(-1, 1, 1)
+    binary = torch.tensor([job.binary for job in jobs], device=x.device).view(-1, 1, 1)
+    offset = x.new_tensor([job.offset * job.binary for job in jobs]).view(-1, 1, 1)
+    batches = device_batches(jobs, size, seed, x.device)
+    stops, snapshots, first_layer = stop_steps(steps), [], net.weights[0].detach()
+    for step in tqdm(range(steps), "Cross-fitting", disable=not verbose):
+        rows, labels, weight = next(batches)
+        inputs = x.index_select(0, rows.flatten()).view(len(jobs), 1, size, -1).expand(*shape, -1, -1)
+        output = net(inputs.flatten(0, 1).mT).view(*shape, size)
+        optimizer.zero_grad()
+        output.backward(loss_gradient(output.detach(), labels[:, None], weight[:, None], binary, offset))
+        rate = optimizer.param_groups[0]["lr"] = RATE * cosine_rate(step, steps)
+        optimizer.step()
+        shrink_inputs_(first_layer, rate * threshold, KNEE)
+        if step + 1 in stops:
+            snapshots.append({name: value.clone() for name, value in net.state_dict().items()})
+    return net, {name: torch.stack([s[name] for s in snapshots]).unflatten(1, shape) for name in snapshots[0]}
+
+
+def device_batches(
+    jobs: Sequence[Job], size: int, seed: int, device: torch.device
+) -> Iterator[tuple[Tensor, ...]]:
+    """Rows, labels and weights of shape (jobs, size), for ever. Many steps' worth move to the device at once."""
+    streams = [
+        job.batches(size, _STEPS_PER_TRANSFER, np.random.default_rng([seed, 3, index]))
+        for index, job in enumerate(jobs)
+    ]
+    for blocks in zip(*streams, strict=True):
+        parts = [torch.from_numpy(np.stack(part, axis=1)).to(device) for part in zip(*blocks, strict=True)]
+        yield from zip(*parts, strict=True)
+
+
+@torch.no_grad()
+def _forecast(
+    x: Tensor, net: StackedMLP, snapshots: dict[str, Tensor], job: Job, index: int, use: Use
+) -> Forecast:
+    def predict(state: dict[str, Tensor], rows: np.ndarray) -> np.ndarray:
+        members = len(next(iter(state.values())))
+        chunks = (rows[part] for part in row_chunks(len(rows), max(members * HIDDEN[0], x.shape[1])))
+        outputs = [functional_call(net, state, x[torch.from_numpy(chunk).to(x.device)].T) for chunk in chunks]
+        return job.link(torch.cat(outputs, dim=1))
+
+    penalties = np.arange(len(PENALTIES))
+    tune = predict({name: value[:, index].flatten(0, 1) for name, value in snapshots.items()}, use.tune)
+    tune = tune.reshape(-1, len(PENALTIES), len(use.tune))
+    stop = job.best_stop(tune, use.tune)
+    best = {name: value[stop.tolist(), index, penalties.tolist()] for name, value in snapshots.items()}
+    return Forecast(tune[stop, penalties].T, predict(best, use.predict).T)
