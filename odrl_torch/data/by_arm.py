@@ -56,7 +56,7 @@ def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | 
 
 
 def warn_if_contradicted(propensity: np.ndarray, arm: np.ndarray, coding: Coding) -> None:
-    """Warn where the arms received are far from the stated propensities, as when these are the wrong arm's."""
+    """Warn where the arms received are far from the stated propensities, as for the wrong arm's."""
     for k in range(1, len(coding.labels)):
         stated, received = propensity[:, k], arm == k
         for direction in (np.ones(len(arm)), stated - stated.mean()):  # the overall share, then the slope

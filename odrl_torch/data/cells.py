@@ -5,7 +5,7 @@ import numbers
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -28,6 +28,9 @@ NUMERIC_GAPS = GAPS | {
 }
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
+_DRESSED_NUMBER = re.compile(r"[-+(<>]?[$£€¥]? ?-?\d[\d.,' ]*(%|[$£€¥]|[a-z/]{1,6})?[)-]?", re.IGNORECASE)
+_MANY_NUMBERS = 20  # more distinct numbers than a set of labels is likely to hold
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -42,7 +45,7 @@ def as_text(value: Any) -> str:
         value = value.decode(errors="replace")
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return " ".join(unicodedata.normalize("NFC", str(value)).split())
+    return " ".join(unicodedata.normalize("NFC", str(value)).translate(_INVISIBLE).split())
 
 
 def as_number(value: Any) -> float | None:
@@ -87,15 +90,38 @@ def distinct(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, values.tolist()
 
 
-def read_numbers(name: str, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def read_numbers(
+    name: str, cells: pd.Series, parse: Callable[[Any], float | None] = as_number
+) -> tuple[np.ndarray, np.ndarray]:
     """The cells as float64 with NaN for gaps, and a mask of the cells that are neither number nor gap."""
     if cells.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {name} must hold real numbers.")
     if cells.dtype.kind in "biuf":
         return cells.to_numpy(np.float64, na_value=np.nan), np.zeros(len(cells), bool)
     codes, values = distinct(name, cells)
-    found = [*map(as_number, values), np.nan]
+    found = [*map(parse, values), np.nan]
     return np.array(found, np.float64)[codes], np.array([number is None for number in found])[codes]
+
+
+def refuse_words(name: str, cells: pd.Series, words: np.ndarray, remedy: str = "") -> None:
+    """Refuse a column of numbers if ``words`` marks any of its cells."""
+    if words.any():
+        raise InputError(
+            f"{name} should hold numbers, but has text such as {listed(cells[words].unique()[:3])} in "
+            f"{located(words, cells)}. Correct those cells, or mark them as missing (--missing).{remedy}"
+        )
+
+
+def refuse_stray_words(name: str, cells: pd.Series, numbers: np.ndarray, words: np.ndarray) -> None:
+    """Refuse a column that has ``words`` and yet looks more like numbers than like labels."""
+    present = numbers[~np.isnan(numbers)]
+    texts = [as_text(value) for value in cells[words].unique()[:200]]
+    dressed = sum(
+        bool(_DRESSED_NUMBER.fullmatch(text)) and not is_date(text) for text in texts
+    )  # 12%, $5, 70 kg
+    distinct_numbers = len(np.unique(present)) + dressed * (dressed > len(texts) / 2)
+    if len(present) >= words.sum() or distinct_numbers > _MANY_NUMBERS:
+        refuse_words(name, cells, words, " If it holds labels, make it categorical (--categorical).")
 
 
 def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:

@@ -41,8 +41,10 @@ def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study
     ordered = values[order]
     changes = np.flatnonzero((ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1])) + 1
     present = int(np.count_nonzero(~np.isnan(values)))
+    if not present:
+        return "is empty. Check the export, or drop it (--drop)."
     if _looks_like_id(column, values, len(changes) + 1, present):
-        return "looks like an ID, which says nothing about a new subject. Drop it (--drop) unless it is a measurement."
+        return "looks like an ID, which says nothing about a new subject. If it is one, drop it (--drop)."
     starts = np.append(0, changes)
     if column.levels is None:
         # Bins of similar size that never split a tie, with the gaps in one of their own.

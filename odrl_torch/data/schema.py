@@ -103,8 +103,8 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     if new:
         _warn(
             f"There are gaps in {cell.listed(new)}, where the fit saw none. "
-            "A missing number is given a typical training value, and a missing category counts as none of "
-            "the known levels."
+            "A tree sends them down its larger branch. Other rules use the training median for a number, "
+            "and none of the known levels for a category."
         )
     return Covariates(values, schema)
 
@@ -165,15 +165,9 @@ def _infer(title: str, cells: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | 
         if cells.dtype.kind not in "biuf":
             _refuse_dates(title, cells)
         numbers, words = cell.read_numbers(title, cells)
-        present = ~np.isnan(numbers)
-        if not words.any() and (present.any() or cells.dtype.kind in "biuf"):
+        if not words.any() and (cells.dtype.kind in "biuf" or not np.isnan(numbers).all()):
             return numbers, None
-        if words.any() and (present.sum() >= words.sum() or len(np.unique(numbers[present])) > 20):
-            raise InputError(
-                f"{title} holds numbers, but also text such as {cell.listed(cells[words].unique()[:3])} in "
-                f"{cell.located(words, cells)}. Correct those cells, mark them as missing (--missing), or "
-                "make the column categorical (--categorical)."
-            )
+        cell.refuse_stray_words(title, cells, numbers, words)
     codes, labels = cell.read_labels(title, cells)
     if len(labels) > MAX_LEVELS:
         raise InputError(
@@ -199,11 +193,7 @@ def _conform(
 ) -> tuple[np.ndarray, tuple[str, ...] | None]:
     if levels is None:
         numbers, words = cell.read_numbers(title, cells)
-        if words.any():
-            raise InputError(
-                f"{title} held numbers at fit, but has text such as {cell.listed(cells[words].unique()[:3])} "
-                f"in {cell.located(words, cells)}. Correct those cells or mark them as missing (--missing)."
-            )
+        cell.refuse_words(title, cells, words)
         return numbers, None
     codes, values = cell.distinct(title, cells)
     gaps = np.array([cell.as_text(value).casefold() in cell.GAPS for value in values], bool)

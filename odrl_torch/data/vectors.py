@@ -39,11 +39,7 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     cells = as_column(name, native if native.ndim else values, n)
     title = titled(name, cells)
     numbers, words = cell.read_numbers(title, cells)
-    if words.any():
-        raise InputError(
-            f"{title} must hold numbers, but has {cell.listed(cells[words].unique()[:3])} in "
-            f"{cell.located(words, cells)}. Correct or remove those rows."
-        )
+    cell.refuse_words(title, cells, words)
     check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
     return numbers.copy()
 

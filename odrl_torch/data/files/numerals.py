@@ -1,0 +1,107 @@
+"""Numbers written with a decimal point or a decimal comma, with or without separators between thousands."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data import cells as cell
+from odrl_torch.errors import InputError, check_choice
+
+_OTHER = {".": ",", ",": "."}
+_GROUPED = {
+    mark: re.compile(
+        rf"[+\u2212-]?[1-9]\d{{0,2}}([{other} '\u2019])(?:\d{{2,3}}\1)*\d{{3}}([{mark}]\d*)?", re.ASCII
+    )
+    for mark, other in _OTHER.items()
+}
+_SAMPLE = 200
+
+
+class Numerals:
+    """Reads one file's numbers, with the decimal mark that is given or else the one that its cells prove.
+
+    Args:
+        mark: "." or ",", or None to find it.
+        delimiter: The file's delimiter. Beside semicolons, 1.234 may well mean 1234.
+        earlier: The mark of the file that the model was fitted on.
+    """
+
+    def __init__(self, mark: str | None, delimiter: str | None, earlier: str | None = None) -> None:
+        if mark is not None:
+            check_choice("decimal", mark, _OTHER)
+        self.mark, self._delimiter, self._earlier = mark, delimiter, earlier
+
+    def settle(self, columns: Iterable[pd.Series]) -> None:
+        """Fix the mark if these columns show it. Refuse them if they need one and do not show which."""
+        if self.mark is not None:
+            return
+        examples: dict[str, str] = {}  # by the mark that a cell proves, or by "?" and the sign in doubt
+        for cells in columns:
+            for text, proof in _evidence(cells):
+                if proof not in examples:
+                    examples[proof] = f"{text!r} (column {cells.name!r}, row {(cells == text).idxmax()})"
+        proved = [mark for mark in _OTHER if mark in examples]
+        usual = self._earlier or ("," if "?," in examples else ".")
+        remedy = "Say which is the decimal mark with --decimal . or --decimal ,"
+        if len(proved) == 2:
+            raise InputError(
+                f"The file has both {examples['.']} and {examples[',']}. Correct one of them. Or: {remedy}"
+            )
+        if proved:
+            self.mark = proved[0]
+        elif examples and usual == "." and self._delimiter != ";":
+            self.mark = "."
+        elif examples:
+            example = examples.get("?,") or examples["?."]
+            raise InputError(f"{example} could be a decimal or have a separator between thousands. {remedy}")
+
+    def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """The cells as float64 with NaN for gaps, and a mask of the cells that are neither."""
+        if cells.dtype == object:
+            with suppress(TypeError, ValueError):
+                return self._read_plain(cells.to_numpy()), np.zeros(len(cells), bool)
+        return cell.read_numbers(
+            f"Column {cells.name!r}", cells, lambda value: _number(value, self.mark or ".")
+        )
+
+    def _read_plain(self, texts: np.ndarray) -> np.ndarray:
+        """The usual case at the speed of ``float``. It raises where any cell needs a closer look."""
+        joined = "\0".join(texts)
+        if "_" in joined or not joined.isascii() or _OTHER[self.mark or "."] in joined:
+            raise ValueError("float() would accept too much")  # it reads the age band 18_24 as 1824
+        if self.mark == ",":
+            texts = np.array(joined.replace(",", ".").split("\0"), object).reshape(texts.shape)
+        return np.where((texts == "") | (texts == "NA"), "nan", texts).astype(np.float64)
+
+
+def _number(value: Any, mark: str) -> float | None:
+    if not isinstance(value, str):
+        return cell.as_number(value)
+    text = cell.as_text(value)
+    if grouped := _GROUPED[mark].fullmatch(text):
+        text = text.replace(grouped[1], "")
+    if text.casefold() in cell.NUMERIC_GAPS:
+        return float("nan")
+    return None if _OTHER[mark] in text or text == "," else cell.as_number(text.replace(",", "."))
+
+
+def _evidence(cells: pd.Series) -> list[tuple[str, str]]:
+    """What some cells of a column say of the decimal mark; nothing if most are not numbers."""
+    if cells.dtype.kind != "O":
+        return []
+    texts = [value for value in cell.distinct(f"Column {cells.name!r}", cells)[1] if isinstance(value, str)]
+    words = sum(_number(text, ".") is None and _number(text, ",") is None for text in texts[:_SAMPLE])
+    if words > min(len(texts), _SAMPLE) / 2:
+        return []
+    found = []
+    for text in [text for text in texts if "." in text or "," in text][:_SAMPLE]:
+        fits = [
+            mark for mark in _OTHER if (number := _number(text, mark)) is not None and not np.isnan(number)
+        ]
+        if fits:
+            found.append((text, fits[0] if len(fits) == 1 else "?." if "." in text else "?,"))
+    return found

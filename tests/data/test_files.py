@@ -1,0 +1,223 @@
+import bz2
+import csv
+import gzip
+import lzma
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from odrl_torch.data import limits
+from odrl_torch.data.files import table as table_module
+from odrl_torch.data.files.table import ReadOptions, TableFile
+from odrl_torch.data.schema import as_covariates
+from odrl_torch.errors import InputError, ODRLWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CLEAN = "age,income,town\n50,1234.5,Zürich\n,-0.25,None\n7,20000,Le Mans\n"
+FRAME = pd.DataFrame(
+    {"age": [50, None, 7], "income": [1234.5, -0.25, 20000], "town": ["Zürich", "None", "Le Mans"]}
+)
+NAMES = list(FRAME)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table"
+
+
+def read(path, content=None, names=NAMES, **options):
+    if content is not None:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return TableFile(path, names, ReadOptions(**options)).read(names)
+
+
+def assert_clean(frame):
+    found, expected = as_covariates(frame), as_covariates(FRAME)
+    assert found.schema == expected.schema
+    np.testing.assert_array_equal(found.values, expected.values)
+
+
+SAME_TABLE = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "spaces": 'age  income town\r\n 50 1234.5 Zürich \r\nNA -0.25 None\r\n7 2e4 "Le Mans"',
+    "R row names": '"age" "income" "town"\n"1" 50 1234.5 "Zürich"\n'
+    '"2" NA -0.25 "None"\n"3" 7 20000 "Le Mans"\n',
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("20000", '"20,000"'),
+    "thousands points": "age;income;town\n50;1.234,5;Zürich\n.;-0,25;None\n7;20.000;Le Mans\n",
+    "thousands spaces": "age;income;town\n50;1\xa0234,5;Zürich\n;\u22120,25;None\n7;20 000;Le Mans\n",
+    "padding": CLEAN.replace(",", " , ").replace("Le Mans", '"Le Mans"  '),
+    "header case": CLEAN.replace("age,income", "AGE,Income"),
+    "titles": "Trial export,,\n\nOutcome,income\n" + CLEAN,
+    "group names above": "Who,Money,Where\n" + CLEAN,
+    "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n").replace("town,", "town"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "split accents": CLEAN.replace("ü", "u\u0308"),
+    **{
+        f"missing as {gap}": CLEAN.replace("\n,", f"\n{gap},")
+        for gap in ("NULL", "n/a", "None", "#N/A", "-", ".a")
+    },
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+}
+
+
+@pytest.mark.parametrize("name", SAME_TABLE)
+def test_a_text_file_gives_the_clean_table(path, name):
+    assert_clean(read(path, SAME_TABLE[name]))
+
+
+WRITERS = {
+    "parquet": lambda path: FRAME.set_axis([9, 3, 4]).astype({"town": "category"}).to_parquet(path),
+    "stata": lambda path: FRAME.astype({"town": "category"}).to_stata(path, version=118),
+    "old stata": lambda path: FRAME.to_stata(path),
+    "xlsx": lambda path: FRAME.to_excel(path, engine="openpyxl", startrow=2, startcol=1),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_binary_file_gives_the_clean_table_until_it_is_truncated(path, name, monkeypatch):
+    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 8)
+    WRITERS[name](path)
+    assert_clean(read(path))
+    with pytest.raises(InputError, match="truncated"):
+        read(path, path.read_bytes()[:-40])
+
+
+def test_a_western_code_page_is_read_aloud_and_any_other_is_asked_for(path):
+    with pytest.warns(ODRLWarning, match="Windows-1252, giving 'Zürich'"):
+        assert_clean(read(path, CLEAN.encode("cp1252")))
+    with pytest.raises(InputError, match=r"Line 2.*--encoding"):
+        read(path, CLEAN.replace("Zürich", "Москва").encode("cp1251"))
+    assert read(path, encoding="cp1251").town.iloc[0] == "Москва"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (",,\n", "is empty"),
+        ("age,income,town\n", "no rows"),
+        (CLEAN + "1,2", "Row 5 .* has 2 cells"),
+        (CLEAN + "1,2,Paris,France\n", "Row 5 .* has 4 cells"),
+        ("age,income,town\n1,2,5,a\n2,3,5,b\n", "Row 2 .* has 4 cells"),
+        (CLEAN.replace("None", '"None'), "Row 3 .* stray quotation mark"),
+        (CLEAN.replace("7,", "seven,"), r"'age'.*'seven' in 1 row \(row 4\)"),
+        ("age;income;town\n1;0,5;a\n2;1,5;a\n3;low;a\n", "'income'.*'low'"),
+        ('age,income,town\n1,"1,234",a\n', "'1,234'.*--decimal"),
+        ("age;income;town\n1;1.234;a\n", "'1.234'.*--decimal"),
+        ("age;income;town\n1.5;2,5;a\n", "both '1.5'.*'2,5'"),
+        (CLEAN.replace("income", "incom"), "no column 'income'. Did you mean 'incom'"),
+        ("age,age,income,town\n1,2,3,a\n", "2 columns named 'age'"),
+        (CLEAN.encode() + b"1,2,Gen\xe8ve\n", "Line 5 .* mixes encodings"),
+        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (b"\xd0\xcf\x11\xe0", r"\.xls"),
+        ('[{"age": 1}]', "JSON"),
+    ],
+)
+def test_an_ambiguous_or_broken_file_is_refused_with_its_cause(path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(path, content)
+
+
+def test_options_settle_what_is_ambiguous(path):
+    content = "age;income;town\n-999;1.234;a\n"
+    assert read(path, content, decimal=",").income.tolist() == [1234]
+    assert read(path, decimal=".").income.tolist() == [1.234]
+    assert read(path, decimal=".", missing=["-999.0"]).age.isna().all()
+    assert read(path, "age^town\n1^a", ["age", "town"], delimiter="^").age.tolist() == [1]
+    with pytest.raises(InputError, match="--sheet does not apply"):
+        read(path, sheet="data")
+
+
+def test_one_row_is_not_read_against_the_decimal_mark_of_the_fit(path):
+    assert read(path, "age\tincome\ttown\n1\t1.234\ta\n").income.tolist() == [1.234]
+    with pytest.raises(InputError, match="--decimal"):
+        read(path, fitted_decimal=",")
+
+
+def test_labels_that_resemble_numbers_or_gaps_stay_labels(path, monkeypatch):
+    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 6)
+    frame = read(
+        path, "band,code,test\n18_24,01,-\n25_34,02,-\n" + "18_24,x,+\n" * 3, ["band", "code", "test"]
+    )
+    assert frame.iloc[0].tolist() == ["18_24", "01", "-"]
+
+
+def test_a_single_column_keeps_its_spaces_and_its_gaps(path):
+    assert read(path, 'town\nLe Mans\n""\nLa Paz\n', ["town"]).town.tolist() == ["Le Mans", "", "La Paz"]
+
+
+def test_a_total_row_draws_a_warning(path):
+    with pytest.warns(ODRLWarning, match="Row 5 .* 'Total'"):
+        read(path, CLEAN + "57,21234.25,Total\n")
+
+
+def test_the_sheet_with_the_columns_is_found_and_two_such_sheets_are_asked_about(path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes", "none"])
+    for title, age in (("2023", 1), ("2024", "=1+1")):
+        sheet = book.create_sheet(title)
+        sheet.append(NAMES)
+        sheet.append([age, 2, "a"])
+        book.save(path)
+        if title == "2023":
+            assert read(path).age.tolist() == [1]
+    with pytest.raises(InputError, match=r"'2023', '2024'.*--sheet"):
+        read(path)
+    with pytest.warns(ODRLWarning, match="formulas with no saved value"):
+        read(path, sheet="2024")
+
+
+def test_a_missing_extra_is_named(path, monkeypatch):
+    WRITERS["parquet"](path)
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(InputError, match=r"odrl-torch\[parquet\]"):
+        read(path)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_too_large_to_fit_is_refused_but_can_be_streamed(path, monkeypatch, pack):
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**20)
+    with pytest.raises(InputError, match="over the limit"):
+        read(path, pack(b"age,income\n" + b"1234.567,1234.567\n" * 70_000), NAMES[:2])
+    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 20_000)
+    assert [len(chunk) for chunk, _ in TableFile(path).chunks(["age"])] == [10_000] * 7
+
+
+def test_a_file_with_too_many_columns_is_refused(path):
+    with pytest.raises(InputError, match="limit of 50,000"):
+        read(path, "age," * limits.MAX_COLUMNS + "town\n")
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(
+        st.tuples(st.floats(allow_nan=False, allow_infinity=False), st.text('ab é,;"\n\t|')), max_size=6
+    ),
+    st.sampled_from(",;\t| "),
+    st.sampled_from(".,"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_what_is_written_in_any_dialect_is_read_back_exactly(
+    tmp_path_factory, rows, delimiter, mark, encoding
+):
+    rows = [(0.5, "a"), *rows]
+    path = tmp_path_factory.getbasetemp() / "dialect.csv"
+    with path.open("w", encoding=encoding, newline="") as file:
+        written = [(repr(x).replace(".", mark), f"<{label}>") for x, label in rows]
+        quoting = csv.QUOTE_ALL if delimiter == " " else csv.QUOTE_MINIMAL
+        csv.writer(file, delimiter=delimiter, quoting=quoting).writerows([("x", "label"), *written])
+    frame = read(path, names=["x", "label"])
+    assert frame.x.tolist() == [x for x, _ in rows]
+    assert [label.split() for label in frame.label] == [label.split() for _, label in written]
