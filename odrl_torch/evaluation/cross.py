@@ -1,0 +1,138 @@
+"""Evaluate a whole learning procedure where no rows can be held out."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from odrl_torch.data.folds import make_folds, resolve_seed
+from odrl_torch.data.study import Study
+from odrl_torch.data.vectors import as_groups, as_weights
+from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.evaluation import policy as policies
+from odrl_torch.evaluation.policy import Decisions, Policy
+from odrl_torch.evaluation.rate import percentiles
+from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.evaluation.rows import score_rows
+
+
+def cross_evaluate(
+    policy: Policy,
+    X: Any,
+    y: Any,
+    *,
+    treatment: Any,
+    propensity: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    cost: Any = None,
+    compare: Mapping[str, Any] | None = None,
+    clip: float | None = None,
+    nuisance: Any = None,
+    n_folds: int = 5,
+) -> Evaluation:
+    """Refit a policy without each fold in turn, tuning included, and score it on the fold left out.
+
+    The intervals are for the mean value of those refitted rules. They allow for the correlation between
+    folds, which is largest where there is little or no effect.
+
+    Args:
+        policy: An ODRL, which is cloned and not changed. If it is already fitted to these rows, the report
+            also describes that final rule.
+        X: Covariates.
+        y: Outcomes.
+        treatment: The arm that each row received.
+        propensity: Known probabilities of treatment.
+        sample_weight: Sampling weights.
+        groups: Cluster labels. No fold splits a cluster.
+        cost: The cost of treating, in the outcome's units.
+        compare: Other rules by name: arrays of labels, or ODRL models to refit on the same folds.
+        clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
+        nuisance: The evaluation's models of treatment and outcome. None takes the policy's.
+        n_folds: The number of refits.
+
+    Example:
+        >>> from odrl_torch import ODRL
+        >>> from odrl_torch.datasets import simulate
+        >>> data = simulate(3, 500, random_state=0)
+        >>> policy = ODRL(rule="tree", nuisance="linear", random_state=0)
+        >>> cross_evaluate(policy, data.X, data.y, treatment=data.treatment).beats_constants
+        True
+    """
+    if not policies.is_policy(policy):
+        raise InputError(
+            f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
+            "give ready decisions to evaluate_decisions."
+        )
+    columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
+    study = policy._study(X, y, treatment=treatment, **columns)
+    rivals = policies.check_comparators(compare, study.coding)
+    others = {
+        name: policies.given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
+        for name, rival in rivals.items()
+        if not policies.is_policy(rival)
+    }
+    seed = resolve_seed(policy.random_state)
+    folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
+    nuisance = policy.nuisance if nuisance is None else nuisance
+    rows = score_rows(study, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed)
+
+    fits = _fit_folds(policy, study, folds)
+    for name in [name for name in rivals if name not in others]:
+        theirs = rivals[name]._study(X, y, treatment=treatment, **columns)
+        arms = _rotate(_fit_folds(rivals[name], theirs, folds), theirs, folds)
+        others[name] = Decisions(policies.recode(name, theirs.coding, study.coding)[arms])
+    return Evaluation(
+        rows,
+        Decisions(_rotate(fits, study, folds)),
+        {name: others[name] for name in rivals},
+        seed=seed,
+        ranking=_pooled_ranking(fits, study, folds) if study.n_arms == 2 else None,
+        policy=copy.copy(policy) if _is_final(policy, study) else None,
+        budget=policy.budget,
+        refits=fits,
+        folds=folds,
+    )
+
+
+def _fit_folds(policy: Policy, study: Study, folds: np.ndarray) -> list[Policy]:
+    fits = []
+    for k in range(folds.max() + 1):
+        part = study.take(folds != k)
+        n = len(part)
+        part = replace(part, weight=as_weights(part.weight, n), groups=as_groups(part.groups, n))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?is).*overlap", ODRLWarning)  # said once, for all the rows
+            try:
+                fits.append(clone(policy)._fit_study(part))
+            except InputError as error:
+                raise InputError(f"The refit on the {n:,} rows outside fold {k} failed: {error}") from error
+    return fits
+
+
+def _rotate(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
+    """Every fit's decision for every row, with the fit that never saw the row first."""
+    arms = np.stack([fit._arms(study.covariates) for fit in fits])
+    return np.take_along_axis(arms, (folds + np.arange(len(fits))[:, None]) % len(fits), axis=0)
+
+
+def _pooled_ranking(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
+    weight = np.ones(len(study)) if study.weight is None else study.weight
+    ranking = np.empty(len(study))
+    for k, fit in enumerate(fits):
+        rows = folds == k
+        ranking[rows] = percentiles(fit._ranking(study.covariates.take(rows)), weight[rows])
+    return ranking.round(12)  # so that rounding error does not order folds whose rules are constant
+
+
+def _is_final(policy: Policy, study: Study) -> bool:
+    """Whether the policy is fitted, and to these very rows."""
+    same = hasattr(policy, "rule_") and (policy.schema_, policy.coding_) == (
+        study.covariates.schema,
+        study.coding,
+    )
+    return same and policy._seen_share(study) > 0.9

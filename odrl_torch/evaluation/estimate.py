@@ -1,0 +1,143 @@
+"""Means of per-row values, with standard errors that respect weights, clusters and refitting."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
+from odrl_torch.errors import InputError, check_number
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number and its uncertainty.
+
+    Attributes:
+        value: The estimate.
+        std_error: Its standard error.
+        df: The degrees of freedom of the t distribution behind the interval.
+        optimistic: Whether it was measured on rows that trained the rule.
+
+    Example:
+        >>> print(Estimate(0.25, 0.05, df=999))
+        0.250 (95% interval 0.152 to 0.348)
+    """
+
+    value: float
+    std_error: float
+    df: float
+    optimistic: bool = False
+
+    @property
+    def ci(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self.interval(0.95)
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """The confidence interval at another level, such as 0.9."""
+        check_number("level", level, 0.01, 0.999999)
+        margin = float(stdtrit(self.df, (1 + level) / 2)) * self.std_error
+        return self.value - margin, self.value + margin
+
+    def to_dict(self) -> dict[str, Any]:
+        """The estimate as JSON values."""
+        return vars(self) | {"ci": list(self.ci)}
+
+    def __str__(self) -> str:
+        value, low, high = (rounded(number, self.std_error) for number in (self.value, *self.ci))
+        return f"{value} (95% interval {low} to {high}{'; optimistic' * self.optimistic})"
+
+
+def rounded(number: float, std_error: float) -> str:
+    """A number as text, to the precision that its standard error warrants."""
+    if not np.isfinite(number):
+        return "n/a"
+    if not 1e-9 < std_error < 1e12:
+        return f"{number:z.4g}"
+    return f"{number:z,.{max(0, 1 - int(np.floor(np.log10(std_error))))}f}"
+
+
+def estimate_mean(values: Any, *, sample_weight: Any = None, groups: Any = None) -> Estimate:
+    """The mean of one value a row, with its standard error.
+
+    Args:
+        values: One number a row, such as a column of `doubly_robust_scores`.
+        sample_weight: Sampling weights. Their scale does not matter, so they are not counts of rows.
+        groups: Cluster labels. Rows of one cluster may depend on each other.
+
+    Example:
+        >>> mean = estimate_mean([1, 1, 3, 3], groups=["a", "a", "b", "b"])
+        >>> mean.value, round(mean.std_error, 4), mean.df
+        (2.0, 1.0, 1.0)
+    """
+    check_aligned(values=values, sample_weight=sample_weight, groups=groups)
+    n = len(values)
+    sampling = Sampling.of(n, as_weights(sample_weight, n), as_groups(groups, n))
+    if sampling.units < 2:
+        raise InputError(f"A standard error needs at least 2 rows or clusters, but got {sampling.units}.")
+    return sampling.mean(as_numbers("values", values, n))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """How the rows were drawn. A unit is a cluster, or a row where there are no clusters.
+
+    Attributes:
+        weight: Each row's weight. They sum to 1.
+        unit: Each row's unit, as a code.
+        unit_weight: Each unit's total weight.
+    """
+
+    weight: np.ndarray
+    unit: np.ndarray
+    unit_weight: np.ndarray
+
+    @classmethod
+    def of(cls, n: int, weight: np.ndarray | None, groups: np.ndarray | None) -> "Sampling":
+        """The sampling of ``n`` rows."""
+        weight = np.ones(n) if weight is None else weight
+        weight = weight / (weight.sum() or 1)
+        unit = np.arange(n) if groups is None else groups
+        return cls(weight, unit, np.bincount(unit, weight))
+
+    def take(self, rows: np.ndarray) -> "Sampling":
+        """The sampling of some of the rows."""
+        weight = self.weight[rows]
+        return self.of(len(weight), weight, self.unit[rows])
+
+    @property
+    def units(self) -> int:
+        """The number of units that carry weight."""
+        return int(np.count_nonzero(self.unit_weight))
+
+    @property
+    def df(self) -> float:
+        """One less than the effective number of units, which unequal sizes and weights reduce."""
+        return max(round(1 / float(self.unit_weight @ self.unit_weight) - 1, 6), 1.0)
+
+    def variance(self, values: np.ndarray) -> float:
+        """The variance of the weighted mean: the sandwich, with each unit's leverage undone (CR2)."""
+        if self.units < 2:
+            return np.nan
+        totals = np.bincount(self.unit, self.weight * (values - self.weight @ values))
+        return float(np.sum(totals**2 / np.maximum(1 - self.unit_weight, 1e-12)))
+
+    def mean(self, values: np.ndarray, per: np.ndarray | None = None, optimistic: bool = False) -> Estimate:
+        """The weighted mean of ``values``, divided by that of ``per`` if it is given.
+
+        For a rule refitted in each of K folds, ``values`` has shape (K, n). Line 0 is each row's value under
+        the rule that left its fold out, and line j its value under the rule that left out the j-th next fold.
+
+        Such folds are correlated, because each trains the others' rules. By the Efron-Stein inequality, the
+        covariances add at most half the variance of each line's difference from line 0, since two of those
+        rules differ by one fold of training rows. That bound vanishes for a stable rule and is loose for an
+        unstable one, so it is capped at a doubling, the most that dependence between pairs of rows can add.
+        """
+        own, *others = np.atleast_2d(values)
+        scale = 1.0 if per is None else max(float(self.weight @ per), np.finfo(float).tiny)
+        value = float(self.weight @ own) / scale
+        variance = self.variance(own if per is None else own - value * per)
+        variance += min(variance, sum(self.variance(other - own) for other in others) / 2)
+        return Estimate(value, float(np.sqrt(variance)) / scale, self.df, optimistic)

@@ -1,0 +1,122 @@
+"""What a rule does: the covariates it leans on, a tree that mimics it, and the gain in each leaf."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data.schema import Covariates
+from odrl_torch.evaluation.estimate import Estimate
+from odrl_torch.evaluation.rows import ScoredRows
+
+if TYPE_CHECKING:
+    from odrl_torch.rules.tree import TreeRule
+
+SAMPLE_ROWS = 10_000  # these tables refit or predict many times, so larger studies are sampled
+WIDE = 150  # columns and levels, beyond which the summary tree is grown greedily
+ESTIMATE_COLUMNS = ["std_error", "low", "high", "optimistic"]
+
+
+@dataclass(frozen=True, eq=False)
+class TreeView:
+    """A rule shown as a tree.
+
+    Attributes:
+        rule: The tree.
+        is_summary: False where the tree is the rule itself, True where it only mimics it.
+        fidelity: The share of the evaluated rows on which the tree and the rule agree.
+    """
+
+    rule: "TreeRule"
+    is_summary: bool
+    fidelity: float
+
+
+def estimate_cells(estimate: Estimate) -> tuple[Any, ...]:
+    """An estimate's value, followed by the cells named in ``ESTIMATE_COLUMNS``."""
+    return estimate.value, estimate.std_error, *estimate.ci, estimate.optimistic
+
+
+def agreement_table(decisions: dict[str, np.ndarray], weight: np.ndarray) -> pd.DataFrame:
+    """For each pair of rules, the share of rows to which they give the same arm."""
+    shares = [[weight @ (one == other) for other in decisions.values()] for one in decisions.values()]
+    return pd.DataFrame(shares, index=list(decisions), columns=list(decisions))
+
+
+def importance_table(
+    rows: ScoredRows, decide: Callable[[Covariates, np.ndarray], np.ndarray], seed: int, optimistic: bool
+) -> pd.DataFrame:
+    """Shuffle each covariate in turn, and measure the decisions that change and the value that is lost.
+
+    ``decide`` takes covariates and the indexes of the rows that they belong to.
+    """
+    rng = np.random.default_rng(seed)
+    chosen = sample_rows(rows, rng)
+    sampling, values = rows.sampling.take(chosen), rows.sign * rows.values[chosen]
+    covariates = rows.study.covariates.take(chosen)  # a copy, so it may be written to
+    index, original = np.arange(len(chosen)), decide(covariates, chosen)
+    equal = np.ptp(sampling.weight) == 0
+    donors = rng.permutation(index) if equal else rng.choice(index, len(index), p=sampling.weight)
+    records = []
+    for j, name in enumerate(covariates.schema.names):
+        column = covariates.values[:, j].copy()
+        covariates.values[:, j] = column[donors]
+        shuffled = decide(covariates, chosen)
+        covariates.values[:, j] = column
+        lost = sampling.mean(values[index, original] - values[index, shuffled], optimistic=optimistic)
+        records.append((name, sampling.weight @ (shuffled != original), *estimate_cells(lost)))
+    table = pd.DataFrame(records, columns=["covariate", "decisions_changed", "value_lost", *ESTIMATE_COLUMNS])
+    return table.sort_values("decisions_changed", ascending=False, kind="stable", ignore_index=True)
+
+
+def tree_view(rows: ScoredRows, rule: Any, decisions: np.ndarray, seed: int) -> TreeView:
+    """The rule's own tree if it is one, or else the tree of depth 2 that agrees with it most."""
+    from odrl_torch.rules.tree import TreeRule
+
+    study, weight = rows.study, rows.sampling.weight
+    while rule is not None and not isinstance(rule, TreeRule):
+        rule = getattr(rule, "rule_", None)  # a choice between classes, or a budget, wraps its rule
+    if rule is not None and np.array_equal(_tree_arms(rule, study.covariates), decisions):
+        return TreeView(rule, is_summary=False, fidelity=1.0)
+    chosen = sample_rows(rows, np.random.default_rng(seed))
+    votes = 2.0 * decisions[chosen] - 1 if study.n_arms == 2 else np.eye(study.n_arms)[decisions[chosen]]
+    width = sum(len(column.levels or "x") for column in study.covariates.schema.columns)
+    tree = TreeRule(2, max(1, len(chosen) // 50), max_bins=64, lookahead=1 if width > WIDE else None)
+    tree.fit(study.covariates.take(chosen), votes, sample_weight=weight[chosen])
+    return TreeView(tree, True, float(weight @ (_tree_arms(tree, study.covariates) == decisions)))
+
+
+def leaf_table(rows: ScoredRows, tree: "TreeRule", optimistic: bool) -> pd.DataFrame:
+    """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
+    study = rows.study
+    labels, ids = study.coding.labels, tree.apply(study.covariates)
+    records = []
+    for leaf in tree.to_dict()["leaves"]:
+        inside = ids == leaf["leaf"]
+        seen = [rows.sampling.take(inside & (study.arm == k)).units >= 2 for k in range(study.n_arms)]
+        facts = leaf["leaf"], _joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
+        for k in range(1, study.n_arms):
+            gain = Estimate(np.nan, np.nan, 1.0, optimistic)
+            if seen[0] and seen[k]:
+                effects = rows.sign * (rows.values[inside, k] - rows.values[inside, 0])
+                gain = rows.sampling.take(inside).mean(effects, optimistic=optimistic)
+            records.append((*facts, labels[k], *estimate_cells(gain)))
+    columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]
+    return pd.DataFrame(records, columns=columns)
+
+
+def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int = SAMPLE_ROWS) -> np.ndarray:
+    """The indexes of at most ``most`` rows that carry weight."""
+    counted = np.flatnonzero(rows.sampling.weight)
+    return counted if len(counted) <= most else np.sort(rng.choice(counted, most, replace=False))
+
+
+def _tree_arms(tree: "TreeRule", covariates: Covariates) -> np.ndarray:
+    return np.array([leaf["arm"] for leaf in tree.to_dict()["leaves"]])[tree.apply(covariates)]
+
+
+def _joined(conditions: Sequence[str]) -> str:
+    parts = [f"({text})" if " or " in text and len(conditions) > 1 else text for text in conditions]
+    return " and ".join(parts) or "everyone"

@@ -1,0 +1,110 @@
+"""An evaluation as terminal text and as JSON."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.evaluation import wording
+from odrl_torch.evaluation.estimate import Estimate, rounded
+
+if TYPE_CHECKING:
+    from odrl_torch.evaluation.result import Evaluation
+
+WIDTH, LONGEST_NAME = 100, 26
+
+
+def cell_text(value: float, low: float, high: float, std_error: float, optimistic: bool) -> str:
+    """An estimate and its interval for a table, rounded to suit ``std_error``."""
+    if np.isnan(value):
+        return "too few rows"
+    numbers = [rounded(number, std_error) for number in (value, low, high)]
+    return "{} ({} to {})".format(*numbers) + " optimistic" * optimistic
+
+
+def value_table(report: "Evaluation") -> list[list[str]]:
+    """The values and gains as cells of text, under a heading row."""
+
+    def brief(estimate: Estimate | None) -> str:
+        if estimate is None:
+            return ""
+        precision = min(report.std_error, 10 * estimate.std_error or np.inf)  # alike, unless digits would go
+        return cell_text(estimate.value, *estimate.ci, precision, estimate.optimistic)
+
+    table = [
+        ["", "Value", "The rule's gain", "Overlap-weighted gain"],
+        ["this rule", brief(report._estimate), "", ""],
+    ]
+    for name, words in wording.rule_names(report).items():
+        estimates = report.baselines[name], report.contrasts[name], report.overlap_gains.get(name)
+        table.append([words, *map(brief, estimates)])
+    return table
+
+
+def as_text(report: "Evaluation") -> str:
+    """The summary for a terminal. It computes no costly diagnostic."""
+    table = [[wording.printable(cell) for cell in row] for row in value_table(report)]
+    for row in reversed(range(len(table))):
+        if len(table[row][0]) > LONGEST_NAME:  # it gets a line of its own
+            table[row : row + 1] = [table[row][:1], ["", *table[row][1:]]]
+    widths = [max(map(len, column)) for column in zip(*(row for row in table if row[1:]), strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    blocks = [
+        _paragraph(wording.statement(report)),
+        _paragraph(report.verdict),
+        "\n".join([*lines, "Brackets hold 95% intervals. A positive gain means that the rule does better."]),
+        "\n".join(_paragraph(f"Note: {note}") for note in report.notes),
+        _paragraph(f"{wording.method(report)} Assumed: no unmeasured confounding, and overlap."),
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def as_dict(report: "Evaluation", diagnostics: bool) -> dict[str, Any]:
+    """Everything as JSON values."""
+    study = report._rows.study
+    facts: dict[str, Any] = report._estimate.to_dict() | {
+        "measure": wording.measure(report),
+        "higher_is_better": study.coding.higher_is_better,
+        "rows": len(study),
+        "clusters": None if study.groups is None else report._rows.sampling.units,
+        "refits": len(report.refits),
+        "method": wording.method(report),
+        "assumptions": wording.assumptions(report),
+        "shares": [{"arm": label, "share": share} for label, share in report.shares.items()],
+    }
+    names = [
+        "beats_constants",
+        "verdict",
+        "notes",
+        "baselines",
+        "contrasts",
+        "overlap_gains",
+        "clip",
+        "n_clipped",
+    ]
+    if diagnostics:
+        names += ["overlap", "balance", "calibration", "importance", "leaves", "omitted"]
+        toc, tree = report.toc, report.tree
+        curve = toc and [{"share": share, **point.to_dict()} for share, point in toc.curve.items()]
+        facts["toc"] = toc and {"autoc": toc.autoc, "qini": toc.qini, "curve": curve}
+        facts["agreement"] = report.agreement.to_dict()
+        facts["tree"] = {"is_summary": tree.is_summary, "fidelity": tree.fidelity, **tree.rule.to_dict()}
+    return _plain(facts | {name: getattr(report, name) for name in names})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Estimate):
+        return _plain(value.to_dict())
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("records"))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(wording.printable(text), WIDTH, break_on_hyphens=False)

@@ -1,0 +1,184 @@
+"""An evaluation in plain words, shared by the terminal, the JSON and the page."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odrl_torch.data.study import Coding
+from odrl_torch.evaluation.policy import OBSERVED, RANDOM
+
+if TYPE_CHECKING:
+    from odrl_torch.evaluation.result import Evaluation
+
+LIMITED_OVERLAP = 0.05  # the share of rows with a rare arm that earns a note
+FEW_CLUSTERS, FEW_ROWS = 20, 30
+
+
+def arm_name(coding: Coding, label: Any) -> str:
+    """An arm in a sentence. A bare number would read as a quantity."""
+    return label if isinstance(label, str) else f"{coding.treatment_name} = {label}"
+
+
+def rule_names(report: "Evaluation") -> dict[str, str]:
+    """The words for each key of ``report.contrasts``."""
+    coding = report._rows.study.coding
+    constants = zip(report._constants, coding.labels, strict=True)
+    words = {name: f"always {arm_name(coding, label)}" for name, label in constants}
+    words[OBSERVED] = "observed practice"
+    return {name: words.get(name, name) for name in report.contrasts}
+
+
+def measure(report: "Evaluation") -> str:
+    """What a value is a value of."""
+    study = report._rows.study
+    name, good = study.coding.outcome_name, study.coding.good_outcome
+    if good is not None:
+        text = f"share with {name} = {good}"
+    else:
+        text = "mean outcome" if name == "outcome" else f'mean of "{name}"'
+    if study.cost is not None:
+        text += " net of costs" if study.coding.higher_is_better else " plus costs"
+    return text
+
+
+def direction(report: "Evaluation") -> str:
+    """Which way the outcome runs."""
+    return "higher is better" if report._rows.sign > 0 else "lower is better"
+
+
+def method(report: "Evaluation") -> str:
+    """Which rows were used, and so what the intervals are for."""
+    study = report._rows.study
+    rows = f"{len(study):,} rows"
+    if study.groups is not None:
+        rows += f" in {report._rows.sampling.units:,} clusters"
+    if study.weight is not None:
+        rows += ", with sample weights"
+    if report.refits:
+        return (
+            f"Cross-evaluated on {rows}. The rule was refitted {len(report.refits)} times, and each row "
+            "was scored by a fit that never saw it. The figures are for those fits, on average."
+        )
+    if report.optimistic:
+        return f"Evaluated on {rows}, some or all of which trained the rule."
+    if report._policy is None:
+        return f"Evaluated on {rows}, assuming that their outcomes played no part in the decisions."
+    return f"Evaluated on {rows}, held out from training."
+
+
+def statement(report: "Evaluation") -> str:
+    """What the rule does and what would come of it."""
+    coding = report._rows.study.coding
+    shares = [f"{arm_name(coding, label)} for {percent(s)}" for label, s in report.shares.items() if s > 0]
+    return (
+        f"The rule recommends {listed(shares)} of rows. If everyone followed it, the estimated "
+        f"{measure(report)} would be {report._estimate}; {direction(report)}."
+    )
+
+
+def verdict(report: "Evaluation") -> str:
+    """A gain is claimed only from rows that the rule never saw, and only where its interval excludes 0."""
+    if report.optimistic:
+        return "No gain can be claimed: the rule was trained on these rows, so its figures are optimistic."
+    names = rule_names(report)
+    constants = {name: f'"{names[name]}"' for name in report._constants}
+    better = [text for name, text in constants.items() if report._beats(name)]
+    same = [text for name, text in constants.items() if not report._differences(name)]
+    worse = [
+        t for name, t in constants.items() if report.contrasts[name].ci[1] < 0 and not report._too_close(name)
+    ]
+    unclear = [text for text in constants.values() if text not in better + worse + same]
+    if report.beats_constants:
+        closest = min(constants, key=lambda name: report.contrasts[name].value)
+        sentences = [
+            "The rule does better than giving everyone any one treatment.",
+            f"Its gain over the best such rule, {constants[closest]}, is {report.contrasts[closest]}.",
+        ]
+    else:
+        findings = {
+            "On these rows it is the same as {}.": listed(same),
+            "It does better than {}.": listed(better),
+            "It does worse than {}.": listed(worse),
+            "It cannot be told apart from {}.": listed(unclear, "or"),
+        }
+        sentences = ["These data do not show that the rule beats giving everyone the same treatment."]
+        sentences += [template.format(text) for template, text in findings.items() if text]
+    if report._budget is not None:
+        sentences.append(
+            f"The rule has a budget of {percent(report._budget)}, which the constant rules ignore. Its gain "
+            f"over allocating the same shares at random is {report.contrasts[RANDOM]}."
+        )
+    return " ".join(sentences)
+
+
+def notes(report: "Evaluation") -> list[str]:
+    """Reasons for caution."""
+    rows, names = report._rows, rule_names(report)
+    study, found = rows.study, []
+    rare = float(rows.sampling.weight @ (rows.propensity.min(axis=1) < rows.rare))
+    if rare > LIMITED_OVERLAP:
+        found.append(
+            f"Limited overlap: in {percent(rare)} of rows some arm has a propensity below {rows.rare:.2g}, "
+            f"and in {percent(report.overlap['share_rare_but_recommended'].sum())} the rule recommends such "
+            "an arm. Values there lean on the outcome model, and their intervals may be too narrow. The "
+            "overlap-weighted gains are safer."
+        )
+    if report.n_clipped:
+        found.append(
+            f"Clipping: a propensity below {report.clip:.2g} was raised to it in {report.n_clipped:,} of "
+            f"{len(study):,} rows."
+        )
+    if study.groups is not None and (effective := rows.sampling.df + 1) < FEW_CLUSTERS:
+        found.append(f"There are effectively only {effective:.0f} clusters, so the intervals are rough.")
+    for label, count in zip(study.coding.labels, report.overlap["effective_rows"], strict=True):
+        if count < FEW_ROWS:
+            arm = arm_name(study.coding, label)
+            found.append(f"Arm {arm} has effectively only {count:.0f} rows, so the intervals are rough.")
+    for name in report._constants:
+        if report._too_close(name) and (count := report._differences(name)):
+            found.append(
+                f'The rule departs from "{names[name]}" in only {count} row{"s" * (count > 1)}, too few to '
+                "compare the two."
+            )
+    found += [
+        f'"{name}" was trained on these rows, so its value is optimistic and the gain over it is understated.'
+        for name, other in report._others.items()
+        if other.optimistic
+    ]
+    return found
+
+
+def assumptions(report: "Evaluation") -> list[str]:
+    """What must be true for the figures to hold."""
+    study = report._rows.study
+    confounding = (
+        "the covariates include everything that affected both the treatment given and the outcome. The data "
+        "cannot test this, and the intervals do not allow for its failing."
+        if study.propensity is None
+        else "treatment was assigned with the propensities supplied, as in a randomised trial."
+    )
+    return [
+        f"No unmeasured confounding: {confounding}",
+        "Overlap: every kind of subject had some chance of receiving each treatment.",
+        f"Independence: {'rows' if study.groups is None else 'clusters'} do not affect each other, and they "
+        "resemble those to whom the rule will be applied.",
+    ]
+
+
+def percent(share: float) -> str:
+    """A share as text, never rounded to none or all."""
+    if 1e-12 < share < 0.001 or 1e-12 < 1 - share < 0.001:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.1%}".replace(".0%", "%") if np.isfinite(share) else "n/a"
+
+
+def listed(items: Iterable[str], word: str = "and") -> str:
+    """Items as an English list."""
+    items = list(items)
+    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def printable(text: str) -> str:
+    """Text without control characters, so that a label cannot break a table or steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

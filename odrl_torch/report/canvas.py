@@ -1,0 +1,100 @@
+"""What the plots share: axes, colours, and users' words made safe to draw."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from odrl_torch.errors import InputError
+from odrl_torch.evaluation import Evaluation, wording
+
+INK, GREY = "#1f3a5f", "#777777"
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000")
+_MARKERS = "o^sDvP"
+
+
+def axes(report: Evaluation, ax: Axes | None, height: float = 4.0) -> Axes:
+    """The caller's axes, or those of a new pyplot figure."""
+    check_report(report)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(8, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def check_report(report: Any) -> None:
+    """Refuse anything but an evaluation."""
+    if not isinstance(report, Evaluation):
+        raise InputError(
+            f"report must be an Evaluation, but got a {type(report).__name__}. Pass the result of "
+            "policy.evaluate, cross_evaluate or evaluate_decisions."
+        )
+
+
+def colour(arm: int) -> str:
+    """An arm's colour, the same in every plot."""
+    return _COLOURS[arm % len(_COLOURS)]
+
+
+def marker(arm: int) -> str:
+    """An arm's marker, for print and for studies with more arms than colours."""
+    return _MARKERS[arm % len(_MARKERS)]
+
+
+def words(text: object, width: int = 60, lines: int = 2) -> str:
+    """Wrapped text that is never read as mathematics.
+
+    Text that is too long loses its middle, because long names tend to differ at their ends.
+    """
+    plain = wording.printable(str(text))
+    wrapped = textwrap.wrap(plain, width)
+    if len(wrapped) > lines:
+        ending = textwrap.wrap(plain[::-1], width - 1)[0][::-1]
+        wrapped = [*wrapped[: lines - 1], f"…{ending}"]
+    joined = "\n".join(wrapped)
+    return joined.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else joined
+
+
+def arm_names(report: Evaluation) -> list[str]:
+    """The arms' names, control first."""
+    coding = report._rows.study.coding
+    return [wording.arm_name(coding, label) for label in coding.labels]
+
+
+def name_rows(ax: Axes, names: Iterable[object]) -> np.ndarray:
+    """Label the y axis with one name a row, from the top down, and return the rows' positions."""
+    labels = [words(name, 38) for name in names]
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    return np.arange(len(labels))
+
+
+def rows_height(rows: int) -> float:
+    """The inches that a plot with named rows needs."""
+    return 1.5 + 0.34 * rows
+
+
+def as_percent(axis: Axis) -> None:
+    """Label an axis of shares in percent."""
+    axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], title: str | None = None) -> None:
+    """A legend beside the plot, where it covers nothing."""
+    # Older matplotlib drops a label that starts with an underscore.
+    labels = [" " * text.startswith("_") + text for text in (words(name, 22, 4) for name in names)]
+    placing = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "alignment": "left"}
+    ax.legend(handles, labels, title=title, frameon=False, fontsize="small", **placing)
+
+
+def entitle(ax: Axes, title: str, optimistic: bool = False) -> None:
+    """Set the title, and say so where the figures come from training rows."""
+    warning = "\nOptimistic: measured on training rows" * optimistic
+    ax.set_title(title + warning, loc="left", fontsize="medium", fontweight="bold")

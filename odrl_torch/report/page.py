@@ -1,0 +1,215 @@
+"""The HTML report: the conclusion first, then the gains, the rule, and the checks behind them."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from odrl_torch import __version__
+from odrl_torch.evaluation import Evaluation, export, wording
+from odrl_torch.evaluation.wording import percent
+from odrl_torch.report import canvas, markup
+from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
+from odrl_torch.report.markup import folded, picture, table, tag
+from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
+from odrl_torch.report.value_plots import plot_contrasts, plot_toc
+
+TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
+
+
+def html_report(report: Evaluation, title: str | None = None) -> str:
+    """The evaluation as one HTML page that needs no other file and no network.
+
+    Example:
+        >>> from odrl_torch.datasets import simulate
+        >>> from odrl_torch.evaluation import evaluate_decisions
+        >>> data = simulate(3, 200, random_state=0)
+        >>> rule = np.where(data.X["x1"] > 0.5, 1, -1)
+        >>> report = evaluate_decisions(rule, data.X, data.y, treatment=data.treatment, nuisance="linear")
+        >>> "<h1>The guideline</h1>" in html_report(report, title="The guideline")
+        True
+    """
+    canvas.check_report(report)
+    coding = report._rows.study.coding
+    title = title or f"Evaluation of a rule for {coding.treatment_name}"
+    sections = (_summary, _gains, _ranking, _rule, _importance, _checks)
+    parts = [part for section in sections for part in section(report)]
+    return markup.document(title, [*parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
+
+
+def _summary(report: Evaluation) -> Iterator[str]:
+    yield tag("p", wording.statement(report), "lead")
+    if leading := [f'"{record["covariate"]}"' for record in _used(report)[:3]]:
+        yield tag("p", f"Its decisions depend most on {wording.listed(leading)}.", "lead")
+    yield tag("p", report.verdict, "verdict caution" if report.optimistic else "verdict")
+    yield from (tag("p", note, "caution") for note in report.notes)
+    yield tag("p", f"{wording.method(report)} The results rest on three assumptions.")
+    yield markup.bullets(wording.assumptions(report))
+
+
+def _gains(report: Evaluation) -> Iterator[str]:
+    yield tag("h2", "What the rule gains")
+    yield picture(
+        "The gains in the table below",
+        canvas.rows_height(len(report.contrasts) + 1),
+        partial(plot_contrasts, report),
+    )
+    head, *rows = export.value_table(report)
+    yield table(head, rows)
+    yield tag(
+        "p",
+        f"A value is the {wording.measure(report)}; {wording.direction(report)}. A positive gain means that "
+        "the rule does better. Brackets hold 95% intervals. The overlap-weighted gain counts most the "
+        "subjects who could well have received any treatment, and never divides by a propensity.",
+        "aside",
+    )
+
+
+def _ranking(report: Evaluation) -> Iterator[str]:
+    yield tag("h3", "Does its score find those who gain most?")
+    if report.toc is None:
+        yield tag("p", f"Left out. {report.omitted['toc']}", "aside")
+        return
+    control, treated = canvas.arm_names(report)
+    yield tag(
+        "p",
+        f"The curve shows how much more the rows with the highest scores gain from {treated}, against "
+        f"{control}, than the average row does. An uninformative score stays at 0. The area under it (AUTOC) "
+        f"is {report.toc.autoc}, and the Qini coefficient is {report.toc.qini}.",
+    )
+    yield picture("The TOC curve", 3.4, partial(plot_toc, report))
+
+
+def _rule(report: Evaluation) -> Iterator[str]:
+    yield tag("h2", "What the rule does")
+    if report.refits:
+        source = (
+            "the final rule, fitted to all the rows" if report._policy else "the refitted rules' decisions"
+        )
+        yield tag("p", f"The leaves and the map of decisions are those of {source}.")
+    varies = np.ptp(report._shown_decisions) > 0
+    if not varies:
+        yield tag("p", "It gives every one of these rows the same treatment.")
+    elif report.tree.is_summary:
+        commonest = np.bincount(report._shown_decisions, report._rows.sampling.weight).max()
+        yield tag(
+            "p",
+            f"This tree is a summary, not the rule. It gives the same decision for "
+            f"{percent(report.tree.fidelity)} of rows, where the commonest decision alone would match "
+            f"{percent(commonest)}.",
+        )
+    if 1 < report.leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
+        yield picture("The tree in the table below", tree_height(report), partial(plot_tree, report))
+    yield from _leaves(report)
+    if report._policy is not None:
+        yield folded("The fitted rule in full", tag("pre", report._policy.describe()))
+    if varies:
+        yield picture("Each row's decision over two covariates", 4.4, partial(plot_decisions, report))
+
+
+def _leaves(report: Evaluation) -> Iterator[str]:
+    name = partial(wording.arm_name, report._rows.study.coding)
+    names, rows = canvas.arm_names(report), []
+    for _, leaf in report.leaves.groupby("leaf"):
+        first = leaf.to_dict("records")[0]
+        gains = [_cell(record, "gain") for record in leaf.to_dict("records")]
+        rows.append([first["conditions"], name(first["recommended"]), f"{first['rows']:,}", *gains])
+    yield table(["Leaf", "Recommended", "Rows", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
+    text = f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several leaves."
+    if report.leaves["optimistic"].any():
+        text += " They are optimistic, because these same rows chose the leaves."
+    yield tag("p", text, "aside")
+
+
+def _importance(report: Evaluation) -> Iterator[str]:
+    yield tag("h3", "Which covariates matter to it")
+    if report.importance is None:
+        yield tag("p", f"Left out. {report.omitted['importance']}", "aside")
+    else:
+        used = _used(report)
+        yield tag(
+            "p",
+            f"Of {len(report.importance):,} covariates, {len(used):,} changed a decision when shuffled. "
+            "This shows what the rule relies on, not what causes the effect to vary.",
+        )
+        if used:
+            height = canvas.rows_height(min(len(used), TOP)) - 0.4
+            yield picture("Importance of covariates", height, partial(plot_importance, report, top=TOP))
+            rows = [[r["covariate"], percent(r["decisions_changed"]), _cell(r, "value_lost")] for r in used]
+            yield _long_table("Importance as a table", ["Covariate", "Decisions changed", "Value lost"], rows)
+    yield tag("h3", "How often it agrees with other rules")
+    words = {"rule": "this rule"} | wording.rule_names(report)
+    shares = report.agreement.rename(index=words, columns=words)
+    rules = shares.iloc[: len(shares) - len(report.shares)]  # the constant rules need only be columns
+    yield table(["", *shares], [[name, *map(percent, row)] for name, row in rules.iterrows()])
+
+
+def _checks(report: Evaluation) -> Iterator[str]:
+    yield tag("h2", "Can the figures be trusted?")
+    yield tag(
+        "p", "These checks can reveal poor overlap and poor models. None can reveal an unmeasured confounder."
+    )
+    yield picture("Histograms of the propensity", 3.2, partial(plot_overlap, report))
+    head = [
+        "Arm",
+        "Rows",
+        "Effective rows",
+        "Lowest propensity",
+        "Rarely given in",
+        "Of all rows, rare yet recommended",
+    ]
+    yield table(
+        head,
+        [
+            [
+                name,
+                f"{r.rows:,}",
+                f"{r.effective_rows:,.0f}",
+                f"{r.lowest_propensity:.2g}",
+                percent(r.share_rare),
+                percent(r.share_rare_but_recommended),
+            ]
+            for name, r in zip(canvas.arm_names(report), report.overlap.itertuples(), strict=True)
+        ],
+    )
+    yield tag("h3", "Balance")
+    balance = report.balance
+    yield tag(
+        "p",
+        f"Weighting by overlap should make the arms alike. Of {len(balance):,} covariates and levels, "
+        f"{(balance['before'] > 0.1).sum():,} differ by more than 0.1 standard deviations before weighting "
+        f"and {(balance['after'] > 0.1).sum():,} after.",
+    )
+    yield picture(
+        "Balance before and after weighting",
+        canvas.rows_height(min(len(balance), TOP)),
+        partial(plot_balance, report, top=TOP),
+    )
+    rows = [[r.covariate, f"{r.before:.3f}", f"{r.after:.3f}"] for r in balance.itertuples()]
+    yield _long_table("Balance as a table", ["Covariate", "As observed", "Overlap-weighted"], rows)
+    yield tag("h3", "Calibration")
+    yield tag(
+        "p",
+        "The models behind the estimates predicted unseen rows. Their points should lie near the line.",
+    )
+    panels = (partial(plot_calibration, report, model=model) for model in ("propensity", "outcome"))
+    yield picture("Observed against predicted treatment and outcome", 3.4, *panels)
+
+
+def _used(report: Evaluation) -> list[dict[Any, Any]]:
+    """The importance of the covariates that change any decision."""
+    records = [] if report.importance is None else report.importance.to_dict("records")
+    return [record for record in records if record["decisions_changed"] > 0]
+
+
+def _cell(record: dict[Any, Any], column: str) -> str:
+    return export.cell_text(
+        record[column], record["low"], record["high"], record["std_error"], record["optimistic"]
+    )
+
+
+def _long_table(summary: str, head: list[str], rows: list[list[Any]]) -> str:
+    if len(rows) > MOST_TABLE_ROWS:
+        summary += f" (the first {MOST_TABLE_ROWS} of {len(rows):,})"
+    return folded(summary, table(head, rows[:MOST_TABLE_ROWS]))
