@@ -40,7 +40,7 @@ def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | 
             f"propensity has no value for {cell.listed(coding.decode(np.flatnonzero(omitted)))}."
         )
     table[:, omitted] = 1 - np.nansum(table, axis=1, keepdims=True)
-    if (outside := ((table < 0) | (table > 1)).any(axis=1)).any():
+    if (outside := (table.min(axis=1) < 0) | (table.max(axis=1) > 1)).any():
         raise InputError(f"propensity must lie from 0 to 1, but does not in {cell.located(outside, values)}.")
     total = table.sum(axis=1)
     if (wrong := np.abs(total - 1) > _ROUNDING).any():
@@ -94,7 +94,7 @@ def as_cost(values: Any, n: int, coding: Coding) -> np.ndarray | None:
 def _by_arm(name: str, values: Any, n: int, coding: Coding) -> np.ndarray:
     """Shape (n,) where no arm is named; else (n, arms), with NaN for an arm that is left out."""
     labels = coding.labels
-    native = values if isinstance(values, Mapping) else as_native(name, values)
+    native: Any = values if isinstance(values, Mapping) else as_native(name, values)
     labelled = isinstance(native, pd.DataFrame) and native.shape[1] > 1
     if isinstance(native, Mapping) or (labelled and not isinstance(native.columns, pd.RangeIndex)):
         table = np.full((n, len(labels)), np.nan)

@@ -13,7 +13,7 @@ from odrl_torch.errors import InputError
 
 def check_aligned(**named: Any) -> None:
     """Refuse inputs whose lengths or pandas indexes differ. None and single values are passed over."""
-    inputs = {}
+    inputs: dict[str, Any] = {}
     for name, value in named.items():
         inputs |= (
             {f"{name}[{k!r}]": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}

@@ -191,7 +191,6 @@ def test_a_file_too_large_to_fit_is_refused_but_can_be_streamed(path, monkeypatc
     monkeypatch.setattr(limits, "machine_memory", lambda: 2**20)
     with pytest.raises(InputError, match="over the limit"):
         read(path, pack(b"age,income\n" + b"1234.567,1234.567\n" * 70_000), NAMES[:2])
-    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 20_000)
     assert [len(chunk) for chunk, _ in TableFile(path).chunks(["age"])] == [10_000] * 7
 
 

@@ -115,6 +115,12 @@ class Stata(Source):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        # Value labels come last, and pandas reads a file that has lost them as bare codes.
+        with path.open("rb") as file:
+            tagged = file.read(11) == b"<stata_dta>"
+            file.seek(max(0, path.stat().st_size - 64))
+            if tagged and b"</stata_dta>" not in file.read():
+                raise InputError(f"{path} is truncated: it lacks the end of a Stata file.")
         with self._open(1) as reader:
             self._fields = list(reader.variable_labels())
         self.names = header_names(self._fields)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -94,11 +95,14 @@ def _evidence(cells: pd.Series) -> list[tuple[str, str]]:
     if cells.dtype.kind != "O":
         return []
     texts = [value for value in cell.distinct(f"Column {cells.name!r}", cells)[1] if isinstance(value, str)]
+    marked = list(islice((text for text in texts if "." in text or "," in text), _SAMPLE))
+    if not marked:
+        return []
     words = sum(_number(text, ".") is None and _number(text, ",") is None for text in texts[:_SAMPLE])
     if words > min(len(texts), _SAMPLE) / 2:
         return []
     found = []
-    for text in [text for text in texts if "." in text or "," in text][:_SAMPLE]:
+    for text in marked:
         fits = [
             mark for mark in _OTHER if (number := _number(text, mark)) is not None and not np.isnan(number)
         ]

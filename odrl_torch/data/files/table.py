@@ -20,6 +20,7 @@ from odrl_torch.data.limits import check_memory, check_width
 from odrl_torch.errors import InputError, suggestion
 
 _CHUNK_CELLS = 2**19
+_CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
 _SMALLER = "Fit on a sample of its rows; odrl predict takes a file of any size."
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or encrypted Excel workbook",
@@ -121,7 +122,7 @@ class TableFile:
 
     def _raw(self, columns: list[str]) -> Iterator[pd.DataFrame]:
         positions = find_columns(columns, self.names, str(self.path))
-        for frame in self._source.frames(positions, max(1, _CHUNK_CELLS // len(self.names))):
+        for frame in self._source.frames(positions, min(_CHUNK_ROWS, _CHUNK_CELLS // len(self.names))):
             yield frame.set_axis(columns, axis=1)
 
     def _parse(
@@ -161,8 +162,11 @@ def _open(path: Path, expected: Sequence[str], options: ReadOptions) -> Source:
         raise InputError(f"There is no file {path}.{suggestion(path.name, siblings)}")
     if not path.is_file():
         raise InputError(f"{path} is a folder, a pipe or a device, but a file is needed.")
-    with open_bytes(path) as file:
+    with open_bytes(path) as file, path.open("rb") as raw:
         start = file.read(64)
+        packed = start != raw.read(64)
+    if packed and start.startswith((b"PK\3\4", b"PAR1", b"<stata_dta>")):
+        raise InputError(f"{path} must be unpacked first. Only text files can be read compressed.")
     for magic, kind in _UNREAD.items():
         if re.match(magic, start):
             raise InputError(

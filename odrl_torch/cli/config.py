@@ -1,0 +1,151 @@
+"""Settings as YAML. Text stays text: ``No`` and ``007`` are labels, not False and 7."""
+
+import csv
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from odrl_torch import __version__
+from odrl_torch.cli.options import NESTED, options_of
+from odrl_torch.errors import InputError, suggestion
+
+Settings = dict[str, Any]
+
+HEADER = "# Settings of a run of odrl-torch"
+_NOT_RECORDED = ("config", "overwrite", "resume", "quiet")
+_SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Reads every scalar as text or null, and refuses a key that is given twice."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        return None if node.style is None and node.value in ("", "~", "null") else node.value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for i, (key, _) in enumerate(node.value):
+            if key.value in keys[:i]:
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
+                )
+        return super().construct_mapping(node, deep)
+
+
+def load_config(path: str | Path) -> Settings:
+    """The checked settings in a config file for ``odrl fit``."""
+    from odrl_torch.data.files.decoding import read_lines
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(
+            f"There is no config file {path}.{suggestion(path.name, (p.name for p in path.parent.glob('*')))}"
+        )
+    # Text copied from a web page has no-break spaces, which YAML does not take for spaces.
+    text = re.sub(r"(?<=:)\xa0|\xa0(?=:)", " ", "".join(read_lines(path, remedy="Save it as UTF-8.")))
+    entries = _load(str(path), text)
+    if not isinstance(entries, dict):
+        raise InputError(f"{path} must hold settings such as 'treatment: arm', one a line, but holds none.")
+    kinds = {"data": str} | {
+        name: option.kind for name, option in options_of("fit").items() if name != "config"
+    }
+    settings: Settings = {}
+    for written, value in entries.items():
+        name, _, key = str(written).strip().casefold().replace("-", "_").partition(".")
+        if name in NESTED and (key or isinstance(value, dict)):
+            nested = {key: value} if key else dict(value)
+            if name == "rule" and "name" in nested:
+                settings["rule"] = convert(f"rule.name in {path}", nested.pop("name"), str)
+            settings.setdefault(f"{name}_settings", {}).update(_typed(nested))
+        elif key or (name not in kinds and (value is not None or name not in NESTED)):
+            hint = suggestion(name, [*kinds, *NESTED]) if name not in NESTED else " It takes a mapping."
+            raise InputError(f"{path} has an unknown setting {written!r}.{hint or ' See odrl fit --help.'}")
+        elif value is not None:
+            settings[name] = convert(f"{written} in {path}", value, kinds[name])
+    data = settings.get("data")
+    if data and not Path(data).expanduser().exists() and (path.parent / data).exists():
+        settings["data"] = str(path.parent / data)
+    return settings
+
+
+def dump_config(settings: Settings) -> str:
+    """The YAML that repeats a run."""
+    names = ["data", *(name for name in options_of("fit") if name not in _NOT_RECORDED)]
+    entries = {name: settings[name] for name in names if settings[name] is not None}
+    if settings["rule_settings"]:
+        entries["rule"] = {"name": settings["rule"], **settings["rule_settings"]}
+    if settings["trainer_settings"]:
+        entries["trainer"] = settings["trainer_settings"]
+    body = yaml.safe_dump(entries, sort_keys=False, allow_unicode=True)
+    return f"{HEADER} {__version__}. Repeat it with: odrl fit --config THIS_FILE --out NEW_FOLDER\n{body}"
+
+
+def convert(where: str, value: Any, kind: type) -> Any:
+    """A flag's or a key's text as a value of the option's kind."""
+    if kind is list and isinstance(value, str):
+        value = _split(value)
+    if kind is dict and isinstance(value, str) and "=" in value:
+        value = {
+            arm.strip(): item.strip() for arm, _, item in (part.rpartition("=") for part in _split(value))
+        }
+    if kind in (list, dict) and isinstance(value, kind):
+        if all(isinstance(item, str) for item in (value.values() if isinstance(value, dict) else value)):  # type: ignore[attr-defined]
+            return value
+    elif kind is bool and str(value).casefold() in _SWITCH:
+        return _SWITCH[str(value).casefold()]
+    elif kind in (str, dict) and isinstance(value, str):
+        return value
+    elif (
+        kind in (int, float)
+        and isinstance(number := _typed(value), int | kind)
+        and not isinstance(number, bool)
+    ):
+        return kind(number)
+    expected = {
+        bool: "true or false",
+        int: "a whole number",
+        float: "a number such as 0.2",
+        list: "a list of names",
+    }
+    raise InputError(f"{where} must be {expected.get(kind, 'a single value')}, but got {value!r}.")
+
+
+def parse_value(where: str, text: str) -> Any:
+    """A nested flag's text as a number, a switch, null, a list or text."""
+    return _typed(_load(where, text))
+
+
+def _split(text: str) -> list[str]:
+    """Items between commas. One that holds a comma can be put in double quotes."""
+    return [
+        item.strip()
+        for item in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+        if item.strip()
+    ]
+
+
+def _load(where: str, text: str) -> Any:
+    try:
+        return yaml.load(text, _TextLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f" at line {mark.line + 1}" if mark else ""
+        raise InputError(f"{where} is not valid YAML{place}: {getattr(error, 'problem', error)}.") from error
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    for kind in (int, float):
+        try:
+            return number if not math.isnan(number := kind(value)) else value
+        except ValueError:
+            pass
+    return None if value == "None" else _SWITCH.get(value.casefold(), value)

@@ -1,0 +1,52 @@
+"""Running a command: warnings and errors become one line each, and the outcome an exit status."""
+
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from odrl_torch.cli.arguments import parse
+from odrl_torch.cli.printing import note
+from odrl_torch.errors import InputError, ODRLWarning
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``odrl`` with the given arguments, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    shown: set[str] = set()
+
+    def show_once(message: Any, *_: Any, **__: Any) -> None:
+        # A streamed file repeats a warning for each chunk, with other examples after the colon.
+        if (kind := str(message).partition(": ")[0]) not in shown:
+            shown.add(kind)
+            note(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ODRLWarning)
+            warnings.showwarning = show_once
+            command, settings = parse(sys.argv[1:] if argv is None else argv)
+            importlib.import_module(f"odrl_torch.cli.{command}").run(settings)
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), FAILED)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer rows or columns.", FAILED)
+    except KeyboardInterrupt as error:
+        return _fail(f"Interrupted. {error}".strip(), INTERRUPTED)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    note(f"error: {message}")
+    return status

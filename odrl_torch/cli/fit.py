@@ -1,0 +1,163 @@
+"""``odrl fit``."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from odrl_torch import rules
+from odrl_torch.cli import ranks
+from odrl_torch.cli.config import Settings
+from odrl_torch.cli.evaluate import publish_report
+from odrl_torch.cli.inputs import Inputs, read_inputs
+from odrl_torch.cli.options import DATASETS, flag
+from odrl_torch.cli.printing import note, show
+from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, write_text
+from odrl_torch.data.folds import resolve_seed
+from odrl_torch.datasets import Simulation, simulate
+from odrl_torch.datasets.rhc import fetch_rhc
+from odrl_torch.errors import InputError, check_choice, check_number, suggestion
+
+if TYPE_CHECKING:
+    from odrl_torch.estimator import ODRL
+
+_SIMULATED_ROWS = 1000
+_HOLDOUT_ROWS = 5000
+_FILE_ONLY = (
+    *("treatment", "outcome", "arms", "propensity", "sample_weight", "groups", "cost", "good_outcome"),
+    *("lower_is_better", "control", "drop", "features", "categorical"),
+    *("missing", "decimal", "delimiter", "encoding", "sheet"),
+)
+
+
+def run(settings: Settings) -> None:
+    """Fit a rule, and write its run folder."""
+    _check(settings)
+    name = settings["dataset"] or Path(settings["data"]).name.partition(".")[0] or "run"
+    settings["out"] = settings["out"] or str(Path("runs", name))
+    folder, first = RunFolder(settings["out"]), ranks.is_first(settings["trainer_settings"])
+    if first:
+        folder.check(overwrite=settings["overwrite"], resume=settings["resume"])
+    settings["seed"] = _seed(settings, folder)
+    inputs, holdout = _load(settings)
+    policy = _policy(settings, verbose=first and not settings["quiet"])
+    if not first:
+        policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
+        _cross_evaluate(policy, inputs, settings)
+        return
+    for remark in inputs.remarks:
+        note(remark)
+    folder.begin(settings)
+    try:
+        with ranks.sharing_seed(settings["seed"]):
+            policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
+        _publish(policy, folder, settings, holdout)
+        if report := _cross_evaluate(policy, inputs, settings):
+            publish_report(report, folder.reports / "cross-fitted.html")
+    except InputError:
+        if not settings["resume"]:
+            folder.end()
+        raise
+    except (KeyboardInterrupt, SystemExit) as error:  # Lightning turns Ctrl-C and SIGTERM into an exit
+        raise KeyboardInterrupt("To continue, run the same command with --resume.") from error
+    folder.end()
+
+
+def _check(settings: Settings) -> None:
+    if bool(settings["data"]) == bool(settings["dataset"]):
+        raise InputError(
+            "Give either a file or a built-in --dataset, as in: odrl fit trial.csv --treatment ..."
+        )
+    if settings["dataset"]:
+        check_choice("--dataset", settings["dataset"], DATASETS)
+    if _is_simulated(settings):
+        if unused := [flag(name) for name in _FILE_ONLY if settings[name]]:
+            raise InputError(f"{unused[0]} describes a file, and does not apply to a simulated --dataset.")
+    elif settings["rows"] is not None:
+        raise InputError("--rows applies only to a simulated --dataset. Leave it out.")
+    elif missing := [flag(name) for name in ("treatment", "outcome") if not settings[name]]:
+        raise InputError(f"odrl fit needs {' and '.join(f'{name} COLUMN' for name in missing)}.")
+    if settings["clip"] is not None and not settings["evaluate"]:
+        raise InputError("--clip applies only with --evaluate. Fitting never divides by a propensity.")
+    if settings["seed"] is not None:
+        check_number("--seed", settings["seed"], 0, 2**32 - 1, integer=True)
+
+
+def _is_simulated(settings: Settings) -> bool:
+    return bool(re.fullmatch(r"dgp\d", settings["dataset"] or ""))
+
+
+def _seed(settings: Settings, folder: RunFolder) -> int:
+    seed = settings["seed"]
+    if seed is None and settings["resume"]:
+        seed = folder.unfinished_settings().get("seed")
+    return resolve_seed(ranks.inherited_seed(settings["trainer_settings"]) if seed is None else seed)
+
+
+def _load(settings: Settings) -> tuple[Inputs, Simulation | None]:
+    """The study, and fresh rows if it is simulated. What was left to a default is filled in ``settings``."""
+    if _is_simulated(settings):
+        settings["rows"] = _SIMULATED_ROWS if settings["rows"] is None else settings["rows"]
+        check_number("--rows", settings["rows"], 1, integer=True)
+        dgp, seed = int(settings["dataset"][-1]), settings["seed"]
+        study = simulate(dgp, settings["rows"], random_state=seed)
+        inputs = Inputs(study.X, pd.Series(study.y), {"treatment": study.treatment}, None, [])
+        return inputs, simulate(dgp, _HOLDOUT_ROWS, random_state=seed + 1)
+    inputs = read_inputs(settings | {"data": settings["data"] or fetch_rhc()})
+    settings["data"] = settings["data"] and os.path.abspath(os.path.expanduser(settings["data"]))
+    settings["decimal"] = inputs.decimal
+    return inputs, None
+
+
+def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
+    from odrl_torch.estimator import ODRL
+
+    classes = {name.removesuffix("Rule").lower(): name for name in rules.__all__}
+    name = settings["rule"].casefold()
+    check_choice("--rule", name, classes)
+    rule = getattr(rules, classes[name])()
+    known = rule.get_params(deep=False)
+    for key in settings["rule_settings"].keys() - known.keys():
+        hint = suggestion(key, known) or f" It has {', '.join(known)}."
+        raise InputError(f"The {name} rule has no setting {key!r}.{hint}")
+    rule.set_params(**settings["rule_settings"])
+    if settings["trainer_settings"]:
+        if "trainer" not in known:
+            raise InputError(f"--trainer.* sets up Lightning, which the {name} rule does not use.")
+        rule.set_params(trainer=settings["trainer_settings"])
+    return ODRL(
+        rule=rule,
+        higher_is_better=not settings["lower_is_better"],
+        random_state=settings["seed"],
+        verbose=verbose,
+        **{key: settings[key] for key in ("nuisance", "n_folds", "control", "good_outcome", "budget")},
+    )
+
+
+def _publish(policy: "ODRL", folder: RunFolder, settings: Settings, holdout: Simulation | None) -> None:
+    summary = policy.describe()
+    folder.publish(settings, lambda path: policy.save(path, overwrite=True))
+    if holdout is not None:
+        decisions = policy.predict(holdout.X)
+        summary += (
+            f"\n\nOn {len(decisions):,} fresh simulated rows ({HOLDOUT}), the rule differs from the best one "
+            f"for {holdout.misclassification(decisions):.1%}, and its regret is "
+            f"{holdout.regret(decisions):.4f}."
+        )
+        table = holdout.X.assign(treatment=holdout.treatment, outcome=holdout.y)
+        write_text(folder.path / HOLDOUT, table.to_csv(index=False, lineterminator="\n"))
+    write_text(folder.path / SUMMARY, summary + "\n")
+    show(
+        f"{summary}\n\nSaved in {folder.path}. Apply it with: odrl predict {folder.path} FILE --out "
+        "decisions.csv"
+    )
+
+
+def _cross_evaluate(policy: "ODRL", inputs: Inputs, settings: Settings) -> Any:
+    if not settings["evaluate"]:
+        return None
+    from odrl_torch.evaluation import cross_evaluate
+
+    return cross_evaluate(policy, inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])
