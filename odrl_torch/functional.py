@@ -24,7 +24,7 @@ __all__ = [
 ]
 
 SURROGATES = ("hinge", "squared_hinge", "exponential", "logistic")
-TRAINING_LOSSES = ("bounded_hinge", *SURROGATES, "robinson")
+TRAINING_LOSSES = ("bounded_hinge", *SURROGATES, "robinson", "bounded_robinson")
 
 
 def double_residual(
@@ -173,15 +173,21 @@ def loss_by_name(name: str, score: Tensor, z: Tensor, overlap: Tensor | None = N
 
     "robinson" is ``overlap * score^2 - 2 * z * score``, where ``overlap`` is (A - e)^2. It differs from
     ``robinson_loss`` by (Y - m)^2, which no score changes.
+
+    "bounded_robinson" has Robinson's gradient for tanh(score), faded by sech(score). So it uses the size of z
+    near the boundary, as Robinson's loss does, and spends little effort on rows that are clearly decided.
     """
     if name == "bounded_hinge":
         return -z * hardtanh(score)
     if name == "hinge":
         return torch.addcmul(z.abs(), z, score, value=-1).relu()
-    if name == "robinson":
+    if name in ("robinson", "bounded_robinson"):
         if overlap is None:
             raise InputError("Robinson's loss needs overlap, each row's (A - e)^2, but got None.")
-        return torch.add(overlap * score, z, alpha=-2) * score
+        if name == "robinson":
+            return torch.add(overlap * score, z, alpha=-2) * score
+        angle = 2 * (score / 2).tanh().atan()  # its sine is tanh(score) and its cosine is sech(score)
+        return -torch.addcmul(z * angle, overlap, angle.cos())
     if name not in SURROGATES:
         check_choice("loss", name, TRAINING_LOSSES)
     error = -z.sign() * score

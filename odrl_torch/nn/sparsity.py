@@ -26,7 +26,7 @@ def noise_level(width: int, batch_share: float) -> float:
     return math.sqrt(width * min(batch_share, 1 / 8))
 
 
-def keep_largest(tensors: Sequence[Tensor], count: Tensor) -> list[Tensor]:
+def keep_largest(tensors: Sequence[Tensor], count: int) -> list[Tensor]:
     """Masks that keep, for each member, the ``count`` most important entries of all the tensors.
 
     Importance is LAMP (Lee et al., 2021): an entry's square over the squares at least as large in its own
@@ -37,8 +37,8 @@ def keep_largest(tensors: Sequence[Tensor], count: Tensor) -> list[Tensor]:
         squares, order = tensor.flatten(1).float().square().sort(dim=1, descending=True, stable=True)
         scores.append(torch.empty_like(squares).scatter_(1, order, squares / (squares.cumsum(1) + 1e-30)))
     order = torch.cat(scores, dim=1).argsort(dim=1, descending=True, stable=True)
-    kept = torch.arange(order.shape[1], device=order.device) < count.unsqueeze(1)
-    masks = torch.empty_like(kept).scatter_(1, order, kept).split([s.shape[1] for s in scores], dim=1)
+    kept = torch.zeros_like(order, dtype=torch.bool).scatter_(1, order[:, :count], True)
+    masks = kept.split([score.shape[1] for score in scores], dim=1)
     return [mask.reshape(tensor.shape) for mask, tensor in zip(masks, tensors, strict=True)]
 
 

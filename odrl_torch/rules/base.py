@@ -1,11 +1,13 @@
 """What every rule class shares: checked input, the sklearn interface and the saved state."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.folds import make_folds
@@ -13,8 +15,32 @@ from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError
 
+if TYPE_CHECKING:
+    from odrl_torch.nuisance import Nuisances
+
+T = TypeVar("T")
+
 # JSON values, with numpy arrays allowed anywhere inside; storage moves the arrays to safetensors.
 State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a fit runs and what it shows. None of this changes the rule that is learnt.
+
+    Attributes:
+        accelerator: Lightning's name for the kind of device.
+        verbose: Whether to show progress bars.
+        workdir: The folder for the TensorBoard log and for checkpoints, or None to write nothing.
+        name: Tells this fit's log from the others' in the same folder.
+        nuisances: The first stage, for the log.
+    """
+
+    accelerator: str = "auto"
+    verbose: bool = False
+    workdir: Path | None = None
+    name: str = ""
+    nuisances: "Nuisances | None" = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +53,7 @@ class Sample:
         weight: Sample weights with mean 1.
         overlap: The squared treatment residual (A - e)^2, or None where the caller gave none.
         groups: Cluster codes, which no fold may split, or None.
+        run: Where the fit runs.
     """
 
     covariates: Covariates
@@ -34,6 +61,7 @@ class Sample:
     weight: np.ndarray
     overlap: np.ndarray | None = None
     groups: np.ndarray | None = None
+    run: Run = field(default_factory=Run)
 
     def __len__(self) -> int:
         return len(self.z)
@@ -122,6 +150,20 @@ class Rule(BaseEstimator, ABC):
         self._fit(sample)
         self.schema_ = sample.covariates.schema  # last, so that a failed fit does not look fitted
         return self
+
+    def _fit_and_validate(self, sample: Sample, folds: np.ndarray) -> np.ndarray:
+        """Fit, and return each row's score from a fit without its fold."""
+        scores = np.empty(len(sample))
+        for fold in np.unique(folds):
+            inside = folds == fold
+            fitted = clone(self)._fit_sample(sample.take(~inside))
+            scores[inside] = fitted._scores(sample.covariates.take(inside))
+        self._fit_sample(sample)
+        return scores
+
+    def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
+        """Call ``compute(device)``. A rule that trains in several processes does so in one, and shares it."""
+        return compute(run.accelerator)
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:

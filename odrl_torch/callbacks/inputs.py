@@ -1,0 +1,85 @@
+"""Sparsity over covariates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from odrl_torch.batches import Batches
+from odrl_torch.callbacks._run import by_member, forget_best, linear_layers, total_steps
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
+
+_KNEE = 0.5
+_NEGLIGIBLE = 0.03  # of the strongest input's norm
+
+
+class InputSparsity(Callback):
+    """Drop whole inputs, by shrinking each one's first-layer weights as a group after every step.
+
+    The first layer is the first linear layer that the model defines. Shrinking ends at ``end``; inputs that
+    are gone by then stay gone, and the best checkpoint is chosen from then on.
+
+    Args:
+        penalty: In units of the pull that an input of pure noise has under Adam: about 1 removes noise, and
+            about 1.5 often removes everything. A sequence gives each member of a stack its own.
+        end: The share of the run during which inputs are shrunk.
+
+    Example:
+        >>> InputSparsity([0, 1.2]).penalty
+        [0.0, 1.2]
+    """
+
+    def __init__(self, penalty: float | Sequence[float] = 1.0, *, end: float = 0.85) -> None:
+        self.penalty = np.ravel(np.asarray(penalty, dtype=object)).tolist()
+        for value in self.penalty:
+            check_number("penalty", value, 0)
+        check_number("end", end, 0, 1)
+        self.penalty, self.end = [float(value) for value in self.penalty], float(end)
+        self._kept: Tensor | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        layer = linear_layers(pl_module)[0]
+        (self._weight,) = by_member(pl_module, [layer.get_parameter("weight")])
+        members, width, _ = self._weight.shape
+        if len(self.penalty) not in (1, members):
+            raise InputError(
+                f"penalty needs 1 value or {members}, one a member, but got {len(self.penalty)}."
+            )
+        loader = trainer.train_dataloader
+        batches = len(loader) if isinstance(loader, Batches) else trainer.num_training_batches
+        batch_share = trainer.accumulate_grad_batches / batches or 1 / 64  # a stream has no length
+        self._threshold = noise_level(width, batch_share) * self._weight.new_tensor(self.penalty).view(
+            -1, 1, 1
+        )
+        self._last_step = max(1, int(self.end * total_steps(trainer)))
+        self._step = trainer.global_step
+        self._kept = self._kept.to(self._weight) if self._kept is not None and self._step else None
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        if trainer.global_step == self._step:  # gradients are accumulating
+            return
+        self._step = trainer.global_step
+        if self._kept is None:
+            rate = trainer.optimizers[0].param_groups[0]["lr"]
+            shrink_inputs_(self._weight, rate * self._threshold, _KNEE)
+            forget_best(trainer)
+            if self._step >= self._last_step:
+                norm = self._weight.square().sum(dim=1, keepdim=True).sqrt()
+                floor = _NEGLIGIBLE * norm.amax(dim=2, keepdim=True) * (self._threshold > 0)
+                self._kept = (norm > floor).to(self._weight)
+        if self._kept is not None:
+            self._weight.mul_(self._kept)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        in_use = self._weight.any(dim=1).sum(dim=1, dtype=torch.float32).mean()
+        pl_module.log("sparsity/inputs", in_use, sync_dist=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"kept": self._kept}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._kept = state_dict["kept"]

@@ -1,0 +1,138 @@
+"""Train the stack of candidates and folds with the library's own Lightning parts."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
+from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
+from odrl_torch.module import ODRLModule
+from odrl_torch.nn.schedule import steps_for
+from odrl_torch.nn.score_net import ScoreNet
+from odrl_torch.rules.base import Run
+from odrl_torch.rules.net.selection import Candidate
+from odrl_torch.rules.net.trainer import contained, make_trainer
+
+_ROUNDS = 10  # the run is logged and checkpointed this many times, however many passes over the rows it makes
+_MOST_VALIDATION_BATCHES = 5  # for the log only; selection reads every row
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A member for each candidate and each held-out fold, with the settings that they share."""
+
+    candidates: list[Candidate]
+    held_out: list[int]
+    settings: dict[str, Any]  # for ODRLModule
+    keep: float
+    batch_size: int | None
+    seed: int
+
+    def module(self, n_features: int) -> ODRLModule:
+        return ODRLModule(
+            n_features,
+            members=len(self.candidates) * len(self.held_out),
+            warmup_loss=[candidate.warmup_loss for candidate in self.candidates for _ in self.held_out],
+            held_out=self.held_out * len(self.candidates),
+            random_state=self.seed,
+            **self.settings,
+        )
+
+    def callbacks(self) -> list[Callback]:
+        penalties = [candidate.penalty for candidate in self.candidates for _ in self.held_out]
+        pruning = [MagnitudePruning(keep=self.keep)] if self.keep < 1 else []
+        return [InputSparsity(penalties), *pruning, WeightClipping()]
+
+
+class _AllRows(LightningDataModule):
+    """Serves every row for training and for validation: each member masks its own side of the split."""
+
+    def __init__(self, rows: Rows, stack: Stack, run: Run) -> None:
+        super().__init__()
+        self.rows, self.stack, self.nuisances = rows, stack, run.nuisances
+
+    def train_dataloader(self) -> Batches:
+        assert self.trainer is not None
+        self.rows = self.rows.to(self.trainer.strategy.root_device)
+        return Batches(
+            self.rows, np.arange(len(self.rows.x)), self.stack.batch_size, self.stack.seed, self.trainer
+        )
+
+    def val_dataloader(self) -> Batches:
+        n = len(self.rows.x)
+        index = np.arange(0, n, 1 + n // (VALIDATION_BATCH * _MOST_VALIDATION_BATCHES))
+        return Batches(self.rows, index, VALIDATION_BATCH, None, self.trainer)
+
+
+class _WholeRunBar(TQDMProgressBar):
+    """One bar for the run, since its rounds are not epochs."""
+
+    def on_train_start(self, *_: Any) -> None:
+        super().on_train_start()
+        self.train_progress_bar.set_description("Learning the rule")
+        self.train_progress_bar.reset(self.trainer.estimated_stepping_batches)
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        pass
+
+    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+        self.train_progress_bar.update(self.trainer.global_step - self.train_progress_bar.n)
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_sanity_tqdm()
+        bar.close()
+        return bar
+
+
+def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[ScoreNet, Trainer]:
+    """The trained stack. In a work folder the run is logged, and continues from its last checkpoint."""
+    options = dict(options)
+    extra = options.pop("callbacks", None) or []
+    callbacks = [*stack.callbacks(), *(extra if isinstance(extra, list | tuple) else [extra])]
+    logger = run.workdir is not None and TensorBoardLogger(
+        run.workdir, "tensorboard", run.name, default_hp_metric=False
+    )
+    defaults: dict[str, Any] = {
+        "logger": logger,
+        "enable_progress_bar": run.verbose,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+    }
+    if not options.get("logger", logger) and not extra:
+        defaults["limit_val_batches"] = 0
+    if "max_epochs" not in options:
+        steps = options.get("max_steps", steps_for(len(rows.x)))
+        defaults |= {"max_steps": steps, "max_epochs": -1}
+        if not options.keys() & {"limit_train_batches", "val_check_interval", "accumulate_grad_batches"}:
+            defaults |= {"val_check_interval": max(1, steps // _ROUNDS), "check_val_every_n_epoch": None}
+    options = defaults | options
+    if options["enable_progress_bar"]:
+        callbacks.append(_WholeRunBar())
+    checkpoint = None
+    if run.workdir is not None and options.get("enable_checkpointing", True):
+        folder = run.workdir / "resume" / _digest(stack, rows, options)
+        every = max(1, options.get("max_steps", steps_for(len(rows.x))) // _ROUNDS)
+        callbacks.append(ModelCheckpoint(folder, "{step:09d}", every_n_train_steps=every))
+        checkpoint = max(folder.glob("step=*.ckpt"), default=None)
+    options.setdefault("enable_checkpointing", any(isinstance(c, ModelCheckpoint) for c in callbacks))
+    with contained(), torch.inference_mode(False), torch.enable_grad():
+        module = stack.module(rows.x.shape[1])
+        trainer = make_trainer(callbacks=callbacks, **options)
+        trainer.fit(module, datamodule=_AllRows(rows, stack, run), ckpt_path=checkpoint, weights_only=True)
+    return module.net.to(trainer.strategy.root_device), trainer
+
+
+def _digest(stack: Stack, rows: Rows, options: dict[str, Any]) -> Path:
+    """Names the checkpoints of this very fit, so that no other fit resumes from them."""
+    length = [options.get(key) for key in ("max_steps", "max_epochs", "accumulate_grad_batches", "precision")]
+    digest = hashlib.sha256(repr((stack, length, rows.x.shape)).encode())
+    digest.update(rows.columns.numpy().data)
+    return Path(f"net-{digest.hexdigest()[:16]}")
