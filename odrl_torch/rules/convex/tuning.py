@@ -15,7 +15,7 @@ def weighted_rows(sample: Sample) -> Sample:
 
 
 def unit_loss(name: str, sample: Sample) -> tuple[Loss, float]:
-    """The loss with mean |gain| and mean overlap of 1, and the factor that gives a score its own units again."""
+    """The loss with mean |gain| and mean overlap of 1, and the factor that restores a score's units."""
     gain = sample.gain
     overlap = sample.weight if sample.overlap is None else sample.weight * sample.overlap
     if not overlap.any():
@@ -37,9 +37,9 @@ def held_out_masks(sample: Sample, n_folds: int, seed: int) -> list[np.ndarray]:
     units = len(sample) if sample.groups is None else len(np.unique(sample.groups))
     if units < 2:
         raise InputError(
-            "Cross-validation needs at least 2 rows of positive weight, in at least 2 groups, but got 1 sample "
-            "or group. Give more data, or set all that is tuned: penalty, and for a kernel bandwidth and "
-            "adaptive=False."
+            "Cross-validation needs at least 2 rows of positive weight, in at least 2 groups, but got only "
+            "1 sample or group. Give more data, or set all that is tuned: penalty, and for a kernel "
+            "bandwidth and adaptive=False."
         )
     folds = sample.folds(min(n_folds, units), seed)
     return [folds == fold for fold in np.unique(folds)]

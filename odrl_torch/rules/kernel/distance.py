@@ -1,7 +1,7 @@
 """Learning the kernel's distance from the data.
 
-A quick ridge fit's squared gradients show which directions matter. The distance is stretched along them and the
-fit repeated, so that irrelevant covariates fade and interactions among the others come into view.
+A quick ridge fit's squared gradients show which directions matter. The distance is stretched along them and
+the fit repeated, so that irrelevant covariates fade and interactions among the others come into view.
 """
 
 from dataclasses import dataclass

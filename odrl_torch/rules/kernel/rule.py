@@ -184,7 +184,7 @@ class KernelRule(Rule):
 
 
 def _standardised(design: Design, reach: float | None, covariates: Covariates) -> np.ndarray:
-    """The kernel's inputs. Indicators share one scale, so that a rare level is not far from all the others."""
+    """The kernel's inputs. Indicators share one scale, so that a rare level is not far from the rest."""
     x = (design.transform(covariates) - design.center) / np.where(design.indicator, 0.5**0.5, design.scale)
     return x if reach is None else np.clip(x, -reach, reach, out=x)
 

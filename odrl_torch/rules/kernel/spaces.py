@@ -1,7 +1,7 @@
 """Feature spaces in which a kernel machine is a ridge-penalised linear model.
 
-Inputs x are centred. A ``projection`` sets the distance between them: a vector scales each column, and a matrix
-also rotates. Each space gives ``features`` for fitting, and turns the fit into a ``Score`` for keeping.
+Inputs x are centred. A ``projection`` sets the distance between them: a vector scales each column, and a
+matrix also rotates. Each space gives ``features`` for fitting, and makes a fit into a ``Score`` to keep.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def draw_landmarks(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Random points shaped by the rows' covariance. They are saved with the model, so they must not be rows."""
+    """Random points shaped by the rows' covariance. They are saved, so they must not be rows."""
     draws = np.random.default_rng(seed).standard_normal((count, x.shape[1]))
     # Drawn in a little, where they span the smooth functions best.
     return 0.7 * draws @ square_root(x.T @ x / len(x))
@@ -70,7 +70,7 @@ class LinearSpace:
 
 
 class GaussianSpace:
-    """The Nystrom features of exp(-|x - x'|^2 / 2) of the projected inputs: the span of the landmarks' kernels."""
+    """The Nystrom features of exp(-|x - x'|^2 / 2), for projected inputs and landmarks."""
 
     def __init__(self, projection: np.ndarray, landmarks: np.ndarray) -> None:
         self.projection = projection

@@ -12,7 +12,7 @@ from odrl_torch.rules.linear.search import local_search, summed_loss
 # coefficients from -1 to 1. Its tolerances lie far below, so that a nearly integral row cannot pass as right.
 _MARGIN = 1e-5
 _TOLERANCE = 1e-9
-_MAX_PROGRAM_CELLS = 300_000  # past this HiGHS proves nothing in reasonable time, and overruns its limit
+_MAX_PROGRAM_CELLS = 50_000  # past this HiGHS proves nothing in reasonable time, and overruns its limit
 
 
 def fit_exact(
@@ -33,20 +33,42 @@ def fit_exact(
     x, net = x[net != 0], net[net != 0]
     if (net > 0).all() or (net < 0).all():
         return np.eye(features.shape[1])[0] * (1 if (net > 0).all() else -1), unavoidable
-    x = x / np.abs(x).sum(axis=1, keepdims=True)
+    # A mean and a standard deviation let one outlier squeeze all other rows to within the margin.
+    centre, spread, resolved = np.transpose([(0, 1, True), *map(_resolution, x.T[1:])])
+    x = (x - centre) / spread
+    x /= np.abs(x).sum(axis=1, keepdims=True)
+    start = np.r_[start[0] + start @ centre, (start * spread)[1:]]
 
-    coef = _centred(x, net, local_search(x, net, start, (time.monotonic() + deadline) / 2, rng), deadline)
-    loss = summed_loss(x @ coef, net)
-    if loss == 0 or x.size > _MAX_PROGRAM_CELLS or time.monotonic() >= deadline:
-        return coef, unavoidable
-    conflicts, packed = _conflicts(x, net, coef, (time.monotonic() + deadline) / 2)
-    found, bound = _branch_and_bound(x, net, coef, conflicts, deadline)
-    bound = max(bound, packed)
-    if found is not None and summed_loss(x @ found, net) < loss:  # judged afresh, not by the solver's word
-        coef = _centred(x, net, found, deadline)
-    # A rule below the bound has a thinner margin than the program can see, so the bound is void.
-    holds = bound <= summed_loss(x @ coef, net) + 1e-7 * np.abs(net).sum()
-    return coef, unavoidable + (bound if holds else 0)
+    coef = local_search(x, net, start, (time.monotonic() + deadline) / 2, rng)
+    coef, bound = _centred(x, net, coef, deadline), 0.0
+    tractable = resolved.all() and x.size <= _MAX_PROGRAM_CELLS and time.monotonic() < deadline
+    if tractable and summed_loss(x @ coef, net) > 0:
+        coef, bound = _prove_or_improve(x, net, coef, deadline)
+    coef = coef / spread
+    return np.r_[coef[0] - coef @ centre, coef[1:]], unavoidable + bound
+
+
+def _resolution(column: np.ndarray) -> tuple[float, float, bool]:
+    """A robust centre and spread, and whether the program can tell the bulk of the values apart."""
+    values = np.unique(column)
+    centre = float(np.median(values))
+    spread = float(np.median(np.abs(values - centre))) or 1.0
+    sizes = np.maximum(np.abs(values[1:] - centre), spread)
+    return centre, spread, bool(np.sum(np.diff(values) < 2 * _MARGIN * sizes) <= 0.1 * len(sizes))
+
+
+def _prove_or_improve(
+    x: np.ndarray, gain: np.ndarray, coef: np.ndarray, deadline: float
+) -> tuple[np.ndarray, float]:
+    """Coefficients at least as good as these, and a lower bound on the loss."""
+    conflicts, packed = _conflicts(x, gain, coef, (time.monotonic() + deadline) / 2)
+    found, bound = _branch_and_bound(x, gain, coef, conflicts, deadline)
+    # The solver's rule is judged afresh, not by its word.
+    if found is not None and summed_loss(x @ found, gain) < summed_loss(x @ coef, gain):
+        coef = _centred(x, gain, found, deadline)
+    # A rule below a bound has a thinner margin than the program can see, so that bound is void.
+    ceiling = summed_loss(x @ coef, gain) + 1e-7 * np.abs(gain).sum()
+    return coef, max(value for value in (0.0, packed, bound) if value <= ceiling)
 
 
 def _centred(x: np.ndarray, gain: np.ndarray, coef: np.ndarray, deadline: float) -> np.ndarray:
@@ -68,8 +90,9 @@ def _conflicts(
 ) -> tuple[list[np.ndarray], float]:
     """Small sets of rows that no linear rule gets all right, and the lower bound that follows from them.
 
-    A set conflicts if a positive combination of its signed rows is zero. Every rule pays for a row of each set,
-    so sharing out each row's |gain| among its sets bounds the loss. The program alone starts from a bound near 0.
+    A set conflicts if a positive combination of its signed rows is zero. Every rule pays for a row of each
+    set, so sharing out each row's |gain| among its sets bounds the loss. Without them the program's own bound
+    stays near 0.
     """
     n, width = x.shape
     signed = x * np.sign(gain[:, None])

@@ -32,12 +32,12 @@ class LinearRule(Rule):
         loss: "robinson" is the fastest and usually the most accurate; without ``overlap`` it regresses z.
             "hinge", "squared_hinge", "exponential" and "logistic" are the paper's surrogates. "zero_one"
             maximises mean(z * d) itself, as a mixed-integer program.
-        penalty: The strength of the adaptive lasso; None chooses it by cross-validation and 0 keeps every term.
-            "zero_one" searches the terms that a Robinson fit with this penalty keeps, and None then means 0
-            for up to 200 rows.
+        penalty: The strength of the adaptive lasso; None chooses it by cross-validation and 0 keeps every
+            term. "zero_one" searches the terms that a Robinson fit with this penalty keeps, and None then
+            means 0 for up to 200 rows.
         basis: "polynomial", "spline", "fourier" or "haar" terms, added to the covariates themselves.
-        basis_size: The polynomial's degree (2 by default), or for each covariate the spline's inner knots (3),
-            Fourier harmonics (2) or Haar levels (3).
+        basis_size: The polynomial's degree (2 by default), or for each covariate the spline's inner knots
+            (3), Fourier harmonics (2) or Haar levels (3).
         time_limit: Seconds allowed for "zero_one"; None is 10.
         random_state: Seeds the folds and the search.
 
@@ -83,7 +83,9 @@ class LinearRule(Rule):
     def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
         """The score as a formula, with the terms that move it most first."""
         check_is_fitted(self, "schema_")
-        used = sorted(np.flatnonzero(self.coef_), key=lambda k: -abs(self.coef_[k]) * self._spread[k])
+        used = sorted(
+            np.flatnonzero(self.coef_).tolist(), key=lambda k: -abs(self.coef_[k]) * self._spread[k]
+        )
         constant = [f"Everyone: {treated if self.intercept_ >= 0 else control}."]
         lines = self._formula(used, control, treated) if used else constant
         if self.gap_ is not None:
@@ -94,7 +96,7 @@ class LinearRule(Rule):
             lines.append(
                 f"Proved optimal on the training rows, among {scope}."
                 if self.gap_ == 0
-                else f"Not proved optimal among {scope}: the gap is {100 * self.gap_:.3g}% of the training loss."
+                else f"Not proved optimal among {scope}: the gap is {100 * self.gap_:.3g}% of the loss."
             )
         return "\n".join(lines)
 
@@ -209,8 +211,8 @@ def _search_columns(
     """The 0-1 fit on the marked columns, with 0 for the others, and the lower bound on its loss."""
     if len(gain) * columns.sum() > _MAX_EXACT_CELLS:
         raise InputError(
-            f"loss='zero_one' takes at most {_MAX_EXACT_CELLS:,} rows times terms, but got {len(gain):,} rows "
-            f"and {columns.sum()} terms. Use loss='robinson', or fewer rows."
+            f"loss='zero_one' takes at most {_MAX_EXACT_CELLS:,} rows times terms, but got {len(gain):,} "
+            f"rows and {columns.sum()} terms. Use loss='robinson', or fewer rows."
         )
     values = np.concatenate([block[:, columns] for _, block in matrix])
     varies = values.any(axis=0)  # a constant term is all 0, and any coefficient would do for it

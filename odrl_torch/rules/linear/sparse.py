@@ -36,8 +36,11 @@ def fit_sparse(matrix: Matrix, loss: Loss, strength: float) -> np.ndarray:
     pilot = _Pilot(matrix, loss)
     penalty = Penalty(strength, pilot.freedom)
     if loss.name == "robinson":
-        return penalty.minimum(pilot.hessian, pilot.target)
-    return minimise(matrix, loss, penalty)
+        coef = penalty.minimum(pilot.hessian, pilot.target)
+    else:
+        coef = minimise(matrix, loss, penalty)
+    # Collinear terms, such as the two levels of one category, leave dust on each other.
+    return np.r_[coef[0], np.where(np.abs(coef[1:]) > 1e-5 * np.abs(coef[1:]).max(), coef[1:], 0)]
 
 
 def choose_strength(

@@ -23,7 +23,7 @@ class Term:
     Attributes:
         kind: "column", "product", "bspline", "sin", "cos" or "haar".
         columns: Columns of the design. Only a product has several, with repeats for powers.
-        numbers: A product's centres; a spline's knots; a wave's origin, range and harmonic; a step's three edges.
+        numbers: A product's centres; a spline's knots; a wave's origin, period and harmonic; a step's edges.
     """
 
     kind: str
@@ -78,7 +78,10 @@ class Features:
         self.terms = _make_terms(design, values, basis, size)
         self.width = 1 + len(self.terms)
         self.series = self.terms[len(design.names) :]
-        moments = [_moments(term.values(values)) for term in self.series]
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = [_moments(term.values(values)) for term in self.series]
+        if not np.isfinite(moments).all():
+            raise InputError("The polynomial's terms overflow. Rescale the covariates, or lower basis_size.")
         self.center = np.r_[design.center, [mean for mean, _ in moments]]
         self.scale = np.r_[design.scale, [spread for _, spread in moments]]
 
@@ -109,8 +112,9 @@ def _make_terms(design: Design, values: np.ndarray, basis: str | None, size: int
         terms += islice(series, MAX_TERMS + 1)
     if len(terms) > MAX_TERMS:
         raise InputError(
-            f"A linear rule takes at most {MAX_TERMS} terms, but this one has more: {values.shape[1]} columns, "
-            f"counting each level of a category, with basis={basis!r}. Use fewer covariates or a smaller basis."
+            f"A linear rule takes at most {MAX_TERMS} terms, but this one has more: {values.shape[1]} "
+            f"columns, counting each level of a category, with basis={basis!r}. Use fewer covariates or a "
+            "smaller basis."
         )
     return terms
 
