@@ -29,6 +29,10 @@ def risk(name, score, error=0.0, reduction="sum"):
     z = F.double_residual(A, Y, e, m)
     if name == "robinson":
         return F.robinson_loss(score, A - e, Y - m, **options)
+    if name == "bounded_robinson":
+        rows = (-1,) + (1,) * (score.ndim - 1)
+        losses = CHANCE.view(rows) * F.loss_by_name(name, score, z.view(rows), (A - e).view(rows) ** 2)
+        return losses.sum() if reduction == "sum" else losses
     if name in F.SURROGATES:
         return F.surrogate_loss(score, z, name, **options)
     return {"bounded_hinge": F.bounded_hinge_loss, "zero_one": F.zero_one_loss}[name](score, z, **options)
@@ -58,6 +62,7 @@ def test_robinsons_best_score_is_half_the_effect():
         ("bounded_hinge", 2),
         ("zero_one", 2),
         ("robinson", 2),
+        ("bounded_robinson", 2),
         ("hinge", 2),  # since these scores lie within -1 and 1
         ("logistic", 1),
         ("exponential", 1),

@@ -103,7 +103,7 @@ def test_a_nan_score_is_not_hidden(name):
     assert LOSSES[name](torch.tensor([math.nan, 1.0]), torch.tensor([-1.0, 1.0])).isnan()
 
 
-@pytest.mark.parametrize("name", F.TRAINING_LOSSES)
+@pytest.mark.parametrize("name", [name for name in LOSSES if name != "zero_one"])
 def test_gradients_match_finite_differences(name):
     score, z, weight = draw()
     assert torch.autograd.gradcheck(lambda f: LOSSES[name](f, z, weight=weight), score.requires_grad_())
@@ -113,6 +113,12 @@ def test_robinson_by_name_differs_by_the_squared_outcome_residual():
     score, a, y = draw()
     by_name = F.loss_by_name("robinson", score, a * y, a**2)
     torch.testing.assert_close(by_name + y**2, F.robinson_loss(score, a, y, reduction="none"))
+
+
+def test_bounded_robinson_has_robinsons_gradient_for_tanh_faded_by_sech():
+    score, z, overlap = draw()
+    F.loss_by_name("bounded_robinson", score.requires_grad_(), z, overlap).sum().backward()
+    torch.testing.assert_close(score.grad, (overlap * score.tanh() - z) / score.cosh())
 
 
 def test_modules_give_what_the_functions_give():

@@ -27,6 +27,15 @@ class _Pilot:
         ridge = Penalty(_PILOT_RIDGE * (matrix.width - 1) / n)
         self.freedom = np.abs(ridge.minimum(self.hessian, self.target)[1:])
         self.freedom[self.freedom < 1e-10] = 0  # rounding error, as where z is constant
+        for first, second in _twins(hessian):  # one term can speak for both, and reads better
+            self.freedom[[first, second]] = 0, self.freedom[first] + self.freedom[second]
+
+
+def _twins(hessian: np.ndarray) -> np.ndarray:
+    """Pairs of terms that are perfectly correlated, such as the two levels of one category."""
+    covariance = hessian[1:, 1:] - np.outer(hessian[0, 1:], hessian[0, 1:]) / hessian[0, 0]
+    variance = covariance.diagonal()
+    return np.argwhere(np.triu(covariance**2 > (1 - 1e-6) * np.outer(variance, variance), 1))
 
 
 def fit_sparse(matrix: Matrix, loss: Loss, strength: float) -> np.ndarray:
@@ -36,11 +45,8 @@ def fit_sparse(matrix: Matrix, loss: Loss, strength: float) -> np.ndarray:
     pilot = _Pilot(matrix, loss)
     penalty = Penalty(strength, pilot.freedom)
     if loss.name == "robinson":
-        coef = penalty.minimum(pilot.hessian, pilot.target)
-    else:
-        coef = minimise(matrix, loss, penalty)
-    # Collinear terms, such as the two levels of one category, leave dust on each other.
-    return np.r_[coef[0], np.where(np.abs(coef[1:]) > 1e-5 * np.abs(coef[1:]).max(), coef[1:], 0)]
+        return penalty.minimum(pilot.hessian, pilot.target)
+    return minimise(matrix, loss, penalty)
 
 
 def choose_strength(
