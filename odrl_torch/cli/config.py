@@ -115,7 +115,7 @@ def convert(where: str, value: Any, kind: type) -> Any:
 
 def parse_value(where: str, text: str) -> Any:
     """A nested flag's text as a number, a switch, null, a list or text."""
-    return _typed(_load(where, text))
+    return _typed(_load(where, f"[{text}]" if re.fullmatch(r"[\d.e -]+,[\d.e, -]*", text) else text))
 
 
 def _split(text: str) -> list[str]:

@@ -2,12 +2,14 @@
 
 import os
 import re
+import sys
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from odrl_torch import rules
 from odrl_torch.cli import ranks
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.evaluate import publish_report
@@ -40,6 +42,8 @@ def run(settings: Settings) -> None:
     folder, first = RunFolder(settings["out"]), ranks.is_first(settings["trainer_settings"])
     if first:
         folder.check(overwrite=settings["overwrite"], resume=settings["resume"])
+    else:
+        warnings.simplefilter("ignore")  # the first process shows the same ones
     settings["seed"] = _seed(settings, folder)
     inputs, holdout = _load(settings)
     policy = _policy(settings, verbose=first and not settings["quiet"])
@@ -51,7 +55,10 @@ def run(settings: Settings) -> None:
         note(remark)
     folder.begin(settings)
     try:
-        with ranks.sharing_seed(settings["seed"]):
+        with (
+            ranks.sharing_seed(settings["seed"]),
+            redirect_stdout(sys.stderr),
+        ):  # Lightning's bar is no result
             policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
         _publish(policy, folder, settings, holdout)
         if report := _cross_evaluate(policy, inputs, settings):
@@ -113,25 +120,26 @@ def _load(settings: Settings) -> tuple[Inputs, Simulation | None]:
 
 def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
     from odrl_torch.estimator import ODRL
+    from odrl_torch.rules.registry import NAMES, rule_class
 
-    classes = {name.removesuffix("Rule").lower(): name for name in rules.__all__}
-    name = settings["rule"].casefold()
-    check_choice("--rule", name, classes)
-    rule = getattr(rules, classes[name])()
+    name, trainer = settings["rule"].casefold(), settings["trainer_settings"]
+    check_choice("--rule", name, NAMES)
+    rule = rule_class(name)()
     known = rule.get_params(deep=False)
     for key in settings["rule_settings"].keys() - known.keys():
         hint = suggestion(key, known) or f" It has {', '.join(known)}."
         raise InputError(f"The {name} rule has no setting {key!r}.{hint}")
     rule.set_params(**settings["rule_settings"])
-    if settings["trainer_settings"]:
-        if "trainer" not in known:
-            raise InputError(f"--trainer.* sets up Lightning, which the {name} rule does not use.")
-        rule.set_params(trainer=settings["trainer_settings"])
+    if trainer and "trainer" in known:
+        rule.set_params(trainer=trainer)
+    elif unused := sorted(trainer.keys() - {"accelerator"}):  # the first stage uses that one too
+        raise InputError(f"--trainer.{unused[0]} sets up Lightning, which the {name} rule does not use.")
     return ODRL(
         rule=rule,
         higher_is_better=not settings["lower_is_better"],
         random_state=settings["seed"],
         verbose=verbose,
+        accelerator=trainer.get("accelerator", "auto"),
         **{key: settings[key] for key in ("nuisance", "n_folds", "control", "good_outcome", "budget")},
     )
 
@@ -160,4 +168,5 @@ def _cross_evaluate(policy: "ODRL", inputs: Inputs, settings: Settings) -> Any:
         return None
     from odrl_torch.evaluation import cross_evaluate
 
-    return cross_evaluate(policy, inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])
+    with redirect_stdout(sys.stderr):
+        return cross_evaluate(policy, inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])

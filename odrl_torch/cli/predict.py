@@ -44,6 +44,8 @@ def run(settings: Settings) -> None:
             covariates = as_covariates(chunk.set_axis(schema.names, axis=1), schema)
             arm = policy.coding_.encode(policy.predict(covariates))
             scores = policy.decision_function(covariates)
+            if scores.ndim == 2:
+                scores = scores[np.arange(len(arm)), arm]
             copies = (map(inert, cells) for _, cells in carried.items())
             writer.writerows([*header, *zip(*copies, written[arm], scores.tolist(), strict=True)])
             header = []  # written with the first rows, so that a file that is refused prints nothing
