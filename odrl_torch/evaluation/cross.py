@@ -79,7 +79,9 @@ def cross_evaluate(
     seed = resolve_seed(policy.random_state)
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     nuisance = policy.nuisance if nuisance is None else nuisance
-    rows = score_rows(study, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed)
+    rows = score_rows(
+        study, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed, accelerator=policy.accelerator
+    )
 
     fits = _fit_folds(policy, study, folds)
     for name in [name for name in rivals if name not in others]:

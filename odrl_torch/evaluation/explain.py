@@ -14,8 +14,8 @@ from odrl_torch.evaluation.rows import ScoredRows
 if TYPE_CHECKING:
     from odrl_torch.rules.tree import TreeRule
 
-SAMPLE_ROWS = 10_000  # these tables refit or predict many times, so larger studies are sampled
-WIDE = 150  # columns and levels, beyond which the summary tree is grown greedily
+IMPORTANCE_ROWS, SUMMARY_ROWS = 10_000, 3000  # larger studies are sampled
+WIDE = 100  # columns and levels, beyond which the summary tree is grown greedily
 ESTIMATE_COLUMNS = ["std_error", "low", "high", "optimistic"]
 
 
@@ -53,7 +53,7 @@ def importance_table(
     ``decide`` takes covariates and the indexes of the rows that they belong to.
     """
     rng = np.random.default_rng(seed)
-    chosen = sample_rows(rows, rng)
+    chosen = sample_rows(rows, rng, IMPORTANCE_ROWS)
     sampling, values = rows.sampling.take(chosen), rows.sign * rows.values[chosen]
     covariates = rows.study.covariates.take(chosen)  # a copy, so it may be written to
     index, original = np.arange(len(chosen)), decide(covariates, chosen)
@@ -80,10 +80,10 @@ def tree_view(rows: ScoredRows, rule: Any, decisions: np.ndarray, seed: int) -> 
         rule = getattr(rule, "rule_", None)  # a choice between classes, or a budget, wraps its rule
     if rule is not None and np.array_equal(_tree_arms(rule, study.covariates), decisions):
         return TreeView(rule, is_summary=False, fidelity=1.0)
-    chosen = sample_rows(rows, np.random.default_rng(seed))
+    chosen = sample_rows(rows, np.random.default_rng(seed), SUMMARY_ROWS)
     votes = 2.0 * decisions[chosen] - 1 if study.n_arms == 2 else np.eye(study.n_arms)[decisions[chosen]]
     width = sum(len(column.levels or "x") for column in study.covariates.schema.columns)
-    tree = TreeRule(2, max(1, len(chosen) // 50), max_bins=64, lookahead=1 if width > WIDE else None)
+    tree = TreeRule(2, max(1, len(chosen) // 50), lookahead=1 if width > WIDE else None)
     tree.fit(study.covariates.take(chosen), votes, sample_weight=weight[chosen])
     return TreeView(tree, True, float(weight @ (_tree_arms(tree, study.covariates) == decisions)))
 
@@ -107,7 +107,7 @@ def leaf_table(rows: ScoredRows, tree: "TreeRule", optimistic: bool) -> pd.DataF
     return pd.DataFrame(records, columns=columns)
 
 
-def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int = SAMPLE_ROWS) -> np.ndarray:
+def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int) -> np.ndarray:
     """The indexes of at most ``most`` rows that carry weight."""
     counted = np.flatnonzero(rows.sampling.weight)
     return counted if len(counted) <= most else np.sort(rng.choice(counted, most, replace=False))

@@ -98,11 +98,15 @@ def evaluate_policy(
 ) -> Evaluation:
     """Evaluate a fitted policy on a study in its own schema and coding. ``X`` is the caller's table."""
     rule = _decide(policy, study)
+    for sentence in policies.left_out(policy, study):
+        warnings.warn(sentence, ODRLWarning, stacklevel=3)
     others = _comparators(compare, study, {"X": X})
     ranking = policy._ranking(study.covariates) if study.n_arms == 2 else None
     seed = resolve_seed(policy.random_state)
     nuisance = policy.nuisance if nuisance is None else nuisance
-    rows = score_rows(study, nuisance, clip=clip, n_folds=policy.n_folds, seed=seed)
+    rows = score_rows(
+        study, nuisance, clip=clip, n_folds=policy.n_folds, seed=seed, accelerator=policy.accelerator
+    )
     # A copy, so that diagnostics asked for after a refit still describe the rule that was evaluated.
     frozen = copy.copy(policy)
     return Evaluation(rows, rule, others, seed=seed, ranking=ranking, policy=frozen, budget=policy.budget)
@@ -116,7 +120,7 @@ def score_policy(policy: Policy, study: Study) -> float:
     """
     rule = _decide(policy, study)
     n_folds = min(5, len(study) if study.groups is None else len(np.unique(study.groups)))
-    rows = score_rows(study, "net", clip=None, n_folds=n_folds, seed=0)
+    rows = score_rows(study, "net", clip=None, n_folds=n_folds, seed=0, accelerator=policy.accelerator)
     gains = rows.sign * (rule.pick(rows.overlap_values) - rows.overlap_values[:, 0])
     return rows.sampling.mean(gains, per=rows.overlap_weight**2).value
 

@@ -22,10 +22,12 @@ class Policy(Protocol):
     nuisance: Any
     n_folds: int
     budget: Any
+    accelerator: str
     random_state: Any
     rule_: Any
     schema_: Schema
     coding_: Coding
+    summary_: dict[str, Any]
 
     def describe(self) -> str: ...
     def _study(self, X: Any, y: Any, **columns: Any) -> Study: ...
@@ -55,6 +57,20 @@ class Decisions:
     def pick(self, scores: np.ndarray) -> np.ndarray:
         """Each row's score at its decision, from scores of shape (n, arms)."""
         return scores[np.arange(len(scores)), self.arms]
+
+
+def left_out(policy: Policy, study: Study) -> list[str]:
+    """A sentence for each input that the fit had and the evaluation lacks, where that changes the answer."""
+    inputs = {
+        "mean_cost": (study.cost, "cost", "the values are not net of costs"),
+        "n_clusters": (study.groups, "groups", "the intervals take the rows to be independent"),
+        "weighted": (study.weight, "sample_weight", "all rows count alike"),
+    }
+    return [
+        f"The rule was fitted with {name} but is evaluated without, so {consequence}."
+        for key, (given, name, consequence) in inputs.items()
+        if policy.summary_.get(key) and given is None
+    ]
 
 
 def is_policy(rule: Any) -> bool:

@@ -81,15 +81,24 @@ def score_rows(
     n_folds: int,
     seed: int,
     folds: np.ndarray | None = None,
+    accelerator: str = "cpu",
 ) -> ScoredRows:
     """Cross-fit the nuisances on the evaluated rows themselves."""
-    from odrl_torch.nuisance import cross_fit  # loads torch, which reading a report does not need
+    from odrl_torch._features import resolve_device  # these load torch, which only fitting needs
+    from odrl_torch.nuisance import cross_fit
 
     floor = _floor(study, clip)
     _check_arms(study)
     unused = np.zeros(len(study))  # E[Y | x] follows from the arms' means, so it needs no model of its own
     fitted = cross_fit(
-        study, nuisance, n_folds=n_folds, folds=folds, seed=seed, arm_means=True, outcome_mean=unused
+        study,
+        nuisance,
+        n_folds=n_folds,
+        folds=folds,
+        seed=seed,
+        arm_means=True,
+        outcome_mean=unused,
+        device=resolve_device(accelerator),
     )
     propensity, arm_means = (np.asarray(part, np.float64) for part in (fitted.propensity, fitted.arm_means))
     return ScoredRows(study, propensity, arm_means, floor, fitted.overlap["threshold"])

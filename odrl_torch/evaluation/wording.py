@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from odrl_torch.data.study import Coding
-from odrl_torch.evaluation.policy import OBSERVED, RANDOM
+from odrl_torch.evaluation.policy import OBSERVED, RANDOM, left_out
 
 if TYPE_CHECKING:
     from odrl_torch.evaluation.result import Evaluation
@@ -64,15 +62,16 @@ def method(report: "Evaluation") -> str:
         return f"Evaluated on {rows}, some or all of which trained the rule."
     if report._policy is None:
         return f"Evaluated on {rows}, assuming that their outcomes played no part in the decisions."
-    return f"Evaluated on {rows}, held out from training."
+    return f"Evaluated on {rows}, which show no sign of having trained the rule."
 
 
 def statement(report: "Evaluation") -> str:
     """What the rule does and what would come of it."""
     coding = report._rows.study.coding
     shares = [f"{arm_name(coding, label)} for {percent(s)}" for label, s in report.shares.items() if s > 0]
+    subject = "Across its refits, the rule" if report.refits else "The rule"
     return (
-        f"The rule recommends {listed(shares)} of rows. If everyone followed it, the estimated "
+        f"{subject} recommends {listed(shares)} of rows. If everyone followed it, the estimated "
         f"{measure(report)} would be {report._estimate}; {direction(report)}."
     )
 
@@ -115,7 +114,8 @@ def verdict(report: "Evaluation") -> str:
 def notes(report: "Evaluation") -> list[str]:
     """Reasons for caution."""
     rows, names = report._rows, rule_names(report)
-    study, found = rows.study, []
+    study = rows.study
+    found = [] if report._policy is None or report.refits else left_out(report._policy, study)
     rare = float(rows.sampling.weight @ (rows.propensity.min(axis=1) < rows.rare))
     if rare > LIMITED_OVERLAP:
         found.append(
@@ -170,7 +170,7 @@ def percent(share: float) -> str:
     """A share as text, never rounded to none or all."""
     if 1e-12 < share < 0.001 or 1e-12 < 1 - share < 0.001:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{share:.1%}".replace(".0%", "%") if np.isfinite(share) else "n/a"
+    return f"{share:.1%}".replace(".0%", "%")
 
 
 def listed(items: Iterable[str], word: str = "and") -> str:

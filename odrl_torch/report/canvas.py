@@ -90,7 +90,7 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], title: str
     """A legend beside the plot, where it covers nothing."""
     # Older matplotlib drops a label that starts with an underscore.
     labels = [" " * text.startswith("_") + text for text in (words(name, 22, 4) for name in names)]
-    placing = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "alignment": "left"}
+    placing: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "alignment": "left"}
     ax.legend(handles, labels, title=title, frameon=False, fontsize="small", **placing)
 
 

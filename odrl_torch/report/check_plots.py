@@ -1,5 +1,7 @@
 """Plots of the checks behind an evaluation: overlap, balance and calibration."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -21,7 +23,7 @@ def plot_overlap(report: Evaluation, ax: Axes | None = None) -> Axes:
     for k in range(len(names)):
         weight = rows.sampling.weight * (rows.study.arm == k if two else 1)
         shares = np.histogram(rows.propensity[:, 1 if two else k], edges, weights=weight)[0]
-        style = {
+        style: dict[str, Any] = {
             "edgecolor": canvas.colour(k),
             "facecolor": to_rgba(canvas.colour(k), 0.25),
             "linewidth": 1.3,
@@ -65,7 +67,10 @@ def plot_calibration(report: Evaluation, ax: Axes | None = None, *, model: str =
     handles = []
     for k, part in enumerate(parts):
         margin = (part["high"] - part["observed"]).fillna(0)
-        style = {"color": canvas.colour(k) if len(parts) > 1 else canvas.INK, "fmt": canvas.marker(k)}
+        style: dict[str, Any] = {
+            "color": canvas.colour(k) if len(parts) > 1 else canvas.INK,
+            "fmt": canvas.marker(k),
+        }
         handles.append(ax.errorbar(part["predicted"], part["observed"], margin, markersize=4, **style))
     middle = float(parts[0]["predicted"].mean())
     ax.axline((middle, middle), slope=1, color=canvas.GREY, linewidth=1)

@@ -87,7 +87,10 @@ def _rule(report: Evaluation) -> Iterator[str]:
         source = (
             "the final rule, fitted to all the rows" if report._policy else "the refitted rules' decisions"
         )
-        yield tag("p", f"The leaves and the map of decisions are those of {source}.")
+        yield tag(
+            "p",
+            f"The leaves and the map show {source}. Importance and agreement come from the refits.",
+        )
     varies = np.ptp(report._shown_decisions) > 0
     if not varies:
         yield tag("p", "It gives every one of these rows the same treatment.")
@@ -115,7 +118,8 @@ def _leaves(report: Evaluation) -> Iterator[str]:
         first = leaf.to_dict("records")[0]
         gains = [_cell(record, "gain") for record in leaf.to_dict("records")]
         rows.append([first["conditions"], name(first["recommended"]), f"{first['rows']:,}", *gains])
-    yield table(["Leaf", "Recommended", "Rows", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
+    decision = "Mostly recommended" if report.tree.is_summary else "Recommended"
+    yield table(["Leaf", decision, "Rows", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
     text = f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several leaves."
     if report.leaves["optimistic"].any():
         text += " They are optimistic, because these same rows chose the leaves."
@@ -157,7 +161,7 @@ def _checks(report: Evaluation) -> Iterator[str]:
         "Effective rows",
         "Lowest propensity",
         "Rarely given in",
-        "Of all rows, rare yet recommended",
+        "Rare, yet recommended in",
     ]
     yield table(
         head,

@@ -1,0 +1,171 @@
+"""The plots and the page: they show the report's own numbers, and users' words stay words."""
+
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from odrl_torch import ODRL
+from odrl_torch import report as plots
+from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.evaluation import evaluate_decisions
+from odrl_torch.report import canvas
+
+DOLLARS, MARKUP, ARM = r"cost $\frac{ in $", "<script>alert(1)</script>", "_$5 or $10 <b>"
+LONG = "Systolic blood pressure at the first outpatient visit after discharge, seated, left arm (second)"
+
+
+def study(seed, n=400):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(
+        {DOLLARS: rng.normal(size=n), MARKUP: rng.choice(["$a^$", "é&西", None], n), LONG: rng.normal(size=n)}
+    )
+    treated = rng.random(n) < 0.5
+    y = pd.Series(treated * np.sign(X[DOLLARS] * X[LONG]) + rng.normal(0, 0.3, n), name="<i>$y_$")
+    return {"X": X, "y": y, "treatment": pd.Series(np.where(treated, ARM, "none"), name="</title>")}
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return ODRL(rule="tree", nuisance="linear", random_state=0).fit(**study(0))
+
+
+@pytest.fixture(scope="module")
+def report(policy):
+    return policy.evaluate(**study(1))
+
+
+@pytest.fixture
+def ax():
+    return Figure((8.6, 4), layout="constrained").subplots()
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def drawn_text(ax):
+    return " ".join(" ".join(text.get_text().split()) for text in ax.findobj(Text))
+
+
+def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(report):
+    settings = mpl.rcParams.copy()
+    html = plots.html_report(report)
+    page = Page(html)
+    assert html.isascii()
+    assert len(page.links) == page.tags.count("img") == 8
+    assert all(link.startswith("data:image/png;base64,") for link in page.links)
+    assert not {"script", "b", "i", "link"} & set(page.tags)
+    assert all(words in page.text for words in (DOLLARS, MARKUP, ARM, LONG, "é&西", "for </title>"))
+    opening = page.text[: page.text.index("What the rule gains")]
+    assert all(words in opening for words in (report.verdict, "No unmeasured confounding", "Overlap"))
+    assert "optimistic" not in page.text
+    assert dict.items(mpl.rcParams) == dict.items(settings)
+
+
+def test_a_three_arm_page_names_what_it_leaves_out_and_never_loads_pyplot():
+    code = """
+import sys, numpy as np
+from odrl_torch.evaluation import evaluate_decisions
+from odrl_torch.report import html_report
+X, arm = np.random.default_rng(0).normal(size=(150, 1)), np.arange(150) % 3
+report = evaluate_decisions(0 * arm, X, X[:, 0] + arm, treatment=arm, nuisance="linear", random_state=0)
+print(html_report(report), "matplotlib.pyplot" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("False\n")
+    assert "Left out. The TOC curve" in done.stdout
+    assert "Left out. Importance" in done.stdout
+    assert done.stderr == ""
+
+
+def test_contrasts_are_drawn_with_their_intervals(report, ax):
+    assert plots.plot_contrasts(report, ax) is ax
+    bars = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+    np.testing.assert_allclose(bars, [contrast.ci for contrast in report.contrasts.values()])
+
+
+def test_toc_importance_and_overlap_show_the_reports_numbers(report):
+    toc, importance, overlap = Figure().subplots(3)
+    curve = plots.plot_toc(report, toc).lines[-1].get_ydata()
+    assert curve.tolist() == [point.value for point in report.toc.curve.values()]
+    bars = plots.plot_importance(report, importance, top=2).patches
+    assert [bar.get_width() for bar in bars] == report.importance["decisions_changed"][:2].tolist()
+    areas = [steps.get_data().values.sum() for steps in plots.plot_overlap(report, overlap).patches]
+    assert areas == pytest.approx((report.overlap["rows"] / 400).tolist())
+
+
+def test_decisions_are_drawn_where_the_rule_makes_them(policy, report, ax):
+    points = plots.plot_decisions(report, ax, covariates=[DOLLARS, LONG]).collections[0]
+    X = pd.DataFrame(np.asarray(points.get_offsets()), columns=[DOLLARS, LONG]).assign(**{MARKUP: "$a^$"})
+    treated = np.isclose(points.get_facecolors()[:, :3], to_rgb(canvas.colour(1))).all(axis=1)
+    assert np.array_equal(treated, policy.predict(X) == ARM)
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_categories_and_gaps_get_named_positions(report, ax):
+    plots.plot_decisions(report, ax, covariates=[MARKUP, DOLLARS]).figure.draw_without_rendering()
+    assert [label.get_text() for label in ax.get_xticklabels()] == [r"\$a^\$", "é&西", "(missing)"]
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_a_tree_with_long_names_keeps_its_tests_and_its_boxes_apart(report, ax):
+    plots.plot_tree(report, ax).figure.draw_without_rendering()
+    root = report.tree.rule.to_dict()["tree"]
+    for node in (root, root["left"], root["right"]):
+        assert node["left_condition"].removeprefix(node["column"]) in drawn_text(ax)
+    assert "(second)" in drawn_text(ax)
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_every_plot_of_a_value_from_training_rows_says_so(policy):
+    with pytest.warns(ODRLWarning, match="optimistic"):
+        report = policy.evaluate(**study(0))
+    one, two, three = Figure().subplots(3)
+    drawn = (
+        plots.plot_contrasts(report, one),
+        plots.plot_toc(report, two),
+        plots.plot_budget({0.5: report}, three),
+    )
+    assert all("Optimistic" in ax.get_title("left") for ax in drawn)
+
+
+def test_value_is_drawn_against_budget(ax):
+    data = study(2)
+    reports = {
+        share: evaluate_decisions(
+            np.where(np.arange(400) < 400 * share, ARM, "none"), **data, nuisance="linear"
+        )
+        for share in (0.6, 0.0)
+    }
+    points = plots.plot_budget(reports, ax).containers[0].lines[0].get_xydata()
+    assert points.tolist() == [[0, 0], [0.6, reports[0.6].contrasts["always none"].value]]
+    with pytest.raises(InputError, match="need a ranking"):
+        plots.plot_toc(reports[0.6], ax)
+
+
+def test_plots_refuse_what_they_cannot_draw(policy, report, ax):
+    with pytest.raises(InputError, match="must be an Evaluation, but got a ODRL"):
+        plots.plot_tree(policy, ax)
+    with pytest.raises(InputError, match="'age'"):
+        plots.plot_decisions(report, ax, covariates=["age", LONG])
+    with pytest.raises(InputError, match="two covariates"):
+        plots.plot_decisions(report, ax, covariates=[LONG])
