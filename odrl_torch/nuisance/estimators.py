@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import (
     ExtraTreesRegressor,
     HistGradientBoostingClassifier,
@@ -12,7 +13,7 @@ from sklearn.ensemble import (
 )
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import SplineTransformer, StandardScaler
+from sklearn.preprocessing import MinMaxScaler, SplineTransformer, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
 from odrl_torch.errors import InputError
@@ -30,11 +31,14 @@ def super_learner_library(binary: bool) -> dict[str, Any]:
     """The sklearn members of the super learner, which also blends the nets, the lasso and a constant."""
     boosting = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
     additive = LogisticRegression(C=0.3, max_iter=1000) if binary else RidgeCV(np.logspace(-2, 3, 11))
+    splines = make_column_transformer(
+        (SplineTransformer(n_knots=5), _many_valued), remainder=MinMaxScaler(clip=True)
+    )
     return {
         "linear": linear_model(binary),
-        "splines": make_pipeline(SplineTransformer(n_knots=5), additive),
-        "forest": ExtraTreesRegressor(40, min_samples_leaf=5, max_features=0.5),
-        "boosting": boosting(max_iter=60, max_depth=3, early_stopping=False),
+        "splines": make_pipeline(splines, additive),
+        "forest": ExtraTreesRegressor(25, min_samples_leaf=5, max_features=0.5),
+        "boosting": boosting(max_iter=40, learning_rate=0.15, max_depth=3, max_bins=63, early_stopping=False),
     }
 
 
@@ -61,10 +65,15 @@ def class_probabilities(classifier: Any, x: Table, arm: Target, folds: np.ndarra
 
 
 def estimator_forecasts(estimator: Any, x: Table, target: Target, plan: Plan, seed: int) -> list[Forecast]:
-    """A candidate for a blend: judged on the plan's tuning rows, then refitted on all the other folds."""
-    models = [_Fitted(estimator, x, target, train, seed) for train in plan.train]
-    predictions = estimator_out_of_fold(estimator, x, target, plan.folds, seed)
-    return [Forecast(models[use.model].predict(use.tune), predictions[use.predict]) for use in plan.uses]
+    """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
+    x, forecasts = np.asarray(x), {}  # sklearn checks a data frame for longer than a small fit takes
+    for index, train in enumerate(plan.train):
+        uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
+        rows = np.unique(np.concatenate([np.r_[use.tune, use.predict] for use in uses.values()]))
+        predictions = np.empty(len(x))
+        predictions[rows] = _Fitted(estimator, x, target, train, seed).predict(rows)
+        forecasts |= {k: Forecast(predictions[use.tune], predictions[use.predict]) for k, use in uses.items()}
+    return [forecasts[place] for place in range(len(plan.uses))]
 
 
 def gives_probabilities(estimator: Any) -> bool:
@@ -86,6 +95,11 @@ class _Fitted:
         if gives_probabilities(self.model):
             return np.asarray(self.model.predict_proba(_take(self.x, rows)))[:, 1]
         return np.asarray(self.model.predict(_take(self.x, rows)), np.float64).reshape(len(rows))
+
+
+def _many_valued(x: np.ndarray) -> list[int]:
+    """The columns that can carry a curve: indicators and constants cannot."""
+    return [j for j, column in enumerate(x.T) if len(np.unique(column)) > 3]
 
 
 def _fit(estimator: Any, x: Table, target: Target, rows: np.ndarray, seed: int) -> Any:
