@@ -45,6 +45,7 @@ class AutoRule(Rule):
     Args:
         candidates: Rules or their names, simplest first, which are run as they are. None is trees of depth 1
             and 2, a linear rule, a net and a kernel machine, scaled down or left out where they are slow.
+            Of these, the depth-2 tree and the linear rule count as equally simple.
         n_folds: The shared folds. Above 50,000 rows only two are held out.
         trainer: Arguments for Lightning's ``Trainer``, for each net that has none of its own.
         random_state: Seeds the folds, and each candidate that has no seed of its own.
@@ -149,7 +150,12 @@ class AutoRule(Rule):
         criteria, behind, errors = _compare(np.array([scores for _, scores, _ in trials]), sample)
         for (_, _, row), *figures in zip(trials, criteria, behind, errors, strict=True):
             row.update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
-        rule, _, row = trials[int(np.argmax(behind <= _NOISE * errors))]
+        near = [trial for trial, is_near in zip(trials, behind <= _NOISE * errors, strict=True) if is_near]
+        # A depth-2 tree is no simpler than a sparse formula, so between those two the criterion decides.
+        peers = [trial for trial in near if self.candidates is None and trial[0] in rules[1:3]]
+        rule, _, row = (
+            max(peers, key=lambda t: t[2]["criterion"]) if peers and peers[0] is near[0] else near[0]
+        )
         row["chosen"] = True
         self.rule_ = rule if hasattr(rule, "schema_") else rule._fit_sample(sample)
         self._comparison = table

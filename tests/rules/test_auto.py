@@ -85,6 +85,21 @@ def test_the_simpler_rule_wins_while_it_is_behind_by_no_more_than_the_noise(flag
     assert table.chosen.tolist() == [simple, not simple]
 
 
+@pytest.mark.parametrize(
+    ("criteria", "expected"),
+    [
+        ([0.0, 0.0, 0.8, 0.9, 1.0, 1.0], "linear"),
+        ([0.0, 0.0, 0.9, 0.8, 1.0, 1.0], "tree (depth=2)"),
+        ([0.0, 0.7, 0.8, 0.9, 1.0, 1.0], "tree (depth=1)"),
+    ],
+)
+def test_the_default_tree_and_linear_rule_count_as_equally_simple(monkeypatch, criteria, expected):
+    figures = np.array(criteria), 1 - np.array(criteria), np.full(6, 0.5)
+    monkeypatch.setattr(auto, "_held_out_scores", lambda rule, sample, *_: sample.z)
+    monkeypatch.setattr(auto, "_compare", lambda *_: figures)
+    assert chosen(AutoRule(random_state=0).fit(*draw(lambda x: x[0], n=50))) == expected
+
+
 def test_rows_of_no_weight_and_the_scale_of_z_change_nothing():
     x, z = draw(lambda x: x[0] * x[1])
     plain = AutoRule(CHEAP, random_state=0).fit(x[:400], z[:400]).comparison_
