@@ -35,13 +35,7 @@ def objective_gains(objective: str, study: Study, nuisances: Nuisances) -> tuple
     if objective == "odrl":
         return two_arm_gains(study, nuisances)
     rows = np.arange(len(study))
-    chance = nuisances.propensity[rows, study.arm]
-    if (chance <= 0).any():
-        raise InputError(
-            f"objective={objective!r} divides by the propensity of the arm received, which is 0 in row "
-            f"{chance.argmin()}. Correct the propensities, or use objective='odrl'."
-        )
-    inverse = (2.0 * study.arm - 1) / chance
+    inverse = (2.0 * study.arm - 1) / nuisances.propensity[rows, study.arm]
     if objective == "inverse_weighting":
         effect = inverse * study.outcome
     else:

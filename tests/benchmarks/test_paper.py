@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from benchmarks import application, indirect, paper, published
+from benchmarks.field_experiment import simulate_governments
+from benchmarks.methods import paper_methods
+from odrl_torch import ODRL
+from odrl_torch.data.study import make_study
+from odrl_torch.datasets import simulate
+from odrl_torch.evaluation import cross_evaluate
+
+EFFECT = np.array([0.5, 2.0, -1.0, 0.0])
+
+
+def confounded_rows(curvature):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-(3**0.5), 3**0.5, (20_000, 3))
+    pi, tau = expit(x[:, 0]), EFFECT[0] + x @ EFFECT[1:]
+    treated, main = rng.binomial(1, pi), 1 + x[:, 2] + curvature * x[:, 0] ** 2
+    return indirect.Rows(x, treated, main + (treated - 0.5) * tau + rng.standard_normal(len(x)), pi, main)
+
+
+@pytest.mark.parametrize("name", indirect.METHODS)
+def test_each_indirect_method_recovers_a_linear_effect(name):
+    np.testing.assert_allclose(indirect.METHODS[name](confounded_rows(0)), EFFECT, atol=0.15)
+
+
+@pytest.mark.parametrize("name", indirect.METHODS)
+def test_a_true_propensity_saves_all_but_q_learning_from_a_wrong_outcome_model(name):
+    error = np.abs(indirect.METHODS[name](confounded_rows(1)) - EFFECT).max()
+    assert error > 0.4 if name == "Q-learning" else error < 0.2
+
+
+def test_the_groups_cover_the_fifteen_published_rows_once():
+    names = sorted(name for group in paper.GROUPS.values() for name in group)
+    assert len(names) == 15
+    assert names == sorted(paper_methods()) == sorted(published.REGRET)
+
+
+@pytest.mark.filterwarnings("ignore:Limited overlap")
+def test_dgp_4_gets_the_wrong_propensity_of_the_paper_and_right_outcome_models():
+    data = simulate(4, 20_000, random_state=0)
+    nuisances = paper.first_stage("dgp4", make_study(data.X, data.y, treatment=data.treatment), 0)
+    by_level = pd.Series(nuisances.propensity[:, 1]).groupby(data.X["u"]).mean()
+    np.testing.assert_allclose(by_level, [0.339, 0.635, 0.992], atol=0.015)
+    assert np.abs(nuisances.outcome_mean - data.m).mean() < 0.03
+    assert np.abs(np.diff(nuisances.arm_means).ravel() - data.tau).mean() < 0.05
+
+
+def test_groups_share_one_stored_first_stage(tmp_path, monkeypatch):
+    first = paper.replicate("indirect", tmp_path, "dgp3", 0)
+    monkeypatch.setattr(paper, "first_stage", None)
+    assert paper.replicate("indirect", tmp_path, "dgp3", 0) == first
+    assert 0 < first["dWOLS regret"] < 0.02
+
+
+def test_the_table_stars_only_differences_beyond_monte_carlo_error():
+    frame = pd.DataFrame({"case": "dgp2", "OWL regret": [0.60, 0.62], "Kallus regret": [0.10, 0.12]})
+    assert paper.table(frame, "regret", published.REGRET, 2).splitlines()[2:] == [
+        "| OWL | 0.61 (0.01) | 0.61 |",
+        "| Kallus | 0.11 (0.01)* | 0.03 |",
+    ]
+
+
+def test_the_applications_report_what_cross_evaluate_would(capsys):
+    data = simulate(3, 300, random_state=0)
+    study = make_study(data.X, data.y, treatment=data.treatment)
+    fits, _, held_out, trained = application.evaluate_all(study, {"ODRL-T": "ODRL (VC)"}, "linear", 0)
+    expected = cross_evaluate(
+        ODRL("tree", "linear", random_state=0), data.X, data.y, treatment=data.treatment
+    )
+    assert held_out["ODRL-T"].ci == pytest.approx(expected.ci)
+    application.print_report(study, fits, held_out, trained)
+    assert f"{100 * expected.value:.2f} (" in capsys.readouterr().out
+
+
+def test_the_simulated_field_experiment_has_shares_and_the_reported_contrasts():
+    data = simulate_governments(100_000, 0)
+    assert 0 <= data.y.min() < data.y.max() <= 1
+    contrasts = pd.Series(2 * data.treatment * data.y).groupby(data.X["country"] == "United States").mean()
+    np.testing.assert_allclose(contrasts, [0.0145, -0.0302], atol=0.004)
