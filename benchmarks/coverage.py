@@ -2,7 +2,8 @@
 
 A case is ``<design>:<problem>``, at n = 1000:
 
-- ``held_out`` fits a rule to one sample and calls ``evaluate`` on another.
+- ``held_out`` fits a rule to one sample and calls ``evaluate`` on another. The cheap rule is little
+  better than chance on DGP 1, so ``covers_best_rule`` also checks the interval for the true optimal rule.
 - ``cross`` calls ``cross_evaluate`` on one sample. Its truth is the mean value of the refitted rules.
   ``covers_final`` asks whether the interval also covers the value of the rule fitted to all the rows.
 - ``clusters40`` and ``clusters10`` are ``held_out`` with that many clusters of unequal size, which share a
@@ -31,7 +32,7 @@ NUISANCE = "net"
 
 
 def cheap_policy(problem: str, seed: int) -> ODRL:
-    """A rule class that suits the problem. With no effect it is a tree, which always finds some split."""
+    """With no effect the rule is a tree, which always finds some split."""
     return ODRL(
         rule="linear" if problem in ("dgp1", "dgp3") else "tree", nuisance="linear", random_state=seed
     )
@@ -51,9 +52,12 @@ def replicate(case: str, seed: int) -> dict[str, float]:
 
     test = draw(problem, seed + 2_000_000)
     if design == "held_out":
-        return measures(
-            policy.evaluate(test.X, test.y, treatment=test.treatment, nuisance=NUISANCE), final, fresh
-        )
+        best = {"best": np.where(test.tau >= 0, 1, -1)}
+        report = policy.evaluate(test.X, test.y, treatment=test.treatment, compare=best, nuisance=NUISANCE)
+        optimum = fresh.value(np.where(fresh.tau >= 0, 1, -1))
+        return measures(report, final, fresh) | {
+            "covers_best_rule": covers(report.baselines["best"].ci, optimum)
+        }
 
     test, groups = clustered(test, int(design.removeprefix("clusters")), seed)
     report = policy.evaluate(test.X, test.y, treatment=test.treatment, groups=groups, nuisance=NUISANCE)

@@ -86,11 +86,11 @@ def cross_evaluate(
     fits = _fit_folds(policy, study, folds)
     for name in [name for name in rivals if name not in others]:
         theirs = rivals[name]._study(X, y, treatment=treatment, **columns)
-        arms = _rotate(_fit_folds(rivals[name], theirs, folds), theirs, folds)
+        arms = _refitted_arms(_fit_folds(rivals[name], theirs, folds), theirs, folds)
         others[name] = Decisions(policies.recode(name, theirs.coding, study.coding)[arms])
     return Evaluation(
         rows,
-        Decisions(_rotate(fits, study, folds)),
+        Decisions(_refitted_arms(fits, study, folds)),
         {name: others[name] for name in rivals},
         seed=seed,
         ranking=_pooled_ranking(fits, study, folds) if study.n_arms == 2 else None,
@@ -116,10 +116,8 @@ def _fit_folds(policy: Policy, study: Study, folds: np.ndarray) -> list[Policy]:
     return fits
 
 
-def _rotate(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
-    """Every fit's decision for every row, with the fit that never saw the row first."""
-    arms = np.stack([fit._arms(study.covariates) for fit in fits])
-    return np.take_along_axis(arms, (folds + np.arange(len(fits))[:, None]) % len(fits), axis=0)
+def _refitted_arms(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
+    return policies.by_fold(np.stack([fit._arms(study.covariates) for fit in fits]), folds)
 
 
 def _pooled_ranking(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def as_dict(report: "Evaluation", diagnostics: bool) -> dict[str, Any]:
         "n_clipped",
     ]
     if diagnostics:
-        names += ["overlap", "balance", "calibration", "importance", "leaves", "omitted"]
+        names += ["overlap", "balance", "calibration", "importance", "leaves", "by_budget", "omitted"]
         toc, tree = report.toc, report.tree
         curve = toc and [{"share": share, **point.to_dict()} for share, point in toc.curve.items()]
         facts["toc"] = toc and {"autoc": toc.autoc, "qini": toc.qini, "curve": curve}

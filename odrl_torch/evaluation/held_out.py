@@ -98,8 +98,6 @@ def evaluate_policy(
 ) -> Evaluation:
     """Evaluate a fitted policy on a study in its own schema and coding. ``X`` is the caller's table."""
     rule = _decide(policy, study)
-    for sentence in policies.left_out(policy, study):
-        warnings.warn(sentence, ODRLWarning, stacklevel=3)
     others = _comparators(compare, study, {"X": X})
     ranking = policy._ranking(study.covariates) if study.n_arms == 2 else None
     seed = resolve_seed(policy.random_state)
@@ -126,6 +124,8 @@ def score_policy(policy: Policy, study: Study) -> float:
 
 
 def _decide(policy: Policy, study: Study) -> Decisions:
+    for sentence in policies.left_out(policy, study):
+        warnings.warn(sentence, ODRLWarning, stacklevel=4)
     seen = policy._seen_share(study)
     if seen > policies.SEEN_BY_CHANCE:
         warnings.warn(

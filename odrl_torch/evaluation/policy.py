@@ -34,6 +34,8 @@ class Policy(Protocol):
     def _fit_study(self, study: Study) -> Self: ...
     def _arms(self, covariates: Covariates) -> np.ndarray: ...
     def _ranking(self, covariates: Covariates) -> np.ndarray: ...
+    def _priorities(self, covariates: Covariates) -> np.ndarray: ...
+    def _allocate(self, priorities: np.ndarray, budget: float, weight: np.ndarray | None) -> np.ndarray: ...
     def _seen_share(self, study: Study) -> float: ...
 
 
@@ -59,17 +61,22 @@ class Decisions:
         return scores[np.arange(len(scores)), self.arms]
 
 
+def by_fold(arms: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Reorder every refit's decision for every row, so that the fit that never saw the row comes first."""
+    return np.take_along_axis(arms, (folds + np.arange(len(arms))[:, None]) % len(arms), axis=0)
+
+
 def left_out(policy: Policy, study: Study) -> list[str]:
     """A sentence for each input that the fit had and the evaluation lacks, where that changes the answer."""
     inputs = {
-        "mean_cost": (study.cost, "cost", "the values are not net of costs"),
+        "mean_cost": (study.cost, "cost", "the values are not net of costs (cost=0 confirms that)"),
         "n_clusters": (study.groups, "groups", "the intervals take the rows to be independent"),
         "weighted": (study.weight, "sample_weight", "all rows count alike"),
     }
     return [
         f"The rule was fitted with {name} but is evaluated without, so {consequence}."
         for key, (given, name, consequence) in inputs.items()
-        if policy.summary_.get(key) and given is None
+        if np.any(policy.summary_.get(key)) and given is None
     ]
 
 

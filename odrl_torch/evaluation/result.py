@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.schema import Covariates
-from odrl_torch.evaluation import checks, explain, export, wording
+from odrl_torch.evaluation import budgets, checks, explain, export, wording
 from odrl_torch.evaluation.estimate import Estimate
 from odrl_torch.evaluation.policy import OBSERVED, RANDOM, RULE, Decisions, Policy, constant_name
 from odrl_torch.evaluation.rate import Toc, toc
@@ -155,6 +155,14 @@ class Evaluation:
         """The gain of each arm over the control in each leaf of ``tree``."""
         # After cross-evaluation the tree reflects every row's outcome, so no row is held out from it.
         return explain.leaf_table(self._rows, self.tree.rule, self.optimistic or bool(self.refits))
+
+    @cached_property
+    def by_budget(self) -> pd.DataFrame | None:
+        """The value and the gain over the control under other budgets, or None for a rule without one."""
+        if self._budget is None:
+            return None
+        fits = self.refits or ([] if self._policy is None else [self._policy])
+        return budgets.budget_table(self._rows, fits, self.folds, self.optimistic)
 
     @property
     def omitted(self) -> dict[str, str]:

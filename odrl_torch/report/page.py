@@ -13,7 +13,7 @@ from odrl_torch.report import canvas, markup
 from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
 from odrl_torch.report.markup import folded, picture, table, tag
 from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
-from odrl_torch.report.value_plots import plot_contrasts, plot_toc
+from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
 
@@ -33,7 +33,7 @@ def html_report(report: Evaluation, title: str | None = None) -> str:
     canvas.check_report(report)
     coding = report._rows.study.coding
     title = title or f"Evaluation of a rule for {coding.treatment_name}"
-    sections = (_summary, _gains, _ranking, _rule, _importance, _checks)
+    sections = (_summary, _gains, _budgets, _ranking, _rule, _importance, _checks)
     parts = [part for section in sections for part in section(report)]
     return markup.document(title, [*parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
 
@@ -64,6 +64,21 @@ def _gains(report: Evaluation) -> Iterator[str]:
         "subjects who could well have received any treatment, and never divides by a propensity.",
         "aside",
     )
+
+
+def _budgets(report: Evaluation) -> Iterator[str]:
+    if report.by_budget is None:
+        return
+    yield tag("h3", "What other budgets would gain")
+    yield tag(
+        "p",
+        "Each budget is spent on these rows in the rule's order of priority, and none of it where treating "
+        f"is expected to harm. Gains are over {canvas.arm_names(report)[0]} for everyone.",
+    )
+    yield picture("Gain against budget", 3.4, partial(plot_budget, report))
+    records = report.by_budget.to_dict("records")
+    rows = [[percent(r["budget"]), percent(r["share_treated"]), _cell(r, "gain")] for r in records]
+    yield _long_table("Budgets as a table", ["Budget", "Treated", "Gain"], rows)
 
 
 def _ranking(report: Evaluation) -> Iterator[str]:

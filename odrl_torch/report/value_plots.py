@@ -1,11 +1,12 @@
 """Plots of what a rule gains."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from odrl_torch.errors import InputError, check_number
+from odrl_torch.errors import InputError
 from odrl_torch.evaluation import Estimate, Evaluation, wording
 from odrl_torch.report import canvas
 
@@ -46,52 +47,38 @@ def plot_toc(report: Evaluation, ax: Axes | None = None) -> Axes:
     if report.toc is None:
         raise InputError(report.omitted["toc"])
     ax = canvas.axes(report, ax)
-    shares = list(report.toc.curve)
-    value, low, high = _columns(list(report.toc.curve.values()))
-    ax.axhline(0, color=canvas.GREY, linewidth=1)
-    ax.fill_between(shares, low, high, color=canvas.INK, alpha=0.15, linewidth=0)
-    ax.plot(shares, value, color=canvas.INK)
-    ax.set(
-        xlim=(0, 1),
-        xlabel="Share of rows, from the highest score down",
-        ylabel="Gain beyond the average gain",
-    )
-    canvas.as_percent(ax.xaxis)
+    _band(ax, list(report.toc.curve), *_columns(list(report.toc.curve.values())))
+    ax.set(xlabel="Share of rows, from the highest score down", ylabel="Gain beyond the average gain")
     canvas.entitle(ax, "TOC curve, with pointwise 95% intervals", report.optimistic)
     return ax
 
 
-def plot_budget(reports: Mapping[float, Evaluation], ax: Axes | None = None) -> Axes:
-    """Draw value against budget, as the gain over treating no one, with pointwise 95% intervals.
-
-    Args:
-        reports: For each budget from 0 to 1, the evaluation of a policy fitted under it.
-        ax: Where to draw. None makes a new figure.
-    """
-    if not isinstance(reports, Mapping) or not reports:
-        raise InputError("reports must map at least one budget to an Evaluation, such as {0.2: report}.")
-    for budget, report in reports.items():
-        check_number("Each budget", budget, 0, 1)
-        canvas.check_report(report)
-    budgets = sorted(reports)
-    first = reports[budgets[0]]
-    control = next(iter(first.contrasts))
-    if any(
-        (next(iter(r.contrasts)), wording.measure(r)) != (control, wording.measure(first))
-        for r in reports.values()
-    ):
-        raise InputError("The evaluations must share one outcome and one control arm, but they differ.")
-    ax = canvas.axes(first, ax)
-    value, low, high = _columns([reports[budget].contrasts[control] for budget in budgets])
-    ax.axhline(0, color=canvas.GREY, linewidth=1)
-    ax.errorbar(budgets, value, yerr=[value - low, high - value], fmt="o-", color=canvas.INK, capsize=3)
-    ax.set_xlim(left=-0.02)
-    canvas.as_percent(ax.xaxis)
+def plot_budget(report: Evaluation, ax: Axes | None = None) -> Axes:
+    """Draw the gain over treating no one against budget, with pointwise 95% intervals."""
+    canvas.check_report(report)
+    if (table := report.by_budget) is None:
+        raise InputError(
+            "Value against budget needs a policy that was fitted with one, and this rule has none. Fit it "
+            "with budget= (--budget); 1 sets no limit."
+        )
+    ax = canvas.axes(report, ax)
+    _band(ax, table["budget"], table["gain"], table["low"], table["high"])
+    own = table[table["budget"] == report._budget]
+    canvas.legend(
+        ax, [ax.scatter(own["budget"], own["gain"], color=canvas.INK, clip_on=False)], ["The rule's budget"]
+    )
     ax.set_xlabel("Budget: the largest share treated")
-    ax.set_ylabel(canvas.words(f"Gain in the {wording.measure(first)}", 40))
-    title = canvas.words(f'Gain over "{wording.rule_names(first)[control]}", with 95% intervals')
-    canvas.entitle(ax, title, any(report.optimistic for report in reports.values()))
+    ax.set_ylabel(canvas.words(f"Gain in the {wording.measure(report)}", 32, 3))
+    canvas.entitle(ax, "Gain over treating no one, with pointwise 95% intervals", report.optimistic)
     return ax
+
+
+def _band(ax: Axes, shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
+    ax.axhline(0, color=canvas.GREY, linewidth=1)
+    ax.fill_between(shares, low, high, color=canvas.INK, alpha=0.15, linewidth=0)
+    ax.plot(shares, value, color=canvas.INK)
+    ax.set_xlim(0, 1)
+    canvas.as_percent(ax.xaxis)
 
 
 def _columns(estimates: Sequence[Estimate]) -> np.ndarray:

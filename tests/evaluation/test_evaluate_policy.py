@@ -107,6 +107,20 @@ def test_a_budgeted_rule_is_also_set_against_chance():
     assert "budget of 20%" in report.verdict
 
 
+@pytest.mark.parametrize("refitted", [False, True])
+def test_gain_against_budget_follows_the_best_possible(refitted):
+    model = fitted("linear", budget=0.25)
+    table = (cross(model, n_folds=3) if refitted else evaluate(model)).by_budget
+    helped = np.sort(FRESH.tau.clip(0))[::-1]
+    best = [helped[: round(budget * len(helped))].sum() / len(helped) for budget in table["budget"]]
+    assert (abs(table["gain"] - best) < 3 * table["std_error"]).all()
+    gaining = np.mean((TRAIN if refitted else TEST).tau > 0)
+    assert 0.25 in table["budget"].tolist()
+    assert table["share_treated"].tolist() == pytest.approx(
+        table["budget"].clip(upper=gaining).tolist(), abs=0.06
+    )
+
+
 def test_the_score_depends_on_the_decisions_alone():
     small = simulate(3, 200, random_state=5)
     model = fitted()

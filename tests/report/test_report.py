@@ -139,32 +139,27 @@ def test_a_tree_with_long_names_keeps_its_tests_and_its_boxes_apart(report, ax):
 def test_every_plot_of_a_value_from_training_rows_says_so(policy):
     with pytest.warns(ODRLWarning, match="optimistic"):
         report = policy.evaluate(**study(0))
-    one, two, three = Figure().subplots(3)
-    drawn = (
-        plots.plot_contrasts(report, one),
-        plots.plot_toc(report, two),
-        plots.plot_budget({0.5: report}, three),
-    )
+    one, two = Figure().subplots(2)
+    drawn = plots.plot_contrasts(report, one), plots.plot_toc(report, two)
     assert all("Optimistic" in ax.get_title("left") for ax in drawn)
 
 
-def test_value_is_drawn_against_budget(ax):
-    data = study(2)
-    reports = {
-        share: evaluate_decisions(
-            np.where(np.arange(400) < 400 * share, ARM, "none"), **data, nuisance="linear"
-        )
-        for share in (0.6, 0.0)
-    }
-    points = plots.plot_budget(reports, ax).containers[0].lines[0].get_xydata()
-    assert points.tolist() == [[0, 0], [0.6, reports[0.6].contrasts["always none"].value]]
-    with pytest.raises(InputError, match="need a ranking"):
-        plots.plot_toc(reports[0.6], ax)
+@pytest.mark.filterwarnings("ignore:The rule treats only")
+def test_value_is_drawn_against_budget_and_only_where_there_is_one(report, ax):
+    model = ODRL(rule="tree", nuisance="linear", budget=0.25, random_state=0).fit(**study(0))
+    budgeted = model.evaluate(**study(1))
+    points = plots.plot_budget(budgeted, ax).lines[-1].get_xydata()
+    assert points.tolist() == budgeted.by_budget[["budget", "gain"]].to_numpy().tolist()
+    assert "What other budgets would gain" in plots.html_report(budgeted)
+    with pytest.raises(InputError, match="fitted with one"):
+        plots.plot_budget(report, ax)
 
 
 def test_plots_refuse_what_they_cannot_draw(policy, report, ax):
     with pytest.raises(InputError, match="must be an Evaluation, but got a ODRL"):
         plots.plot_tree(policy, ax)
+    with pytest.raises(InputError, match="need a ranking"):
+        plots.plot_toc(evaluate_decisions(report.decisions, **study(1), nuisance="linear"), ax)
     with pytest.raises(InputError, match="'age'"):
         plots.plot_decisions(report, ax, covariates=["age", LONG])
     with pytest.raises(InputError, match="two covariates"):
