@@ -8,11 +8,23 @@ import numpy as np
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.study import Study
 from odrl_torch.nuisance import Nuisances
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.budget import BudgetRule
+
+_BATCH = 1000  # rows, for the example of how far a share can drift
 
 
-def summarise(study: Study, nuisances: Nuisances, recommended: np.ndarray) -> dict[str, Any]:
+def summarise(study: Study, nuisances: Nuisances, rule: Rule, recommended: np.ndarray) -> dict[str, Any]:
     """JSON values that describe the training rows as a whole. Lists follow the arms, control first."""
     shares = np.bincount(recommended, study.weight, study.n_arms)
+    budget = None
+    if isinstance(rule, BudgetRule):
+        budget = {
+            "cap": rule.budget,
+            "price": rule.price_,
+            "share": rule.share_,
+            "std_error": rule.share_error_,
+        }
     return {
         "n_rows": len(study),
         "arm_sizes": np.bincount(study.arm, minlength=study.n_arms).tolist(),
@@ -22,6 +34,7 @@ def summarise(study: Study, nuisances: Nuisances, recommended: np.ndarray) -> di
         "weighted": study.weight is not None,
         "n_clusters": None if study.groups is None else len(np.unique(study.groups)),
         "mean_cost": None if study.cost is None else np.average(study.cost, 0, study.weight).tolist(),
+        "budget": budget,
         "nuisance_losses": nuisances.losses,
         "nuisance_blend": nuisances.blend,
         "overlap": nuisances.overlap,
@@ -42,15 +55,20 @@ def account(summary: dict[str, Any], coding: Coding, rule_text: str) -> str:
     sections = {
         "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}. {coding.treatment_name}: {received}.",
         "Aim": _aim(summary, coding),
+        "Costs": _costs(summary, coding),
         "Recommends": f"{advised} of these rows.",
+        "Budget": _budget(summary, coding),
         "Rule": rule_text,
+        "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
         "First stage": _first_stage(summary),
-        "Caution": "This does not show that the rule helps: evaluate it on rows that it has not seen. It assumes "
-        "that the covariates hold everything that affects both treatment and outcome.",
+        "Caution": "This does not show that the rule helps: evaluate it on rows that it has not seen. It "
+        "assumes that the covariates hold everything that affects both treatment and outcome.",
     }
     return "\n".join(
-        _section(title, text, wrap=title != "Rule" or "\n " not in text) for title, text in sections.items()
+        _section(title, text, wrap=title != "Rule" or "\n " not in text)
+        for title, text in sections.items()
+        if text
     )
 
 
@@ -62,10 +80,47 @@ def _section(title: str, text: str, wrap: bool) -> str:
 def _aim(summary: dict[str, Any], coding: Coding) -> str:
     costs = " net of costs" if summary["mean_cost"] is not None else ""
     if coding.good_outcome is not None:
-        return f"Raise the chance that {coding.outcome_name} is {coding.good_outcome}{costs} (now {summary['outcome_mean']:.1%})."
+        return f"Raise {_units(coding)}{costs} (now {summary['outcome_mean']:.1%})."
     direction = "Higher" if coding.higher_is_better else "Lower"
     return (
         f"{direction} {coding.outcome_name}{costs} is better (its mean is now {summary['outcome_mean']:.6g})."
+    )
+
+
+def _costs(summary: dict[str, Any], coding: Coding) -> str:
+    if summary["mean_cost"] is None:
+        return ""
+    costs = [
+        f"{cost:.6g} for {label}" for cost, label in zip(summary["mean_cost"], coding.labels, strict=True)
+    ]
+    return f"On average {', '.join(costs)}, in {_units(coding)}."
+
+
+def _budget(summary: dict[str, Any], coding: Coding) -> str:
+    if (budget := summary.get("budget")) is None:
+        return ""
+    share, price = budget["share"], budget["price"]
+    effect = "It does not bind: the rule would treat no more without it."
+    if price:
+        effect = f"Its shadow price is {price:.3g}, in {_units(coding)}: the gain that treating must bring."
+    drift = 1.96 * np.sqrt(budget["std_error"] ** 2 + share * (1 - share) / _BATCH)
+    return (
+        f"At most {budget['cap']:.1%} get anything but {coding.labels[0]}. {effect} Of {_BATCH:,} new rows "
+        f"like these, expect {max(share - drift, 0):.1%} to {min(share + drift, 1):.1%} to be treated. For a "
+        "hard cap, give predict a budget too."
+    )
+
+
+def _units(coding: Coding) -> str:
+    if coding.good_outcome is None:
+        return f"units of {coding.outcome_name}"
+    return f"the chance that {coding.outcome_name} is {coding.good_outcome}"
+
+
+def _objective(summary: dict[str, Any]) -> str:
+    name = summary.get("objective", "odrl")
+    return (
+        "" if name == "odrl" else f"{name.replace('_', ' ').capitalize()}, in place of the double residual."
     )
 
 

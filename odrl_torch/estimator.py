@@ -1,6 +1,7 @@
 """``ODRL``: the two stages joined, behind sklearn's interface."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch._features import resolve_device
 from odrl_torch._resume import first_stage_once
+from odrl_torch._second_stage import fit_rule
 from odrl_torch._summary import account, summarise
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.folds import resolve_seed
@@ -19,11 +21,13 @@ from odrl_torch.data.guards import warn_about_covariates
 from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.data.study import Study, make_study
-from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.errors import InputError, ModelFileError, ODRLWarning, check_number
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.nuisance.learners import learner_name, learners_by_role
-from odrl_torch.nuisance.result import two_arm_gains
-from odrl_torch.rules.base import Rule, Run, Sample
+from odrl_torch.objectives import check_objective, needs_arm_means
+from odrl_torch.rules.base import Rule, Run, chosen_arms
+from odrl_torch.rules.budget import BudgetRule
+from odrl_torch.rules.budget.shares import allocate
 from odrl_torch.rules.registry import dump_rule, dump_setting, make_rule, restore_rule, restore_setting
 from odrl_torch.storage import read_model, write_model
 
@@ -37,7 +41,7 @@ class ODRL(BaseEstimator):
     """Learn whom to treat, by orthogonal double residual learning.
 
     It cross-fits the propensity and the outcome, forms Z = (A - e)(Y - m), and finds the rule d that
-    maximises mean(Z d(x)).
+    maximises mean(Z d(x)). Three or more arms get one such rule for each pair of arms, or one tree.
 
     Args:
         rule: "net", "tree", "linear", "kernel", "auto", or an object from ``odrl_torch.rules``.
@@ -46,15 +50,18 @@ class ODRL(BaseEstimator):
         n_folds: The number of cross-fitting folds.
         control: The control arm's label, where the labels do not show it.
         higher_is_better: The direction of a numeric outcome.
-        budget: The largest share of the training rows to treat.
+        budget: The largest share of the training rows, by weight, to give any arm but the control.
         random_state: Seeds both stages.
         verbose: Whether to show progress bars.
         good_outcome: The better label of an outcome with two.
         accelerator: Where the nets of both stages train: "auto" takes a GPU if there is one.
+        objective: "odrl", or for comparison and with two arms only, "inverse_weighting",
+            "residual_weighting", "doubly_robust" or "retargeting".
 
     Attributes:
         rule_: The fitted rule.
         labels_: The arms, control first.
+        price_: The budget's shadow price, in the outcome's units. It is 0 where no budget binds.
         summary_: Facts about the training rows as a whole, as JSON values.
         nuisances_: Each training row's out-of-fold predictions. They are not saved.
 
@@ -83,6 +90,7 @@ class ODRL(BaseEstimator):
         *,
         good_outcome: Any = None,
         accelerator: str = "auto",
+        objective: str = "odrl",
     ) -> None:
         self.rule = rule
         self.nuisance = nuisance
@@ -94,6 +102,7 @@ class ODRL(BaseEstimator):
         self.verbose = verbose
         self.good_outcome = good_outcome
         self.accelerator = accelerator
+        self.objective = objective
 
     def fit(
         self,
@@ -125,13 +134,25 @@ class ODRL(BaseEstimator):
         warn_about_covariates(study)
         return self._fit_study(study, None if workdir is None else Path(workdir))
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The recommended arm for each row, under the caller's own labels."""
+    def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
+        """The recommended arm for each row, under the caller's own labels.
+
+        Args:
+            X: Covariates.
+            budget: A hard cap on the share of these very rows that is treated, in place of the fit's budget.
+                It goes to the rows that would be treated at the highest price, by lot between equals, and
+                never to a row that treatment would harm. The policy must have been fitted with a budget.
+        """
         covariates = self._covariates(X)
-        return self.coding_.decode(self._arms(covariates))
+        if budget is None:
+            return self.coding_.decode(self._arms(covariates))
+        return self.coding_.decode(self._allocate(self._priorities(covariates), budget))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Each row's score: 0 or more recommends ``labels_[1]``. It is not an effect size."""
+        """Each row's score: 0 or more recommends ``labels_[1]``. It is not an effect size.
+
+        With three or more arms there is a column for each of ``labels_``, and the highest is recommended.
+        """
         covariates = self._covariates(X)
         return self.rule_._scores(covariates)
 
@@ -184,7 +205,7 @@ class ODRL(BaseEstimator):
     def describe(self) -> str:
         """A short account of the data, the rule and the first stage, in plain words."""
         check_is_fitted(self, "rule_")
-        return account(self.summary_, self.coding_, self.rule_.describe(*map(str, self.labels_)))
+        return account(self.summary_, self.coding_, self.rule_._describe_arms([*map(str, self.labels_)]))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows.
@@ -227,6 +248,11 @@ class ODRL(BaseEstimator):
         return self.coding_.labels
 
     @property
+    def price_(self) -> float:
+        check_is_fitted(self, "rule_")
+        return self.rule_.price_ if isinstance(self.rule_, BudgetRule) else 0.0
+
+    @property
     def n_features_in_(self) -> int:
         """The number of covariates seen by ``fit``."""
         check_is_fitted(self, "rule_")
@@ -246,6 +272,13 @@ class ODRL(BaseEstimator):
 
     def _new_study(self, X: Any, y: Any, **columns: Any) -> Study:
         check_is_fitted(self, "rule_")
+        if columns["cost"] is None and any(self.summary_["mean_cost"] or ()):
+            warnings.warn(
+                "This policy was fitted with costs, but none were given here, so these figures leave them "
+                "out. Pass the same cost=, or cost=0 for the outcome alone.",
+                ODRLWarning,
+                stacklevel=3,
+            )
         return make_study(X, y, schema=self.schema_, coding=self.coding_, **columns)
 
     def _covariates(self, X: Any) -> Covariates:
@@ -253,24 +286,25 @@ class ODRL(BaseEstimator):
         return as_covariates(X, self.schema_)
 
     def _fit_study(self, study: Study, workdir: Path | None = None) -> Self:
-        if study.n_arms != 2 or self.budget is not None:
-            raise InputError(
-                f"ODRL takes two arms and no budget, but got {list(study.coding.labels)} and {self.budget=}."
-            )
+        check_objective(self.objective, study.n_arms)
+        if self.budget is not None:
+            check_number("budget, a share such as 0.2,", self.budget, 0, 1)
+            if not self.budget:
+                raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
+            study.coding.require_control("A budget")
         run = Run(self.accelerator, self.verbose, workdir)
         seed, nuisances = make_rule(self.rule, 0)._run_first_stage(
             lambda device: self._first_stage(study, device, workdir), run
         )
-        z, overlap = two_arm_gains(study, nuisances)
-        weight = np.ones(len(study)) if study.weight is None else study.weight
-        sample = Sample(study.covariates, z, weight, overlap, study.groups, replace(run, nuisances=nuisances))
-        rule = make_rule(self.rule, seed)._fit_sample(sample)
+        run = replace(run, nuisances=nuisances)
+        rule = fit_rule(make_rule(self.rule, seed), study, nuisances, self.objective, self.budget, run)
 
         self.rule_, self.nuisances_ = rule, nuisances
         self.schema_, self.coding_ = study.covariates.schema, study.coding
         names = {role: learner_name(learner) for role, learner in learners_by_role(self.nuisance).items()}
         self.summary_ = {
-            **summarise(study, nuisances, self._arms(study.covariates)),
+            **summarise(study, nuisances, rule, self._arms(study.covariates)),
+            "objective": self.objective,
             "nuisance": names,
             "seed": seed,
         }
@@ -280,28 +314,43 @@ class ODRL(BaseEstimator):
     def _first_stage(self, study: Study, accelerator: str, workdir: Path | None) -> tuple[int, Nuisances]:
         """The seed goes with the nuisances, so that resumed runs and other processes share it."""
         device, seed = resolve_device(accelerator), resolve_seed(self.random_state)
+        arm_means = study.n_arms > 2 or needs_arm_means(self.objective)
+        options: dict[str, Any] = {"n_folds": self.n_folds, "arm_means": arm_means}
 
         def compute(seed: int) -> Nuisances:
-            return cross_fit(
-                study, self.nuisance, n_folds=self.n_folds, seed=seed, device=device, verbose=self.verbose
-            )
+            return cross_fit(study, self.nuisance, **options, seed=seed, device=device, verbose=self.verbose)
 
         if workdir is None:
             return seed, compute(seed)
-        return first_stage_once(
-            workdir, study, (self.nuisance, self.n_folds, self.random_state), seed, compute
-        )
+        return first_stage_once(workdir, study, (self.nuisance, options, self.random_state), seed, compute)
 
     def _arms(self, covariates: Covariates) -> np.ndarray:
-        scores = self.rule_._scores(covariates)
-        if np.isnan(scores).any():
+        return chosen_arms(_complete(self.rule_._scores(covariates)))
+
+    def _priorities(self, covariates: Covariates) -> np.ndarray:
+        """What ``_allocate`` needs of each row. The first column is the highest price that it would pay."""
+        if not isinstance(self.rule_, BudgetRule):
             raise InputError(
-                f"Row {np.isnan(scores).argmax()} has no score. Check its covariates for extreme values."
+                "A budget for a batch ranks its rows by the prices that a fit with a budget learns, but this "
+                "policy was fitted without one. Fit it again with budget= (--budget); 1 sets no limit."
             )
-        return (scores >= 0).astype(np.int64)
+        return _complete(self.rule_._priorities(covariates))
+
+    def _allocate(
+        self, priorities: np.ndarray, budget: float, weight: np.ndarray | None = None
+    ) -> np.ndarray:
+        check_number("budget, a share such as 0.2,", budget, 0, 1)
+        return allocate(priorities, budget, weight, self.summary_["seed"])
 
     def _ranking(self, covariates: Covariates) -> np.ndarray:
         return self.rule_._ranking(covariates)
 
     def _seen_share(self, study: Study) -> float:
         return seen_share(self._sketch, study.covariates)
+
+
+def _complete(scores: np.ndarray) -> np.ndarray:
+    if np.isnan(scores).any():
+        row = np.argwhere(np.isnan(scores))[0, 0]
+        raise InputError(f"Row {row} has no score. Check its covariates for extreme values.")
+    return scores

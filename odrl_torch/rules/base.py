@@ -1,7 +1,7 @@
 """What every rule class shares: checked input, the sklearn interface and the saved state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
@@ -51,7 +51,8 @@ class Sample:
         covariates: The rows' covariates.
         z: Each row's gain from treatment, shape (n,), or its reward under each arm, shape (n, arms).
         weight: Sample weights with mean 1.
-        overlap: The squared treatment residual (A - e)^2, or None where the caller gave none.
+        overlap: The squared treatment residual (A - e)^2, or None where the caller gave none. Half of it is
+            what one unit of effect adds to ``z``, for rewards too.
         groups: Cluster codes, which no fold may split, or None.
         run: Where the fit runs.
     """
@@ -71,6 +72,22 @@ class Sample:
         """``z`` times the weights: a rule d is as good as mean(gain * d)."""
         return self.z * (self.weight if self.z.ndim == 1 else self.weight[:, None])
 
+    @property
+    def exposure(self) -> np.ndarray:
+        """How much of each row's gain a price of 1 on treatment takes away."""
+        return self.weight * (1.0 if self.overlap is None else self.overlap) / 2
+
+    def at_price(self, price: float) -> Self:
+        """The sample in which every arm but the first costs ``price`` more."""
+        charge = price * (np.ones(len(self)) if self.overlap is None else self.overlap) / 2
+        if self.z.ndim == 2:
+            charge = np.outer(charge, np.arange(self.z.shape[1]) > 0)
+        return replace(self, z=self.z - charge)
+
+    def named(self, name: str) -> Self:
+        """The sample for one of several fits, each of which gets a log of its own."""
+        return replace(self, run=replace(self.run, name="-".join(filter(None, (self.run.name, name)))))
+
     def take(self, rows: np.ndarray) -> "Sample":
         """The given rows, by index or by mask. Weights keep their values."""
         return replace(
@@ -85,6 +102,11 @@ class Sample:
     def folds(self, n_folds: int, seed: int) -> np.ndarray:
         """Fold ids for tuning. One seed gives the same folds to every rule class."""
         return make_folds(len(self), n_folds, groups=self.groups, seed=seed)
+
+
+def chosen_arms(scores: np.ndarray) -> np.ndarray:
+    """Arm codes, with 0 for the control, from scores of shape (n,) or (n, arms)."""
+    return (scores >= 0).astype(np.int64) if scores.ndim == 1 else scores.argmax(axis=1)
 
 
 class Rule(BaseEstimator, ABC):
@@ -126,8 +148,9 @@ class Rule(BaseEstimator, ABC):
         return self._scores(as_covariates(X, self.schema_))
 
     def predict(self, X: Any) -> np.ndarray:
-        """+1 for each row to treat and -1 for the others."""
-        return np.where(self.decision_function(X) >= 0, 1, -1)
+        """+1 for each row to treat and -1 for the others; with three or more arms, the arm's index."""
+        scores = self.decision_function(X)
+        return 2 * chosen_arms(scores) - 1 if scores.ndim == 1 else chosen_arms(scores)
 
     def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
         """The criterion mean(z * d(x)), which is higher for better rules."""
@@ -160,6 +183,16 @@ class Rule(BaseEstimator, ABC):
             scores[inside] = fitted._scores(sample.covariates.take(inside))
         self._fit_sample(sample)
         return scores
+
+    def _fit_prices(self, sample: Sample, prices: Sequence[float]) -> list["Rule"]:
+        """A rule like this one for each price on treatment. A fitted rule may reuse what it has tuned."""
+        return [
+            clone(self)._fit_sample(sample.at_price(price).named(str(k))) for k, price in enumerate(prices)
+        ]
+
+    def _describe_arms(self, labels: Sequence[str]) -> str:
+        """``describe`` with a name for each arm, control first, however many they are."""
+        return self.describe(*labels) if len(labels) == 2 else self.describe(labels=labels)  # type: ignore[call-arg]
 
     def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
         """Call ``compute(device)``. A rule that trains in several processes does so in one, and shares it."""

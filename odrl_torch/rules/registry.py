@@ -11,7 +11,7 @@ from odrl_torch.errors import InputError, ModelFileError, check_choice
 from odrl_torch.rules.base import Rule, State
 
 NAMES = ("net", "tree", "linear", "kernel", "auto")
-_SAVED_NAMES = NAMES  # the only modules that a model file can cause to be imported
+_SAVED_NAMES = (*NAMES, "pairwise", "budget")  # the only modules that a model file can cause to be imported
 
 
 def rule_class(name: str) -> type[Rule]:
@@ -47,7 +47,7 @@ def restore_rule(state: State, schema: Schema) -> Rule:
 
 
 def dump_setting(value: Any) -> Any:
-    """A setting as JSON values. Objects such as callbacks and generators, which only training uses, are left out."""
+    """A setting as JSON values. Objects that only training uses, such as callbacks, are left out."""
     if isinstance(value, Rule):
         if getattr(value, "name", None) not in _SAVED_NAMES or type(value) is not rule_class(value.name):
             raise InputError(

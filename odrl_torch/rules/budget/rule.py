@@ -1,0 +1,116 @@
+"""A rule under a budget, with the ladder of prices that ranks a batch."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from odrl_torch.data.schema import Covariates
+from odrl_torch.errors import ODRLWarning
+from odrl_torch.rules.base import Rule, Sample, State
+from odrl_torch.rules.budget.search import cut_scores, find_price, is_tree
+from odrl_torch.rules.budget.shares import highest_prices, share_error, treatment_margin
+from odrl_torch.rules.pairwise import PairwiseRule
+from odrl_torch.rules.registry import dump_rule, restore_rule
+
+_WELL_USED = 0.8  # of a budget that binds
+
+
+class BudgetRule(Rule):
+    """What ``ODRL`` fits under a budget: the rule at the smallest added cost at which it treats few enough.
+
+    Args:
+        rule: The rule to fit at each price.
+        budget: The largest weighted share of the training rows to give any arm but the control.
+
+    Attributes:
+        rule_: The fitted rule in use.
+        price_: The shadow price, in the outcome's units. It is 0 where the budget does not bind.
+        cut_: The score that ``rule_`` needs to treat, moved from 0 to fill the budget. A tree's stays at 0.
+        share_: The share of the training rows that is treated.
+        share_error_: Its standard error, as an estimate of the share treated in their population.
+    """
+
+    name = "budget"
+
+    def __init__(self, rule: Rule, budget: float) -> None:
+        self.rule = rule
+        self.budget = budget
+
+    @property
+    def rule_(self) -> Rule:
+        return self._rules[self._used]
+
+    @property
+    def price_(self) -> float:
+        return self._prices[self._used]
+
+    def describe(
+        self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[str] | None = None
+    ) -> str:
+        """The rule in use, and its cut. ``labels`` names each of three or more arms."""
+        check_is_fitted(self, "schema_")
+        text = self.rule_.describe(control, treated) if labels is None else self.rule_._describe_arms(labels)
+        if not self.cut_:
+            return text
+        if isinstance(self.rule_, PairwiseRule):
+            return f"{text}\nTo meet the budget, a treatment must lead the control by {self.cut_:.6g}."
+        return f"{text}\nTo meet the budget, the score must reach {self.cut_:.6g}, not 0."
+
+    def _fit(self, sample: Sample) -> None:
+        rungs, used = find_price(self.rule, sample, self.budget)
+        self._prices, self._rules = [rung.price for rung in rungs], [rung.rule for rung in rungs]
+        self._used, self.cut_, self.share_ = rungs.index(used), used.cut, used.share
+        self.share_error_ = share_error(used.arms > 0, sample.weight, sample.groups)
+        if self._used and used.share < _WELL_USED * self.budget:
+            remedy = "a deeper tree or another rule class" if is_tree(used.rule) else "further covariates"
+            warnings.warn(
+                f"The rule treats only {used.share:.1%} of rows under a budget of {self.budget:.1%}, although "
+                "more would gain: the next group that it can tell apart does not fit as a whole. Try "
+                f"{remedy}, or fill the budget in each batch with predict(X, budget=...) (odrl predict "
+                "--budget), which draws lots between equals.",
+                ODRLWarning,
+                stacklevel=5,
+            )
+
+    def _scores(self, covariates: Covariates) -> np.ndarray:
+        if not self.cut_:
+            return self.rule_._scores(covariates)
+        return cut_scores(self.rule_._ranking(covariates), self.cut_)
+
+    def _ranking(self, covariates: Covariates) -> np.ndarray:
+        return self._priorities(covariates)[:, 0]
+
+    def _priorities(self, covariates: Covariates) -> np.ndarray:
+        """The input of ``shares.allocate``: each row's highest price, its margin, and its best treatment."""
+        scores = cut_scores(self.rule_._ranking(covariates), self.cut_)
+        margins = [
+            treatment_margin(scores if k == self._used else rule._ranking(covariates))
+            for k, rule in enumerate(self._rules)
+        ]
+        arms = np.ones(len(scores)) if scores.ndim == 1 else 1 + scores[:, 1:].argmax(axis=1)
+        return np.column_stack([highest_prices(self._prices, margins, self._used), margins[self._used], arms])
+
+    def _state(self) -> State:
+        free, *priced = self._rules
+        # Rules between two treatments are the same at every price, so only the first rung keeps them.
+        parts = [rule._against_control if isinstance(rule, PairwiseRule) else [rule] for rule in priced]
+        return {
+            "free": dump_rule(free),
+            "priced": [[dump_rule(rule) for rule in rules] for rules in parts],
+            "prices": self._prices,
+            "used": self._used,
+            "cut": self.cut_,
+            "share": self.share_,
+            "share_error": self.share_error_,
+        }
+
+    def _restore(self, state: State) -> None:
+        free = restore_rule(state["free"], self.schema_)
+        self._rules = [free]
+        for part in state["priced"]:
+            rules = [restore_rule(rule, self.schema_) for rule in part]
+            self._rules.append(free._with_control(rules) if isinstance(free, PairwiseRule) else rules[0])
+        self._prices, self._used, self.cut_ = state["prices"], state["used"], state["cut"]
+        self.share_, self.share_error_ = state["share"], state["share_error"]
