@@ -87,7 +87,7 @@ def _check(settings: Settings) -> None:
     elif missing := [flag(name) for name in ("treatment", "outcome") if not settings[name]]:
         raise InputError(f"odrl fit needs {' and '.join(f'{name} COLUMN' for name in missing)}.")
     if settings["clip"] is not None and not settings["evaluate"]:
-        raise InputError("--clip applies only with --evaluate. Fitting never divides by a propensity.")
+        raise InputError("--clip applies only with --evaluate. Leave it out.")
     if settings["seed"] is not None:
         check_number("--seed", settings["seed"], 0, 2**32 - 1, integer=True)
 
@@ -140,7 +140,10 @@ def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
         random_state=settings["seed"],
         verbose=verbose,
         accelerator=trainer.get("accelerator", "auto"),
-        **{key: settings[key] for key in ("nuisance", "n_folds", "control", "good_outcome", "budget")},
+        **{
+            key: settings[key]
+            for key in ("nuisance", "objective", "n_folds", "control", "good_outcome", "budget")
+        },
     )
 
 

@@ -45,6 +45,13 @@ _COVARIATES: Group = {
 _MODEL: Group = {
     "rule": Option(str, "NAME", "net, tree, linear, kernel or auto (default: net)", "net"),
     "nuisance": Option(str, "NAME", "net, linear or super_learner (default: net)", "net"),
+    "objective": Option(
+        str,
+        "NAME",
+        "odrl (the default) or, to compare: inverse_weighting, residual_weighting, doubly_robust, "
+        "retargeting",
+        "odrl",
+    ),
     "n_folds": Option(int, "K", "folds for cross-fitting (default: 5)", 5),
     "seed": Option(int, "N", "makes the fit repeatable (default: drawn at random, and recorded)"),
 }
@@ -83,6 +90,9 @@ COMMANDS: dict[str, dict[str, Group]] = {
         "the output": {
             "out": Option(str, "FILE", "a .csv or .tsv file, perhaps with .gz (default: standard output)"),
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
+            "budget": Option(
+                float, "SHARE", "treat at most this share of this file, if the fit had a budget"
+            ),
             "overwrite": _OVERWRITE,
             "quiet": _QUIET,
         },

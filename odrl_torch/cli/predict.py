@@ -1,8 +1,11 @@
 """``odrl predict``."""
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from tqdm import tqdm
 
 from odrl_torch.cli.config import Settings
@@ -10,48 +13,43 @@ from odrl_torch.cli.inputs import label_columns, open_table
 from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.cli.spreadsheet import check_output, inert, open_output
-from odrl_torch.data.schema import as_covariates
-from odrl_torch.errors import InputError
+from odrl_torch.data.schema import Covariates, as_covariates
+from odrl_torch.errors import InputError, check_number
+
+if TYPE_CHECKING:
+    from odrl_torch.estimator import ODRL
+
+_RESULTS = ("recommendation", "score")
+
+Chunks = Iterator[tuple[Covariates, pd.DataFrame]]  # with the columns to copy
+Decisions = Iterator[tuple[np.ndarray, np.ndarray, pd.DataFrame]]  # arm codes, scores, the columns to copy
 
 
 def run(settings: Settings) -> None:
     """Write a recommendation and a score for each row of a file, a few rows at a time."""
-    out = settings["out"] and str(Path(settings["out"]).expanduser())
+    out, budget = settings["out"] and str(Path(settings["out"]).expanduser()), settings["budget"]
     if out and Path(out).resolve() == Path(settings["data"]).expanduser().resolve():
         raise InputError(f"--out {out} is the input file. Choose another name.")
     check_output(out, settings["overwrite"])
+    check_number("--budget", budget or 0, 0, 1)
     from odrl_torch.estimator import ODRL
 
     folder = RunFolder(settings["run"])
     policy = ODRL.load(folder.path)
-    schema, labels = policy.schema_, policy.coding_.labels
+    schema, labels = policy.schema_, policy.labels_
     table = open_table(settings, [*schema.names, *(settings["keep"] or ())], folder.settings())
     features, kept = table.find(schema.names), list(dict.fromkeys(table.find(settings["keep"] or ())))
-    results = ["recommendation", "score"]
-    if clash := {name.casefold() for name in kept}.intersection(results):
+    if clash := {name.casefold() for name in kept}.intersection(_RESULTS):
         raise InputError(
             f"--keep names {min(clash)!r}, which is also an output column. Rename it in the file."
         )
-    written = np.array([inert(label) for label in labels], object)
-    counts = np.zeros(len(labels), np.int64)
-    silent = settings["quiet"] or out is None or None  # None: only where a terminal is watching
-    with (
-        open_output(out, settings["overwrite"]) as writer,
-        tqdm(unit=" rows", disable=silent, leave=False) as bar,
-    ):
-        header = [[*map(inert, kept), *results]]
-        for chunk, carried in table.chunks(features, text=label_columns(schema, features), verbatim=kept):
-            covariates = as_covariates(chunk.set_axis(schema.names, axis=1), schema)
-            arm = policy.coding_.encode(policy.predict(covariates))
-            scores = policy.decision_function(covariates)
-            if scores.ndim == 2:
-                scores = scores[np.arange(len(arm)), arm]
-            copies = (map(inert, cells) for _, cells in carried.items())
-            writer.writerows([*header, *zip(*copies, written[arm], scores.tolist(), strict=True)])
-            header = []  # written with the first rows, so that a file that is refused prints nothing
-            counts += np.bincount(arm, minlength=len(labels))
-            bar.update(len(arm))
-        writer.writerows(header)
+
+    def read() -> Chunks:
+        for chunk, copied in table.chunks(features, text=label_columns(schema, features), verbatim=kept):
+            yield as_covariates(chunk.set_axis(schema.names, axis=1), schema), copied
+
+    decisions = _decide(policy, read()) if budget is None else _ration(policy, read, budget)
+    counts = _write(decisions, labels, kept, settings | {"out": out})
     if table.empty_rows:
         note(
             f"Passed over {table.empty_rows:,} empty rows within the table. Match rows by an ID, with --keep."
@@ -59,3 +57,39 @@ def run(settings: Settings) -> None:
     if out:
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, counts, strict=True))
         note(f"Wrote {counts.sum():,} recommendations to {out}: {shares}.")
+
+
+def _decide(policy: "ODRL", chunks: Chunks) -> Decisions:
+    for covariates, copied in chunks:
+        arm, scores = policy._arms(covariates), policy.decision_function(covariates)
+        yield arm, scores if scores.ndim == 1 else scores[np.arange(len(arm)), arm], copied
+
+
+def _ration(policy: "ODRL", read: Callable[[], Chunks], budget: float) -> Decisions:
+    """A cap compares each row with all the others, so the file is read twice."""
+    parts = [policy._priorities(covariates) for covariates, _ in read()]
+    if not parts:
+        return
+    arm = policy._allocate(np.concatenate(parts), budget)
+    arms = np.split(arm, np.cumsum([len(part) for part in parts])[:-1])
+    for arm, part, (_, copied) in zip(arms, parts, read(), strict=True):
+        yield arm, part[:, 0], copied
+
+
+def _write(
+    decisions: Decisions, labels: tuple[object, ...], kept: list[str], settings: Settings
+) -> np.ndarray:
+    """Write the decisions, and return how many there were for each arm."""
+    written, counts = np.array([inert(label) for label in labels], object), np.zeros(len(labels), np.int64)
+    silent = settings["quiet"] or settings["out"] is None or None  # None: unless a terminal is watching
+    bar = tqdm(unit=" rows", disable=silent, leave=False)
+    with open_output(settings["out"], settings["overwrite"]) as writer, bar:
+        header = [[*map(inert, kept), *_RESULTS]]
+        for arm, scores, copied in decisions:
+            copies = (map(inert, cells) for _, cells in copied.items())
+            writer.writerows([*header, *zip(*copies, written[arm], scores.tolist(), strict=True)])
+            header = []  # written with the first rows, so that a file that is refused prints nothing
+            counts += np.bincount(arm, minlength=len(labels))
+            bar.update(len(arm))
+        writer.writerows(header)
+    return counts

@@ -52,7 +52,7 @@ def test_the_recorded_config_gives_back_the_settings(configured):
         "--cost",
         "=1=2,b=price",
     ]
-    flags += ["--delimiter", "\t", "--budget", "1e-5", "--rule.rate", "1e-5", "--trainer.devices", "[0, 1]"]
+    flags += ["--delimiter", "\t", "--budget", "1e-5", "--rule.rate", "1e-5", "--trainer.devices", "0,1"]
     settings = parse(["fit", *flags, "--control", "null", "--seed", "0"])[1]
     assert (settings["drop"], settings["missing"]) == (["a, b", "null", "no"], ["-9", "-99"])
     assert (settings["rule_settings"], settings["trainer_settings"]) == ({"rate": 1e-5}, {"devices": [0, 1]})
