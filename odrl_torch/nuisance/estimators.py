@@ -1,6 +1,6 @@
 """Cross-fit sklearn estimators: the user's own, or the library of the super learner."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from sklearn.utils.validation import has_fit_parameter
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
-Table = np.ndarray | pd.DataFrame
+Table: TypeAlias = np.ndarray | pd.DataFrame
 
 
 def linear_model(binary: bool) -> Pipeline:
@@ -66,7 +66,8 @@ def class_probabilities(classifier: Any, x: Table, arm: Target, folds: np.ndarra
 
 def estimator_forecasts(estimator: Any, x: Table, target: Target, plan: Plan, seed: int) -> list[Forecast]:
     """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-    x, forecasts = np.asarray(x), {}  # sklearn checks a data frame for longer than a small fit takes
+    x = np.asarray(x)  # sklearn checks a data frame for longer than a small fit takes
+    forecasts: dict[int, Forecast] = {}
     for index, train in enumerate(plan.train):
         uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
         rows = np.unique(np.concatenate([np.r_[use.tune, use.predict] for use in uses.values()]))
