@@ -1,7 +1,6 @@
 """``AutoRule``: the simplest rule class that held-out rows cannot tell from the best."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,8 @@ _NOISE = 1 + 1e-9  # in standard errors; a lead that rests on one row is exactly
 _MANY_ROWS = 50_000  # beyond this, two folds judge the candidates well enough
 _MOST_TRIAL_ROWS = 100_000
 _FEWEST_TREE_ROWS = 24
-_MOST_KERNEL_ROWS = 2000
+_MOST_KERNEL_ROWS = 1500
+_LANDMARKS = 160  # with more, the kernel's refits would cost more than all the rest
 _TREE_SHORTCUTS: tuple[dict[str, int], ...] = (
     {},
     {"max_bins": 256},
@@ -101,7 +101,12 @@ class AutoRule(Rule):
             lines.append(f"  {row['candidate']:<{width}}  {cells}")
         return "\n".join(lines)
 
+    def _check_settings(self) -> None:
+        for rule in self._candidates(0):
+            getattr(rule, "_check_settings", lambda: None)()
+
     def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
+        self._check_settings()
         nets = [rule for rule in self._candidates(0) if _trains_nets(rule)]
         return nets[0]._run_first_stage(compute, run) if nets else compute(run.accelerator)
 
@@ -110,7 +115,7 @@ class AutoRule(Rule):
         check_number("n_folds", self.n_folds, 2, integer=True)
         given = self.candidates
         if given is None:
-            given = [TreeRule(1), TreeRule(2), LinearRule(), NetRule(), KernelRule()]
+            given = [TreeRule(1), TreeRule(2), LinearRule(), NetRule(), KernelRule(n_landmarks=_LANDMARKS)]
         if not isinstance(given, list | tuple) or not given:
             raise InputError(
                 f"candidates must be None or a list of rules, simplest first, such as ['tree', 'net'], but "
@@ -129,6 +134,7 @@ class AutoRule(Rule):
         return rules
 
     def _fit(self, sample: Sample) -> None:
+        self._check_settings()
         seed = resolve_seed(self.random_state)
         rules = self._candidates(seed)
         sample = weighted_rows(sample)
@@ -143,8 +149,7 @@ class AutoRule(Rule):
             left_out = _scale_down(rule, sample, n_held_out + 1) if self.candidates is None else ""
             table.append(_row(_label(rule), left_out))
             if not left_out:
-                log = f"{sample.run.name} candidate {index + 1}".strip() if several_nets else sample.run.name
-                own = replace(sample, run=replace(sample.run, name=log))
+                own = sample.named(f"candidate{index + 1}") if several_nets else sample
                 trials.append((rule, _held_out_scores(rule, own, folds, n_held_out, seed), table[-1]))
 
         criteria, behind, errors = _compare(np.array([scores for _, scores, _ in trials]), sample)
@@ -152,10 +157,8 @@ class AutoRule(Rule):
             row.update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
         near = [trial for trial, is_near in zip(trials, behind <= _NOISE * errors, strict=True) if is_near]
         # A depth-2 tree is no simpler than a sparse formula, so between those two the criterion decides.
-        peers = [trial for trial in near if self.candidates is None and trial[0] in rules[1:3]]
-        rule, _, row = (
-            max(peers, key=lambda t: t[2]["criterion"]) if peers and peers[0] is near[0] else near[0]
-        )
+        peers = rules[1:3] if self.candidates is None and near[0][0] in rules[1:3] else [near[0][0]]
+        rule, _, row = max((t for t in near if t[0] in peers), key=lambda t: t[2]["criterion"])
         row["chosen"] = True
         self.rule_ = rule if hasattr(rule, "schema_") else rule._fit_sample(sample)
         self._comparison = table

@@ -46,7 +46,7 @@ def test_the_simplest_class_that_holds_the_best_rule_is_chosen(effect, expected)
 def test_the_defaults_find_a_curved_boundary_and_show_every_class():
     x, z = draw(lambda x: 3 * (0.6 - x[0] ** 2 - x[1] ** 2), n=300, p=2)
     rule = AutoRule(trainer={"max_steps": 100}, random_state=0).fit(x, z)
-    names = ["constant", "tree (depth=1)", "tree (depth=2)", "linear", "net", "kernel"]
+    names = ["constant", "tree (depth=1)", "tree (depth=2)", "linear", "net", "kernel (n_landmarks=160)"]
     assert rule.comparison_.candidate.tolist() == names
     assert isinstance(rule.rule_, NetRule | KernelRule)
     text = rule.describe("wait", "operate")
@@ -170,7 +170,7 @@ def test_default_candidates_are_scaled_down_or_left_out(n, p, label, left_out):
 def test_a_candidate_that_was_left_out_is_named(monkeypatch):
     monkeypatch.setattr(auto, "_MOST_KERNEL_ROWS", 50)
     rule = AutoRule(trainer={"max_steps": 10}, random_state=0).fit(*draw(lambda x: x[0], n=100))
-    assert " ".join(rule.describe().split()).endswith("kernel left out: slow above 50 rows")
+    assert " ".join(rule.describe().split()).endswith("(n_landmarks=160) left out: slow above 50 rows")
     assert np.isnan(rule.comparison_.criterion.iloc[-1])
 
 
@@ -181,6 +181,7 @@ def test_a_candidate_that_was_left_out_is_named(monkeypatch):
         ({"candidates": "tree"}, "list of rules"),
         ({"candidates": ["tre"]}, "Did you mean 'tree'"),
         ({"candidates": ["tree"], "trainer": {"max_steps": 5}}, "add 'net'"),
+        ({"candidates": ["net", TreeRule("deep")]}, "depth"),
         ({"n_folds": 1}, "n_folds"),
     ],
 )
