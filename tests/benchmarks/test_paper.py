@@ -42,11 +42,13 @@ def test_the_groups_cover_the_fifteen_published_rows_once():
 @pytest.mark.filterwarnings("ignore:Limited overlap")
 def test_dgp_4_gets_the_wrong_propensity_of_the_paper_and_right_outcome_models():
     data = simulate(4, 20_000, random_state=0)
-    nuisances = paper.first_stage("dgp4", make_study(data.X, data.y, treatment=data.treatment), 0)
+    treated = data.X.groupby("u")["z4"].rank(pct=True).to_numpy() <= data.pi  # each level in its exact share
+    y = data.m + (treated - data.pi) * data.tau
+    nuisances = paper.first_stage("dgp4", make_study(data.X, y, treatment=treated), 0)
     by_level = pd.Series(nuisances.propensity[:, 1]).groupby(data.X["u"]).mean()
-    np.testing.assert_allclose(by_level, [0.339, 0.635, 0.992], atol=0.015)
+    np.testing.assert_allclose(by_level, [0.339, 0.635, 0.992], atol=0.005)
     assert np.abs(nuisances.outcome_mean - data.m).mean() < 0.03
-    assert np.abs(np.diff(nuisances.arm_means).ravel() - data.tau).mean() < 0.05
+    np.testing.assert_allclose(np.diff(nuisances.arm_means).ravel(), data.tau, atol=1e-8)
 
 
 def test_groups_share_one_stored_first_stage(tmp_path, monkeypatch):
