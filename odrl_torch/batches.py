@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """All the rows. ``columns`` holds z, weight, overlap and fold side by side, so that one gather cuts them."""
+    """All the rows. ``columns`` holds z, weight, overlap and fold, so that one gather cuts them all."""
 
     x: Tensor
     columns: Tensor
@@ -91,7 +91,7 @@ class Batches:
         self.rows, self._index, self._seed = rows, index, seed
         self._length = -(-len(index) // (batch_size or batch_size_for(len(index))))
         self._rank, self._world = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
-        self._served = 0
+        self.served = 0
         self._order: tuple[int, Tensor] | None = None
 
     def __len__(self) -> int:
@@ -99,18 +99,12 @@ class Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         if self._seed is None:
-            self._served = 0
+            self.served = 0
         return (self._next() for _ in range(self._length))
 
-    def state_dict(self) -> dict[str, int]:
-        return {"served": self._served}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self._served = state["served"]
-
     def _next(self) -> Batch:
-        epoch, position = divmod(self._served, self._length)
-        self._served += 1
+        epoch, position = divmod(self.served, self._length)
+        self.served += 1
         start, stop = (len(self._index) * k // self._length for k in (position, position + 1))
         whole = self._shuffled(epoch)[start:stop]
         own = whole[self._rank :: self._world]

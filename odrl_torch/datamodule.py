@@ -22,7 +22,29 @@ from odrl_torch.nuisance.learners import learners_by_role
 from odrl_torch.nuisance.result import two_arm_gains
 
 
-class CrossFitDataModule(LightningDataModule):
+class ResumableDataModule(LightningDataModule):
+    """Keeps the training loader's place in checkpoints.
+
+    Lightning can do that itself, but not once an optimiser has asked for the length of the run.
+    """
+
+    _training: Batches | None = None
+    _resume_at = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"served": 0 if self._training is None else self._training.served}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resume_at = state_dict["served"]
+
+    def _continuing(self, loader: Batches) -> Batches:
+        reloaded = self._training is not None and self.trainer is not None and self.trainer.global_step > 0
+        loader.served = self._resume_at or (self.state_dict()["served"] if reloaded else 0)
+        self._training, self._resume_at = loader, 0
+        return loader
+
+
+class CrossFitDataModule(ResumableDataModule):
     """Cross-fits the nuisances once, forms Z = (A - e)(Y - m), and serves ``Batch`` tuples.
 
     The nuisance nets train on the trainer's device, and the rows stay there. With several processes, the
@@ -183,7 +205,7 @@ class CrossFitDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Batches:
         """Shuffled batches of the training rows."""
-        return self._loader(~self.is_validation, self.batch_size, self._seed)
+        return self._continuing(self._loader(~self.is_validation, self.batch_size, self._seed))
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Batches of the validation rows."""
@@ -195,10 +217,11 @@ class CrossFitDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, from which a resumed run forms the same Z. Z itself is personal data."""
-        return {"seed": self._seed}
+        return {**super().state_dict(), "seed": self._seed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take up the seed of a checkpoint, unless one was given."""
+        super().load_state_dict(state_dict)
         if not self._seed_given and state_dict["seed"] != self._seed:
             self._seed, self._nuisances, self._rows = state_dict["seed"], None, None
             self.setup()

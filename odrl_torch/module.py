@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
 
 from odrl_torch._tensorboard import log_histogram, log_nuisances
 from odrl_torch.batches import Batch, Batches
@@ -14,7 +13,7 @@ from odrl_torch.callbacks._run import by_member, forget_best, total_steps
 from odrl_torch.callbacks.inputs import InputSparsity
 from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
-from odrl_torch.metrics import ODRLCriterion, ShareTreated
+from odrl_torch.metrics import ODRLCriterion, ShareTreated, _WeightedMean
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import adamw, cosine_rate
 from odrl_torch.nn.score_net import ScoreNet
@@ -38,6 +37,7 @@ class ODRLModule(LightningModule):
         hidden: The built-in net's widths; (32, 32) by default.
         members: The number of built-in nets to train at once. Their scores are averaged.
         ramps: Whether the built-in net learns a ramp for each input, which helps it to find thresholds.
+            A list says so for each member.
         input_penalty: The penalty of the ``InputSparsity`` that the built-in net gets if the Trainer has
             none. 0 turns it off.
         loss: "bounded_hinge", or for the whole run "hinge", "squared_hinge", "exponential", "logistic",
@@ -45,6 +45,7 @@ class ODRLModule(LightningModule):
         warmup: The share of the run that comes before the bounded hinge.
         warmup_loss: The loss of that part, or a list with one for each member.
         held_out: For each member, the fold that it is validated on and does not train on.
+        prices: For each member, a cost of treating. It learns from Z - price * (A - e)^2 / 2.
         learning_rate: AdamW's highest rate.
         weight_decay: AdamW's decay.
         random_state: Seeds the built-in net. None draws from torch's generator.
@@ -56,6 +57,7 @@ class ODRLModule(LightningModule):
 
     scales: Tensor
     held_out: Tensor | None
+    prices: Tensor | None
     warmup_choice: Tensor
 
     def __init__(
@@ -65,29 +67,30 @@ class ODRLModule(LightningModule):
         net: nn.Module | None = None,
         hidden: Sequence[int] | None = None,
         members: int = 1,
-        ramps: bool = False,
+        ramps: bool | Sequence[bool] = False,
         input_penalty: float = 1.0,
         loss: str = "bounded_hinge",
         warmup: float = 0.85,
         warmup_loss: str | Sequence[str] = "hinge",
         held_out: Sequence[int] | None = None,
+        prices: Sequence[float] | None = None,
         learning_rate: float = 0.04,
         weight_decay: float = 0.1,
         random_state: int | None = None,
     ) -> None:
         super().__init__()
-        settings = {
-            name: value for name, value in locals().items() if name not in ("self", "net", "__class__")
-        }
-        self.save_hyperparameters({name: _plain(value) for name, value in settings.items()})
+        self.save_hyperparameters(ignore="net")
+        # Python values only, so that checkpoints load with weights_only=True.
+        for saved in (self.hparams, self._hparams_initial):
+            saved.update({name: _plain(value) for name, value in saved.items()})
         warmups = [warmup_loss] if isinstance(warmup_loss, str) else list(warmup_loss)
         for name in (loss, *warmups):
             check_choice("loss", name, TRAINING_LOSSES)
         check_number("warmup", warmup, 0, 0.99)
         for name in ("input_penalty", "learning_rate", "weight_decay"):
-            check_number(name, settings[name], 0)
+            check_number(name, self.hparams[name], 0)
         if net is None and n_features is not None:
-            hidden = (32, 32) if hidden is None else hidden
+            hidden = (32, 32) if hidden is None else _plain(hidden)
             net = ScoreNet(n_features, hidden=hidden, members=members, ramps=ramps, random_state=random_state)
         elif net is None or n_features is not None or hidden is not None or members != 1 or ramps:
             raise InputError(
@@ -95,10 +98,9 @@ class ODRLModule(LightningModule):
                 "A module that was trained with your own net needs net= in load_from_checkpoint too."
             )
         members = len(net.mix) if isinstance(net, ScoreNet) else 1
-        if len(warmups) not in (1, members) or (held_out is not None and len(held_out) != members):
-            raise InputError(
-                f"A list for warmup_loss or held_out needs {members} values, one for each member."
-            )
+        lengths = {len(values) for values in (held_out, prices) if values is not None}
+        if len(warmups) not in (1, members) or lengths - {members}:
+            raise InputError(f"warmup_loss, held_out or prices needs {members} values, one for each member.")
 
         self.net: Any = net
         self.scaler = None if isinstance(net, ScoreNet) else Standardize()
@@ -106,12 +108,15 @@ class ODRLModule(LightningModule):
         self.register_buffer(
             "held_out", None if held_out is None else torch.tensor(held_out), persistent=False
         )
+        self.register_buffer(
+            "prices", None if prices is None else torch.tensor(prices).float(), persistent=False
+        )
         self._warmup_losses = list(dict.fromkeys(warmups))
         choice = torch.tensor([self._warmup_losses.index(name) for name in warmups])
         self.register_buffer("warmup_choice", choice, persistent=False)
         self._warmup_steps = 0
         self._losses: list[Tensor] = []
-        self._val_loss = MeanMetric(nan_strategy="disable")
+        self._val_loss = _HeldOutLoss()
         self._val_criterion, self._val_share = ODRLCriterion(), ShareTreated()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -122,7 +127,7 @@ class ODRLModule(LightningModule):
         """The sum of the members' losses on a batch, with Z scaled to a mean size of 1."""
         x, z, weight, overlap, fold = batch
         scores = self._member_scores(x).to(self.scales.dtype)
-        z = (z / self.scales[0]).unsqueeze(1)
+        z = self._gains(z, overlap) / self.scales[0]
         overlap = None if overlap is None else (overlap / self.scales[1]).unsqueeze(1)
         names = self._warmup_losses if warming_up else [self.hparams["loss"]]
         losses = loss_by_name(names[0], scores, z, overlap)
@@ -137,13 +142,14 @@ class ODRLModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        x, z, weight, _, fold = _as_batch(batch)
+        x, z, weight, overlap, fold = _as_batch(batch)
         scores = self._member_scores(x).to(self.scales.dtype)
-        if self.held_out is None:
+        if self.held_out is None and self.prices is None:
             scores = self._average(scores).unsqueeze(1)
         weight = self._member_weights(torch.ones_like(z) if weight is None else weight, fold, training=False)
-        self._val_loss.update(loss_by_name("bounded_hinge", scores, z.unsqueeze(1)), weight)
-        self._val_criterion.update(scores, z, weight)
+        gains = self._gains(z, overlap)
+        self._val_loss.update(scores, gains, weight.expand_as(scores))
+        self._val_criterion.update(scores, gains, weight)
         self._val_share.update(scores, weight)
         self.log("val/loss", self._val_loss, batch_size=len(z))
         self.log("val/criterion", self._val_criterion, batch_size=len(z), prog_bar=True)
@@ -234,6 +240,14 @@ class ODRLModule(LightningModule):
             )
         return scores.reshape(-1, 1)
 
+    def _gains(self, z: Tensor, overlap: Tensor | None) -> Tensor:
+        """Z as a column, or net of each member's price."""
+        if self.prices is None:
+            return z.unsqueeze(1)
+        if overlap is None:
+            raise InputError("prices needs batches that give each row's overlap, but these have none.")
+        return torch.addr(z.unsqueeze(1), overlap, self.prices, alpha=-0.5)
+
     def _average(self, scores: Tensor) -> Tensor:
         return (scores * self.net.mix).sum(dim=1) if self.scaler is None else scores[:, 0]
 
@@ -246,6 +260,11 @@ class ODRLModule(LightningModule):
             raise InputError("held_out needs batches that give each row's fold, but these have none.")
         own = fold.unsqueeze(1) != self.held_out if training else fold.unsqueeze(1) == self.held_out
         return own if weight is None else own * weight
+
+
+class _HeldOutLoss(_WeightedMean):
+    def update(self, scores: Tensor, z: Tensor, weight: Tensor) -> None:
+        self._add(loss_by_name("bounded_hinge", scores, z), weight)
 
 
 def _as_batch(batch: Any) -> Batch:
@@ -261,7 +280,6 @@ def _as_batch(batch: Any) -> Batch:
 
 
 def _plain(value: Any) -> Any:
-    """Python values only, so that checkpoints load with ``weights_only=True``."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value

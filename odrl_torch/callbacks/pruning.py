@@ -1,5 +1,6 @@
 """Gradual magnitude pruning."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -22,12 +23,13 @@ class MagnitudePruning(Callback):
     Args:
         max_nonzero: The most non-zero parameters that each member may keep.
         keep: The same as a share of all its parameters. Give one of the two.
+        layers: Positions among the model's linear layers. Only these are then pruned and counted.
         start: The share of the run after which pruning starts.
         end: The share of the run by which the target is reached.
 
     Example:
-        >>> MagnitudePruning(keep=0.25).state_key
-        "MagnitudePruning{'max_nonzero': None, 'keep': 0.25}"
+        >>> MagnitudePruning(keep=0.25, layers=[1]).layers
+        [1]
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class MagnitudePruning(Callback):
         max_nonzero: int | None = None,
         *,
         keep: float | None = None,
+        layers: Sequence[int] | None = None,
         start: float = 0.4,
         end: float = 0.75,
     ) -> None:
@@ -48,19 +51,25 @@ class MagnitudePruning(Callback):
         check_number("start", start, 0, end)
         self.max_nonzero = None if max_nonzero is None else int(max_nonzero)
         self.keep = None if keep is None else float(keep)
+        self.layers = None if layers is None else [int(position) for position in layers]
         self.start, self.end = start, end
         self._masks: list[Tensor] = []
         self._round = 0
 
     @property
     def state_key(self) -> str:
-        return self._generate_state_key(max_nonzero=self.max_nonzero, keep=self.keep)
+        return self._generate_state_key(max_nonzero=self.max_nonzero, keep=self.keep, layers=self.layers)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        prunable = {
-            id(p): p for layer in linear_layers(pl_module) for p in layer.parameters() if p.requires_grad
-        }
-        self._all = by_member(pl_module, pl_module.parameters())
+        layers = linear_layers(pl_module)
+        if self.layers is not None:
+            if not self.layers or not all(0 <= position < len(layers) for position in self.layers):
+                raise InputError(
+                    f"layers must list positions from 0 to {len(layers) - 1}, but got {self.layers}."
+                )
+            layers = [layers[position] for position in self.layers]
+        prunable = {id(p): p for layer in layers for p in layer.parameters() if p.requires_grad}
+        self._all = by_member(pl_module, pl_module.parameters() if self.layers is None else prunable.values())
         self._prunable = by_member(pl_module, prunable.values())
         self._size = sum(tensor[0].numel() for tensor in self._prunable)
         others = sum(tensor[0].numel() for tensor in self._all) - self._size

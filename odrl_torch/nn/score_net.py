@@ -49,7 +49,8 @@ class ScoreNet(nn.Module):
         n_features: The number of input columns.
         hidden: The width of each hidden layer.
         members: The number of independent nets, which are trained together.
-        ramps: Whether each input first passes a learnt ramp, which can steepen into a threshold.
+        ramps: Whether each input first passes a learnt ramp, which can steepen into a threshold. A list
+            says so for each member.
         random_state: Seeds the weights. None draws from torch's generator, as ``nn.Linear`` does.
 
     Example:
@@ -66,7 +67,7 @@ class ScoreNet(nn.Module):
         *,
         hidden: Sequence[int] = (32, 32),
         members: int = 1,
-        ramps: bool = False,
+        ramps: bool | Sequence[bool] = False,
         random_state: int | None = None,
     ) -> None:
         super().__init__()
@@ -76,10 +77,13 @@ class ScoreNet(nn.Module):
             raise InputError(f"hidden must list one width or more, such as (32, 32), but got {hidden!r}.")
         for width in hidden:
             check_number("Each width in hidden", width, 1, integer=True)
+        learnt = list(ramps) if isinstance(ramps, Sequence) else [bool(ramps)] * members
+        if len(learnt) != members:
+            raise InputError(f"A list for ramps needs {members} values, one a member, but got {len(learnt)}.")
         generator = None if random_state is None else torch.Generator().manual_seed(int(random_state))
         self.n_features = int(n_features)
         self.scaler = Standardize()
-        self.ramps = Ramps(members, n_features) if ramps else None
+        self.ramps = Ramps(learnt, n_features) if any(learnt) else None
         self.mlp = StackedMLP(members, n_features, hidden, generator)
         self.register_buffer("mix", torch.full((members,), 1 / members, dtype=torch.float32))
 
@@ -136,6 +140,7 @@ class ScoreNet(nn.Module):
         for parameter in net.parameters():
             parameter.data, parameter.grad = parameter[kept], None
         if net.ramps is not None:
+            net.ramps.pace = net.ramps.pace[kept]
             for parameter in net.ramps.parameters():
                 parameter.mul_(net.mlp.weights[0].any(dim=1))
         net.mix = (mix / mix.sum()).to(self.mix)[kept]

@@ -65,20 +65,26 @@ class Ramps(nn.Module):
     """A learnt rescaling of each input, ``hardtanh(slope * (x - location))``, for each member.
 
     A ramp starts linear over 2.5 standard deviations each way and can steepen into a step. A plain net needs
-    many rows to find a threshold on one covariate; a ramp needs two parameters.
+    many rows to find a threshold on one covariate; a ramp needs two parameters. The members that are not
+    ``learnt`` keep their first ramps.
     """
 
-    def __init__(self, members: int, n_inputs: int) -> None:
+    pace: Tensor
+
+    def __init__(self, learnt: Sequence[bool], n_inputs: int) -> None:
         super().__init__()
-        self.steepness = nn.Parameter(torch.zeros(members, n_inputs, dtype=torch.float32))
-        self.location = nn.Parameter(torch.zeros(members, n_inputs, dtype=torch.float32))
+        self.steepness = nn.Parameter(torch.zeros(len(learnt), n_inputs, dtype=torch.float32))
+        self.location = nn.Parameter(torch.zeros(len(learnt), n_inputs, dtype=torch.float32))
+        self.register_buffer("pace", torch.tensor(learnt, dtype=torch.float32).unsqueeze(1))
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (inputs, rows) to (members, inputs, rows)."""
         # The factors let parameters within [-1, 1] reach any useful ramp, at the pace of the other weights.
-        slope = torch.exp(5 * self.steepness).unsqueeze(-1)
-        offset = -1.5 * slope * self.location.unsqueeze(-1)
-        return nn.functional.hardtanh(torch.addcmul(offset, slope, x), -2.5, 2.5)
+        slope = 0.4 * torch.exp(5 * self.pace * self.steepness).unsqueeze(-1)
+        offset = slope * (-1.5 * self.pace * self.location).unsqueeze(-1)
+        # The variance stays near 1, or an input could escape its penalty by growing steeper.
+        height = (1 + slope.pow(-2)).sqrt()
+        return nn.functional.hardtanh(torch.addcmul(offset, slope, x)) * height
 
 
 def row_chunks(n_rows: int, cells_per_row: int) -> Iterator[slice]:

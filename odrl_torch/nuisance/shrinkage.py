@@ -48,7 +48,7 @@ class _Lasso:
                 precompute=len(x) > 20 * x.shape[1],
                 tol=1e-3,
                 max_iter=200,
-                check_input=True,
+                random_state=0,  # it is never used, but None draws from the global generator
             )[1]
         self.coefficients = np.column_stack([np.zeros(len(path)), path * spread / scale[:, None]])
         self.bounds = min(values.min(), self.mean), max(values.max(), self.mean)

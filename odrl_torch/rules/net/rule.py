@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from odrl_torch._features import feature_tensor
 from odrl_torch.batches import Rows
@@ -16,7 +16,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.score_net import NetReport, ScoreNet
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
-from odrl_torch.rules.net.selection import candidate_weights, list_candidates
+from odrl_torch.rules.net.selection import Candidate, candidate_weights, held_out_scores, list_candidates
 
 _MANY_ROWS = 50_000  # beyond this, two folds judge the candidates well enough
 
@@ -30,8 +30,8 @@ class NetRule(Rule):
     Args:
         hidden: The width of each hidden layer.
         penalty: The ``InputSparsity`` penalty, or several to choose from. None tries a path from 0 up.
-        keep: The share of each net's parameters that pruning leaves.
-        ramps: Whether each input passes a learnt ramp, which can steepen into a threshold.
+        keep: The share of the parameters between hidden layers that pruning leaves.
+        ramps: Whether some candidates learn a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
         n_folds: The folds of the cross-validation. Above 50,000 rows only two are held out.
         learning_rate: AdamW's highest rate.
@@ -53,12 +53,16 @@ class NetRule(Rule):
 
     name = "net"
 
+    net_: ScoreNet
+    candidates_: list[dict[str, Any]]
+    _design: Design
+
     def __init__(
         self,
         hidden: Sequence[int] = (32, 32),
         *,
         penalty: float | Sequence[float] | None = None,
-        keep: float = 0.3,
+        keep: float = 0.25,
         ramps: bool = True,
         loss: str = "bounded_hinge",
         n_folds: int = 5,
@@ -116,53 +120,75 @@ class NetRule(Rule):
         return on_first_process(compute, trainer_options(self.trainer, run.accelerator))
 
     def _fit(self, sample: Sample) -> None:
-        self._check_settings()
-        seed = resolve_seed(self.random_state)
-        sample = sample if sample.weight.all() else sample.take(sample.weight > 0)
-        self._train(sample, sample.folds(self.n_folds, seed), seed)
+        self._train(sample, None, self._candidates(), {0.0: self})
 
     def _fit_and_validate(self, sample: Sample, folds: np.ndarray) -> np.ndarray:
         """The stack's own held-out scores; NaN in the folds that it did not hold out."""
-        self._check_settings()
-        scores = self._train(sample, folds, resolve_seed(self.random_state))
-        self.schema_ = sample.covariates.schema
-        return scores
+        return self._train(sample, folds, self._candidates(), {0.0: self})[0]
 
-    def _train(self, sample: Sample, folds: np.ndarray, seed: int) -> np.ndarray:
+    def _fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Rule]:
+        """A rule for each price, from one stack. A fitted rule tries only its three best candidates."""
+        candidates = self._candidates()
+        if hasattr(self, "candidates_"):
+            order = np.argsort([-candidate["criterion"] for candidate in self.candidates_], kind="stable")
+            candidates = [candidates[index] for index in order[:3]]
+        rules = {float(price): clone(self) for price in prices}
+        self._train(sample, None, candidates, rules)
+        return [rules[float(price)] for price in prices]
+
+    def _candidates(self) -> list[Candidate]:
+        self._check_settings()
+        penalties = None if self.penalty is None else np.ravel(self.penalty).tolist()
+        return list_candidates(penalties, self.loss, bool(self.ramps))
+
+    def _train(
+        self,
+        sample: Sample,
+        folds: np.ndarray | None,
+        candidates: list[Candidate],
+        rules: dict[float, "NetRule"],
+    ) -> np.ndarray:
+        """Fit each of ``rules`` at its price, and return their held-out scores of shape (rules, rows)."""
         # Lightning takes seconds to import, and predicting never needs it.
         from odrl_torch.rules.net.trainer import trainer_options
-        from odrl_torch.rules.net.training import Stack, train
+        from odrl_torch.rules.net.training import Stack, log_selection, train
 
-        candidates = list_candidates(
-            None if self.penalty is None else np.ravel(self.penalty).tolist(), self.loss
-        )
+        seed = resolve_seed(self.random_state)
+        if folds is None:
+            sample = sample if sample.weight.all() else sample.take(sample.weight > 0)
+            folds = sample.folds(self.n_folds, seed)
         held_out = list(range(2 if len(sample) > _MANY_ROWS else int(folds.max()) + 1))
-        settings = {key: getattr(self, key) for key in ("hidden", "ramps", "loss", "learning_rate")}
-        stack = Stack(candidates, held_out, settings, self.keep, self.batch_size, seed)
+        priced = [candidate._replace(price=price) for price in rules for candidate in candidates]
+        settings = {key: getattr(self, key) for key in ("hidden", "loss", "learning_rate")}
+        stack = Stack(priced, held_out, settings, self.keep, self.batch_size, seed)
         design = Design.fit(sample.covariates)
         x = feature_tensor(design, sample.covariates)
         rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, folds)
         net, trainer = train(stack, rows, trainer_options(self.trainer, sample.run.accelerator), sample.run)
 
         judged = np.flatnonzero(folds < len(held_out))
-        scores = _held_out_scores(net, x, judged, folds[judged], len(candidates))
-        rewards = scores.clip(-1, 1) * sample.gain[judged]
-        weights = candidate_weights(rewards, None if sample.groups is None else sample.groups[judged])
-        self.net_ = net.blend(torch.tensor(np.repeat(weights, len(held_out)))).cpu().double().eval()
-        self._design = design
-        self.candidates_ = [
-            {**candidate._asdict(), "criterion": float(criterion), "weight": float(weight)}
-            for candidate, criterion, weight in zip(candidates, rewards.mean(axis=1), weights, strict=True)
-        ]
-        blended = np.full(len(sample), np.nan)
-        blended[judged] = weights @ scores
-        for logger in trainer.loggers:
-            criterion = np.mean(np.where(blended[judged] >= 0, 1, -1) * sample.gain[judged])
-            figures = {"criterion": criterion, "nonzero": int(self.net_.count_nonzero().sum())}
-            logger.log_metrics(
-                {f"selected/{key}": value for key, value in figures.items()}, trainer.global_step
-            )
-            logger.finalize("success")
+        scores = held_out_scores(net, x, judged, folds[judged], len(priced)).reshape(
+            len(rules), len(candidates), -1
+        )
+        groups = None if sample.groups is None else sample.groups[judged]
+        blended = np.full((len(rules), len(sample)), np.nan)
+        for index, (price, rule) in enumerate(rules.items()):
+            overlap = 1.0 if sample.overlap is None else sample.overlap
+            gain = (sample.gain - price * sample.weight * overlap / 2)[judged]
+            rewards = scores[index].clip(-1, 1) * gain
+            weights = candidate_weights(rewards, groups)
+            mix = np.zeros((len(rules), len(candidates), len(held_out)))
+            mix[index] = weights[:, None]
+            rule.net_ = net.blend(torch.tensor(mix.ravel())).cpu().float().double().eval()
+            rule.candidates_ = [
+                {**candidate._replace(price=price)._asdict(), "criterion": criterion, "weight": weight}
+                for candidate, criterion, weight in zip(
+                    candidates, rewards.mean(axis=1).tolist(), weights.tolist(), strict=True
+                )
+            ]
+            rule._design, rule.schema_ = design, sample.covariates.schema
+            blended[index, judged] = weights @ scores[index]
+            log_selection(trainer, rule.net_, blended[index, judged], gain)
         return blended
 
     def _check_settings(self) -> None:
@@ -187,10 +213,11 @@ class NetRule(Rule):
         return scores
 
     def _state(self) -> State:
+        """The net trained in float32, so storing it so loses nothing."""
         return {
             "design": self._design.to_dict(),
             "hidden": [weight.shape[1] for weight in self.net_.mlp.weights[:-1]],
-            "tensors": {name: value.numpy() for name, value in self.net_.state_dict().items()},
+            "tensors": {name: value.float().numpy() for name, value in self.net_.state_dict().items()},
             "candidates": self.candidates_,
         }
 
@@ -205,19 +232,3 @@ class NetRule(Rule):
             random_state=0,
         )
         self.net_.double().eval().load_state_dict(tensors)
-
-
-@torch.no_grad()
-def _held_out_scores(
-    net: ScoreNet, x: Tensor, rows: np.ndarray, folds: np.ndarray, candidates: int
-) -> np.ndarray:
-    """Each candidate's score of each row, from its member that held out the row's fold."""
-    scores = np.empty((candidates, len(rows)), np.float32)
-    per_candidate = len(net.mix) // candidates
-    for fold in range(per_candidate):
-        members = net.blend((torch.arange(len(net.mix)) % per_candidate == fold).float())
-        inside = np.flatnonzero(folds == fold)
-        for part in members.chunks(len(inside)):
-            chunk = x[torch.from_numpy(rows[inside[part]])].to(net.mix.device)
-            scores[:, inside[part]] = members.member_scores(chunk).T.cpu().numpy()
-    return scores

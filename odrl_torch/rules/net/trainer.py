@@ -21,7 +21,7 @@ from odrl_torch.errors import InputError, suggestion
 T = TypeVar("T")
 
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
-_SELF_STARTED = ("spawn", "fork", "notebook")  # these start their workers inside `fit`, after the first stage
+_SELF_STARTED = ("spawn", "fork", "notebook")  # their workers start after the first stage
 
 
 @contextmanager

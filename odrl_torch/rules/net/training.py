@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningDataModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
 
 from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
+from odrl_torch.datamodule import ResumableDataModule
 from odrl_torch.module import ODRLModule
 from odrl_torch.nn.schedule import steps_for
 from odrl_torch.nn.score_net import ScoreNet
@@ -36,22 +38,29 @@ class Stack:
     seed: int
 
     def module(self, n_features: int) -> ODRLModule:
+        members = self._members()
         return ODRLModule(
             n_features,
-            members=len(self.candidates) * len(self.held_out),
-            warmup_loss=[candidate.warmup_loss for candidate in self.candidates for _ in self.held_out],
+            members=len(members),
+            warmup_loss=[member.warmup_loss for member in members],
+            ramps=[member.ramps for member in members],
+            prices=[member.price for member in members] if any(member.price for member in members) else None,
             held_out=self.held_out * len(self.candidates),
             random_state=self.seed,
             **self.settings,
         )
 
     def callbacks(self) -> list[Callback]:
-        penalties = [candidate.penalty for candidate in self.candidates for _ in self.held_out]
-        pruning = [MagnitudePruning(keep=self.keep)] if self.keep < 1 else []
-        return [InputSparsity(penalties), *pruning, WeightClipping()]
+        # Pruning the first layer too costs accuracy where many covariates matter.
+        inner = range(1, len(self.settings["hidden"])) or [0]
+        pruning = [MagnitudePruning(keep=self.keep, layers=inner)] if self.keep < 1 else []
+        return [InputSparsity([member.penalty for member in self._members()]), *pruning, WeightClipping()]
+
+    def _members(self) -> list[Candidate]:
+        return [candidate for candidate in self.candidates for _ in self.held_out]
 
 
-class _AllRows(LightningDataModule):
+class _AllRows(ResumableDataModule):
     """Serves every row for training and for validation: each member masks its own side of the split."""
 
     def __init__(self, rows: Rows, stack: Stack, run: Run) -> None:
@@ -61,8 +70,9 @@ class _AllRows(LightningDataModule):
     def train_dataloader(self) -> Batches:
         assert self.trainer is not None
         self.rows = self.rows.to(self.trainer.strategy.root_device)
-        return Batches(
-            self.rows, np.arange(len(self.rows.x)), self.stack.batch_size, self.stack.seed, self.trainer
+        index = np.arange(len(self.rows.x))
+        return self._continuing(
+            Batches(self.rows, index, self.stack.batch_size, self.stack.seed, self.trainer)
         )
 
     def val_dataloader(self) -> Batches:
@@ -74,10 +84,11 @@ class _AllRows(LightningDataModule):
 class _WholeRunBar(TQDMProgressBar):
     """One bar for the run, since its rounds are not epochs."""
 
-    def on_train_start(self, *_: Any) -> None:
-        super().on_train_start()
-        self.train_progress_bar.set_description("Learning the rule")
-        self.train_progress_bar.reset(self.trainer.estimated_stepping_batches)
+    def init_train_tqdm(self) -> Any:
+        steps = self.trainer.estimated_stepping_batches
+        return tqdm(
+            desc="Learning the rule", total=steps, initial=self.trainer.global_step, disable=self.is_disabled
+        )
 
     def on_train_epoch_start(self, *_: Any) -> None:
         pass
@@ -86,9 +97,7 @@ class _WholeRunBar(TQDMProgressBar):
         self.train_progress_bar.update(self.trainer.global_step - self.train_progress_bar.n)
 
     def init_validation_tqdm(self) -> Any:
-        bar = super().init_sanity_tqdm()
-        bar.close()
-        return bar
+        return tqdm(disable=True)
 
 
 def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[ScoreNet, Trainer]:
@@ -128,6 +137,18 @@ def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[
         trainer = make_trainer(callbacks=callbacks, **options)
         trainer.fit(module, datamodule=_AllRows(rows, stack, run), ckpt_path=checkpoint, weights_only=True)
     return module.net.to(trainer.strategy.root_device), trainer
+
+
+def log_selection(trainer: Trainer, net: ScoreNet, scores: np.ndarray, gain: np.ndarray) -> None:
+    """Log the chosen blend, from its held-out scores. The rest of the log is of the whole stack."""
+    figures = {
+        "selected/criterion": float(np.mean(np.where(scores >= 0, gain, -gain))),
+        "selected/share_treated": float(np.mean(scores >= 0)),
+        "selected/nonzero": float(net.count_nonzero().sum()),
+    }
+    for logger in trainer.loggers:
+        logger.log_metrics(figures, trainer.global_step)
+        logger.finalize("success")
 
 
 def _digest(stack: Stack, rows: Rows, options: dict[str, Any]) -> Path:

@@ -1,0 +1,87 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from odrl_torch import CrossFitDataModule, ODRLModule, datamodule
+from odrl_torch.batches import Batches, Rows
+from odrl_torch.datasets import simulate
+from odrl_torch.errors import InputError
+
+
+def test_z_is_the_product_of_the_residuals(make_data):
+    study, data = simulate(3, 400, random_state=0), make_data()
+    expected = (study.treatment - (2 * study.pi - 1)) * (study.y - study.m)
+    np.testing.assert_allclose(data.z, expected)
+    np.testing.assert_allclose(make_data(higher_is_better=False).z, -expected)
+    np.testing.assert_allclose(make_data(cost=0.4).z, expected - 0.2)
+    np.testing.assert_allclose(
+        torch.cat([batch.z for batch in data.predict_dataloader()]), expected, rtol=1e-6
+    )
+
+
+def test_it_cross_fits_once_however_often_it_is_set_up(make_data, make_trainer, monkeypatch):
+    calls, real = [], datamodule.cross_fit
+    monkeypatch.setattr(datamodule, "cross_fit", lambda *a, **k: calls.append(k["device"]) or real(*a, **k))
+    data = make_data(outcome_mean=None, nuisance="linear")
+    assert (data.n_features, calls) == (10, [])
+    module, trainer = ODRLModule(data.n_features), make_trainer(max_epochs=1)
+    trainer.validate(module, data, verbose=False)
+    trainer.fit(module, data)
+    data.setup("fit")
+    assert torch.cat(trainer.predict(module, data)).shape == (400,)
+    assert calls == [trainer.strategy.root_device]
+
+
+def test_text_and_gaps_are_encoded_for_training_and_for_new_rows():
+    X = pd.DataFrame({"age": [50, None, 70, 60] * 10, "region": ["north", "south", None, "south"] * 10})
+    data = CrossFitDataModule(X, np.arange(40.0), treatment=["sms"] * 20 + ["none"] * 20, nuisance="linear")
+    assert data.labels == ("none", "sms")
+    assert len(data.feature_names) == data.n_features == 5
+    served = next(iter(data.predict_dataloader())).x
+    assert served.isfinite().all()
+    assert torch.equal(data.transform(X[["region", "age"]].iloc[[1]]), served[[1]])
+
+
+def test_tensors_and_fold_ids_are_accepted():
+    study, folds = simulate(3, 90, random_state=0), torch.arange(90) % 3
+    X, y, a = (torch.tensor(np.asarray(values)) for values in (study.X, study.y, study.treatment))
+    data = CrossFitDataModule(X, y, treatment=a, folds=folds, nuisance="linear")
+    np.testing.assert_array_equal(data.nuisances.folds, folds)
+    torch.testing.assert_close(data.z, (a - data.e_hat) * (y - data.m_hat))
+
+
+def test_no_validation_row_or_cluster_is_trained_on(make_data):
+    groups = np.arange(400) // 4
+    data = make_data(groups=groups)
+    train, held_out = (
+        {value for batch in loader for value in batch.x[:, 0].tolist()}
+        for loader in (data.train_dataloader(), data.val_dataloader())
+    )
+    assert (len(train), len(held_out), train & held_out) == (320, 80, set())
+    assert not set(groups[data.is_validation]) & set(groups[~data.is_validation])
+
+
+def test_validation_can_be_turned_off(make_data, make_trainer):
+    data, trainer = make_data(validation_share=0), make_trainer(max_epochs=1)
+    trainer.fit(ODRLModule(10), data)
+    assert sum(len(batch.z) for batch in data.train_dataloader()) == 400
+    assert "val/criterion" not in trainer.callback_metrics
+
+
+@pytest.mark.parametrize(("n", "batch_size", "world"), [(101, 10, 2), (7, 2, 3), (64, 16, 4), (33, 32, 1)])
+def test_the_shards_of_a_batch_are_equal_and_together_are_the_batch(n, batch_size, world):
+    rows = Rows.pack(torch.zeros(n, 1), np.arange(n), None, None, np.zeros(n))
+    ranks = [SimpleNamespace(global_rank=rank, world_size=world) for rank in range(world)]
+    whole, *shards = (list(Batches(rows, np.arange(n), batch_size, 0, rank)) for rank in (None, *ranks))
+    assert sorted(torch.cat([batch.z for batch in whole]).tolist()) == list(range(n))
+    for batch, *parts in zip(whole, *shards, strict=True):
+        assert len({len(part.z) for part in parts}) == 1
+        assert sorted(torch.cat([part.z[part.weight > 0] for part in parts])) == sorted(batch.z)
+
+
+def test_three_arms_are_refused_by_name():
+    with pytest.raises(InputError, match="two arms"):
+        CrossFitDataModule(np.zeros((9, 1)), np.arange(9.0), treatment=[0, 1, 2] * 3)
