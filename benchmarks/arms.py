@@ -68,26 +68,39 @@ def draw(case: str, n: int, seed: int) -> Trial:
     return Trial(x.T, means[np.arange(n), arm] + rng.standard_normal(n), arm, means, propensity)
 
 
-def rivals(seed: int) -> dict:
-    """EconML's learners with five folds. The tree has our depth; all else is at its default."""
+def rival_decisions(study: Trial, X: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """EconML's learners at their defaults, but with our five folds, and the tree also at our depth.
+
+    Nearly all of their time goes to nuisances that are the same for each, so those are fitted once.
+    """
     from econml.policy import DRPolicyForest, DRPolicyTree
 
-    return {
+    rivals = {
         "DRPolicyForest": DRPolicyForest(cv=5, n_jobs=1, random_state=seed),
-        "DRPolicyTree": DRPolicyTree(cv=5, max_depth=2, random_state=seed),
+        "DRPolicyTree": DRPolicyTree(cv=5, random_state=seed),
+        "DRPolicyTree, depth 2": DRPolicyTree(cv=5, max_depth=2, random_state=seed),
     }
+    learner = rivals["DRPolicyTree"]._gen_drpolicy_learner()
+    learner.fit(study.y, study.arm, X=study.X, cache_values=True)
+    decisions = {}
+    for name, rival in rivals.items():
+        learner.model_final = rival._gen_drpolicy_learner().model_final
+        rival.drlearner_ = learner.refit_final()
+        decisions[name] = rival.predict(X)
+    return decisions
 
 
 def replicate(case: str, seed: int) -> dict[str, float]:
     study, fresh = draw(case, ROWS, seed), draw(case, FRESH_ROWS, seed + 1_000_000)
-    regrets = {}
-    for rule in ("net", "tree"):
-        policy = ODRL(rule, random_state=seed).fit(study.X, study.y, treatment=study.arm)
-        regrets[f"ODRL {rule}"] = fresh.regret(policy.predict(fresh.X))
-    for name, rival in rivals(seed).items():
-        regrets[name] = fresh.regret(rival.fit(study.y, study.arm, X=study.X).predict(fresh.X))
-    return regrets
+    decisions = {
+        f"ODRL {rule}": ODRL(rule, random_state=seed)
+        .fit(study.X, study.y, treatment=study.arm)
+        .predict(fresh.X)
+        for rule in ("net", "tree")
+    }
+    decisions |= rival_decisions(study, fresh.X, seed)
+    return {name: fresh.regret(arms) for name, arms in decisions.items()}
 
 
 if __name__ == "__main__":
-    runner.main("arms", replicate, CASES, 3)
+    runner.main("arms", replicate, CASES, 2)

@@ -1,7 +1,6 @@
 """``ODRL``: the two stages joined, behind sklearn's interface."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from odrl_torch.data.guards import warn_about_covariates
 from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.data.study import Study, make_study
-from odrl_torch.errors import InputError, ModelFileError, ODRLWarning, check_number
+from odrl_torch.errors import InputError, ModelFileError, check_number
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.nuisance.learners import learner_name, learners_by_role
 from odrl_torch.objectives import check_objective, needs_arm_means
@@ -272,13 +271,6 @@ class ODRL(BaseEstimator):
 
     def _new_study(self, X: Any, y: Any, **columns: Any) -> Study:
         check_is_fitted(self, "rule_")
-        if columns["cost"] is None and any(self.summary_["mean_cost"] or ()):
-            warnings.warn(
-                "This policy was fitted with costs, but none were given here, so these figures leave them "
-                "out. Pass the same cost=, or cost=0 for the outcome alone.",
-                ODRLWarning,
-                stacklevel=3,
-            )
         return make_study(X, y, schema=self.schema_, coding=self.coding_, **columns)
 
     def _covariates(self, X: Any) -> Covariates:

@@ -66,7 +66,7 @@ class BudgetRule(Rule):
         if self._used and used.share < _WELL_USED * self.budget:
             remedy = "a deeper tree or another rule class" if is_tree(used.rule) else "further covariates"
             warnings.warn(
-                f"The rule treats only {used.share:.1%} of rows under a budget of {self.budget:.1%}, although "
+                f"The rule treats only {used.share:.1%} of rows under a budget of {self.budget:.1%}, but "
                 "more would gain: the next group that it can tell apart does not fit as a whole. Try "
                 f"{remedy}, or fill the budget in each batch with predict(X, budget=...) (odrl predict "
                 "--budget), which draws lots between equals.",

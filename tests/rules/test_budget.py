@@ -1,0 +1,175 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.budget import uneven_overlap
+from odrl_torch import ODRL
+from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
+from odrl_torch.rules.budget import BudgetRule
+from odrl_torch.rules.budget.shares import allocate, highest_prices, lowest_cut, share_error
+
+GROUPS = pd.DataFrame({"group": list("abcde")})
+
+
+def five_groups(rule, budget):
+    group, arm = np.arange(500) % 5, np.arange(500) % 2
+    y = np.array([5, 4, 3, -1, -2])[group] * (arm - 0.5)
+    policy = ODRL(rule, "linear", budget=budget, random_state=0)
+    return policy.fit(GROUPS.iloc[group].reset_index(drop=True), y, treatment=arm, propensity=0.5)
+
+
+def sloped(budget, rule="linear", level=0.0, slope=1.0, n=1000):
+    rng = np.random.default_rng(0)
+    X, arm = rng.uniform(-1, 1, (n, 3)), rng.integers(2, size=n)
+    y = (level + slope * X[:, 0]) * (arm - 0.5) + 0.1 * rng.normal(size=n)
+    policy = ODRL(rule, "linear", budget=budget, random_state=0)
+    return X, policy.fit(X, y, treatment=arm, propensity=0.5)
+
+
+@pytest.mark.parametrize("rule", [TreeRule(3), "linear"], ids=["tree", "linear"])
+@pytest.mark.parametrize(("budget", "treated"), [(0.4, 2), (0.8, 3), (0.45, 2), (0.2, 1)])
+def test_a_budget_goes_to_the_largest_effects_and_never_to_harm_or_half_a_tie(rule, budget, treated):
+    policy = five_groups(rule, budget)
+    assert policy.predict(GROUPS).tolist() == [1] * treated + [0] * (5 - treated)
+    assert (policy.price_ > 0) == (budget < 0.6)
+
+
+def test_a_trees_price_is_the_effect_of_the_first_group_left_out():
+    assert five_groups(TreeRule(3), 0.4).price_ == pytest.approx(3, abs=0.05)
+
+
+def test_a_budget_that_ties_leave_unused_is_reported_and_a_batch_can_fill_it():
+    with pytest.warns(ODRLWarning, match="treats only 20.0% of rows under a budget of 39.0%"):
+        policy = five_groups(TreeRule(3), 0.39)
+    batch = pd.concat([GROUPS] * 100, ignore_index=True)
+    treated = pd.Series(policy.predict(batch, budget=0.39))
+    assert treated.groupby(batch.group).sum().tolist() == [100, 95, 0, 0, 0]
+    assert treated[batch.group == "b"].iloc[-5:].any()  # not simply the first in the file
+    assert policy.predict(batch, budget=1).sum() == 300
+
+
+@pytest.mark.filterwarnings("ignore:The rule treats only")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tree_is_the_best_at_its_price_and_no_lower_price_fits(seed):
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(60, 2)), rng.normal(0.5, 1, 60)
+    fitted = BudgetRule(TreeRule(2, 1), 0.3).fit(X, z)
+
+    def at(price):
+        return TreeRule(2, 1).fit(X, z - price / 2).predict(X)
+
+    np.testing.assert_array_equal(fitted.predict(X), at(fitted.price_ * (1 + 1e-6)))
+    assert np.mean(fitted.predict(X) > 0) <= 0.3 < np.mean(at(fitted.price_ * (1 - 1e-6)) > 0)
+
+
+def test_a_budget_that_does_not_bind_changes_nothing():
+    X, free = sloped(None)
+    _, policy = sloped(0.7)
+    np.testing.assert_array_equal(policy.decision_function(X), free.decision_function(X))
+    assert policy.price_ == free.price_ == 0
+    assert "does not bind" in policy.describe()
+    assert X[policy.predict(X, budget=0.1) == 1, 0].min() > 0.7
+
+
+@pytest.mark.parametrize("rule", ["linear", AutoRule(["tree", "linear"], n_folds=2)], ids=["linear", "auto"])
+@pytest.mark.parametrize(("level", "slope"), [(0, 1), (3, 1), (10, 0.5)])
+def test_the_price_is_the_effect_at_the_margin_even_where_everyone_gains(rule, level, slope):
+    X, policy = sloped(0.2, rule, level, slope)
+    assert policy.price_ == pytest.approx(level + 0.6 * slope, abs=0.12)
+    assert 0.17 < policy.predict(X).mean() <= 0.2
+    assert X[policy.predict(X) == 1, 0].mean() > 0.75
+
+
+def test_a_budget_is_still_spent_where_everyone_gains_alike():
+    X, policy = sloped(0.3, level=1, slope=0)
+    assert policy.predict(X).mean() == 0.3
+
+
+@pytest.mark.parametrize("rule", ["tree", "linear"])
+def test_a_budget_is_not_spent_where_everyone_is_harmed(rule):
+    X, policy = sloped(0.3, rule, level=-2)
+    assert not policy.predict(X).any()
+    assert not policy.predict(X, budget=0.5).any()
+
+
+@pytest.mark.filterwarnings("ignore:The rule treats only")
+@pytest.mark.parametrize("rule", ["tree", "linear"])
+def test_an_outcome_that_never_varies_stays_within_the_budget(rule):
+    X, arm = np.random.default_rng(0).normal(size=(60, 2)), np.arange(60) % 2
+    assert ODRL(rule, "linear", budget=0.3).fit(X, np.zeros(60), treatment=arm).predict(X).mean() <= 0.3
+
+
+@pytest.mark.filterwarnings("ignore:Limited overlap")
+@pytest.mark.parametrize(
+    "rule", [LinearRule(), NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 100})], ids=lambda r: r.name
+)
+def test_rows_are_ranked_by_effect_and_not_by_z_where_overlap_varies(rule):
+    study, fresh = uneven_overlap(3000, 0), uneven_overlap(5000, 1)
+    policy = ODRL(rule, "linear", budget=0.2, random_state=0).fit(study.X, study.y, treatment=study.treatment)
+    best = np.sort(fresh.tau)[-1000:].sum()
+    assert fresh.tau[np.argsort(fresh.pi * (1 - fresh.pi) * fresh.tau)[-1000:]].sum() < 0.8 * best
+    assert fresh.tau @ (policy.predict(fresh.X, budget=0.2) > 0) > 0.95 * best
+    assert np.mean(policy.predict(study.X) > 0) == 0.2
+
+
+def test_a_batch_of_any_size_keeps_its_cap_and_the_rules_own_order():
+    X, policy = sloped(0.3, level=1)
+    assert [policy.predict(X[:n], budget=0.29).sum() for n in (1, 4, 100, 101)] == [0, 1, 29, 29]
+    assert not policy.predict(X, budget=0).any()
+    np.testing.assert_array_equal(policy.predict(X, budget=0.3), policy.predict(X))
+    assert (policy.predict(X, budget=0.1) <= policy.predict(X, budget=0.5)).all()
+
+
+def test_the_stated_drift_is_what_new_batches_show():
+    _, policy = sloped(0.2)
+    assert policy.summary_["budget"]["std_error"] == pytest.approx(np.sqrt(0.2 * 0.8 / 1000))
+    assert "expect 16.5% to 23.5%" in " ".join(policy.describe().split())
+    batches = np.random.default_rng(1).uniform(-1, 1, (40, 1000, 3))
+    assert np.mean([0.165 <= policy.predict(batch).mean() <= 0.235 for batch in batches]) >= 0.9
+
+
+def test_clusters_widen_the_drift():
+    treated, weight = np.repeat([1.0, 0.0], 50), np.ones(100)
+    assert share_error(treated, weight, np.arange(100) // 25) == pytest.approx(0.25)
+    assert share_error(treated, weight, None) == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("budget", [0, -0.1, 20, "20%", np.nan, True])
+def test_a_budget_must_be_a_share(budget):
+    with pytest.raises(InputError, match="budget"):
+        sloped(budget, n=50)
+
+
+def test_a_batch_cap_needs_a_fit_with_a_budget():
+    X, policy = sloped(None, n=50)
+    with pytest.raises(InputError, match="fitted without one"):
+        policy.predict(X, budget=0.2)
+    with pytest.raises(InputError, match="from 0 to 1"):
+        sloped(1, n=50)[1].predict(X, budget=5)
+
+
+def test_the_cut_passes_as_much_as_any_threshold_within_the_budget():
+    rng = np.random.default_rng(0)
+    for _, budget in itertools.product(range(40), (0.05, 0.25, 0.5, 1)):
+        margin, weight = rng.integers(-3, 4, 12) * 1.0, np.r_[1, rng.integers(0, 4, 11)] * 1.0
+        shares = [weight @ (margin >= cut) / weight.sum() for cut in range(-3, 5)]
+        passed = weight @ (margin >= lowest_cut(margin, weight, budget)) / weight.sum()
+        assert passed == max(share for share in shares if share <= budget)
+
+
+def test_rounding_error_does_not_split_a_tie():
+    assert lowest_cut(np.array([1 + 1e-15, 1, 0]), np.ones(3), 0.4) > 1.1
+
+
+def test_a_row_that_one_noisy_rung_treats_does_not_outrank_those_treated_throughout():
+    margins = np.array([[1, 1], [1, 1], [1, -1], [1, -1], [-1, 1]], float)
+    steady, erratic = highest_prices([0, 1, 2, 3, 4], margins, used=1)
+    assert (steady, erratic) == (3.5, 2)
+
+
+def test_a_weighted_allocation_counts_weight():
+    priorities = np.array([[3.0, 0, 1], [2, 0, 1], [1, 0, 1]])
+    assert allocate(priorities, 0.7, np.array([6.0, 3, 1]), 0).tolist() == [1, 0, 0]
