@@ -1,9 +1,12 @@
-"""From encoded covariates to the tensor that the nets read."""
+"""From encoded covariates to the tensor that the nets read, and the hardware that they read it on."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from odrl_torch.data.design import Design
@@ -11,6 +14,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
 
 _EXTREME = 1e25
+_THREADED_CELLS = 2_000_000
 
 
 def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
@@ -42,3 +46,22 @@ def resolve_device(accelerator: str) -> torch.device:
             return torch.device(name)
     usable = ", ".join(repr(name) for name in ("auto", *present) if present.get(name, True))
     raise InputError(f"accelerator={accelerator!r} is not available on this machine. Choose from {usable}.")
+
+
+@contextmanager
+def threads_for(covariates: Covariates) -> Iterator[None]:
+    """Use one thread on a small table, and then restore the caller's setting.
+
+    Its steps are too short to gain from threads, and if any core is busy they wait on each other at every
+    operation, which can make a fit tens of times slower.
+    """
+    threads = torch.get_num_threads()
+    if threads == 1 or len(covariates) * max(covariates.values.shape[1], 20) >= _THREADED_CELLS:
+        yield
+        return
+    with threadpool_limits(1, "blas"):
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)

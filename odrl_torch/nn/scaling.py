@@ -10,6 +10,7 @@ from odrl_torch.nn.stacked import row_chunks
 _SAMPLE_CELLS = 2**21
 _LIMIT = 4.0
 _HEAVY_KURTOSIS = 7.0  # the normal has 3 and the exponential 9
+_FEW_VALUES = 10
 _LINEAR = 1e-6  # so far inside the logarithm's knee that it is a straight line
 
 
@@ -77,6 +78,7 @@ def _logarithm(sample: Tensor) -> tuple[Tensor, Tensor]:
     spread = torch.where(spread > 0, spread, 1.0)
     heavy = (deviation / spread).pow(4).mean(dim=0) > _HEAVY_KURTOSIS
     ordered = sample.sort(dim=0).values
+    heavy &= (ordered.diff(dim=0) > 0).sum(dim=0) >= _FEW_VALUES  # a rare code is a group, not a tail
     low, median, high = (ordered[round(q * (len(sample) - 1))] for q in (0.01, 0.5, 0.99))
     origin = torch.where(high - median > 3 * (median - low), low, median)
     origin = torch.where(median - low > 3 * (high - median), high, origin)

@@ -40,6 +40,14 @@ class NetReport:
         return entropy_factor(self.widths, self.nonzero, n, delta)
 
 
+def check_hidden(hidden: Sequence[int]) -> None:
+    """Refuse anything but a list of widths."""
+    if not isinstance(hidden, Sequence) or not hidden:
+        raise InputError(f"hidden must list one width or more, such as (32, 32), but got {hidden!r}.")
+    for width in hidden:
+        check_number("Each width in hidden", width, 1, integer=True)
+
+
 class ScoreNet(nn.Module):
     """A ReLU net with a hard-tanh output, or a stack of them whose scores are averaged before it.
 
@@ -73,10 +81,7 @@ class ScoreNet(nn.Module):
         super().__init__()
         check_number("n_features", n_features, 1, integer=True)
         check_number("members", members, 1, integer=True)
-        if not isinstance(hidden, Sequence) or not hidden:
-            raise InputError(f"hidden must list one width or more, such as (32, 32), but got {hidden!r}.")
-        for width in hidden:
-            check_number("Each width in hidden", width, 1, integer=True)
+        check_hidden(hidden)
         learnt = list(ramps) if isinstance(ramps, Sequence) else [bool(ramps)] * members
         if len(learnt) != members:
             raise InputError(f"A list for ramps needs {members} values, one a member, but got {len(learnt)}.")

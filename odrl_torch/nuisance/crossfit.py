@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from odrl_torch._features import threads_for
 from odrl_torch.data.folds import check_folds, make_folds
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
@@ -70,7 +71,7 @@ def cross_fit(
     tasks = [(t, roles["propensity"]) for t in treatments] + [
         (t, roles["outcome"]) for t in outcomes + by_arm
     ]
-    with torch.inference_mode(False), torch.enable_grad():
+    with threads_for(study.covariates), torch.inference_mode(False), torch.enable_grad():
         predictions = learners.predict(tasks)
     for target, learner in tasks:
         _check_finite(predictions[target.name], target.name, learner, folds)

@@ -8,13 +8,14 @@ import torch
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch._features import feature_tensor
+from odrl_torch._features import feature_tensor, threads_for
 from odrl_torch.batches import Rows
 from odrl_torch.data.design import Design
 from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
-from odrl_torch.errors import InputError, check_number
-from odrl_torch.nn.score_net import NetReport, ScoreNet
+from odrl_torch.errors import InputError, check_choice, check_number
+from odrl_torch.functional import TRAINING_LOSSES
+from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
 from odrl_torch.rules.net.selection import Candidate, candidate_weights, held_out_scores, list_candidates
 
@@ -100,15 +101,20 @@ class NetRule(Rule):
 
     def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
         used, counts = self.covariates_in_use_, self.net_.count_nonzero()
+        if not used:
+            decision = treated if self.net_(torch.zeros(1, self.net_.n_features)) >= 0 else control
+            return (
+                f"Sparse ReLU network that keeps none of the {self.n_features_in_} covariates, because none improved "
+                f"the held-out criterion: {decision} for everyone."
+            )
         size = sum(parameter.numel() for parameter in self.net_.parameters())
         strength = torch.einsum("moi,m->i", self.net_.mlp.weights[0].detach().square(), self.net_.mix).numpy()
         by_covariate = dict(zip(self.schema_.names, np.bincount(self._design.source, strength), strict=True))
         leading = sorted(used, key=lambda name: -by_covariate[name])[:8]
         more = f" and {len(used) - len(leading)} more" if len(used) > len(leading) else ""
-        listing = f"; by weight: {', '.join(leading)}{more}" if used else ""
         return (
             f"Sparse ReLU network: {treated} where its score is 0 or more, otherwise {control}.\n"
-            f"It reads {len(used)} of {self.n_features_in_} covariates{listing}.\n"
+            f"It reads {len(used)} of {self.n_features_in_} covariates; by weight: {', '.join(leading)}{more}.\n"
             f"It averages {len(counts)} small nets, in which {int(counts.sum()):,} of {size:,} parameters "
             "are not zero."
         )
@@ -164,12 +170,15 @@ class NetRule(Rule):
         design = Design.fit(sample.covariates)
         x = feature_tensor(design, sample.covariates)
         rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, folds)
-        net, trainer = train(stack, rows, trainer_options(self.trainer, sample.run.accelerator), sample.run)
-
         judged = np.flatnonzero(folds < len(held_out))
-        scores = held_out_scores(net, x, judged, folds[judged], len(priced)).reshape(
-            len(rules), len(candidates), -1
-        )
+        with threads_for(sample.covariates):
+            net, trainer = train(
+                stack, rows, trainer_options(self.trainer, sample.run.accelerator), sample.run
+            )
+            scores = held_out_scores(net, x, judged, folds[judged], len(priced)).reshape(
+                len(rules), len(candidates), -1
+            )
+
         groups = None if sample.groups is None else sample.groups[judged]
         blended = np.full((len(rules), len(sample)), np.nan)
         for index, (price, rule) in enumerate(rules.items()):
@@ -192,6 +201,9 @@ class NetRule(Rule):
         return blended
 
     def _check_settings(self) -> None:
+        check_hidden(self.hidden)
+        check_choice("loss", self.loss, TRAINING_LOSSES)
+        check_number("learning_rate", self.learning_rate, 0)
         check_number("keep", self.keep, 0, 1)
         check_number("n_folds", self.n_folds, 2, integer=True)
         check_number("batch_size", 1 if self.batch_size is None else self.batch_size, 1, integer=True)
@@ -207,9 +219,10 @@ class NetRule(Rule):
     @torch.no_grad()
     def _ranking(self, covariates: Covariates) -> np.ndarray:
         scores = np.empty(len(covariates))
-        for rows in self.net_.chunks(len(covariates)):
-            x = torch.tensor(np.ascontiguousarray(self._design.transform(covariates.take(rows))))
-            scores[rows] = (self.net_.member_scores(x) @ self.net_.mix).numpy()
+        with threads_for(covariates):
+            for rows in self.net_.chunks(len(covariates)):
+                x = torch.tensor(np.ascontiguousarray(self._design.transform(covariates.take(rows))))
+                scores[rows] = (self.net_.member_scores(x) @ self.net_.mix).numpy()
         return scores
 
     def _state(self) -> State:

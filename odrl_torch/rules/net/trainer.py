@@ -26,7 +26,7 @@ _SELF_STARTED = ("spawn", "fork", "notebook")  # their workers start after the f
 
 @contextmanager
 def contained() -> Iterator[None]:
-    """Silence Lightning's advice, and let Ctrl-C raise as usual: Lightning exits, and ignores the next one."""
+    """Silence the advice of Lightning, and let Ctrl-C raise: Lightning would exit, and ignore the next."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     loggers += [logging.getLogger(f"{logger.name}.utilities.rank_zero") for logger in loggers]
     levels = [logger.level for logger in loggers]

@@ -1,0 +1,36 @@
+"""Regret of each rule class with the default nuisances, on the paper's simulations and on further problems."""
+
+import numpy as np
+
+from benchmarks import runner
+from benchmarks.problems import CASES, PAPER, draw, fresh_rows
+from odrl_torch import ODRL
+from odrl_torch.rules import KernelRule, LinearRule, NetRule
+
+RULES = {
+    "tree": lambda case: "tree",
+    "linear": lambda case: "linear",
+    "auto": lambda case: "auto",
+    "zero_one": lambda case: LinearRule("zero_one"),
+    # As in the paper, the kernel is linear where the boundary is.
+    "kernel_hinge": lambda case: KernelRule("linear" if case == "dgp3" else "gaussian", loss="hinge"),
+    "kernel_logistic": lambda case: KernelRule("linear" if case == "dgp3" else "gaussian", loss="logistic"),
+}
+
+
+def replicate(case: str, seed: int) -> dict[str, float]:
+    """A case is a problem, as in ``dgp2`` or ``step@300``, or else ``tree:dgp2`` for a rule other than the net."""
+    name, _, problem = case.rpartition(":")
+    study, test = draw(problem, seed), fresh_rows(problem, seed)
+    policy = ODRL(RULES[name](problem) if name else "net", random_state=seed)
+    decisions = policy.fit(study.X, study.y, treatment=study.treatment).predict(test.X)
+    measures = {"regret": test.regret(decisions), "share treated": np.mean(decisions > 0)}
+    if isinstance(policy.rule_, NetRule):
+        net = policy.rule_.net_
+        measures["covariates"] = len(policy.rule_.covariates_in_use_)
+        measures["nonzero share"] = net.count_nonzero().sum() / sum(p.numel() for p in net.parameters())
+    return measures
+
+
+if __name__ == "__main__":
+    runner.main("accuracy", replicate, [*CASES, *(f"{name}:{dgp}" for name in RULES for dgp in PAPER)], 100)
