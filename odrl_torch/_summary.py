@@ -7,6 +7,7 @@ import numpy as np
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.study import Study
+from odrl_torch.evaluation.wording import arm_name
 from odrl_torch.nuisance import Nuisances
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.budget import BudgetRule
@@ -41,11 +42,11 @@ def summarise(study: Study, nuisances: Nuisances, rule: Rule, recommended: np.nd
     }
 
 
-def account(summary: dict[str, Any], coding: Coding, rule_text: str) -> str:
+def account(summary: dict[str, Any], coding: Coding, rule: Rule) -> str:
     """The summary in plain words, around the rule's own description."""
-    labels = [str(label) for label in coding.labels]
+    labels = [arm_name(coding, label) for label in coding.labels]
     received = ", ".join(
-        f"{size:,} {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
+        f"{size:,} with {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
     )
     advised = ", ".join(
         f"{label} for {share:.1%}" for share, label in zip(summary["recommended_shares"], labels, strict=True)
@@ -53,27 +54,30 @@ def account(summary: dict[str, Any], coding: Coding, rule_text: str) -> str:
     clusters = f" in {summary['n_clusters']:,} clusters" if summary["n_clusters"] else ""
     weighted = ", with sample weights" if summary["weighted"] else ""
     sections = {
-        "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}. {coding.treatment_name}: {received}.",
+        "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}: {received}.",
         "Aim": _aim(summary, coding),
-        "Costs": _costs(summary, coding),
+        "Costs": _costs(summary, coding, labels),
         "Recommends": f"{advised} of these rows.",
-        "Budget": _budget(summary, coding),
-        "Rule": rule_text,
+        "Budget": _budget(summary, coding, labels[0]),
+        "Rule": rule._describe_arms(labels),
         "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
         "First stage": _first_stage(summary),
         "Caution": "This does not show that the rule helps: evaluate it on rows that it has not seen. It "
         "assumes that the covariates hold everything that affects both treatment and outcome.",
     }
-    return "\n".join(
-        _section(title, text, wrap=title != "Rule" or "\n " not in text)
-        for title, text in sections.items()
-        if text
-    )
+    return "\n".join(_section(title, text) for title, text in sections.items() if text)
 
 
-def _section(title: str, text: str, wrap: bool) -> str:
-    lines = [part for line in text.splitlines() for part in (textwrap.wrap(line, 86) if wrap else [line])]
+def _section(title: str, text: str) -> str:
+    lines = []
+    for line in text.splitlines():
+        indent = line[: len(line) - len(line.lstrip())]
+        # A tree's conditions and a table's rows are read line by line, so only sentences are wrapped.
+        sentence = line.endswith(".")
+        lines += (
+            textwrap.wrap(line, 86, subsequent_indent=indent, break_on_hyphens=False) if sentence else [line]
+        )
     return "\n".join(f"{title if index == 0 else '':<13}{line}" for index, line in enumerate(lines))
 
 
@@ -87,16 +91,14 @@ def _aim(summary: dict[str, Any], coding: Coding) -> str:
     )
 
 
-def _costs(summary: dict[str, Any], coding: Coding) -> str:
+def _costs(summary: dict[str, Any], coding: Coding, labels: list[str]) -> str:
     if summary["mean_cost"] is None:
         return ""
-    costs = [
-        f"{cost:.6g} for {label}" for cost, label in zip(summary["mean_cost"], coding.labels, strict=True)
-    ]
+    costs = [f"{cost:.6g} for {label}" for cost, label in zip(summary["mean_cost"], labels, strict=True)]
     return f"On average {', '.join(costs)}, in {_units(coding)}."
 
 
-def _budget(summary: dict[str, Any], coding: Coding) -> str:
+def _budget(summary: dict[str, Any], coding: Coding, control: str) -> str:
     if (budget := summary.get("budget")) is None:
         return ""
     share, price = budget["share"], budget["price"]
@@ -105,7 +107,7 @@ def _budget(summary: dict[str, Any], coding: Coding) -> str:
         effect = f"Its shadow price is {price:.3g}, in {_units(coding)}: the gain that treating must bring."
     drift = 1.96 * np.sqrt(budget["std_error"] ** 2 + share * (1 - share) / _BATCH)
     return (
-        f"At most {budget['cap']:.1%} get anything but {coding.labels[0]}. {effect} Of {_BATCH:,} new rows "
+        f"At most {budget['cap']:.1%} get anything but {control}. {effect} Of {_BATCH:,} new rows "
         f"like these, expect {max(share - drift, 0):.1%} to {min(share + drift, 1):.1%} to be treated. For a "
         "hard cap, give predict a budget too."
     )

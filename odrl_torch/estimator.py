@@ -204,7 +204,7 @@ class ODRL(BaseEstimator):
     def describe(self) -> str:
         """A short account of the data, the rule and the first stage, in plain words."""
         check_is_fitted(self, "rule_")
-        return account(self.summary_, self.coding_, self.rule_._describe_arms([*map(str, self.labels_)]))
+        return account(self.summary_, self.coding_, self.rule_)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows.

@@ -32,7 +32,7 @@ def test_a_cost_column_leaves_out_those_who_cost_more_than_they_gain(sign):
     policy = quick("tree", higher_is_better=sign > 0)
     policy.fit(kind[:, None], sign * 3.0 * arm, treatment=arm, cost=np.array([1, 4, 2])[kind])
     assert policy.predict([[0], [1], [2]]).tolist() == [1, 0, 1]
-    assert "On average 0 for 0, 2.33333 for 1" in policy.describe()
+    assert "On average 0 for treatment = 0, 2.33333 for treatment = 1" in policy.describe()
 
 
 def test_a_cost_is_set_against_the_effect_whatever_the_overlap():

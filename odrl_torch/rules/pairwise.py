@@ -70,6 +70,22 @@ def standings(margins: Sequence[np.ndarray], n_arms: int) -> np.ndarray:
     return worst
 
 
+def control_margin(margins: Sequence[np.ndarray], n_arms: int) -> np.ndarray:
+    """The handicap on every pair with the control at which the control would just win the tournament.
+
+    Where the pairs agree on an order, it is the best treatment's margin over the control, however close the
+    second best is.
+
+    Example:
+        >>> control_margin(np.array([[2.0], [1.9], [-0.1]]), 3)
+        array([2.])
+    """
+    over_control = np.column_stack(margins[: n_arms - 1])
+    among_treatments = standings(margins[n_arms - 1 :], n_arms - 1)
+    widest = over_control.max(axis=1, keepdims=True)
+    return np.minimum((over_control + widest) / 2, among_treatments + widest).max(axis=1)
+
+
 class PairwiseRule(Rule):
     """What ``ODRL`` fits for three or more arms, unless the rule is a tree.
 
@@ -121,10 +137,10 @@ class PairwiseRule(Rule):
         pairs = list_pairs(sample.z.shape[1])
         self.rules_ = {pair: self._fit_pair(sample, index) for index, pair in enumerate(pairs)}
 
-    def _refit(self, rule: Rule, sample: Sample) -> Self:
-        """A copy in which ``rule`` is fitted afresh to the pairs that a price can change."""
+    def _retuned(self, sample: Sample) -> Self:
+        """A copy in which the pairs that a price can change are fitted afresh."""
         assert isinstance(sample, PairedSample)
-        return self._with_control([PairwiseRule(rule)._fit_pair(sample, k) for k in range(self._n_arms - 1)])
+        return self._with_control([self._fit_pair(sample, k) for k in range(self._n_arms - 1)])
 
     def _fit_pair(self, sample: PairedSample, index: int) -> Rule:
         try:
@@ -138,8 +154,15 @@ class PairwiseRule(Rule):
         return [self._with_control(rules) for rules in zip(*by_arm, strict=True)]
 
     def _scores(self, covariates: Covariates) -> np.ndarray:
+        return standings(self._margins(covariates), self._n_arms)
+
+    def _scores_and_margin(self, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
+        margins = self._margins(covariates)
+        return standings(margins, self._n_arms), control_margin(margins, self._n_arms)
+
+    def _margins(self, covariates: Covariates) -> list[np.ndarray]:
         # Unclipped, since scores that all saturate at 1 could not say which defeat is the narrowest.
-        return standings([rule._ranking(covariates) for rule in self.rules_.values()], self._n_arms)
+        return [rule._ranking(covariates) for rule in self.rules_.values()]
 
     def _state(self) -> State:
         return {"arms": self._n_arms, "rules": [dump_rule(rule) for rule in self.rules_.values()]}

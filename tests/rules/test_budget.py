@@ -83,9 +83,25 @@ def test_the_price_is_the_effect_at_the_margin_even_where_everyone_gains(rule, l
     assert X[policy.predict(X) == 1, 0].mean() > 0.75
 
 
-def test_a_budget_is_still_spent_where_everyone_gains_alike():
-    X, policy = sloped(0.3, level=1, slope=0)
-    assert policy.predict(X).mean() == 0.3
+@pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.parametrize("rule", [LinearRule(penalty=1e6), AutoRule([TreeRule(0)])], ids=["linear", "auto"])
+def test_a_budget_is_still_spent_where_the_rule_finds_everyone_alike(tmp_path, rule, arms):
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(300, 3)), rng.integers(arms, size=300)
+    policy = ODRL(rule, "linear", budget=0.3, random_state=0).fit(X, arm * (2 + X[:, 0]), treatment=arm)
+    assert np.bincount(policy.predict(X))[[0, -1]].tolist() == [210, 90]
+    assert X[policy.predict(X) > 0, 0].mean() > 1
+    assert "Too many rows tie" in policy.describe()
+    policy.save(tmp_path / "model")
+    np.testing.assert_array_equal(
+        ODRL.load(tmp_path / "model").decision_function(X), policy.decision_function(X)
+    )
+
+
+def test_ties_are_ordered_with_more_covariates_than_rows():
+    X, arm = np.random.default_rng(0).normal(size=(40, 60)), np.arange(40) % 2
+    policy = ODRL(LinearRule(penalty=1e6), "linear", budget=0.3, random_state=0)
+    assert policy.fit(X, 1.0 * arm, treatment=arm, propensity=0.5).predict(X).mean() == 0.3
 
 
 @pytest.mark.parametrize("rule", ["tree", "linear"])

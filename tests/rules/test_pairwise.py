@@ -9,7 +9,7 @@ from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances
 from odrl_torch.rules import LinearRule, TreeRule
 from odrl_torch.rules.base import Run
-from odrl_torch.rules.pairwise import list_pairs, standings
+from odrl_torch.rules.pairwise import control_margin, list_pairs, standings
 
 CHANCES, MEANS = np.array([0.6, 0.3, 0.1]), np.array([0.0, 1.0, 1.5])
 
@@ -67,6 +67,15 @@ def test_an_arm_that_wins_all_its_pairs_is_chosen_and_otherwise_the_narrowest_lo
             loser = j if margin > 0 else k
             defeats[loser] = max(defeats[loser], abs(margin))
         assert chosen == defeats.argmin()
+
+
+@pytest.mark.parametrize("arms", [3, 4])
+def test_the_control_wins_just_when_its_handicap_passes_the_margin(arms):
+    margins = np.random.default_rng(0).normal(size=(len(list_pairs(arms)), 200))
+    with_control = np.array([[earlier == 0] for earlier, _ in list_pairs(arms)])
+    for step in (-1e-6, 1e-6):
+        handicapped = margins - with_control * (control_margin(margins, arms) + step)
+        assert set(standings(handicapped, arms).argmax(axis=1) == 0) == {step > 0}
 
 
 @pytest.mark.parametrize("rule", [TreeRule(0), "linear"], ids=["tree", "linear"])

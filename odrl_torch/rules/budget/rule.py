@@ -9,8 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import ODRLWarning
 from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.budget.search import cut_scores, find_price, is_tree
-from odrl_torch.rules.budget.shares import highest_prices, share_error, treatment_margin
+from odrl_torch.rules.budget.cut import Cut, scores_and_margin
+from odrl_torch.rules.budget.search import find_price, is_tree
+from odrl_torch.rules.budget.shares import highest_prices, share_error
 from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import dump_rule, restore_rule
 
@@ -27,7 +28,6 @@ class BudgetRule(Rule):
     Attributes:
         rule_: The fitted rule in use.
         price_: The shadow price, in the outcome's units. It is 0 where the budget does not bind.
-        cut_: The score that ``rule_`` needs to treat, moved from 0 to fill the budget. A tree's stays at 0.
         share_: The share of the training rows that is treated.
         share_error_: Its standard error, as an estimate of the share treated in their population.
     """
@@ -52,16 +52,22 @@ class BudgetRule(Rule):
         """The rule in use, and its cut. ``labels`` names each of three or more arms."""
         check_is_fitted(self, "schema_")
         text = self.rule_.describe(control, treated) if labels is None else self.rule_._describe_arms(labels)
-        if not self.cut_:
-            return text
-        if isinstance(self.rule_, PairwiseRule):
-            return f"{text}\nTo meet the budget, a treatment must lead the control by {self.cut_:.6g}."
-        return f"{text}\nTo meet the budget, the score must reach {self.cut_:.6g}, not 0."
+        level, lines = f"{self._cut.level:.6g}", [text]
+        if self._cut.level and labels is None:
+            lines.append(f"To meet the budget, the score must reach {level}, not 0.")
+        elif self._cut.level:
+            lines.append(f"To meet the budget, a treatment must lead the control by {level}, not by 0.")
+        if self._cut.tie_rule is not None:
+            lines.append(
+                "Too many rows tie there to treat them all, so a small term that is linear in all the "
+                "covariates is added to put them in order."
+            )
+        return "\n".join(lines)
 
     def _fit(self, sample: Sample) -> None:
         rungs, used = find_price(self.rule, sample, self.budget)
         self._prices, self._rules = [rung.price for rung in rungs], [rung.rule for rung in rungs]
-        self._used, self.cut_, self.share_ = rungs.index(used), used.cut, used.share
+        self._used, self._cut, self.share_ = rungs.index(used), used.cut, used.share
         self.share_error_ = share_error(used.arms > 0, sample.weight, sample.groups)
         if self._used and used.share < _WELL_USED * self.budget:
             remedy = "a deeper tree or another rule class" if is_tree(used.rule) else "further covariates"
@@ -75,22 +81,22 @@ class BudgetRule(Rule):
             )
 
     def _scores(self, covariates: Covariates) -> np.ndarray:
-        if not self.cut_:
+        if self._cut == Cut():
             return self.rule_._scores(covariates)
-        return cut_scores(self.rule_._ranking(covariates), self.cut_)
+        return self._cut.apply(self.rule_, covariates)[0]
 
     def _ranking(self, covariates: Covariates) -> np.ndarray:
         return self._priorities(covariates)[:, 0]
 
     def _priorities(self, covariates: Covariates) -> np.ndarray:
         """The input of ``shares.allocate``: each row's highest price, its margin, and its best treatment."""
-        scores = cut_scores(self.rule_._ranking(covariates), self.cut_)
+        scores, margin = self._cut.apply(self.rule_, covariates)
         margins = [
-            treatment_margin(scores if k == self._used else rule._ranking(covariates))
+            margin if k == self._used else scores_and_margin(rule, covariates)[1]
             for k, rule in enumerate(self._rules)
         ]
         arms = np.ones(len(scores)) if scores.ndim == 1 else 1 + scores[:, 1:].argmax(axis=1)
-        return np.column_stack([highest_prices(self._prices, margins, self._used), margins[self._used], arms])
+        return np.column_stack([highest_prices(self._prices, margins, self._used), margin, arms])
 
     def _state(self) -> State:
         free, *priced = self._rules
@@ -101,7 +107,7 @@ class BudgetRule(Rule):
             "priced": [[dump_rule(rule) for rule in rules] for rules in parts],
             "prices": self._prices,
             "used": self._used,
-            "cut": self.cut_,
+            "cut": {**vars(self._cut), "tie_rule": self._cut.tie_rule and dump_rule(self._cut.tie_rule)},
             "share": self.share_,
             "share_error": self.share_error_,
         }
@@ -112,5 +118,9 @@ class BudgetRule(Rule):
         for part in state["priced"]:
             rules = [restore_rule(rule, self.schema_) for rule in part]
             self._rules.append(free._with_control(rules) if isinstance(free, PairwiseRule) else rules[0])
-        self._prices, self._used, self.cut_ = state["prices"], state["used"], state["cut"]
+        cut = state["cut"]
+        self._cut = Cut(
+            **{**cut, "tie_rule": cut["tie_rule"] and restore_rule(cut["tie_rule"], self.schema_)}
+        )
+        self._prices, self._used = state["prices"], state["used"]
         self.share_, self.share_error_ = state["share"], state["share_error"]

@@ -7,12 +7,14 @@ import numpy as np
 from sklearn.base import clone
 
 from odrl_torch.rules.base import Rule, Sample, chosen_arms
-from odrl_torch.rules.budget.shares import lowest_cut, treatment_margin, within
+from odrl_torch.rules.budget.cut import Cut
+from odrl_torch.rules.budget.shares import within
 from odrl_torch.rules.pairwise import PairwiseRule
+from odrl_torch.rules.tree import TreeRule
 
 _ROUNDS, _TREE_ROUNDS = 3, 40  # the most times that the search fits further prices
 _NEAR = 0.15  # of the budget: how far a rule's share may be from it for a moved cut to make up the rest
-_WASTE = 0.05  # of the budget: ties that leave more than this unused are worth another fit
+_WASTE = 0.05  # of the budget: ties that leave more than this unused are worth ordering
 _UNRANKED = 0.05  # the share of rows that may still be treated at the top of the ladder
 _KEPT = 6  # rungs in a fitted model
 
@@ -24,7 +26,7 @@ class Rung:
     Attributes:
         price: The price.
         rule: The fitted rule.
-        cut: The margin over the control that a treatment needs.
+        cut: What a row needs to be treated.
         arms: Each row's arm.
         share: The weighted share treated.
         gain: The criterion at a price of 0, against treating no one.
@@ -33,21 +35,16 @@ class Rung:
 
     price: float
     rule: Rule
-    cut: float
+    cut: Cut
     arms: np.ndarray
     share: float
     gain: float
     exposure: float
 
 
-def cut_scores(scores: np.ndarray, cut: float) -> np.ndarray:
-    """Scores under which a treatment must lead the control by ``cut``."""
-    return scores - cut if scores.ndim == 1 else scores + cut * (np.arange(scores.shape[1]) == 0)
-
-
 def is_tree(rule: Rule) -> bool:
-    """Whether a fitted rule is one tree. Its cut never moves, so that it stays the tree that it prints."""
-    return getattr(rule, "rule_", rule).name == "tree"
+    """Whether a fitted rule is one tree, or a choice that fell on one."""
+    return isinstance(getattr(rule, "rule_", rule), TreeRule)
 
 
 def find_price(rule: Rule, sample: Sample, budget: float) -> tuple[list[Rung], Rung]:
@@ -58,8 +55,9 @@ def find_price(rule: Rule, sample: Sample, budget: float) -> tuple[list[Rung], R
     # Tune where the decision is contested: at a price of 0 the best rule may be to treat everyone.
     floor = 1e-6 * (np.abs(sample.z).mean() / sample.exposure.mean() or 1.0)
     middle = max(_mean_effect(free), floor)
-    pivot = _refit(free.rule, rule, sample, middle, "pivot")
-    spread = max(_mean_effect(pivot) - middle, 2 * _effect_error(free, sample), 0.02 * middle)
+    pivot = _measure(middle, _retuned(free.rule, rule, sample.at_price(middle).named("pivot")), sample)
+    noise = _effect_error(free, sample)
+    spread = max(_mean_effect(pivot) - middle, 2 * noise, 0.02 * middle)
     rungs = [free, pivot]
     prices = [max(middle - 1.5 * spread, middle / 3), max(middle - 0.7 * spread, middle / 1.5)]
     prices += [middle + step * spread for step in (0.6, 1.3, 2.2)]
@@ -67,7 +65,7 @@ def find_price(rule: Rule, sample: Sample, budget: float) -> tuple[list[Rung], R
         fitted = pivot.rule._fit_prices(sample.named(f"prices{turn}"), prices)
         rungs += [_measure(price, one, sample) for price, one in zip(prices, fitted, strict=True)]
         rungs.sort(key=lambda rung: rung.price)
-        if not (prices := _next_prices(rungs, budget, middle)):
+        if not (prices := _next_prices(rungs, budget, middle, noise)):
             break
     if within(free.share, budget):
         return _thinned(rungs, free), free
@@ -76,22 +74,17 @@ def find_price(rule: Rule, sample: Sample, budget: float) -> tuple[list[Rung], R
     return _thinned(sorted([*others, used], key=lambda rung: rung.price), used), used
 
 
-def _measure(price: float, rule: Rule, sample: Sample, budget: float | None = None) -> Rung:
-    """Given a budget, the rule's cut moves to meet it."""
-    scores = rule._ranking(sample.covariates)
-    cut = 0.0 if budget is None else lowest_cut(treatment_margin(scores), sample.weight, budget)
-    arms = chosen_arms(cut_scores(scores, cut))
+def _measure(price: float, rule: Rule, sample: Sample, cut: Cut | None = None) -> Rung:
+    cut = cut or Cut()
+    arms = chosen_arms(cut.apply(rule, sample.covariates)[0])
     share = float(np.average(arms > 0, weights=sample.weight))
     exposure = float(np.mean(sample.exposure * (arms > 0)))
     return Rung(price, rule, cut, arms.astype(np.int8), share, float(_gains(arms, sample).mean()), exposure)
 
 
-def _refit(fitted: Rule, rule: Rule, sample: Sample, price: float, name: str) -> Rung:
-    """``rule``, tuned afresh at a price. Rules between two treatments are kept from ``fitted``."""
-    priced = sample.at_price(price).named(name)
-    if isinstance(fitted, PairwiseRule) and isinstance(rule, PairwiseRule):
-        return _measure(price, fitted._refit(rule.rule, priced), sample)
-    return _measure(price, clone(rule)._fit_sample(priced), sample)
+def _retuned(fitted: Rule, rule: Rule, sample: Sample) -> Rule:
+    """``rule``, tuned afresh. Rules between two treatments are kept from ``fitted``."""
+    return fitted._retuned(sample) if isinstance(fitted, PairwiseRule) else clone(rule)._fit_sample(sample)
 
 
 def _gains(arms: np.ndarray, sample: Sample) -> np.ndarray:
@@ -114,22 +107,22 @@ def _bracket(rungs: list[Rung], budget: float) -> tuple[Rung, Rung] | None:
     return next(((low, high) for low, high in pairwise(rungs) if within(high.share, budget)), None)
 
 
-def _next_prices(rungs: list[Rung], budget: float, middle: float) -> list[float]:
+def _next_prices(rungs: list[Rung], budget: float, middle: float, noise: float) -> list[float]:
     """Higher prices while the top rung still treats many, and closer ones around the budget."""
     higher = []
     if not within(rungs[-1].share, min(budget, _UNRANKED)):
         higher = [middle + factor * (rungs[-1].price - middle) for factor in (1.6, 3)]
     bracket = None if within(rungs[0].share, budget) else _bracket(rungs, budget)
-    return higher if bracket is None else [*_prices_between(*bracket, budget), *higher]
+    return higher if bracket is None else [*_prices_between(*bracket, budget, noise), *higher]
 
 
-def _prices_between(low: Rung, high: Rung, budget: float) -> list[float]:
+def _prices_between(low: Rung, high: Rung, budget: float, noise: float) -> list[float]:
     width = high.price - low.price
     if is_tree(high.rule):
         # A tree between the two must beat both where they tie. Once none does, that tie is the shadow price.
         price = _tie_price(low, high)
         return [price] if min(price - low.price, high.price - price) > 1e-9 * high.price else []
-    if min(low.share - budget, budget - high.share) <= _NEAR * min(budget, 1 - budget):
+    if width <= noise or min(low.share - budget, budget - high.share) <= _NEAR * min(budget, 1 - budget):
         return []
     guess = np.clip(_interpolated_price(low, high, budget), low.price + width / 4, high.price - width / 4)
     return [float(guess - width / 8), float(guess + width / 8)]
@@ -152,28 +145,34 @@ def _settle(rungs: list[Rung], rule: Rule, sample: Sample, budget: float) -> Run
     price = high.price
     if low is not high:
         price = _tie_price(low, high) if is_tree(high.rule) else _interpolated_price(low, high, budget)
-    # Without ties a neighbour's cut fills the budget exactly, and so near the price it moves only a little.
-    options = [_measure(r.price, r.rule, sample, budget) for r in (high, low) if not is_tree(r.rule)]
-    options += [r for r in rungs if is_tree(r.rule) and within(r.share, budget)]
-    best = max(options, key=lambda rung: rung.gain)
-    if best.share < (1 - _WASTE) * budget and (finer := _without_ties(rule)) is not None:
-        fitted = _refit(high.rule, finer, sample, price, "unpenalised").rule
-        best = max(best, _measure(price, fitted, sample, budget), key=lambda rung: rung.gain)
-    return replace(best, price=price)
+    trees = [rung for rung in rungs if is_tree(rung.rule) and within(rung.share, budget)]
+    best = max(trees, key=lambda rung: rung.gain, default=None)
+    # A tree that was asked for stays the tree that it prints. One that was chosen does if it wastes little.
+    if best is not None and (isinstance(rule, TreeRule) or (is_tree(high.rule) and not _wasteful(best, budget))):
+        return replace(best, price=price)
+    # So near the price, a neighbour's cut has to move only a little to fill the budget.
+    options = [_measure(price, r.rule, sample, Cut.filling(budget, r.rule, sample)) for r in (high, low)]
+    if any(_wasteful(option, budget) for option in options):
+        tie_rule = _tie_rule(sample)._fit_sample(sample.at_price(price))
+        options = [
+            _measure(price, option.rule, sample, Cut.filling(budget, option.rule, sample, tie_rule))
+            if _wasteful(option, budget)
+            else option
+            for option in options
+        ]
+    return max(options, key=lambda rung: rung.gain)
 
 
-def _without_ties(rule: Rule) -> Rule | None:
-    """A rule that keeps the weak covariates which tuning dropped, if the caller's settings allow one."""
-    if isinstance(rule, PairwiseRule):
-        finer = _without_ties(rule.rule)
-        return None if finer is None else PairwiseRule(finer)
-    settings = rule.get_params(deep=False)
-    if rule.name == "auto" and settings["candidates"] is None:
-        from odrl_torch.rules.linear import LinearRule
+def _wasteful(rung: Rung, budget: float) -> bool:
+    return rung.share < (1 - _WASTE) * budget
 
-        return LinearRule(penalty=0, random_state=settings["random_state"])
-    tuned = rule.name in ("linear", "net") and settings["penalty"] is None
-    return clone(rule).set_params(penalty=0) if tuned else None
+
+def _tie_rule(sample: Sample) -> Rule:
+    """A best guess at who gains more among rows that a sparse rule cannot tell apart."""
+    from odrl_torch.rules.linear import LinearRule
+
+    plain = LinearRule(penalty=0, random_state=0)
+    return plain if sample.z.ndim == 1 else PairwiseRule(plain)
 
 
 def _thinned(rungs: list[Rung], used: Rung) -> list[Rung]:

@@ -13,11 +13,6 @@ def within(share: float | np.ndarray, budget: float) -> np.ndarray:
     return np.asarray(share <= budget * (1 + _ROUNDING))
 
 
-def treatment_margin(scores: np.ndarray) -> np.ndarray:
-    """By how much the best treatment leads the control, from scores of shape (n,) or (n, arms)."""
-    return scores if scores.ndim == 1 else scores[:, 1:].max(axis=1) - scores[:, 0]
-
-
 def lowest_cut(margin: np.ndarray, weight: np.ndarray, budget: float) -> float:
     """A cut, midway between two margins, that as much weight passes as the budget allows. No tie is split.
 
