@@ -1,4 +1,4 @@
-"""Regret of each rule class with the default nuisances, on the paper's simulations and on further problems."""
+"""Regret of each rule class with the default nuisances, on the simulations and on further problems."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ RULES = {
 
 
 def replicate(case: str, seed: int) -> dict[str, float]:
-    """A case is a problem, as in ``dgp2`` or ``step@300``, or else ``tree:dgp2`` for a rule other than the net."""
+    """A case is a problem, such as ``step@300``, for the net, or else such as ``tree:dgp2``."""
     name, _, problem = case.rpartition(":")
     study, test = draw(problem, seed), fresh_rows(problem, seed)
     policy = ODRL(RULES[name](problem) if name else "net", random_state=seed)

@@ -1,4 +1,4 @@
-"""Regret of EconML's causal forest on the same draws as ``benchmarks.accuracy``. Needs the benchmarks extra."""
+"""Regret of the causal forest of EconML (the benchmarks extra), on the draws of ``benchmarks.accuracy``."""
 
 import numpy as np
 import pandas as pd

@@ -14,6 +14,8 @@ from odrl_torch.errors import InputError, ODRLWarning
 
 UNSEEN = -1  # the code of a level that the fit did not see
 
+_LARGE_CELLS = 2**22
+
 
 @dataclass(frozen=True)
 class Column:
@@ -149,7 +151,10 @@ def _encode(
         return np.asarray(table), list(levels)
     check_memory("The covariates", 8 * table.size, "Use fewer rows or columns.")
     if all_numbers and len(dtypes) == 1:
-        return np.array(np.asarray(table), dtype, order="C"), list(levels)
+        # A frame holds its numbers by column. Rows are quicker to read, but not worth a copy of a large one.
+        view = np.asarray(table, dtype)
+        shared = view.size >= _LARGE_CELLS and min(view.strides) >= 0
+        return (view if shared else np.array(view, order="C")), list(levels)
     values = np.empty(table.shape)
     frame = pd.DataFrame(table, copy=False)
     found_levels = []

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from odrl_torch.nn.stacked import row_chunks
-
-_SAMPLE_CELLS = 2**21
+_SAMPLE_CELLS = 2**19
+_LARGE_CELLS = 2**22
 _LIMIT = 4.0
 _HEAVY_KURTOSIS = 7.0  # the normal has 3 and the exponential 9
 _FEW_VALUES = 10
@@ -40,7 +39,9 @@ class Standardize(nn.Module):
         # A rare level would otherwise be scaled up to the clipping limit, and dominate the first steps.
         two_valued = ((sample == sample.amin(0)) | (sample == sample.amax(0))).all(dim=0)
         spread = torch.where(two_valued, spread.maximum(0.4 * (bent.amax(0) - bent.amin(0))), spread)
-        gain = 1 / torch.where(spread > 0, spread, _LINEAR)
+        # So rare a value that the sample missed it still gets a sensible scale.
+        span = _LINEAR * (x.amax(dim=0) - x.amin(dim=0)).cpu().double()
+        gain = 1 / torch.where(spread > 0, spread, torch.where(span > 0, 0.4 * span, _LINEAR))
         # Two floats hold the centre, since one is too coarse for a column such as 1e9 + noise.
         coarse = center.float().double()
         self.statistics = torch.stack([coarse, center - coarse, rate, bent.mean(0), gain]).to(self.statistics)
@@ -54,17 +55,23 @@ class Standardize(nn.Module):
         scaled = (_bend((x - coarse - fine) * rate) - mean) * gain
         return scaled.clamp(-_LIMIT, _LIMIT).to(self.statistics.dtype)
 
-    def transform(self, x: Tensor) -> Tensor:
-        """``forward`` for a whole table, on this module's device and with no large temporaries."""
-        scaled = self.statistics.new_empty(x.shape)
-        for rows in row_chunks(len(x), 8 * x.shape[1]):
-            scaled[rows] = self(x[rows].to(scaled.device))
-        return scaled
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "statistics")) is not None:
             self.statistics = self.statistics.new_empty(saved.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class ScaledRows:
+    """Standardised rows on a device. A large table is scaled as it is read, so that it is never held twice."""
+
+    def __init__(self, x: Tensor, scaler: Standardize, device: torch.device) -> None:
+        self.device, (self.n_rows, self.n_columns) = device, x.shape
+        x, scaler = x.to(device), scaler.to(device)
+        self._x, self._scale = (x, scaler) if x.numel() >= _LARGE_CELLS else (scaler(x), nn.Identity())
+
+    def take(self, rows: Tensor) -> Tensor:
+        """The given rows, in float32."""
+        return self._scale(self._x.index_select(0, rows))
 
 
 def _bend(x: Tensor) -> Tensor:

@@ -16,12 +16,12 @@ def cosine_rate(step: int, total: int) -> float:
 
 def batch_size_for(n_rows: int) -> int:
     """An eighth of a small table; more slowly growing for a large one, so that steps stay cheap."""
-    return max(1, round(min(n_rows / 8, 125 * (n_rows / 1000) ** 0.4)))
+    return max(1, round(min(n_rows / 8, 125 * (n_rows / 1000) ** 0.3)))
 
 
 def steps_for(n_rows: int) -> int:
     """More rows allow more steps before a net overfits."""
-    return round(300 * max(1.0, n_rows / 1000) ** 0.22)
+    return round(300 * max(1.0, n_rows / 1000) ** 0.3)
 
 
 def adamw(parameters: Iterable[Tensor], rate: float, decay: float) -> torch.optim.AdamW:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**19
 
 
 class StackedLinear(nn.Module):

@@ -25,27 +25,23 @@ def convex_weights(predictions: np.ndarray, values: np.ndarray, weight: np.ndarr
     return weights / weights.sum()
 
 
-def side_by_side(*candidates: Sequence[Forecast]) -> list[Forecast]:
-    """Join the candidates' columns, use by use."""
-    return [
-        Forecast(np.column_stack([f.tune for f in use]), np.column_stack([f.predict for f in use]))
-        for use in zip(*candidates, strict=True)
-    ]
-
-
-def blend(target: Target, plan: Plan, forecasts: Sequence[Forecast]) -> tuple[list[Forecast], np.ndarray]:
-    """Each use's blended forecast, and the candidates' weights averaged over the folds."""
+def blend(
+    target: Target, plan: Plan, candidates: Sequence[Sequence[Forecast]]
+) -> tuple[list[Forecast], np.ndarray]:
+    """Each use's blended forecast, and the weight of each of the candidates' columns, averaged over folds."""
+    by_use = list(zip(*candidates, strict=True))
+    tune = [np.column_stack([forecast.tune for forecast in forecasts]) for forecasts in by_use]
     weights = []
     for fold in range(int(plan.folds.max()) + 1):
-        own = [
-            (use, forecast) for use, forecast in zip(plan.uses, forecasts, strict=True) if use.fold == fold
-        ]
-        rows = np.concatenate([use.tune for use, _ in own])
-        predictions = np.concatenate([forecast.tune for _, forecast in own])
+        own = [index for index, use in enumerate(plan.uses) if use.fold == fold]
+        rows = np.concatenate([plan.uses[index].tune for index in own])
+        predictions = np.concatenate([tune[index] for index in own])
         weights.append(convex_weights(predictions, target.values[rows], target.weights(rows)))
     blended = [
-        Forecast(forecast.tune @ weights[use.fold], forecast.predict @ weights[use.fold])
-        for use, forecast in zip(plan.uses, forecasts, strict=True)
+        Forecast(
+            columns @ weights[use.fold], np.column_stack([f.predict for f in forecasts]) @ weights[use.fold]
+        )
+        for use, columns, forecasts in zip(plan.uses, tune, by_use, strict=True)
     ]
     return blended, np.mean(weights, axis=0)
 

@@ -15,9 +15,9 @@ from odrl_torch._features import feature_tensor
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice
-from odrl_torch.nn.scaling import Standardize
+from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance import estimators, shrinkage
-from odrl_torch.nuisance.blend import blend, out_of_fold, shifted, side_by_side
+from odrl_torch.nuisance.blend import blend, out_of_fold, shifted
 from odrl_torch.nuisance.modules import module_forecasts
 from odrl_torch.nuisance.nets import PENALTIES, net_forecasts
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
@@ -85,8 +85,8 @@ class Learners:
         return feature_tensor(self.design, self.covariates)
 
     @cached_property
-    def scaled(self) -> Tensor:
-        return Standardize().fit_(self.features).to(self.device).transform(self.features)
+    def scaled(self) -> ScaledRows:
+        return ScaledRows(self.features, Standardize().fit_(self.features), self.device)
 
     @cached_property
     def table(self) -> estimators.Table:
@@ -125,6 +125,6 @@ class Learners:
         if pooled is not None:
             names.append("all arms")
             candidates.append(shifted(target, self.plan, pooled))
-        forecasts, weights = blend(target, self.plan, side_by_side(*candidates))
+        forecasts, weights = blend(target, self.plan, candidates)
         self.weights[target.name] = {name: float(weights[np.equal(names, name)].sum()) for name in names}
         return forecasts

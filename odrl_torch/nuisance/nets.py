@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.func import functional_call
 from tqdm.auto import tqdm
 
+from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
 from odrl_torch.nn.stacked import StackedMLP, row_chunks
@@ -21,6 +22,7 @@ HIDDEN = (32, 32)
 RATE, DECAY, KNEE = 0.04, 0.02, 0.3
 STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
 _STEPS_PER_TRANSFER = 50
+_MOST_STEPS = 1200  # the nuisances' errors reach the rule only as a product, so they need less polish
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def stop_steps(steps: int) -> set[int]:
 
 
 def net_forecasts(
-    x: Tensor, targets: Sequence[Target], plan: Plan, seed: int, verbose: bool = False
+    x: ScaledRows, targets: Sequence[Target], plan: Plan, seed: int, verbose: bool = False
 ) -> list[list[Forecast]]:
     """For each target and use, a column for each penalty. ``x`` is standardised, on the device to use."""
     jobs = [Job.make(target, train) for target in targets for train in plan.train]
@@ -92,24 +94,25 @@ def net_forecasts(
 
 
 def train_stack(
-    x: Tensor, jobs: Sequence[Job], seed: int, verbose: bool = False
+    x: ScaledRows, jobs: Sequence[Job], seed: int, verbose: bool = False
 ) -> tuple[StackedMLP, dict[str, Tensor]]:
     """Train each job under each penalty. The snapshots have shape (stops, jobs, penalties, ...)."""
     shape = (len(jobs), len(PENALTIES))
-    steps, size = steps_for(len(x)), max(4, batch_size_for(len(x)) // 2)
-    net = StackedMLP(shape[0] * shape[1], x.shape[1], HIDDEN, torch.Generator().manual_seed(seed)).to(
+    steps, size = min(steps_for(x.n_rows), _MOST_STEPS), max(4, batch_size_for(x.n_rows) // 2)
+    net = StackedMLP(shape[0] * shape[1], x.n_columns, HIDDEN, torch.Generator().manual_seed(seed)).to(
         x.device
     )
     optimizer = adamw(net.parameters(), RATE, DECAY)
+    tensor = net.weights[0].new_tensor
     noise = np.array([noise_level(HIDDEN[0], size / len(job.rows)) for job in jobs])
-    threshold = x.new_tensor(np.outer(noise, PENALTIES)).view(-1, 1, 1)
+    threshold = tensor(np.outer(noise, PENALTIES)).view(-1, 1, 1)
     binary = torch.tensor([job.binary for job in jobs], device=x.device).view(-1, 1, 1)
-    offset = x.new_tensor([job.offset * job.binary for job in jobs]).view(-1, 1, 1)
+    offset = tensor([job.offset * job.binary for job in jobs]).view(-1, 1, 1)
     batches = device_batches(jobs, size, seed, x.device)
     stops, snapshots, first_layer = stop_steps(steps), [], net.weights[0].detach()
     for step in tqdm(range(steps), "Cross-fitting", disable=not verbose):
         rows, labels, weight = next(batches)
-        inputs = x.index_select(0, rows.flatten()).view(len(jobs), 1, size, -1).expand(*shape, -1, -1)
+        inputs = x.take(rows.flatten()).view(len(jobs), 1, size, -1).expand(*shape, -1, -1)
         output = net(inputs.flatten(0, 1).mT).view(*shape, size)
         optimizer.zero_grad()
         output.backward(loss_gradient(output.detach(), labels[:, None], weight[:, None], binary, offset))
@@ -136,13 +139,14 @@ def device_batches(
 
 @torch.no_grad()
 def _forecast(
-    x: Tensor, net: StackedMLP, snapshots: dict[str, Tensor], job: Job, index: int, use: Use
+    x: ScaledRows, net: StackedMLP, snapshots: dict[str, Tensor], job: Job, index: int, use: Use
 ) -> Forecast:
     def predict(state: dict[str, Tensor], rows: np.ndarray) -> np.ndarray:
         members = len(next(iter(state.values())))
-        chunks = (rows[part] for part in row_chunks(len(rows), max(members * HIDDEN[0], x.shape[1])))
-        outputs = [functional_call(net, state, x[torch.from_numpy(chunk).to(x.device)].T) for chunk in chunks]
-        return job.link(torch.cat(outputs, dim=1))
+        chosen, outputs = torch.from_numpy(rows).to(x.device), net.weights[0].new_empty(members, len(rows))
+        for part in row_chunks(len(rows), max(members * HIDDEN[0], x.n_columns)):
+            outputs[:, part] = functional_call(net, state, x.take(chosen[part]).T)
+        return job.link(outputs)
 
     penalties = np.arange(len(PENALTIES))
     tune = predict({name: value[:, index].flatten(0, 1) for name, value in snapshots.items()}, use.tune)

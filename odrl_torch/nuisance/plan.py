@@ -89,7 +89,7 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
     for fold in range(n_folds):
         if n_folds >= 5:
             partner = (fold + 1) % n_folds
-            train.append(np.flatnonzero((folds != fold) & (folds != partner)))
+            train.append(np.flatnonzero((folds != fold) & (folds != partner)).astype(np.int32))
             uses += [use(fold, rows[partner]), use(partner, rows[fold])]
             continue
         outside = np.flatnonzero(folds != fold)

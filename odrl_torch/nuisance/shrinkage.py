@@ -10,7 +10,7 @@ from sklearn.linear_model import lasso_path
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
-_MOST_CELLS = 2**21
+_MOST_CELLS = 2**20
 
 NAMES = ["constant", *["lasso"] * len(_PENALTIES)]
 

@@ -11,6 +11,7 @@ from odrl_torch.batches import Batch, Batches, Rows
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
+from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance.nets import Job, train_stack
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.rules import NetRule
@@ -66,7 +67,9 @@ def test_the_nuisance_stack_trains_on_the_meta_device(monkeypatch):
     monkeypatch.setattr("odrl_torch.nuisance.nets.steps_for", lambda n: 3)
     targets = [Target(name, np.arange(50.0) % size, np.ones(50)) for name, size in (("a", 2), ("y", 7))]
     jobs = [Job.make(target, np.arange(30)) for target in targets]
-    _, snapshots = train_stack(torch.empty(50, 4, device="meta"), jobs, seed=0)
+    _, snapshots = train_stack(
+        ScaledRows(torch.zeros(50, 4), Standardize(), torch.device("meta")), jobs, seed=0
+    )
     assert all(tensor.is_meta for tensor in snapshots.values())
 
 

@@ -104,17 +104,18 @@ class NetRule(Rule):
         if not used:
             decision = treated if self.net_(torch.zeros(1, self.net_.n_features)) >= 0 else control
             return (
-                f"Sparse ReLU network that keeps none of the {self.n_features_in_} covariates, because none improved "
-                f"the held-out criterion: {decision} for everyone."
+                f"Sparse ReLU network: {decision} for everyone. The nets that did best on held-out rows "
+                f"read none of the {self.n_features_in_} covariates."
             )
         size = sum(parameter.numel() for parameter in self.net_.parameters())
         strength = torch.einsum("moi,m->i", self.net_.mlp.weights[0].detach().square(), self.net_.mix).numpy()
         by_covariate = dict(zip(self.schema_.names, np.bincount(self._design.source, strength), strict=True))
         leading = sorted(used, key=lambda name: -by_covariate[name])[:8]
         more = f" and {len(used) - len(leading)} more" if len(used) > len(leading) else ""
+        names = ", ".join(leading) + more
         return (
             f"Sparse ReLU network: {treated} where its score is 0 or more, otherwise {control}.\n"
-            f"It reads {len(used)} of {self.n_features_in_} covariates; by weight: {', '.join(leading)}{more}.\n"
+            f"It reads {len(used)} of {self.n_features_in_} covariates; by weight: {names}.\n"
             f"It averages {len(counts)} small nets, in which {int(counts.sum()):,} of {size:,} parameters "
             "are not zero."
         )
