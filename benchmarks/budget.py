@@ -52,4 +52,4 @@ def replicate(case: str, seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    runner.main("budget", replicate, CASES, 6)
+    runner.main("budget", replicate, CASES, 5)

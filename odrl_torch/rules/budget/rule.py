@@ -52,10 +52,12 @@ class BudgetRule(Rule):
         """The rule in use, and its cut. ``labels`` names each of three or more arms."""
         check_is_fitted(self, "schema_")
         text = self.rule_.describe(control, treated) if labels is None else self.rule_._describe_arms(labels)
-        level, lines = f"{self._cut.level:.6g}", [text]
-        if self._cut.level and labels is None:
+        if self._cut == Cut():
+            return text
+        level, lines = f"{self._cut.level:.6g}", ["Before the budget moves its cut, the rule is this.", text]
+        if labels is None:
             lines.append(f"To meet the budget, the score must reach {level}, not 0.")
-        elif self._cut.level:
+        else:
             lines.append(f"To meet the budget, a treatment must lead the control by {level}, not by 0.")
         if self._cut.tie_rule is not None:
             lines.append(

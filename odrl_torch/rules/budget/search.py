@@ -148,7 +148,9 @@ def _settle(rungs: list[Rung], rule: Rule, sample: Sample, budget: float) -> Run
     trees = [rung for rung in rungs if is_tree(rung.rule) and within(rung.share, budget)]
     best = max(trees, key=lambda rung: rung.gain, default=None)
     # A tree that was asked for stays the tree that it prints. One that was chosen does if it wastes little.
-    if best is not None and (isinstance(rule, TreeRule) or (is_tree(high.rule) and not _wasteful(best, budget))):
+    if best is not None and (
+        isinstance(rule, TreeRule) or (is_tree(high.rule) and not _wasteful(best, budget))
+    ):
         return replace(best, price=price)
     # So near the price, a neighbour's cut has to move only a little to fill the budget.
     options = [_measure(price, r.rule, sample, Cut.filling(budget, r.rule, sample)) for r in (high, low)]
