@@ -14,14 +14,15 @@ from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
 
 _KNEE = 0.5
-_NEGLIGIBLE = 0.03  # of the strongest input's norm
+_NEGLIGIBLE = 0.02
 
 
 class InputSparsity(Callback):
     """Drop whole inputs, by shrinking each one's first-layer weights as a group after every step.
 
-    The first layer is the first linear layer that the model defines. Shrinking ends at ``end``; inputs that
-    are gone by then stay gone, and the best checkpoint is chosen from then on.
+    The first layer is the first linear layer that the model defines, and its inputs should be standardised.
+    Shrinking ends at ``end``; inputs that are gone by then stay gone, and the best checkpoint is chosen from
+    then on.
 
     Args:
         penalty: In units of the pull that an input of pure noise has under Adam: about 1 removes noise, and
@@ -56,20 +57,24 @@ class InputSparsity(Callback):
             -1, 1, 1
         )
         self._last_step = max(1, int(self.end * total_steps(trainer)))
-        self._step = trainer.global_step
+        self._rate: float | None = None
         self._kept = self._kept.to(self._weight) if self._kept is not None and self._step else None
 
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
+        # By the end of the batch the scheduler has moved on, and a falling rate would let noise back in.
+        self._rate = optimizer.param_groups[0]["lr"]
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
-        if trainer.global_step == self._step:  # gradients are accumulating
+        rate, self._rate = self._rate, None
+        if rate is None:  # gradients are accumulating
             return
-        self._step = trainer.global_step
         if self._kept is None:
-            rate = trainer.optimizers[0].param_groups[0]["lr"]
             shrink_inputs_(self._weight, rate * self._threshold, _KNEE)
             forget_best(trainer)
-            if self._step >= self._last_step:
+            if trainer.global_step >= self._last_step:
                 norm = self._weight.square().sum(dim=1, keepdim=True).sqrt()
-                floor = _NEGLIGIBLE * norm.amax(dim=2, keepdim=True) * (self._threshold > 0)
+                # Noise hovers just above 0, and would grow back once nothing shrinks it.
+                floor = _NEGLIGIBLE * (1 + norm.amax(dim=2, keepdim=True)) * (self._threshold > 0)
                 self._kept = (norm > floor).to(self._weight)
         if self._kept is not None:
             self._weight.mul_(self._kept)

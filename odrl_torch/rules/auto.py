@@ -12,7 +12,7 @@ from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
-from odrl_torch.rules.comparison import shortfalls
+from odrl_torch.rules.comparison import folds_to_hold_out, shortfalls
 from odrl_torch.rules.convex.tuning import weighted_rows
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
@@ -21,7 +21,6 @@ from odrl_torch.rules.registry import dump_rule, make_rule, restore_rule
 from odrl_torch.rules.tree import TreeRule
 
 _NOISE = 1 + 1e-9  # in standard errors; a lead that rests on one row is exactly 1, and must not count
-_MANY_ROWS = 50_000  # beyond this, two folds judge the candidates well enough
 _MOST_TRIAL_ROWS = 100_000
 _FEWEST_TREE_ROWS = 24
 _MOST_KERNEL_ROWS = 1500
@@ -139,7 +138,7 @@ class AutoRule(Rule):
         rules = self._candidates(seed)
         sample = weighted_rows(sample)
         folds = sample.folds(self.n_folds, seed)
-        n_held_out = 2 if len(sample) > _MANY_ROWS else self.n_folds
+        n_held_out = folds_to_hold_out(len(sample), self.n_folds)
         several_nets = sum(map(_trains_nets, rules)) > 1
 
         constant = TreeRule(0)._fit_sample(sample)

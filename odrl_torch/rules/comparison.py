@@ -2,6 +2,13 @@
 
 import numpy as np
 
+_MANY_ROWS = 50_000
+
+
+def folds_to_hold_out(n_rows: int, n_folds: int) -> int:
+    """All the folds, or two where those are rows enough to judge the candidates."""
+    return 2 if n_rows > _MANY_ROWS else n_folds
+
 
 def shortfalls(rewards: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """How far each candidate's mean reward is below the best one's, and the standard error of that.

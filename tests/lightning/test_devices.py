@@ -53,6 +53,7 @@ def test_a_whole_run_of_the_second_stage_needs_no_value_and_no_cpu_tensor():
         callback.on_train_start(trainer, module)
     for batch in (batch for _ in range(5) for batch in trainer.train_dataloader):
         module.training_step(batch).backward()
+        callbacks[0].on_before_optimizer_step(trainer, module, optimizer)
         optimizer.step()
         configured["lr_scheduler"]["scheduler"].step()
         trainer.global_step += 1

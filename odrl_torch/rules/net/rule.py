@@ -17,9 +17,8 @@ from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
+from odrl_torch.rules.comparison import folds_to_hold_out
 from odrl_torch.rules.net.selection import Candidate, candidate_weights, held_out_scores, list_candidates
-
-_MANY_ROWS = 50_000  # beyond this, two folds judge the candidates well enough
 
 
 class NetRule(Rule):
@@ -164,7 +163,7 @@ class NetRule(Rule):
         if folds is None:
             sample = sample if sample.weight.all() else sample.take(sample.weight > 0)
             folds = sample.folds(self.n_folds, seed)
-        held_out = list(range(2 if len(sample) > _MANY_ROWS else int(folds.max()) + 1))
+        held_out = list(range(folds_to_hold_out(len(sample), int(folds.max()) + 1)))
         priced = [candidate._replace(price=price) for price in rules for candidate in candidates]
         settings = {key: getattr(self, key) for key in ("hidden", "loss", "learning_rate")}
         stack = Stack(priced, held_out, settings, self.keep, self.batch_size, seed)

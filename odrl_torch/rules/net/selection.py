@@ -21,7 +21,7 @@ class Candidate(NamedTuple):
 
 
 # Robinson's loss finds smooth boundaries best; the hinge, with ramps, finds sharp ones.
-_PATHS = {"bounded_robinson": (0.0, 0.9, 1.1, 1.4), "hinge": (1.0, 1.25, 1.5)}
+_PATHS = {"bounded_robinson": (0.0, 0.9, 1.05, 1.2, 1.45), "hinge": (1.0, 1.35)}
 _SMALLEST_SHARE = 0.2  # of the best candidate's weight
 
 
