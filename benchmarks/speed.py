@@ -138,9 +138,8 @@ def gpu() -> None:
                 fit(study, NetRule(trainer={"precision": precision}), accelerator),
             )
             elapsed = time.perf_counter() - start
-            print(
-                f"{n:,} rows, {accelerator} {precision}: {elapsed:.1f} s, regret {test.regret(policy.predict(test.X)):.5f}"
-            )
+            regret = test.regret(policy.predict(test.X))
+            print(f"{n:,} rows, {accelerator} {precision}: {elapsed:.1f} s, regret {regret:.5f}")
 
 
 def auto() -> None:

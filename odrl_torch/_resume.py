@@ -29,7 +29,7 @@ def first_stage_once(
     kept = read_model(folder)
     if kept["fingerprint"] != fingerprint:
         raise InputError(
-            f"{workdir} holds an unfinished fit of other data, or with another seed or other nuisance settings. "
+            f"{workdir} holds an unfinished fit with other data, another seed or other nuisance settings. "
             f"Repeat that fit exactly, or start afresh in another folder or without {folder.parent}."
         )
     return kept["seed"], Nuisances(**kept["nuisances"])

@@ -144,4 +144,10 @@ def _first_stage(summary: dict[str, Any]) -> str:
         for name, value in losses.items()
         if not name.endswith("_baseline")
     ]
-    return f"Out of fold: {'; '.join(parts)}."
+    text = f"Out of fold: {'; '.join(parts)}."
+    for role, learner in summary["nuisance"].items():
+        if learner == "super_learner" and role in summary["nuisance_blend"]:
+            shares = summary["nuisance_blend"][role].items()
+            listed = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
+            text += f" Blend for the {role}: {listed}."
+    return text

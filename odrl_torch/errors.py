@@ -1,7 +1,13 @@
 """The errors and warnings that odrl_torch raises on purpose."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+
+__all__ = ["InputError", "ModelFileError", "ODRLWarning"]
+
+_INSIDE = ("odrl_torch.", "contextlib")
 
 
 class InputError(ValueError):
@@ -14,6 +20,14 @@ class ModelFileError(InputError):
 
 class ODRLWarning(UserWarning):
     """A result was produced, but something about the data should be checked before it is trusted."""
+
+
+def warn(message: str) -> None:
+    """Raise an ``ODRLWarning`` at the caller's own line, however deep in the library its cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ODRLWarning, stacklevel=level)
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:
@@ -39,4 +53,6 @@ def check_number(
     number = float(value) if numeric else float("nan")  # type: ignore[arg-type]
     if not (low <= number <= high and abs(number) != float("inf")):
         span = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
-        raise InputError(f"{name} must be {'an integer' if integer else 'a number'} {span}, but got {value!r}.")
+        raise InputError(
+            f"{name} must be {'an integer' if integer else 'a number'} {span}, but got {value!r}."
+        )

@@ -1,6 +1,5 @@
 """Known propensities and costs, as one value for each row and arm."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding, find_label
 from odrl_torch.data.frames import as_native
 from odrl_torch.data.vectors import as_numbers
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 
 _ROUNDING = 0.015  # lets 0.33 stand for a third
 
@@ -63,13 +62,11 @@ def warn_if_contradicted(propensity: np.ndarray, arm: np.ndarray, coding: Coding
             excess = np.sum(direction * (received - stated))
             noise = np.sqrt(np.sum(direction**2 * stated * (1 - stated)))
             if abs(excess) > max(5 * noise, 0.1 * np.abs(direction).sum()):
-                warnings.warn(
+                warn(
                     f"The known propensity does not fit the data: it gives {coding.labels[k]!r} a mean "
                     f"probability of {stated[received].mean():.2f} in the {received.mean():.0%} of rows that "
                     f"received it, and {stated[~received].mean():.2f} in the rest. "
-                    "Check that it is the probability of that arm.",
-                    ODRLWarning,
-                    stacklevel=3,
+                    "Check that it is the probability of that arm."
                 )
                 return
 

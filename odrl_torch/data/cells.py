@@ -4,7 +4,6 @@ import datetime
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
 # These are gaps among numbers only: among labels, "None" may be an arm and "-" a test result.
@@ -143,11 +142,9 @@ def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
         str(v) for v, key in zip(values, keys, strict=True) if as_text(chosen.get(key, v)) != as_text(v)
     }
     if merged:
-        warnings.warn(
+        warn(
             f"{name} has labels that differ from others only in letter case ({listed(sorted(merged))}), and "
-            "they were read as the same. To keep them apart, make the column categorical (--categorical).",
-            ODRLWarning,
-            stacklevel=2,
+            "they were read as the same. To keep them apart, make the column categorical (--categorical)."
         )
     order = sorted(chosen, key=lambda key: label_order(chosen[key]))
     position = {key: i for i, key in enumerate(order)}

@@ -1,13 +1,12 @@
 """Warnings about covariates that should probably not be covariates."""
 
 import re
-import warnings
 
 import numpy as np
 
 from odrl_torch.data.schema import Column
 from odrl_torch.data.study import Study
-from odrl_torch.errors import ODRLWarning
+from odrl_torch.errors import warn
 
 _FEWEST_ROWS = 30
 _MOST_ROWS = 4096
@@ -33,7 +32,7 @@ def warn_about_covariates(study: Study) -> None:
     targets -= targets.mean(axis=0)
     for column, values in zip(study.covariates.schema.columns, study.covariates.values.T, strict=True):
         if fault := _fault(column, values, targets, study):
-            warnings.warn(f"Column {column.name!r} {fault}", ODRLWarning, stacklevel=3)
+            warn(f"Column {column.name!r} {fault}")
 
 
 def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study) -> str | None:

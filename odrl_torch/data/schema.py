@@ -1,6 +1,5 @@
 """Covariates as one matrix, and the names and types that are fixed when a model is fitted."""
 
-import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.limits import MAX_LEVELS, check_memory, check_width
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 
 UNSEEN = -1  # the code of a level that the fit did not see
 
@@ -103,7 +102,7 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         column.name for column, gap in zip(schema.columns, gaps, strict=True) if gap and not column.has_gaps
     ]
     if new:
-        _warn(
+        warn(
             f"There are gaps in {cell.listed(new)}, where the fit saw none. "
             "A tree sends them down its larger branch. Other rules use the training median for a number, "
             "and none of the known levels for a category."
@@ -135,7 +134,7 @@ def _select(table: np.ndarray | pd.DataFrame, schema: Schema) -> np.ndarray | pd
             f"{cell.listed(names)}."
         )
     if schema.named and names != [str(j) for j in range(len(names))]:
-        _warn(f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.")
+        warn(f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.")
     return table
 
 
@@ -205,7 +204,7 @@ def _conform(
     matched = np.where(gaps, np.nan, cell.match_labels(values, levels))
     if (matched == UNSEEN).any():
         new = [value for value, code in zip(values, matched, strict=True) if code == UNSEEN]
-        _warn(
+        warn(
             f"{title} has labels that the fit did not see: {cell.listed(new)}. "
             f"Those rows count as none of the known levels ({cell.listed(levels)})."
         )
@@ -225,7 +224,3 @@ def _find_gaps(values: np.ndarray, names: list[str], table: Any) -> list[bool]:
             )
         gaps[j] = bool(np.isnan(values[:, j]).any())
     return gaps
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ODRLWarning, stacklevel=3)

@@ -1,7 +1,6 @@
 """Evaluate a fixed rule on rows that it has not seen."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.study import Study, make_study
 from odrl_torch.data.vectors import as_numbers, check_aligned
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 from odrl_torch.evaluation import policy as policies
 from odrl_torch.evaluation.policy import Decisions, Policy
 from odrl_torch.evaluation.result import Evaluation
@@ -125,14 +124,12 @@ def score_policy(policy: Policy, study: Study) -> float:
 
 def _decide(policy: Policy, study: Study) -> Decisions:
     for sentence in policies.left_out(policy, study):
-        warnings.warn(sentence, ODRLWarning, stacklevel=4)
+        warn(sentence)
     seen = policy._seen_share(study)
     if seen > policies.SEEN_BY_CHANCE:
-        warnings.warn(
+        warn(
             f"About {seen:.0%} of these rows trained the rule, so the result is optimistic. Evaluate on "
-            "held-out rows, or use cross_evaluate (odrl fit --evaluate).",
-            ODRLWarning,
-            stacklevel=4,
+            "held-out rows, or use cross_evaluate (odrl fit --evaluate)."
         )
     return Decisions(policy._arms(study.covariates)[None], bool(seen > policies.SEEN_BY_CHANCE))
 

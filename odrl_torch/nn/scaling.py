@@ -62,7 +62,7 @@ class Standardize(nn.Module):
 
 
 class ScaledRows:
-    """Standardised rows on a device. A large table is scaled as it is read, so that it is never held twice."""
+    """Standardised rows on a device. A large table is scaled as it is read, and so is not held twice."""
 
     def __init__(self, x: Tensor, scaler: Standardize, device: torch.device) -> None:
         self.device, (self.n_rows, self.n_columns) = device, x.shape

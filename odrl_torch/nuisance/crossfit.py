@@ -1,6 +1,5 @@
 """Cross-fit the propensity and the outcome of a study."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from odrl_torch._features import threads_for
 from odrl_torch.data.folds import check_folds, make_folds
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 from odrl_torch.nuisance.estimators import class_probabilities, gives_probabilities, linear_model
 from odrl_torch.nuisance.learners import Learners, learner_name, learners_by_role
 from odrl_torch.nuisance.plan import Target, make_plan
@@ -116,10 +115,8 @@ def _check_finite(predictions: np.ndarray, name: str, learner: Any, folds: np.nd
 def _warn_about_overlap(nuisances: Nuisances) -> None:
     overlap = nuisances.overlap
     if overlap["share_limited"] > _WARNING_SHARE:
-        warnings.warn(
+        warn(
             f"Limited overlap: {overlap['share_limited']:.0%} of rows have less than a "
             f"{overlap['threshold']:.1%} chance of some arm. The data say little about people like them, so "
-            "their recommendations are extrapolated and intervals for a rule's value may be too narrow.",
-            ODRLWarning,
-            stacklevel=4,
+            "their recommendations are extrapolated and intervals for a rule's value may be too narrow."
         )

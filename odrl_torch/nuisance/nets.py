@@ -127,7 +127,7 @@ def train_stack(
 def device_batches(
     jobs: Sequence[Job], size: int, seed: int, device: torch.device
 ) -> Iterator[tuple[Tensor, ...]]:
-    """Rows, labels and weights of shape (jobs, size), for ever. Many steps' worth move to the device at once."""
+    """Rows, labels and weights of shape (jobs, size), for ever. Many steps' worth are moved at once."""
     streams = [
         job.batches(size, _STEPS_PER_TRANSFER, np.random.default_rng([seed, 3, index]))
         for index, job in enumerate(jobs)

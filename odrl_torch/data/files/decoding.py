@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from odrl_torch.data.limits import MAX_LINE_BYTES
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 
 _BLOCK = 2**20
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
@@ -109,5 +108,5 @@ def _decode(line: bytes, guess: str | None, start: bytes, where: str, remedy: st
         message = (
             f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Is that wrong? {remedy}"
         )
-        warnings.warn(message, ODRLWarning, stacklevel=2)
+        warn(message)
     return line.decode("cp1252"), "cp1252"

@@ -20,7 +20,7 @@ from odrl_torch.data.files.source import (
     import_extra,
     is_filled,
 )
-from odrl_torch.errors import InputError, ODRLWarning, suggestion
+from odrl_torch.errors import InputError, suggestion, warn
 
 
 class Excel(Grid):
@@ -71,9 +71,7 @@ class Excel(Grid):
                     source, reached = next(islice(sources, number - reached - 1, None))[1], number
                     if any(source[j] is not None for j in uncomputed):
                         message = f"{self.path} has formulas with no saved value, which were read as gaps."
-                        warnings.warn(
-                            f"{message} If they should have one, open and save it.", ODRLWarning, stacklevel=2
-                        )
+                        warn(f"{message} If they should have one, open and save it.")
                 yield number, cells
 
     def _fit_to_header(self, number: int, cells: list[Any]) -> list[Any]:

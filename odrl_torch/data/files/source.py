@@ -2,7 +2,6 @@
 
 import importlib
 import re
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, warn
 
 HEAD_ROWS = 100  # the header must lie within this many rows of the top
 Row = tuple[int, list[Any]]  # a row's number in the file, and its cells
@@ -82,7 +81,7 @@ class Grid(Source):
                 message = (
                     f"Row {number} of {self.path} says {cell!r}. If it is not a subject's row, delete it."
                 )
-                warnings.warn(message, ODRLWarning, stacklevel=2)
+                warn(message)
                 return
 
 

@@ -1,13 +1,12 @@
 """A rule under a budget, with the ladder of prices that ranks a batch."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.schema import Covariates
-from odrl_torch.errors import ODRLWarning
+from odrl_torch.errors import warn
 from odrl_torch.rules.base import Rule, Sample, State
 from odrl_torch.rules.budget.cut import Cut, scores_and_margin
 from odrl_torch.rules.budget.search import find_price, is_tree
@@ -73,13 +72,11 @@ class BudgetRule(Rule):
         self.share_error_ = share_error(used.arms > 0, sample.weight, sample.groups)
         if self._used and used.share < _WELL_USED * self.budget:
             remedy = "a deeper tree or another rule class" if is_tree(used.rule) else "further covariates"
-            warnings.warn(
+            warn(
                 f"The rule treats only {used.share:.1%} of rows under a budget of {self.budget:.1%}, but "
                 "more would gain: the next group that it can tell apart does not fit as a whole. Try "
                 f"{remedy}, or fill the budget in each batch with predict(X, budget=...) (odrl predict "
-                "--budget), which draws lots between equals.",
-                ODRLWarning,
-                stacklevel=5,
+                "--budget), which draws lots between equals."
             )
 
     def _scores(self, covariates: Covariates) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
-from odrl_torch.errors import ODRLWarning
+from odrl_torch.errors import warn
 
 LOSSES = ("hinge", "squared_hinge", "exponential", "logistic", "robinson")
 _BLOCK_CELLS = 500_000
@@ -220,9 +220,5 @@ def minimise(matrix: Matrix, loss: Loss, penalty: Penalty) -> np.ndarray:
             coef, _ = descend(matrix, replace(loss, rounding=rounding), penalty, coef)
     coef, converged = descend(matrix, replace(loss, rounding=stages[-1]), penalty, coef, tolerance=1e-7)
     if not converged:
-        warnings.warn(
-            f"The {loss.name} fit had not converged after {_MAX_STEPS} steps. Try a larger penalty.",
-            ODRLWarning,
-            stacklevel=2,
-        )
+        warn(f"The {loss.name} fit had not converged after {_MAX_STEPS} steps. Try a larger penalty.")
     return coef

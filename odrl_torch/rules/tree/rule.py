@@ -1,7 +1,6 @@
 """The tree rule's settings, guards and public methods."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.data.vectors import as_numbers, as_weights, check_aligned
-from odrl_torch.errors import InputError, ODRLWarning, check_number
+from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.rules.base import Rule, Sample, State
 from odrl_torch.rules.tree import nodes
 from odrl_torch.rules.tree.cost import search_seconds
@@ -134,11 +133,9 @@ class TreeRule(Rule):
         sample, features, seconds = self._plan(sample)
         self._check_size(sample, features, seconds)
         if len(sample) < 2 * self.min_samples_leaf and self.depth:
-            warnings.warn(
+            warn(
                 f"{len(sample)} rows cannot fill two leaves of min_samples_leaf={self.min_samples_leaf}, so "
-                "everyone gets one decision. Lower min_samples_leaf to allow a split.",
-                ODRLWarning,
-                stacklevel=4,
+                "everyone gets one decision. Lower min_samples_leaf to allow a split."
             )
 
         from odrl_torch.rules.tree.grow import grow  # loads numba, which predicting never needs
@@ -197,7 +194,7 @@ class TreeRule(Rule):
         )
         if seconds > HOPELESS_SECONDS:
             raise InputError(message)
-        warnings.warn(message, ODRLWarning, stacklevel=5)
+        warn(message)
 
     def _reach(self) -> int:
         return int(min(self.depth, self.lookahead or self.depth))
