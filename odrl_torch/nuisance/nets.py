@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit, logit
 from torch import Tensor
 from torch.func import functional_call
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for

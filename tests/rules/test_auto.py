@@ -142,7 +142,7 @@ def test_the_net_among_the_candidates_runs_the_first_stage(rule):
 
 
 def test_a_large_sample_is_judged_on_two_folds_and_the_winner_gets_every_row(monkeypatch):
-    monkeypatch.setattr(auto, "_MANY_ROWS", 100)
+    monkeypatch.setattr("odrl_torch.rules.comparison._MANY_ROWS", 100)
     monkeypatch.setattr(auto, "_MOST_TRIAL_ROWS", 150)
     x, z = draw(lambda x: np.sign(x[0]) + 0.2)
     x[:, 0] += np.sign(x[:, 0])  # a gap, within which any threshold is right

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
