@@ -58,7 +58,7 @@ class InputSparsity(Callback):
         )
         self._last_step = max(1, int(self.end * total_steps(trainer)))
         self._rate: float | None = None
-        self._kept = self._kept.to(self._weight) if self._kept is not None and self._step else None
+        self._kept = self._kept.to(self._weight) if self._kept is not None and trainer.global_step else None
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
         # By the end of the batch the scheduler has moved on, and a falling rate would let noise back in.

@@ -104,6 +104,7 @@ def test_the_best_checkpoint_comes_after_the_warm_up(make_data, make_trainer, tm
     assert "epoch=2" in first_is_best.best_model_path
 
 
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
 @pytest.mark.parametrize(
     "when", [{"every_n_epochs": 1}, {"every_n_train_steps": 7}, {"every_n_train_steps": 8}], ids=str
 )
@@ -119,7 +120,7 @@ def test_a_resumed_run_ends_exactly_as_an_unbroken_one(make_data, make_trainer, 
 
     unbroken = run("unbroken", 0)
     checkpoints = sorted((tmp_path / "unbroken").iterdir())
-    for checkpoint in checkpoints[1:5:1]:
+    for checkpoint in [*checkpoints[1:4], checkpoints[-1]]:
         resumed = run(checkpoint.stem, 1, checkpoint)
         torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
 
