@@ -85,10 +85,8 @@ def _aim(summary: dict[str, Any], coding: Coding) -> str:
     costs = " net of costs" if summary["mean_cost"] is not None else ""
     if coding.good_outcome is not None:
         return f"Raise {_units(coding)}{costs} (now {summary['outcome_mean']:.1%})."
-    direction = "Higher" if coding.higher_is_better else "Lower"
-    return (
-        f"{direction} {coding.outcome_name}{costs} is better (its mean is now {summary['outcome_mean']:.6g})."
-    )
+    direction = "Raise" if coding.higher_is_better else "Lower"
+    return f'{direction} the mean of "{coding.outcome_name}"{costs} (now {summary["outcome_mean"]:.6g}).'
 
 
 def _costs(summary: dict[str, Any], coding: Coding, labels: list[str]) -> str:

@@ -1,5 +1,6 @@
 """The second stage as a LightningModule."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -81,8 +82,8 @@ class ODRLModule(LightningModule):
         super().__init__()
         self.save_hyperparameters(ignore="net")
         # Python values only, so that checkpoints load with weights_only=True.
-        for saved in (self.hparams, self._hparams_initial):
-            saved.update({name: _plain(value) for name, value in saved.items()})
+        self.hparams.update({name: _plain(value) for name, value in self.hparams.items()})
+        self._hparams_initial = copy.deepcopy(self.hparams)
         warmups = [warmup_loss] if isinstance(warmup_loss, str) else list(warmup_loss)
         for name in (loss, *warmups):
             check_choice("loss", name, TRAINING_LOSSES)

@@ -71,7 +71,7 @@ def test_lower_is_better_treats_where_treatment_lowers_the_outcome():
     (X, y, arm), (new, new_y, new_arm) = trial(), trial(seed=1)
     policy = quick(higher_is_better=False).fit(X, 10 - y, treatment=arm)
     assert np.mean(policy.predict(new) == (new.a > 0)) > 0.93
-    assert "Lower outcome is better" in policy.describe()
+    assert 'Lower the mean of "outcome"' in policy.describe()
     assert policy.evaluate(new, 10 - new_y, treatment=new_arm).value == pytest.approx(9.2, abs=0.3)
 
 
@@ -197,7 +197,7 @@ def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, mo
     monkeypatch.setattr(estimator, "cross_fit", None)
     again = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
     np.testing.assert_array_equal(again.decision_function(X), first.decision_function(X))
-    with pytest.raises(InputError, match="unfinished fit of other data"):
+    with pytest.raises(InputError, match="unfinished fit with other data"):
         quick(random_state=None).fit(X, y + 1, treatment=arm, workdir=tmp_path)
 
 

@@ -55,10 +55,8 @@ def run(settings: Settings) -> None:
         note(remark)
     folder.begin(settings)
     try:
-        with (
-            ranks.sharing_seed(settings["seed"]),
-            redirect_stdout(sys.stderr),
-        ):  # Lightning's bar is no result
+        # Lightning's bar is no result, so it goes to standard error.
+        with ranks.sharing_seed(settings["seed"]), redirect_stdout(sys.stderr):
             policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
         _publish(policy, folder, settings, holdout)
         if report := _cross_evaluate(policy, inputs, settings):

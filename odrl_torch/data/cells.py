@@ -115,9 +115,8 @@ def refuse_stray_words(name: str, cells: pd.Series, numbers: np.ndarray, words: 
     """Refuse a column that has ``words`` and yet looks more like numbers than like labels."""
     present = numbers[~np.isnan(numbers)]
     texts = [as_text(value) for value in cells[words].unique()[:200]]
-    dressed = sum(
-        bool(_DRESSED_NUMBER.fullmatch(text)) and not is_date(text) for text in texts
-    )  # 12%, $5, 70 kg
+    # Such as 12%, $5 and 70 kg.
+    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) and not is_date(text) for text in texts)
     distinct_numbers = len(np.unique(present)) + dressed * (dressed > len(texts) / 2)
     if len(present) >= words.sum() or distinct_numbers > _MANY_NUMBERS:
         refuse_words(name, cells, words, " If it holds labels, make it categorical (--categorical).")

@@ -182,9 +182,8 @@ def _infer(title: str, cells: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | 
 
 
 def _refuse_dates(title: str, cells: pd.Series) -> None:
-    first = [value for value in cells.dropna().iloc[:200] if cell.as_text(value).casefold() not in cell.GAPS][
-        :20
-    ]
+    filled = [value for value in cells.dropna().iloc[:200] if cell.as_text(value).casefold() not in cell.GAPS]
+    first = filled[:20]
     if cells.dtype.kind in "mM" or (first and np.mean([cell.is_date(value) for value in first]) > 0.5):
         raise InputError(
             f"{title} holds dates or times, which cannot be covariates as they stand. Drop it (--drop), or "

@@ -67,7 +67,9 @@ class ScaledRows:
     def __init__(self, x: Tensor, scaler: Standardize, device: torch.device) -> None:
         self.device, (self.n_rows, self.n_columns) = device, x.shape
         x, scaler = x.to(device), scaler.to(device)
-        self._x, self._scale = (x, scaler) if x.numel() >= _LARGE_CELLS else (scaler(x), nn.Identity())
+        large = x.numel() >= _LARGE_CELLS
+        self._x: Tensor = x if large else scaler(x)
+        self._scale: nn.Module = scaler if large else nn.Identity()
 
     def take(self, rows: Tensor) -> Tensor:
         """The given rows, in float32."""

@@ -79,7 +79,8 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
     rng = np.random.default_rng([seed, 1])
     n_folds = int(folds.max()) + 1
     rows = [np.flatnonzero(folds == fold) for fold in range(n_folds)]
-    train, uses = [], []
+    train: list[np.ndarray] = []
+    uses: list[Use] = []
 
     def use(fold: int, tune: np.ndarray) -> Use:
         if len(tune) > _MOST_TUNING_ROWS:

@@ -120,7 +120,7 @@ def test_a_western_code_page_is_read_aloud_and_any_other_is_asked_for(path):
         (CLEAN.replace("income", "incom"), "no column 'income'. Did you mean 'incom'"),
         ("age,age,income,town\n1,2,3,a\n", "2 columns named 'age'"),
         (CLEAN.encode() + b"1,2,Gen\xe8ve\n", "Line 5 .* mixes encodings"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
         ('[{"age": 1}]', "JSON"),
     ],

@@ -51,7 +51,7 @@ def test_the_defaults_find_a_curved_boundary_and_show_every_class():
     assert isinstance(rule.rule_, NetRule | KernelRule)
     text = rule.describe("wait", "operate")
     assert text.startswith(rule.rule_.describe("wait", "operate"))
-    assert [line.split()[0] for line in text.splitlines() if "<- chosen" in line] == [chosen(rule)]
+    assert [line.split("  ")[1] for line in text.splitlines() if "<- chosen" in line] == [chosen(rule)]
 
 
 def test_the_table_is_plain_cross_validation_with_clustered_errors():

@@ -212,7 +212,6 @@ def _tune(
         best = max(merits, key=merits.__getitem__)
         if best[0] != bandwidth:
             break
-        strengths = strengths[
-            costs[: len(strengths)] <= 4 * best[1]
-        ]  # a narrower kernel needs no higher cost
+        # A narrower kernel needs no higher cost.
+        strengths = strengths[costs[: len(strengths)] <= 4 * best[1]]
     return best

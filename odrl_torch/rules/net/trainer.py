@@ -60,9 +60,8 @@ def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[s
             raise InputError(f"Lightning's Trainer has no argument {key!r}.{suggestion(key, known)}")
     options = {"accelerator": accelerator, "devices": 1, **(given or {})}
     if options["devices"] == 1 and not options.keys() & {"num_nodes", "strategy", "plugins"}:
-        options["plugins"] = [
-            LightningEnvironment()
-        ]  # a lone fit inside a cluster job is not one of its ranks
+        # A lone fit inside a cluster job is not one of its ranks.
+        options["plugins"] = [LightningEnvironment()]
     return options
 
 
