@@ -32,6 +32,8 @@ from odrl_torch.rules.net.selection import list_candidates
 from odrl_torch.rules.net.trainer import trainer_options
 from odrl_torch.rules.net.training import Stack, train
 
+OTHER_CLASSES = ("tree", "linear", "kernel", "auto")
+
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
@@ -142,18 +144,18 @@ def gpu() -> None:
             print(f"{n:,} rows, {accelerator} {precision}: {elapsed:.1f} s, regret {regret:.5f}")
 
 
-def auto() -> None:
-    """The cost of ``rule="auto"`` in default fits."""
+def classes() -> None:
+    """The cost of a whole fit with each rule class, in default fits."""
     fit(draw("dgp3", 0, 100), "auto")
     for case in (*PAPER, "binary@10000", "binary@100000"):
         study = draw(case, FIRST_SEED)
-        print(
-            f"{case}: {seconds(partial(fit, study, 'auto')) / seconds(partial(fit, study)):.2f} default fits"
-        )
+        default = seconds(partial(fit, study))
+        costs = [f"{name} {seconds(partial(fit, study, name)) / default:.2f}" for name in OTHER_CLASSES]
+        print(f"{case}: the default takes {default:.1f} s, and in default fits {', '.join(costs)}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (small, stack, large, auto, gpu)}
+    parts = {part.__name__: part for part in (small, stack, large, classes, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     chosen = parser.parse_args().parts

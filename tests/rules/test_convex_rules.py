@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.functional import loss_by_name
@@ -196,3 +197,23 @@ def test_a_refused_refit_leaves_the_last_fit_intact(name):
 def test_bad_or_idle_settings_are_refused(bad, message):
     with pytest.raises(InputError, match=message):
         bad.fit(*draw())
+
+
+@pytest.mark.parametrize(
+    "rule", [LinearRule("logistic"), KernelRule(n_landmarks=10)], ids=["linear", "kernel"]
+)
+def test_a_fit_uses_one_blas_thread_and_gives_the_rest_back(rule, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def watched(*args):
+        during.update(threads())
+        monkeypatch.undo()
+        return solver.local_model(*args)
+
+    during, x = set(), np.random.default_rng(0).normal(size=(60, 2))
+    monkeypatch.setattr(solver, "local_model", watched)
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        rule.fit(x, x[:, 0])
+        assert (during, threads()) == ({1}, before)

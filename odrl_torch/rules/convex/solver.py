@@ -5,6 +5,7 @@ A matrix's first column is all ones, and its coefficient is not penalised.
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
+from threadpoolctl import threadpool_limits
 
 from odrl_torch.errors import warn
 
@@ -22,6 +24,17 @@ _DAMPING = 1e-8  # keeps a step finite where columns are collinear or the loss i
 _HINGE_ROUNDING = (0.5, 0.1, 0.02, 0.004, 0.0008)
 _SHARP_HINGE_ROWS = 20_000  # with more, passes are dear and the sharpest stages hardly move the boundary
 _MAX_STEPS = 200
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Use one thread, and then restore the caller's setting.
+
+    Each Newton step calls numpy's BLAS and then scipy's. Their idle threads spin against each other, which
+    can make a fit ten times slower.
+    """
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def block_rows(n: int, width: int) -> list[slice]:
@@ -108,9 +121,8 @@ def local_model(matrix: Matrix, loss: Loss, score: np.ndarray) -> tuple[np.ndarr
     for rows, block in matrix:
         gradient += slope[rows] @ block
         curved = np.flatnonzero(curvature[rows])
-        root = (block if len(curved) == len(block) else block[curved]) * np.sqrt(
-            curvature[rows][curved, None]
-        )
+        scale = np.sqrt(curvature[rows][curved, None])
+        root = (block if len(curved) == len(block) else block[curved]) * scale
         hessian += root.T @ root
     hessian /= len(score)
     hessian[np.diag_indices_from(hessian)] += _DAMPING * max(hessian.diagonal().max(), 1)

@@ -10,7 +10,15 @@ from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.convex.solver import LOSSES, Loss, Matrix, Penalty, block_rows, minimise
+from odrl_torch.rules.convex.solver import (
+    LOSSES,
+    Loss,
+    Matrix,
+    Penalty,
+    block_rows,
+    minimise,
+    one_blas_thread,
+)
 from odrl_torch.rules.convex.tuning import (
     Fold,
     held_out_masks,
@@ -114,6 +122,7 @@ class KernelRule(Rule):
             if self.kernel == "linear" and getattr(self, name) is not None:
                 raise InputError(f"{name} is for kernel='gaussian', but got kernel='linear'. Leave it out.")
 
+    @one_blas_thread()
     def _fit(self, sample: Sample) -> None:
         self._check_settings()
         seed = resolve_seed(self.random_state)

@@ -143,9 +143,8 @@ def _branch_and_bound(
     if solver.getModelStatus() not in finished:
         return None, 0.0
     solution = solver.getSolution()
-    return np.array(
-        solution.col_value[:width]
-    ) if solution.value_valid else None, solver.getInfo().mip_dual_bound
+    found = np.array(solution.col_value[:width]) if solution.value_valid else None
+    return found, solver.getInfo().mip_dual_bound
 
 
 def _program(rows: sparse.csr_array, floor: float, costs: np.ndarray, seconds: float) -> highspy.Highs:

@@ -11,7 +11,7 @@ from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.convex.solver import LOSSES, Matrix, block_rows
+from odrl_torch.rules.convex.solver import LOSSES, Matrix, block_rows, one_blas_thread
 from odrl_torch.rules.convex.tuning import held_out_masks, subsample, unit_loss, weighted_rows
 from odrl_torch.rules.linear.exact import fit_exact
 from odrl_torch.rules.linear.search import summed_loss
@@ -134,6 +134,7 @@ class LinearRule(Rule):
                 )
             check_number("time_limit", self.time_limit, 0)
 
+    @one_blas_thread()
     def _fit(self, sample: Sample) -> None:
         started = time.monotonic()
         self._check_settings()
