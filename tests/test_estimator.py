@@ -223,3 +223,13 @@ def test_the_sketch_measures_the_share_of_training_rows(n):
 def test_the_sketch_does_not_take_common_profiles_for_training_rows():
     old, new = (as_covariates(np.random.default_rng(seed).integers(4, size=(1000, 5))) for seed in (0, 1))
     assert seen_share(make_sketch(old), new) == 0
+
+
+@pytest.mark.parametrize(
+    "rule", [TreeRule(depth=-1), LinearRule(penalty=-1), KernelRule(penalty=-1)], ids=repr
+)
+def test_a_bad_rule_setting_is_refused_before_cross_fitting(rule, monkeypatch):
+    X, y, arm = trial()
+    monkeypatch.setattr(estimator, "cross_fit", None)
+    with pytest.raises(InputError, match=r"depth|penalty"):
+        ODRL(rule).fit(X, y, treatment=arm)

@@ -102,7 +102,7 @@ class AutoRule(Rule):
 
     def _check_settings(self) -> None:
         for rule in self._candidates(0):
-            getattr(rule, "_check_settings", lambda: None)()
+            rule._check_settings()
 
     def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
         self._check_settings()

@@ -194,8 +194,12 @@ class Rule(BaseEstimator, ABC):
         """``describe`` with a name for each arm, control first, however many they are."""
         return self.describe(*labels) if len(labels) == 2 else self.describe(labels=labels)  # type: ignore[call-arg]
 
+    def _check_settings(self) -> None:
+        """Refuse a setting that cannot work."""
+
     def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
         """Call ``compute(device)``. A rule that trains in several processes does so in one, and shares it."""
+        self._check_settings()  # before the slow part
         return compute(run.accelerator)
 
     @abstractmethod

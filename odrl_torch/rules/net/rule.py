@@ -172,18 +172,15 @@ class NetRule(Rule):
         rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, folds)
         judged = np.flatnonzero(folds < len(held_out))
         with threads_for(sample.covariates):
-            net, trainer = train(
-                stack, rows, trainer_options(self.trainer, sample.run.accelerator), sample.run
-            )
-            scores = held_out_scores(net, x, judged, folds[judged], len(priced)).reshape(
-                len(rules), len(candidates), -1
-            )
+            options = trainer_options(self.trainer, sample.run.accelerator)
+            net, trainer = train(stack, rows, options, sample.run)
+            scores = held_out_scores(net, x, judged, folds[judged], len(priced))
+        scores = scores.reshape(len(rules), len(candidates), -1)
 
         groups = None if sample.groups is None else sample.groups[judged]
         blended = np.full((len(rules), len(sample)), np.nan)
         for index, (price, rule) in enumerate(rules.items()):
-            overlap = 1.0 if sample.overlap is None else sample.overlap
-            gain = (sample.gain - price * sample.weight * overlap / 2)[judged]
+            gain = sample.at_price(price).gain[judged]
             rewards = scores[index].clip(-1, 1) * gain
             weights = candidate_weights(rewards, groups)
             mix = np.zeros((len(rules), len(candidates), len(held_out)))
