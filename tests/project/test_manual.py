@@ -16,7 +16,7 @@ def blocks(path, language):
 
 def test_the_readmes_python_runs_and_learns(root, run, tmp_path):
     snippets = blocks(root / "README.md", "python")
-    checks = ["test.regret(decisions) < 0.1", "module.net.count_nonzero() <= 300", "model.weight.grad.any()"]
+    checks = ["test.regret(decisions) < 0.02", "module.net.count_nonzero() <= 300", "model.weight.grad.any()"]
     assert len(snippets) == 3
     run(sys.executable, "-c", "\n".join([*snippets, *(f"assert {check}" for check in checks)]))
     assert (tmp_path / "model" / "model.json").exists()
