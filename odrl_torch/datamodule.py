@@ -12,7 +12,7 @@ from odrl_torch._features import feature_tensor
 from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.data.design import Design
 from odrl_torch.data.folds import check_folds, resolve_seed
-from odrl_torch.data.guards import warn_about_covariates
+from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import make_study
 from odrl_torch.data.vectors import check_aligned
@@ -121,7 +121,7 @@ class CrossFitDataModule(ResumableDataModule):
                 f"CrossFitDataModule needs two arms, but got {list(study.coding.labels)}. "
                 "Use ODRL, which takes more, or keep the rows of two."
             )
-        warn_about_covariates(study)
+        warn_about_study(study)
         self._design = Design.fit(study.covariates)
         self._first_stage: dict[str, Any] = {
             "nuisance": learners_by_role(nuisance),

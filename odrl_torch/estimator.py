@@ -16,7 +16,7 @@ from odrl_torch._second_stage import fit_rule
 from odrl_torch._summary import account, summarise
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.folds import resolve_seed
-from odrl_torch.data.guards import warn_about_covariates
+from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.data.study import Study, make_study
@@ -130,7 +130,7 @@ class ODRL(BaseEstimator):
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         study = self._study(X, y, treatment=treatment, **columns)
-        warn_about_covariates(study)
+        warn_about_study(study)
         return self._fit_study(study, None if workdir is None else Path(workdir))
 
     def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
@@ -189,7 +189,7 @@ class ODRL(BaseEstimator):
         X: Any,
         y: Any,
         *,
-        treatment: Any,
+        treatment: Any = None,
         propensity: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
@@ -198,6 +198,11 @@ class ODRL(BaseEstimator):
         """The overlap-weighted gain over giving everyone the control, for choosing between policies."""
         from odrl_torch.evaluation import score_policy
 
+        if treatment is None:
+            raise InputError(
+                "score needs treatment=, but got none. A search or a pipeline passes it on only after "
+                "sklearn.set_config(enable_metadata_routing=True); without that, do not trust its choice."
+            )
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         return score_policy(self, self._new_study(X, y, treatment=treatment, **columns))
 

@@ -40,7 +40,10 @@ def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | 
         )
     table[:, omitted] = 1 - np.nansum(table, axis=1, keepdims=True)
     if (outside := (table.min(axis=1) < 0) | (table.max(axis=1) > 1)).any():
-        raise InputError(f"propensity must lie from 0 to 1, but does not in {cell.located(outside, values)}.")
+        raise InputError(
+            f"propensity must lie from 0 to 1, but does not in {cell.located(outside, values)}. "
+            "Write 50% as 0.5."
+        )
     total = table.sum(axis=1)
     if (wrong := np.abs(total - 1) > _ROUNDING).any():
         raise InputError(
@@ -112,6 +115,10 @@ def _by_arm(name: str, values: Any, n: int, coding: Coding) -> np.ndarray:
 
 def _each_row(name: str, values: Any, n: int) -> np.ndarray:
     native = as_native(name, values)
+    if isinstance(values, str) and cell.as_number(values) is None:
+        raise InputError(
+            f"{name} must hold numbers, but got {values!r}. Pass the column itself, not its name."
+        )
     if native.ndim == 0:
         return np.full(n, as_numbers(name, native.reshape(1), 1)[0])
     return as_numbers(name, native, n)

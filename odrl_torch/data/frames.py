@@ -37,7 +37,9 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
             return pd.DataFrame(data)
         array = np.asarray(data)
     except ValueError as error:
-        raise InputError(f"{name} must be a rectangular table or a column, but is not: {error}") from error
+        one_row = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
+        reason = "it is a single record. Put it in a list." if one_row else error
+        raise InputError(f"{name} must be a rectangular table or a column, but is not: {reason}") from error
     # Left alone, numpy would turn the numbers and gaps of a mixed list into text.
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 

@@ -1,9 +1,10 @@
-"""Warnings about covariates that should probably not be covariates."""
+"""Warnings about columns that are probably not what the caller takes them for."""
 
 import re
 
 import numpy as np
 
+from odrl_torch.data.cells import as_text
 from odrl_torch.data.schema import Column
 from odrl_torch.data.study import Study
 from odrl_torch.errors import warn
@@ -17,12 +18,21 @@ _ID_NAME = re.compile(
     r"|(p|pt|pat|patient|subj|subject|user|case|person|customer|record|row)[\W_]?(id|idnum|no|num|number))"
     r"|.*[a-z](ID|Id)"
 )
+_HARM_NAME = re.compile(
+    r"(?i)(?<![a-z])(death|died|dead|dth|deceased|mortality|relapse|readmi|churn|adverse)"
+)
+_NEGATION = re.compile(r"(?i)(?<![a-z])(no|not|non|without|free)(?![a-z])")
+_MISSING_CODE = re.compile(r"-?(9+|9{2,}[78]|7{3,}|8{3,})")
+_STRAY_ROWS, _STRAY_SHARE = 10, 0.05  # an arm below both, beside the largest, may be a slip of the keyboard
 
 
-def warn_about_covariates(study: Study) -> None:
-    """Warn of covariates that look like IDs, or that all but determine the treatment or the outcome."""
+def warn_about_study(study: Study) -> None:
+    """Warn of IDs, leaks, codes for missing, stray arms, and an outcome that may run the wrong way."""
     if len(study) < _FEWEST_ROWS:
         return
+    warn_about_outcome(study)
+    _warn_about_direction(study)
+    _warn_about_arms(study)
     if len(study) > _MOST_ROWS:
         study = study.take(np.sort(np.random.default_rng(0).choice(len(study), _MOST_ROWS, replace=False)))
     # The outcome is ranked, so that a few extreme values cannot carry its variance.
@@ -35,6 +45,52 @@ def warn_about_covariates(study: Study) -> None:
             warn(f"Column {column.name!r} {fault}")
 
 
+def warn_about_outcome(study: Study) -> None:
+    """Warn of an outcome that holds a code for missing, which would decide every mean."""
+    if len(study) >= _FEWEST_ROWS and (fault := _missing_code(study.outcome)):
+        warn(f"The outcome {study.coding.outcome_name!r} {fault} remove those rows.")
+
+
+def _warn_about_direction(study: Study) -> None:
+    coding, name = study.coding, study.coding.outcome_name
+    unstated = coding.higher_is_better and coding.good_outcome is None
+    if (
+        unstated
+        and _HARM_NAME.search(name)
+        and not _NEGATION.search(name)
+        and np.isin(study.outcome, (0, 1)).all()
+    ):
+        warn(
+            f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0 "
+            "(--good-outcome 0); if 1 is, say so in the same way."
+        )
+
+
+def _warn_about_arms(study: Study) -> None:
+    sizes = np.bincount(study.arm, minlength=study.n_arms)
+    for label, size in zip(study.coding.labels, sizes, strict=True):
+        if size < min(_STRAY_ROWS, _STRAY_SHARE * sizes.max()):
+            warn(
+                f"Arm {label!r} of {study.coding.treatment_name!r} has only {size} rows, too few to learn "
+                "from. If the label is mistyped or stands for a gap, correct it or leave it out (--arms)."
+            )
+
+
+def _missing_code(values: np.ndarray) -> str | None:
+    """The start of a warning, where an extreme such as -999 or 99 stands apart from all the other values."""
+    values = values[~np.isnan(values)]
+    for code in (values.min(), values.max()):
+        if not _MISSING_CODE.fullmatch(as_text(code)) or not len(rest := values[values != code]):
+            continue
+        low, high = rest.min(), rest.max()
+        if low < high and (max(low - code, code - high) > high - low or code < 0 <= low):
+            return (
+                f"is {as_text(code)} in places, and otherwise runs from {low:.6g} to {high:.6g}. "
+                "If that code means missing,"
+            )
+    return None
+
+
 def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study) -> str | None:
     order = np.argsort(values)
     ordered = values[order]
@@ -44,6 +100,8 @@ def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study
         return "is empty. Check the export, or drop it (--drop)."
     if _looks_like_id(column, values, len(changes) + 1, present):
         return "looks like an ID, which says nothing about a new subject. If it is one, drop it (--drop)."
+    if column.levels is None and (fault := _missing_code(values)):
+        return f"{fault} make it a gap (--missing)."
     starts = np.append(0, changes)
     if column.levels is None:
         # Bins of similar size that never split a tie, with the gaps in one of their own.

@@ -85,10 +85,12 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         return X
     table = as_native("X", X)
     if isinstance(table, pd.Series) or table.ndim != 2:
+        shapes = "X.reshape(-1, 1) is one covariate and X.reshape(1, -1) is one row"
+        if isinstance(table, pd.Series):
+            shapes = "X.to_frame() is one covariate and X.to_frame().T is one row"
         raise InputError(
             f"X must be a table with a row for each subject, but got {type(X).__name__} of shape "
-            f"{table.shape}. Reshape your data: X.reshape(-1, 1) is one covariate and X.reshape(1, -1) is "
-            "one row."
+            f"{table.shape}. Reshape your data: {shapes}."
         )
     if schema is None:
         names, named = _own_names(table), isinstance(table, pd.DataFrame)

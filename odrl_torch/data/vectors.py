@@ -8,6 +8,7 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_column, as_native, titled
+from odrl_torch.data.limits import MAX_ARMS
 from odrl_torch.errors import InputError
 
 
@@ -21,7 +22,9 @@ def check_aligned(**named: Any) -> None:
     lengths = {name: n for name, value in inputs.items() if (n := _length(value)) is not None}
     if len(set(lengths.values())) > 1:
         counts = ", ".join(f"{name} has {n:,}" for name, n in lengths.items())
-        raise InputError(f"The inputs must have the same number of rows, but {counts}.")
+        by_arm = any(lengths.get(name, MAX_ARMS + 1) <= MAX_ARMS for name in ("propensity", "cost"))
+        hint = " Give a value for each arm as a dict by label." * by_arm
+        raise InputError(f"The inputs must have the same number of rows, but {counts}.{hint}")
     indexed = [(name, v.index) for name, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):

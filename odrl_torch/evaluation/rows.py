@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data.guards import warn_about_outcome
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.evaluation.estimate import Sampling
@@ -89,6 +90,7 @@ def score_rows(
 
     floor = _floor(study, clip)
     _check_arms(study)
+    warn_about_outcome(study)
     unused = np.zeros(len(study))  # E[Y | x] follows from the arms' means, so it needs no model of its own
     fitted = cross_fit(
         study,

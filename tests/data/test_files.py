@@ -220,3 +220,26 @@ def test_what_is_written_in_any_dialect_is_read_back_exactly(
     frame = read(path, names=["x", "label"])
     assert frame.x.tolist() == [x for x, _ in rows]
     assert [label.split() for label in frame.label] == [label.split() for _, label in written]
+
+
+def workbook(path, rows, *merged):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(path)
+
+
+def test_a_merged_cell_counts_in_each_of_its_rows(path):
+    rows = [["Export"], NAMES, [50, 1, "Bern"], [51, 2], [], [52, 3], [53, None, "Genf"], [54, 5]]
+    workbook(path, rows, "A1:C1", "C3:C6")
+    frame = read(path)
+    assert frame.town.fillna("gap").tolist() == ["Bern", "Bern", "Bern", "Genf", "gap"]
+    assert frame.income.isna().tolist() == [False, False, False, True, False]
+
+
+def test_a_footnote_below_a_sheets_table_draws_a_warning(path):
+    workbook(path, [["id", *NAMES], *([k, 50, 1, "Bern"] for k in range(3)), ["Source: the registry"]])
+    with pytest.warns(ODRLWarning, match="Row 5 .* says 'Source: the registry'"):
+        read(path)

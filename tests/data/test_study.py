@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 
-from odrl_torch.data.guards import warn_about_covariates
+from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.study import Coding, make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning
@@ -147,7 +147,7 @@ def test_the_propensity_of_the_wrong_arm_draws_a_warning():
 def guard_warnings(X, y, treatment, **options):
     found = make_study(X, y, treatment=treatment, **options)
     with pytest.warns(ODRLWarning) as caught:
-        warn_about_covariates(found)
+        warn_about_study(found)
     return {str(w.message).split("'")[1]: str(w.message) for w in caught}
 
 
@@ -190,3 +190,40 @@ def test_guards_find_the_ids_and_the_leak_in_rhc(data_dir):
     rhc = pd.read_csv(data_dir / "rhc.csv")
     found = guard_warnings(rhc.drop(columns=["dth30", "swang1"]), rhc.dth30, rhc.swang1, good_outcome="No")
     assert found.keys() == {"Unnamed: 0", "ptid", "t3d30"}
+
+
+def guarded(y=None, treatment=None, **columns):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=200), **columns})
+    y = pd.Series(rng.normal(size=200), name="y") if y is None else y
+    return make_study(X, y, treatment=np.arange(200) // 100 if treatment is None else treatment)
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [([30, 55, 80, -999], -999), ([1, 2, 3, 9], 9), ([0, 40, 100, -9], -9), ([1.5, 2, 7, 998], 998)],
+)
+def test_a_code_for_missing_draws_a_warning_in_a_covariate_and_in_the_outcome(values, code):
+    column = np.resize(values, 200)
+    with pytest.warns(ODRLWarning, match=f"Column 'age' is {code} in places"):
+        warn_about_study(guarded(age=column))
+    with pytest.warns(ODRLWarning, match=f"outcome 'pain' is {code} in places"):
+        warn_about_study(guarded(pd.Series(column, name="pain")))
+
+
+def test_nines_that_belong_to_a_scale_and_outcomes_that_are_good_draw_no_warning(recwarn):
+    warn_about_study(guarded(age=np.resize([18, 60, 99], 200), grade=np.resize(range(10), 200)))
+    for name in ("alive", "death_free", "no_relapse", "width"):
+        warn_about_study(guarded(pd.Series(np.arange(200) % 2, name=name)))
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("name", ["died", "dth30", "Death_30d"])
+def test_raising_the_chance_of_death_draws_a_warning(name):
+    with pytest.warns(ODRLWarning, match="good_outcome=0"):
+        warn_about_study(guarded(pd.Series(np.arange(200) % 2, name=name)))
+
+
+def test_a_mistyped_arm_draws_a_warning():
+    with pytest.warns(ODRLWarning, match="Arm 'durg' of 'treatment' has only 2 rows"):
+        warn_about_study(guarded(treatment=["drug", "placebo"] * 99 + ["durg"] * 2))

@@ -86,11 +86,12 @@ class Delimited(Grid):
     def _fit_to_header(self, number: int, cells: list[Any]) -> list[Any]:
         width = len(self.names)
         if any(map(is_filled, cells[width:])) or any(self.names[len(cells) :]):
+            row_names = " If rows begin with row names, give those a header." * (len(cells) == width + 1)
             raise InputError(
                 f"Row {number} of {self.path} has {len(cells)} cell{'s' * (len(cells) > 1)}, starting with "
                 f"{cells[0][:40]!r}, but the header (row {self.header_row}) has {width}. "
                 f"Delete any notes below the table, quote cells that hold {self.delimiter!r}, or name "
-                "another delimiter with --delimiter."
+                f"another delimiter with --delimiter.{row_names}"
             )
         return (cells + [""] * width)[:width]
 

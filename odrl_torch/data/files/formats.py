@@ -1,5 +1,6 @@
 """Excel, Parquet and Stata files."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ from odrl_torch.data.files.source import (
     is_filled,
 )
 from odrl_torch.errors import InputError, suggestion, warn
+
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
+Range = tuple[int, int, int, int]  # the first column and row, then the last, counted from 1
 
 
 class Excel(Grid):
@@ -63,13 +67,14 @@ class Excel(Grid):
     def _rows(self) -> Iterator[Row]:
         with self._workbook() as book, self._workbook(formulas=True) as written:
             sources, reached = _cells(written[self._sheet]), 0
-            for number, cells in _cells(book[self._sheet]):
+            sheet = book[self._sheet]
+            for number, cells in _unmerged(_cells(sheet), _merged_ranges(sheet), self.header_row):
                 # A formula that no spreadsheet program has computed reads as an empty cell.
                 if uncomputed := [
                     j for j, cell in enumerate(cells) if cell is None and number > self.header_row
                 ]:
                     source, reached = next(islice(sources, number - reached - 1, None))[1], number
-                    if any(source[j] is not None for j in uncomputed):
+                    if any(source[j] is not None for j in uncomputed if j < len(source)):
                         message = f"{self.path} has formulas with no saved value, which were read as gaps."
                         warn(f"{message} If they should have one, open and save it.")
                 yield number, cells
@@ -148,6 +153,33 @@ class Stata(Source):
 def _cells(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     return enumerate(map(list, sheet.iter_rows(min_row=1, min_col=1, values_only=True)), start=1)
+
+
+def _merged_ranges(sheet: Any) -> set[Range]:
+    """openpyxl gives these only for a sheet that is held whole in memory, so they are read from the XML."""
+    from openpyxl.utils import range_boundaries
+
+    found, text = set(), b""
+    with sheet._get_source() as source:
+        while block := source.read(2**20):
+            text = text[-64:] + block
+            found.update(_MERGED.findall(text))
+    return {range_boundaries(reference.decode()) for reference in found}
+
+
+def _unmerged(rows: Iterator[Row], ranges: set[Range], header_row: int) -> Iterator[Row]:
+    """Repeat each merged cell below the header over its range, since only its first corner is stored."""
+    waiting = sorted((span for span in ranges if span[1] > header_row), key=lambda span: -span[1])
+    values: dict[Range, Any] = {}
+    for number, cells in rows:
+        while waiting and waiting[-1][1] == number:
+            span = waiting.pop()
+            values[span] = cells[span[0] - 1] if span[0] <= len(cells) else None
+        values = {span: value for span, value in values.items() if span[3] >= number}
+        for (left, _, right, _), value in values.items() if any(map(is_filled, cells)) else ():
+            cells += [None] * (right - len(cells))
+            cells[left - 1 : right] = [value] * (right - left + 1)
+        yield number, cells
 
 
 @contextmanager

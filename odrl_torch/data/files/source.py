@@ -57,7 +57,7 @@ class Grid(Source):
             numbers, cells = zip(*block, strict=True)
             yield pd.DataFrame(np.array(cells, object)[:, positions], index=list(numbers), dtype=object)
             last = block
-        self._warn_of_total(last)
+        self._warn_of_footer(last)
 
     def _data_rows(self) -> Iterator[Row]:
         self.empty_rows = pending = 0
@@ -72,12 +72,16 @@ class Grid(Source):
             self.empty_rows, pending = self.empty_rows + pending, 0
             yield number, cells if len(cells) == width else self._fit_to_header(number, cells)
 
-    def _warn_of_total(self, block: list[Row]) -> None:
+    def _warn_of_footer(self, block: list[Row]) -> None:
         if len(block) < 3:
             return
         number, cells = block[-1]
+        # A footnote is a few words alone in their row.
+        alone = len(cells) > 2 and len({cell for cell in cells if is_filled(cell)}) == 1
         for j, cell in enumerate(cells):
-            if _TOTAL.fullmatch(as_text(cell).casefold()) and all(row[j] != cell for _, row in block[:-1]):
+            text = as_text(cell).casefold()
+            remark = _TOTAL.fullmatch(text) or (alone and " " in text)
+            if remark and all(row[j] != cell for _, row in block[:-1]):
                 message = (
                     f"Row {number} of {self.path} says {cell!r}. If it is not a subject's row, delete it."
                 )
