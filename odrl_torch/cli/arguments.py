@@ -25,6 +25,7 @@ _EXAMPLES = {
 _TABLE = "a table: CSV, TSV or other text (perhaps gzipped), Parquet, xlsx or Stata"
 # Giving one of these as a flag also sets aside its rivals in the config.
 _RIVALS = {"data": ("dataset", "rows"), "dataset": ("data",), "drop": ("features",), "features": ("drop",)}
+_ADDED_TO = ("drop", "categorical", "missing")  # replacing these would silently change how a file is read
 
 
 class _Formatter(DefaultHelpFormatter):
@@ -51,6 +52,8 @@ def parse(argv: Sequence[str]) -> tuple[str, Settings]:
     config = load_config(given["config"]) if given.get("config") else {}
     for name in given.keys() & _RIVALS.keys():
         config = {key: value for key, value in config.items() if key not in _RIVALS[name]}
+    for name in given.keys() & config.keys() & set(_ADDED_TO):
+        given[name] = list(dict.fromkeys(config[name] + given[name]))
     if given.get("rule", "net") != config.get("rule", "net") and "rule" in given:
         config.pop("rule_settings", None)
     settings = {"data": None} | {name: option.default for name, option in options.items()} | config | given

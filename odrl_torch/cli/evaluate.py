@@ -16,10 +16,8 @@ _INHERITED = ("arms", "propensity", "sample_weight", "groups", "cost")
 
 def run(settings: Settings) -> None:
     """Evaluate a saved model on a file, and write the report."""
-    from odrl_torch.estimator import ODRL
-
     folder = RunFolder(settings["run"])
-    policy, fitted = ODRL.load(folder.path), folder.settings()
+    policy, fitted = folder.load(), folder.settings()
     page = _page(settings, folder)
     for path in (page, page.with_suffix(".json")):
         check_writable(path, settings["overwrite"])

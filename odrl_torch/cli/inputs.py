@@ -35,7 +35,7 @@ class Inputs:
 def open_table(settings: Settings, expected: Sequence[str], fitted: Settings | None = None) -> TableFile:
     """The file in ``settings``. Spellings of missing that the ``fitted`` run was given still hold."""
     fitted = fitted or {}
-    missing = fitted.get("missing", ()) if settings["missing"] is None else settings["missing"]
+    missing = [*fitted.get("missing", ()), *(settings["missing"] or ())]
     given = {name: settings[name] for name in ("encoding", "delimiter", "decimal", "sheet")}
     options = ReadOptions(**given, missing=missing, fitted_decimal=fitted.get("decimal"))
     return TableFile(settings["data"], expected, options)

@@ -32,10 +32,8 @@ def run(settings: Settings) -> None:
         raise InputError(f"--out {out} is the input file. Choose another name.")
     check_output(out, settings["overwrite"])
     check_number("--budget", budget or 0, 0, 1)
-    from odrl_torch.estimator import ODRL
-
     folder = RunFolder(settings["run"])
-    policy = ODRL.load(folder.path)
+    policy = folder.load()
     schema, labels = policy.schema_, policy.labels_
     table = open_table(settings, [*schema.names, *(settings["keep"] or ())], folder.settings())
     features, kept = table.find(schema.names), list(dict.fromkeys(table.find(settings["keep"] or ())))
@@ -51,9 +49,8 @@ def run(settings: Settings) -> None:
     decisions = _decide(policy, read()) if budget is None else _ration(policy, read, budget)
     counts = _write(decisions, labels, kept, settings | {"out": out})
     if table.empty_rows:
-        note(
-            f"Passed over {table.empty_rows:,} empty rows within the table. Match rows by an ID, with --keep."
-        )
+        rows = f"{table.empty_rows:,} empty row{'s' * (table.empty_rows > 1)}"
+        note(f"Passed over {rows} within the table. Match rows by an ID, with --keep.")
     if out:
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, counts, strict=True))
         note(f"Wrote {counts.sum():,} recommendations to {out}: {shares}.")

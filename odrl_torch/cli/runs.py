@@ -4,11 +4,15 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from odrl_torch.cli.config import HEADER, Settings, dump_config, load_config
 from odrl_torch.data.atomic import atomic_write
 from odrl_torch.errors import InputError
 from odrl_torch.storage import MANIFEST
+
+if TYPE_CHECKING:
+    from odrl_torch.estimator import ODRL
 
 _CONFIG, _LOG, _REPORTS, _WORK = "config.yaml", "tensorboard", "reports", "in-progress"
 SUMMARY, HOLDOUT = "summary.txt", "holdout.csv"
@@ -30,6 +34,16 @@ class RunFolder:
     def unfinished_settings(self) -> Settings:
         """The settings of an interrupted fit, if there is one."""
         return _recorded(self.work)
+
+    def load(self) -> "ODRL":
+        """The finished model."""
+        from odrl_torch.estimator import ODRL
+
+        if not (self.path / MANIFEST).exists() and _is_recorded(self.work):
+            raise InputError(
+                f"The fit in {self.path} has not finished. If it was interrupted, repeat it with --resume."
+            )
+        return ODRL.load(self.path)
 
     def check(self, *, overwrite: bool, resume: bool) -> None:
         """Refuse to replace a model unasked, or other people's files at all."""
@@ -62,7 +76,12 @@ class RunFolder:
         with atomic_write(self.path / _CONFIG, overwrite=True) as partial:
             partial.write_text(dump_config(settings), encoding="utf-8")
             save(self.path)
-        shutil.rmtree(self.reports, ignore_errors=True)
+        for page in self.reports.glob("*.html"):
+            if (figures := page.with_suffix(".json")).exists():  # a lone page is the user's own
+                page.unlink()
+                figures.unlink()
+        with suppress(OSError):
+            self.reports.rmdir()
         shutil.rmtree(self.path / _LOG, ignore_errors=True)
         if (self.work / _LOG).exists():
             shutil.copytree(self.work / _LOG, self.path / _LOG)

@@ -143,3 +143,7 @@ def test_rank_variables_count_only_in_a_parallel_fit_whose_processes_share_a_see
         assert ranks.inherited_seed({"devices": 4}) == 7
     with pytest.raises(InputError, match="Give --seed"):
         ranks.inherited_seed({"devices": 4})
+
+
+def test_a_flag_adds_to_the_columns_that_the_config_drops(configured):
+    assert configured("drop: [death, id]", "--drop", "id,site")["drop"] == ["death", "id", "site"]

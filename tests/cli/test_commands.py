@@ -287,3 +287,23 @@ def test_two_processes_print_once_and_write_one_model():
     assert len(list(Path("two").rglob("*.safetensors"))) == 1
     new = draw(200, 1)
     assert np.mean((ODRL.load("two").decision_function(new) >= 0) == (new.x > 0)) > 0.9
+
+
+def test_a_new_fit_leaves_the_users_own_files_among_the_reports():
+    assert odrl("evaluate run new.csv") == 0
+    Path("run/reports/notes.html").write_text("mine")
+    assert odrl(f"{FIT} --out run --overwrite") == 0
+    assert [path.name for path in Path("run/reports").iterdir()] == ["notes.html"]
+
+
+def test_a_spelling_of_missing_at_predict_adds_to_the_fits(capsys):
+    Path("gaps.csv").write_text("x,stage\n-999,01\nrefused,01\n,01\n")
+    assert odrl("predict run gaps.csv --missing refused --out out.csv") == 0
+    assert output().score.nunique() == 1
+
+
+def test_an_unfinished_run_is_named_as_one(capsys):
+    Path("half/in-progress").mkdir(parents=True)
+    shutil.copy("run/config.yaml", "half/in-progress")
+    assert odrl("predict half new.csv") == 2
+    assert "--resume" in capsys.readouterr().err
