@@ -29,8 +29,9 @@ def first_stage_once(
     kept = read_model(folder)
     if kept["fingerprint"] != fingerprint:
         raise InputError(
-            f"{workdir} holds an unfinished fit with other data, another seed or other nuisance settings. "
-            f"Repeat that fit exactly, or start afresh in another folder or without {folder.parent}."
+            f"{workdir} holds the first stage of a fit with other data, another seed or other nuisance "
+            f"settings. Repeat that fit exactly, or start afresh: delete {folder.parent}, or leave out "
+            "--resume."
         )
     return kept["seed"], Nuisances(**kept["nuisances"])
 

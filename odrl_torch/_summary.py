@@ -27,14 +27,8 @@ def summarise(study: Study, nuisances: Nuisances, rule: Rule, recommended: np.nd
             "std_error": rule.share_error_,
         }
     return {
-        "n_rows": len(study),
-        "arm_sizes": np.bincount(study.arm, minlength=study.n_arms).tolist(),
+        **study.facts(),
         "recommended_shares": (shares / shares.sum()).tolist(),
-        "outcome_mean": float(np.average(study.outcome, weights=study.weight)),
-        "known_propensity": study.propensity is not None,
-        "weighted": study.weight is not None,
-        "n_clusters": None if study.groups is None else len(np.unique(study.groups)),
-        "mean_cost": None if study.cost is None else np.average(study.cost, 0, study.weight).tolist(),
         "budget": budget,
         "nuisance_losses": nuisances.losses,
         "nuisance_blend": nuisances.blend,
@@ -82,11 +76,11 @@ def _section(title: str, text: str) -> str:
 
 
 def _aim(summary: dict[str, Any], coding: Coding) -> str:
-    costs = " net of costs" if summary["mean_cost"] is not None else ""
+    costs = ", net of costs" if summary["mean_cost"] is not None else ""
     if coding.good_outcome is not None:
-        return f"Raise {_units(coding)}{costs} (now {summary['outcome_mean']:.1%})."
+        return f"Raise {_units(coding)} (now {summary['outcome_mean']:.1%}){costs}."
     direction = "Raise" if coding.higher_is_better else "Lower"
-    return f'{direction} the mean of "{coding.outcome_name}"{costs} (now {summary["outcome_mean"]:.6g}).'
+    return f'{direction} the mean of "{coding.outcome_name}" (now {summary["outcome_mean"]:.6g}){costs}.'
 
 
 def _costs(summary: dict[str, Any], coding: Coding, labels: list[str]) -> str:

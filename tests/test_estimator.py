@@ -197,14 +197,14 @@ def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, mo
     monkeypatch.setattr(estimator, "cross_fit", None)
     again = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
     np.testing.assert_array_equal(again.decision_function(X), first.decision_function(X))
-    with pytest.raises(InputError, match="unfinished fit with other data"):
+    with pytest.raises(InputError, match="a fit with other data"):
         quick(random_state=None).fit(X, y + 1, treatment=arm, workdir=tmp_path)
 
 
 def test_a_first_stage_without_arm_means_is_not_resumed_for_an_objective_that_needs_them(tmp_path):
     X, y, arm = trial()
     quick().fit(X, y, treatment=arm, workdir=tmp_path)
-    with pytest.raises(InputError, match="unfinished fit"):
+    with pytest.raises(InputError, match="other nuisance settings"):
         quick(objective="doubly_robust").fit(X, y, treatment=arm, workdir=tmp_path)
     assert "Doubly robust" in quick(objective="doubly_robust").fit(X, y, treatment=arm).describe()
 
@@ -233,3 +233,20 @@ def test_a_bad_rule_setting_is_refused_before_cross_fitting(rule, monkeypatch):
     monkeypatch.setattr(estimator, "cross_fit", None)
     with pytest.raises(InputError, match=r"depth|penalty"):
         ODRL(rule).fit(X, y, treatment=arm)
+
+
+def test_metadata_routing_does_not_change_a_weighted_fit():
+    X, y, arm = trial()
+    columns = {"treatment": arm, "sample_weight": 1 + np.arange(len(X)) % 3}
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = quick().fit(X, y, **columns)
+    np.testing.assert_array_equal(
+        routed.decision_function(X), quick().fit(X, y, **columns).decision_function(X)
+    )
+
+
+def test_a_search_without_metadata_routing_is_told_to_turn_it_on():
+    X, y, arm = trial()
+    search = GridSearchCV(quick(TreeRule()), {"rule__depth": [0, 1]}, cv=2, error_score="raise")
+    with pytest.raises(InputError, match="enable_metadata_routing"):
+        search.fit(X, y, treatment=arm)

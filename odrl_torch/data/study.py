@@ -53,6 +53,18 @@ class Study:
         """The outcome, negated where lower is better."""
         return self.outcome if self.coding.higher_is_better else -self.outcome
 
+    def facts(self) -> dict[str, Any]:
+        """JSON values that describe the rows as a whole. Lists follow the arms, control first."""
+        return {
+            "n_rows": len(self),
+            "arm_sizes": np.bincount(self.arm, minlength=self.n_arms).tolist(),
+            "outcome_mean": float(np.average(self.outcome, weights=self.weight)),
+            "known_propensity": self.propensity is not None,
+            "weighted": self.weight is not None,
+            "n_clusters": None if self.groups is None else len(np.unique(self.groups)),
+            "mean_cost": None if self.cost is None else np.average(self.cost, 0, self.weight).tolist(),
+        }
+
     def take(self, rows: np.ndarray | slice) -> "Study":
         """The given rows, by index, mask or slice. Weights and cluster codes keep their values."""
         columns: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from odrl_torch.data.folds import make_folds, resolve_seed
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_groups, as_weights
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, ODRLWarning, warn
 from odrl_torch.evaluation import policy as policies
 from odrl_torch.evaluation.policy import Decisions, Policy
 from odrl_torch.evaluation.rate import percentiles
@@ -41,7 +41,7 @@ def cross_evaluate(
     folds, which is largest where there is little or no effect.
 
     Args:
-        policy: An ODRL, which is cloned and not changed. If it is already fitted to these rows, the report
+        policy: An ODRL, which is cloned and not changed. If it is already fitted to this study, the report
             also describes that final rule.
         X: Covariates.
         y: Outcomes.
@@ -76,6 +76,15 @@ def cross_evaluate(
         for name, rival in rivals.items()
         if not policies.is_policy(rival)
     }
+    refitted = {
+        name: rival._study(X, y, treatment=treatment, **columns)
+        for name, rival in rivals.items()
+        if name not in others
+    }
+    for name, theirs in refitted.items():
+        _check_same_question(name, theirs, study)
+    for sentence in policies.left_out(policy, study) if hasattr(policy, "rule_") else ():
+        warn(sentence)
     seed = resolve_seed(policy.random_state)
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     nuisance = policy.nuisance if nuisance is None else nuisance
@@ -84,8 +93,7 @@ def cross_evaluate(
     )
 
     fits = _fit_folds(policy, study, folds)
-    for name in [name for name in rivals if name not in others]:
-        theirs = rivals[name]._study(X, y, treatment=treatment, **columns)
+    for name, theirs in refitted.items():
         arms = _refitted_arms(_fit_folds(rivals[name], theirs, folds), theirs, folds)
         others[name] = Decisions(policies.recode(name, theirs.coding, study.coding)[arms])
     return Evaluation(
@@ -108,7 +116,8 @@ def _fit_folds(policy: Policy, study: Study, folds: np.ndarray) -> list[Policy]:
         n = len(part)
         part = replace(part, weight=as_weights(part.weight, n), groups=as_groups(part.groups, n))
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "(?is).*overlap", ODRLWarning)  # said once, for all the rows
+            # Overlap is reported once, for all the rows, and so is the share that the refits treat.
+            warnings.filterwarnings("ignore", "(?is).*overlap|The rule treats only", ODRLWarning)
             try:
                 fits.append(clone(policy)._fit_study(part))
             except InputError as error:
@@ -130,9 +139,33 @@ def _pooled_ranking(fits: list[Policy], study: Study, folds: np.ndarray) -> np.n
 
 
 def _is_final(policy: Policy, study: Study) -> bool:
-    """Whether the policy is fitted, and to these very rows."""
-    same = hasattr(policy, "rule_") and (policy.schema_, policy.coding_) == (
+    """Whether the policy is fitted to this very study: its rows, outcome, costs and weights."""
+    if not hasattr(policy, "rule_") or (policy.schema_, policy.coding_) != (
         study.covariates.schema,
         study.coding,
-    )
+    ):
+        return False
+    same = all(_agree(policy.summary_[name], value) for name, value in study.facts().items())
     return same and policy._seen_share(study) > 0.9
+
+
+def _check_same_question(name: str, theirs: Study, ours: Study) -> None:
+    """A rival reads the columns by its own settings, which can change what they mean."""
+    order = policies.recode(name, ours.coding, theirs.coding)
+    if not _agree(theirs.reward, ours.reward):
+        raise InputError(
+            f"compare[{name!r}] takes other outcomes to be good than the policy does. Give both the same "
+            "higher_is_better and good_outcome."
+        )
+    for column in ("propensity", "cost"):
+        if (table := getattr(theirs, column)) is not None and not _agree(
+            table[:, order], getattr(ours, column)
+        ):
+            raise InputError(
+                f"compare[{name!r}] has another control than the policy, so it would read {column} as "
+                f"another arm's. Give both the same control, or give {column} as a dict by label."
+            )
+
+
+def _agree(a: Any, b: Any) -> bool:
+    return a is b if a is None or b is None else bool(np.allclose(a, b, rtol=1e-9, atol=1e-12))

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import (
@@ -110,7 +111,9 @@ def _fit(estimator: Any, x: Table, target: Target, rows: np.ndarray, seed: int) 
     model.set_params(**dict.fromkeys(unseeded, seed))
     weight, values = target.weights(rows), target.values[rows]
     keywords = {_weight_keyword(model): weight} if np.ptp(weight) > 0 else {}
-    model.fit(_take(x, rows), values.astype(int) if gives_probabilities(model) else values, **keywords)
+    # A search around ODRL turns routing on, under which a pipeline refuses its steps' keywords.
+    with config_context(enable_metadata_routing=False):
+        model.fit(_take(x, rows), values.astype(int) if gives_probabilities(model) else values, **keywords)
     return model
 
 

@@ -181,3 +181,24 @@ def test_cross_evaluation_warns_of_overlap_once():
 def test_cross_evaluation_refuses_a_bare_rule():
     with pytest.raises(InputError, match=r"Wrap a rule as ODRL\(rule=...\)"):
         cross(TreeRule())
+
+
+def test_a_policy_fitted_to_another_outcome_or_cost_is_not_described_as_the_final_rule():
+    other_outcome = policy().fit(TRAIN.X, -TRAIN.y, treatment=TRAIN.treatment)
+    assert cross(other_outcome, n_folds=2).tree.is_summary
+    costly = policy().fit(TRAIN.X, TRAIN.y, treatment=TRAIN.treatment, cost=1)
+    assert cross(costly, n_folds=2, cost=0.5).tree.is_summary
+    assert not cross(costly, n_folds=2, cost=1).tree.is_summary
+    with pytest.warns(ODRLWarning, match="fitted with cost but is evaluated without"):
+        assert cross(costly, n_folds=2).tree.is_summary
+
+
+def test_a_refitted_rival_must_answer_the_same_question():
+    with pytest.raises(InputError, match="same higher_is_better"):
+        cross(policy(higher_is_better=False), compare={"rival": policy()})
+    rival = {"rival": policy(control=1)}
+    for column in ({"cost": 0.5}, {"propensity": 0.48}):
+        with pytest.raises(InputError, match="another control"):
+            cross(policy(), compare=rival, **column)
+    report = cross(policy(), compare=rival, cost={-1: 0, 1: 0.5}, n_folds=2)
+    assert abs(report.contrasts["rival"].value) < 0.02
