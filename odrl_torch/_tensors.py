@@ -57,6 +57,8 @@ def as_weight(weight: Tensor, score: Tensor) -> Tensor:
 
 def decisions(score: Tensor) -> Tensor:
     """+1 where the score is 0 or more, -1 where it is less, and NaN where it is NaN."""
+    if not score.is_floating_point():  # decisions coded 0 and 1 would all be read as "treat"
+        require(score != 0, score, "Decisions must be -1 or +1", "Recode 0/1 or False/True as 2 * d - 1.")
     score = score.detach()
     return torch.where(score >= 0, 1, torch.where(score < 0, -1, score))
 

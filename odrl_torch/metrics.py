@@ -2,6 +2,7 @@
 
 Each takes scores, or decisions as -1 and +1, in the shapes that the losses take; members are averaged. Give a
 weight of 0 to the rows that a distributed sampler repeats as padding. With no rows the result is NaN.
+A score of 0 treats, so recode 0/1 decisions as ``2 * d - 1``: only integer and boolean ones can be refused.
 """
 
 from typing import Any
@@ -89,4 +90,5 @@ class Misclassification(_WeightedMean):
     higher_is_better = False
 
     def update(self, score: Tensor, tau: Tensor, weight: Tensor | None = None) -> None:
-        self._add((1 - decisions(like_score("tau", tau, score)) * decisions(score)) / 2, weight)
+        best = decisions(like_score("tau", tau, score) * 1.0)  # an effect of 0 may come as an integer
+        self._add((1 - best * decisions(score)) / 2, weight)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,12 +17,11 @@ from odrl_torch.errors import InputError, ModelFileError, check_choice, check_nu
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
 from odrl_torch.metrics import ODRLCriterion, ShareTreated, _WeightedMean
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.schedule import adamw, cosine_rate
+from odrl_torch.nn.schedule import adamw, two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.nn.sparsity import count_nonzero
 
 CHECKPOINT_FORMAT = 1
-_FINAL_RATE = 0.05  # of the learning rate: -Z g only polishes, since a large step can saturate a wrong score
 
 
 class ODRLModule(LightningModule):
@@ -29,7 +29,8 @@ class ODRLModule(LightningModule):
 
     The hard tanh has no gradient once it saturates, even on the wrong side. So most of the run is a warm-up
     on the unclipped score, and the rest is under -Z g. The best checkpoint and early stopping count only the
-    second part. Call the module on covariates in their original units: it holds their scaling.
+    second part. Call the module on covariates in their original units: it holds their scaling, which the
+    first fit measures and further training keeps.
 
     Args:
         n_features: The number of input columns of the built-in ``ScoreNet``.
@@ -170,14 +171,8 @@ class ODRLModule(LightningModule):
         steps = total_steps(self.trainer)
         warmup = int(self.hparams["warmup"] * steps) if self.hparams["loss"] == "bounded_hinge" else 0
         self._warmup_steps = warmup
-
-        def factor(step: int) -> float:
-            if step < warmup or not warmup:
-                return cosine_rate(step, warmup or steps)
-            return _FINAL_RATE * cosine_rate(step - warmup, steps - warmup)
-
         optimizer = adamw(self.parameters(), self.hparams["learning_rate"], self.hparams["weight_decay"])
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(two_phase_rate, warmup, steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def setup(self, stage: str) -> None:

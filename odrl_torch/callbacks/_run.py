@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import Tensor, nn
 
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, warn
 from odrl_torch.nn.stacked import StackedLinear
 
 
@@ -49,3 +49,14 @@ def forget_best(trainer: Trainer) -> None:
             worst = torch.tensor(math.inf if callback.mode == "min" else -math.inf)
             callback.best_k_models = dict.fromkeys(callback.best_k_models, worst)
             callback.kth_value = callback.best_model_score = worst
+
+
+def warn_if_best_is_forgotten(trainer: Trainer) -> None:
+    """Warn of a best checkpoint that nothing displaced after ``forget_best``."""
+    for callback in trainer.checkpoint_callbacks:
+        score = getattr(callback, "best_model_score", None)
+        if score is not None and score.isinf():
+            warn(
+                "The best checkpoint is from before training reached its last phase, since none was scored "
+                "afterwards. Use the module as it now is, or validate more often."
+            )

@@ -6,7 +6,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from odrl_torch.callbacks._run import by_member, forget_best, linear_layers, total_steps
+from odrl_torch.callbacks._run import (
+    by_member,
+    forget_best,
+    linear_layers,
+    total_steps,
+    warn_if_best_is_forgotten,
+)
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.sparsity import count_nonzero, keep_largest
 
@@ -106,6 +112,9 @@ class MagnitudePruning(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         pl_module.log("pruning/nonzero", count_nonzero(self._all).max().float(), sync_dist=True)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        warn_if_best_is_forgotten(trainer)
 
     def state_dict(self) -> dict[str, Any]:
         return {"round": self._round, "masks": [mask.bool() for mask in self._masks]}

@@ -7,11 +7,19 @@ import torch
 from torch import Tensor
 
 _RAMP_STEPS = 10
+_FINAL_RATE = 0.05  # -Z g only polishes, since a large step can saturate a wrong score
 
 
 def cosine_rate(step: int, total: int) -> float:
     """The learning rate's factor: a short rise, then half a cosine down to 0."""
     return min(1.0, (step + 1) / _RAMP_STEPS) * 0.5 * (1 + math.cos(math.pi * min(1.0, step / max(total, 1))))
+
+
+def two_phase_rate(warmup: int, total: int, step: int) -> float:
+    """One cosine over the warm-up's steps, if it has any, and a far lower one over the rest."""
+    if step < warmup or not warmup:
+        return cosine_rate(step, warmup or total)
+    return _FINAL_RATE * cosine_rate(step - warmup, total - warmup)
 
 
 def batch_size_for(n_rows: int) -> int:

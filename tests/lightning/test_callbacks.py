@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from odrl_torch import ODRLModule
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ODRLWarning
 
 
 class Regression(LightningModule):
@@ -147,3 +147,17 @@ def test_impossible_settings_are_refused(make_data, make_trainer):
         )
     with pytest.raises(InputError, match="known length"):
         make_trainer(max_epochs=-1).fit(ODRLModule(10), make_data())
+
+
+def test_a_data_module_can_be_pickled_after_a_fit(make_data, make_trainer):
+    data = make_data()
+    make_trainer(max_epochs=1).fit(ODRLModule(10, random_state=0), data)
+    assert torch.equal(pickle.loads(pickle.dumps(data)).z, data.z)
+
+
+def test_a_best_checkpoint_that_predates_the_target_draws_a_warning(make_trainer, tmp_path):
+    best = ModelCheckpoint(tmp_path, monitor="worsening")
+    trainer = make_trainer(max_epochs=12, check_val_every_n_epoch=7, callbacks=[MagnitudePruning(60), best])
+    with pytest.warns(ODRLWarning, match="best checkpoint"):
+        trainer.fit(Regression(), loader(), loader())
+    assert nonzero(torch.load(best.best_model_path, weights_only=True)["state_dict"].values()) > 60

@@ -91,3 +91,11 @@ def run_rank(rank, meeting):
 
 if __name__ == "__main__":
     run_rank(int(sys.argv[1]), sys.argv[2])
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.int64])
+def test_decisions_coded_0_and_1_are_refused_not_read_as_treating_everyone(dtype):
+    with pytest.raises(InputError, match="Recode 0/1"):
+        ShareTreated()(torch.tensor([1, 0, 0, 0]).to(dtype))
+    assert ShareTreated()(torch.tensor([1, -1, -1, -1])) == 0.25
+    assert Misclassification()(torch.tensor([1, -1]), torch.tensor([0, 0])) == 0.5

@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from odrl_torch import ODRL
+from odrl_torch.callbacks import WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import NetRule
@@ -117,3 +118,15 @@ def test_ctrl_c_raises_and_the_same_call_continues_to_the_same_rule(tmp_path):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         NetRule(**settings).fit(STUDY.X, STUDY.tau)
+
+
+def test_a_work_folder_does_not_return_the_net_of_other_callbacks(tmp_path):
+    def scores(workdir, bound):
+        policy = ODRL(brief(WeightClipping(bound)), "linear", random_state=0)
+        return policy.fit(STUDY.X, STUDY.y, treatment=STUDY.treatment, workdir=workdir).decision_function(
+            STUDY.X
+        )
+
+    first, second = scores(tmp_path, 1.0), scores(tmp_path, 0.2)
+    assert not np.array_equal(first, second)
+    np.testing.assert_array_equal(second, scores(None, 0.2))

@@ -1,6 +1,7 @@
 """Train the stack of candidates and folds with the library's own Lightning parts."""
 
 import hashlib
+import inspect
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,10 @@ from odrl_torch.rules.net.trainer import contained, make_trainer
 
 _ROUNDS = 10  # the run is logged and checkpointed this many times, however many passes over the rows it makes
 _MOST_VALIDATION_BATCHES = 5  # for the log only; selection reads every row
+_SHAPING = (  # the Trainer's options that change the trained net
+    *("max_steps", "max_epochs", "limit_train_batches", "accumulate_grad_batches", "precision"),
+    *("gradient_clip_val", "gradient_clip_algorithm"),
+)
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,8 @@ def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[
     """The trained stack. In a work folder the run is logged, and continues from its last checkpoint."""
     options = dict(options)
     extra = options.pop("callbacks", None) or []
-    callbacks = [*stack.callbacks(), *(extra if isinstance(extra, list | tuple) else [extra])]
+    extra = list(extra) if isinstance(extra, list | tuple) else [extra]
+    callbacks = [*stack.callbacks(), *extra]
     logger = run.workdir is not None and TensorBoardLogger(
         run.workdir, "tensorboard", run.name, default_hp_metric=False
     )
@@ -127,7 +133,7 @@ def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[
         callbacks.append(_WholeRunBar())
     checkpoint = None
     if run.workdir is not None and options.get("enable_checkpointing", True):
-        folder = run.workdir / "resume" / _digest(stack, rows, options)
+        folder = run.workdir / "resume" / _digest(stack, rows, options, extra)
         every = max(1, options.get("max_steps", steps_for(len(rows.x))) // _ROUNDS)
         callbacks.append(ModelCheckpoint(folder, "{step:09d}", every_n_train_steps=every))
         checkpoint = max(folder.glob("step=*.ckpt"), default=None)
@@ -151,9 +157,17 @@ def log_selection(trainer: Trainer, net: ScoreNet, scores: np.ndarray, gain: np.
         logger.finalize("success")
 
 
-def _digest(stack: Stack, rows: Rows, options: dict[str, Any]) -> Path:
+def _digest(stack: Stack, rows: Rows, options: dict[str, Any], callbacks: list[Callback]) -> Path:
     """Names the checkpoints of this very fit, so that no other fit resumes from them."""
-    length = [options.get(key) for key in ("max_steps", "max_epochs", "accumulate_grad_batches", "precision")]
-    digest = hashlib.sha256(repr((stack, length, rows.x.shape)).encode())
+    settings = [options.get(key) for key in _SHAPING], [_arguments(callback) for callback in callbacks]
+    digest = hashlib.sha256(repr((stack, settings, rows.x.shape)).encode())
     digest.update(rows.columns.numpy().data)
     return Path(f"net-{digest.hexdigest()[:16]}")
+
+
+def _arguments(callback: Callback) -> tuple[str, dict[str, Any]]:
+    """A callback's class and plain arguments, which another process would spell the same."""
+    values = {name: getattr(callback, name, None) for name in inspect.signature(type(callback)).parameters}
+    return type(callback).__name__, {
+        k: v for k, v in values.items() if isinstance(v, int | float | str | list)
+    }
