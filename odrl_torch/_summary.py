@@ -120,8 +120,8 @@ def _objective(summary: dict[str, Any]) -> str:
 
 def _overlap(summary: dict[str, Any], labels: list[str]) -> str:
     overlap = summary["overlap"]
-    low, high = overlap["smallest_propensity"], overlap["largest_propensity"]
-    span = f"is {low:.1%}" if low == high else f"runs from {low:.1%} to {high:.1%}"
+    low, high = (f"{overlap[name]:.1%}" for name in ("smallest_propensity", "largest_propensity"))
+    span = f"is {low}" if low == high else f"runs from {low} to {high}"
     return (
         f"The {'given' if summary['known_propensity'] else 'estimated'} chance of "
         f"{labels[1] if len(labels) == 2 else 'an arm'} {span}; {overlap['share_limited']:.1%} of rows have "
