@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PUBLIC := rules evaluation report callbacks functional nn metrics datasets errors
 
 .PHONY: install demo test lint docs
 
@@ -29,4 +28,4 @@ test: lint
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 docs: install
-	$(BIN)/pdoc --docformat google --output-directory site odrl_torch $(addprefix odrl_torch.,$(PUBLIC))
+	$(BIN)/python docs/build_reference.py site

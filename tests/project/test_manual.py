@@ -62,3 +62,10 @@ def test_the_reference_lists_exactly_the_public_names_and_each_has_a_docstring(r
         module = importlib.import_module(module_name)
         assert sorted(module.__all__) == sorted(names)
         assert all(getattr(module, name).__doc__ for name in names)
+
+
+def test_the_built_reference_documents_lazy_classes_and_inherited_methods(root, run, tmp_path):
+    run(sys.executable, str(root / "docs/build_reference.py"), "site")
+    pages = {page.stem: page.read_text(encoding="utf-8") for page in (tmp_path / "site").rglob("*.html")}
+    assert 'id="ODRL.fit"' in pages["odrl_torch"]
+    assert 'id="TreeRule.fit"' in pages["rules"]
