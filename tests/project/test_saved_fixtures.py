@@ -12,7 +12,7 @@ from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-MODELS = sorted(path.parent for path in FIXTURES.glob("*/*/model.json"))
+MODELS = sorted(path.parent for path in FIXTURES.glob("format*/*/model.json"))
 CHECKPOINTS = sorted(FIXTURES.glob("*/*.ckpt"))
 
 

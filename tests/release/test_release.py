@@ -1,0 +1,56 @@
+"""What the release of format 1 did, which every later one must go on doing."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from odrl_torch import ODRL
+from tests.release import cases
+
+RECORD = Path(__file__).parents[1] / "fixtures" / "release1"
+
+pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+
+
+def golden(case):
+    return json.loads((RECORD / case / "golden.json").read_text())
+
+
+def differences(found, recorded, path=""):
+    """The paths at which ``found`` lacks or changes a recorded value. It may hold more keys."""
+    if isinstance(recorded, dict) and isinstance(found, dict):
+        pairs = {key: (found.get(key, "absent"), value) for key, value in recorded.items()}
+    elif isinstance(recorded, list) and isinstance(found, list) and len(found) == len(recorded):
+        pairs = dict(enumerate(zip(found, recorded, strict=True)))
+    else:
+        expected = pytest.approx(recorded, rel=1e-6, abs=1e-9) if isinstance(recorded, float) else recorded
+        return [] if found == expected else [path]
+    return [place for key, pair in pairs.items() for place in differences(*pair, f"{path}/{key}")]
+
+
+@pytest.mark.parametrize("case", cases.CASES)
+def test_a_released_model_decides_describes_and_evaluates_as_it_did(case, tmp_path):
+    ODRL.load(RECORD / case).save(tmp_path)
+    assert differences(cases.outputs(case, ODRL.load(tmp_path)), golden(case)) == []
+
+
+@pytest.mark.parametrize("case", [case for case in cases.CASES if re.match("tree|linear", case)])
+def test_a_rule_with_one_optimum_is_learnt_as_it_was(case):
+    X = cases.study(case, 1)[0].iloc[:60]
+    policy = cases.fit(case)
+    assert policy.predict(X).tolist() == golden(case)["decisions"]
+    assert differences(policy.decision_function(X).tolist(), golden(case)["scores"]) == []
+
+
+def test_every_released_name_argument_and_flag_is_still_there():
+    found = cases.interface()
+    for name, recorded in json.loads((RECORD / "interface.json").read_text()).items():
+        assert name in found
+        assert [argument for argument in recorded if argument not in found[name]] == [], name
+        positional = [argument for argument in recorded if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert found[name][: len(positional)] == positional, name
+        if not name.startswith("odrl "):
+            added = [argument for argument in found[name] if argument not in recorded]
+            assert all("_empty" not in default or "VAR_" in kind for _, kind, default in added), name
