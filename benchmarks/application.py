@@ -6,10 +6,10 @@ import pandas as pd
 from benchmarks.methods import LinearEffect, paper_methods, treats
 from odrl_torch.data.study import Study
 from odrl_torch.evaluation import Estimate, Evaluation
-from odrl_torch.evaluation.explain import agreement_table
 from odrl_torch.evaluation.policy import Decisions, constant_name
-from odrl_torch.evaluation.rows import DEFAULT_CLIP, ScoredRows
+from odrl_torch.inference.explain import agreement_table
 from odrl_torch.nuisance import Nuisances, cross_fit
+from odrl_torch.problems.rows import DEFAULT_CLIP, ScoredRows
 from odrl_torch.rules.base import Rule
 
 ODRL_LEARNERS = {

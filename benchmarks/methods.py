@@ -10,7 +10,7 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.nuisance import Nuisances
-from odrl_torch.objectives import objective_gains
+from odrl_torch.problems.objectives import objective_gains
 from odrl_torch.rules import KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.base import Rule, Sample
 from odrl_torch.rules.registry import make_rule

@@ -24,7 +24,7 @@ from benchmarks.problems import PAPER, draw, fresh_rows
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import Study, make_study
 from odrl_torch.nuisance import Nuisances, cross_fit
-from odrl_torch.storage import MANIFEST, read_model, write_model
+from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 
 GROUPS = {
     "exact": ["ODRL (VC)", "CAIPWL", "Kallus"],

@@ -8,10 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from odrl_torch._features import feature_tensor
-from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.data.design import Design
-from odrl_torch.data.folds import check_folds, resolve_seed
 from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import make_study
@@ -20,6 +17,9 @@ from odrl_torch.errors import InputError, check_number
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.nuisance.learners import learners_by_role
 from odrl_torch.nuisance.result import two_arm_gains
+from odrl_torch.stats.folds import check_folds, resolve_seed
+from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
+from odrl_torch.training.features import feature_tensor
 
 
 class ResumableDataModule(LightningDataModule):

@@ -10,12 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch._features import resolve_device
-from odrl_torch._resume import first_stage_once
-from odrl_torch._second_stage import fit_rule
-from odrl_torch._summary import account, summarise
 from odrl_torch.data.coding import Coding
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
@@ -23,12 +18,17 @@ from odrl_torch.data.study import Study, make_study
 from odrl_torch.errors import InputError, ModelFileError, check_number
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.nuisance.learners import learner_name, learners_by_role
-from odrl_torch.objectives import check_objective, needs_arm_means
+from odrl_torch.persistence.storage import read_model, write_model
+from odrl_torch.pipeline.resume import first_stage_once
+from odrl_torch.pipeline.second_stage import fit_rule
+from odrl_torch.problems.objectives import check_objective, needs_arm_means
+from odrl_torch.report.summary import account, summarise
 from odrl_torch.rules.base import Rule, Run, chosen_arms
 from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.budget.shares import allocate
 from odrl_torch.rules.registry import dump_rule, dump_setting, make_rule, restore_rule, restore_setting
-from odrl_torch.storage import read_model, write_model
+from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.features import resolve_device
 
 if TYPE_CHECKING:
     from odrl_torch.evaluation import Evaluation

@@ -9,9 +9,6 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
-from odrl_torch._tensorboard import log_histogram, log_nuisances
-from odrl_torch.batches import Batch, Batches
-from odrl_torch.callbacks._run import by_member, forget_best, total_steps
 from odrl_torch.callbacks.inputs import InputSparsity
 from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
@@ -20,6 +17,9 @@ from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import adamw, two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.nn.sparsity import count_nonzero
+from odrl_torch.training.batches import Batch, Batches
+from odrl_torch.training.logs import log_histogram, log_nuisances
+from odrl_torch.training.run import by_member, forget_best, total_steps
 
 CHECKPOINT_FORMAT = 1
 

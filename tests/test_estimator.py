@@ -19,7 +19,7 @@ from odrl_torch import ODRL, estimator
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.errors import InputError, ODRLWarning
-from odrl_torch.evaluation import rows as evaluated_rows
+from odrl_torch.problems import rows as evaluated_rows
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 
 QUICK_NET = NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 30})

@@ -8,10 +8,10 @@ from sklearn.dummy import DummyRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 from odrl_torch import ODRL
-from odrl_torch._second_stage import fit_rule
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance import cross_fit
+from odrl_torch.pipeline.second_stage import fit_rule
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.base import Run, Sample
 

@@ -8,7 +8,7 @@ from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances
-from odrl_torch.objectives import OBJECTIVES, check_objective, needs_arm_means, objective_gains
+from odrl_torch.problems.objectives import OBJECTIVES, check_objective, needs_arm_means, objective_gains
 
 MEANS, PI = np.array([2.0, 5.0]), 0.2
 

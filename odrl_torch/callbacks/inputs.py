@@ -8,10 +8,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from odrl_torch.batches import Batches
-from odrl_torch.callbacks._run import by_member, forget_best, linear_layers, total_steps
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
+from odrl_torch.training.batches import Batches
+from odrl_torch.training.run import by_member, forget_best, linear_layers, total_steps
 
 _KNEE = 0.5
 _NEGLIGIBLE = 0.02

@@ -6,15 +6,15 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from odrl_torch.callbacks._run import (
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.nn.sparsity import count_nonzero, keep_largest
+from odrl_torch.training.run import (
     by_member,
     forget_best,
     linear_layers,
     total_steps,
     warn_if_best_is_forgotten,
 )
-from odrl_torch.errors import InputError, check_number
-from odrl_torch.nn.sparsity import count_nonzero, keep_largest
 
 _ROUNDS = 10
 

@@ -37,7 +37,7 @@ class _TextLoader(yaml.BaseLoader):
 
 def load_config(path: str | Path) -> Settings:
     """The checked settings in a config file for ``odrl fit``."""
-    from odrl_torch.data.files.decoding import read_lines
+    from odrl_torch.tables.decoding import read_lines
 
     path = Path(path).expanduser()
     if not path.is_file():

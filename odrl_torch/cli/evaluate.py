@@ -9,7 +9,7 @@ from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import RunFolder, write_text
-from odrl_torch.data.atomic import check_writable
+from odrl_torch.persistence.atomic import check_writable
 
 _INHERITED = ("arms", "propensity", "sample_weight", "groups", "cost")
 

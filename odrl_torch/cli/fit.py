@@ -17,10 +17,10 @@ from odrl_torch.cli.inputs import Inputs, read_inputs
 from odrl_torch.cli.options import DATASETS, flag
 from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, write_text
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.datasets import Simulation, simulate
 from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError, check_choice, check_number, suggestion
+from odrl_torch.stats.folds import resolve_seed
 
 if TYPE_CHECKING:
     from odrl_torch.estimator import ODRL

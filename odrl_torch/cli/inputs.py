@@ -13,10 +13,10 @@ from odrl_torch.cli.config import Settings
 from odrl_torch.cli.options import flag
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
-from odrl_torch.data.files.table import ReadOptions, TableFile
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import check_complete
 from odrl_torch.errors import InputError
+from odrl_torch.tables.table import ReadOptions, TableFile
 
 _ROLES = ("treatment", "outcome", "sample_weight", "groups")
 

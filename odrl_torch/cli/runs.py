@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from odrl_torch.cli.config import HEADER, Settings, dump_config, load_config
-from odrl_torch.data.atomic import atomic_write
 from odrl_torch.errors import InputError
-from odrl_torch.storage import MANIFEST
+from odrl_torch.persistence.atomic import atomic_write
+from odrl_torch.persistence.storage import MANIFEST
 
 if TYPE_CHECKING:
     from odrl_torch.estimator import ODRL

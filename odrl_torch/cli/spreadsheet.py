@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from odrl_torch.data.atomic import atomic_write, check_writable
 from odrl_torch.errors import InputError
+from odrl_torch.persistence.atomic import atomic_write, check_writable
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from odrl_torch.data.atomic import atomic_write
-from odrl_torch.data.files.table import TableFile
 from odrl_torch.errors import InputError
+from odrl_torch.persistence.atomic import atomic_write
+from odrl_torch.tables.table import TableFile
 
 _URL = "https://hbiostat.org/data/repo/rhc.csv"
 _SHA256 = "9ef4ab578be4b40ad5d97d3a7e08ffdc1f9f76aeeefee51b4996e4221556f8e8"

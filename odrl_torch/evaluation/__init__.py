@@ -1,12 +1,12 @@
 """How good a rule is: its value, its gain over other rules, and how far either can be trusted."""
 
 from odrl_torch.evaluation.cross import cross_evaluate
-from odrl_torch.evaluation.estimate import Estimate, estimate_mean
 from odrl_torch.evaluation.held_out import evaluate_decisions
 from odrl_torch.evaluation.held_out import evaluate_policy as evaluate_policy  # behind ODRL.evaluate
 from odrl_torch.evaluation.held_out import score_policy as score_policy  # behind ODRL.score
 from odrl_torch.evaluation.result import Evaluation
-from odrl_torch.evaluation.scores import doubly_robust_scores
+from odrl_torch.problems.scores import doubly_robust_scores
+from odrl_torch.stats.estimate import Estimate, estimate_mean
 
 __all__ = [
     "Estimate",

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from odrl_torch.data.folds import make_folds, resolve_seed
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_groups, as_weights
 from odrl_torch.errors import InputError, ODRLWarning, warn
 from odrl_torch.evaluation import policy as policies
 from odrl_torch.evaluation.policy import Decisions, Policy
-from odrl_torch.evaluation.rate import percentiles
 from odrl_torch.evaluation.result import Evaluation
-from odrl_torch.evaluation.rows import score_rows
+from odrl_torch.inference.rate import percentiles
+from odrl_torch.problems.rows import score_rows
+from odrl_torch.stats.folds import make_folds, resolve_seed
 
 
 def cross_evaluate(

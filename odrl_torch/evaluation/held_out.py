@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.study import Study, make_study
 from odrl_torch.data.vectors import as_numbers, check_aligned
 from odrl_torch.errors import InputError, warn
 from odrl_torch.evaluation import policy as policies
 from odrl_torch.evaluation.policy import Decisions, Policy
 from odrl_torch.evaluation.result import Evaluation
-from odrl_torch.evaluation.rows import score_rows
+from odrl_torch.problems.rows import score_rows
+from odrl_torch.stats.folds import resolve_seed
 
 
 def evaluate_decisions(

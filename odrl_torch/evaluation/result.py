@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.schema import Covariates
-from odrl_torch.evaluation import budgets, checks, explain, export, wording
-from odrl_torch.evaluation.estimate import Estimate
 from odrl_torch.evaluation.policy import OBSERVED, RANDOM, RULE, Decisions, Policy, constant_name
-from odrl_torch.evaluation.rate import Toc, toc
-from odrl_torch.evaluation.rows import ScoredRows
+from odrl_torch.inference import budgets, checks, explain
+from odrl_torch.inference.rate import Toc, toc
+from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.report import text as export
+from odrl_torch.report import wording
+from odrl_torch.stats.estimate import Estimate
 
 # Where two rules differ in fewer rows, the interval rests on too few outcomes to support a claim.
 FEWEST_DIFFERENCES = 20

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from odrl_torch._features import threads_for
-from odrl_torch.data.folds import check_folds, make_folds
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import InputError, warn
@@ -14,6 +12,8 @@ from odrl_torch.nuisance.estimators import class_probabilities, gives_probabilit
 from odrl_torch.nuisance.learners import Learners, learner_name, learners_by_role
 from odrl_torch.nuisance.plan import Target, make_plan
 from odrl_torch.nuisance.result import Nuisances, out_of_fold_losses
+from odrl_torch.stats.folds import check_folds, make_folds
+from odrl_torch.training.features import threads_for
 
 _SMALLEST_PROPENSITY = 1e-6
 _WARNING_SHARE = 0.05

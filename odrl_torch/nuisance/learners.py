@@ -11,7 +11,6 @@ import torch
 from sklearn.base import is_classifier
 from torch import Tensor, nn
 
-from odrl_torch._features import feature_tensor
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice
@@ -21,6 +20,7 @@ from odrl_torch.nuisance.blend import blend, out_of_fold, shifted
 from odrl_torch.nuisance.modules import module_forecasts
 from odrl_torch.nuisance.nets import PENALTIES, net_forecasts
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.training.features import feature_tensor
 
 BLENDS = ("net", "super_learner")
 NAMED = (*BLENDS, "linear")

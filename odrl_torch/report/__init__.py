@@ -1,9 +1,14 @@
-"""Pictures of an evaluation, and one self-contained page that holds them all."""
+"""All the words and pictures: a fit's summary, an evaluation's text, its plots, and one page with them all."""
 
-from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
-from odrl_torch.report.page import html_report
-from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree
-from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
+from typing import TYPE_CHECKING
+
+from odrl_torch._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
+    from odrl_torch.report.page import html_report
+    from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree
+    from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
 
 __all__ = [
     "html_report",
@@ -17,3 +22,11 @@ __all__ = [
     "plot_toc",
     "plot_tree",
 ]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {"html_report": "page"}
+    | dict.fromkeys(("plot_balance", "plot_calibration", "plot_overlap"), "check_plots")
+    | dict.fromkeys(("plot_decisions", "plot_importance", "plot_tree"), "rule_plots")
+    | dict.fromkeys(("plot_budget", "plot_contrasts", "plot_toc"), "value_plots"),
+)

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from odrl_torch.errors import InputError
-from odrl_torch.evaluation import Evaluation, wording
+from odrl_torch.evaluation import Evaluation
+from odrl_torch.report import wording
 
 INK, GREY = "#1f3a5f", "#777777"
 # Okabe and Ito's colours, which stay distinct under colour blindness.

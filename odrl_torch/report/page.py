@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from odrl_torch import __version__
-from odrl_torch.evaluation import Evaluation, export, wording
-from odrl_torch.evaluation.wording import percent
-from odrl_torch.report import canvas, markup
+from odrl_torch.evaluation import Evaluation
+from odrl_torch.report import canvas, markup, wording
+from odrl_torch.report import text as export
 from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
 from odrl_torch.report.markup import folded, picture, table, tag
 from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
 from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
+from odrl_torch.report.wording import percent
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
 

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.schema import Column
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.evaluation import Evaluation, wording
-from odrl_torch.evaluation.explain import sample_rows
-from odrl_torch.report import canvas
+from odrl_torch.evaluation import Evaluation
+from odrl_torch.inference.explain import sample_rows
+from odrl_torch.report import canvas, wording
 
 MOST_POINTS, MOST_LEVELS = 3000, 10
 

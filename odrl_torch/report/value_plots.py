@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from odrl_torch.errors import InputError
-from odrl_torch.evaluation import Estimate, Evaluation, wording
-from odrl_torch.report import canvas
+from odrl_torch.evaluation import Estimate, Evaluation
+from odrl_torch.report import canvas, wording
 
 
 def plot_contrasts(report: Evaluation, ax: Axes | None = None) -> Axes:

@@ -8,17 +8,17 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
-from odrl_torch.rules.comparison import folds_to_hold_out, shortfalls
 from odrl_torch.rules.convex.tuning import weighted_rows
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.registry import dump_rule, make_rule, restore_rule
 from odrl_torch.rules.tree import TreeRule
+from odrl_torch.stats.comparison import folds_to_hold_out, shortfalls
+from odrl_torch.stats.folds import resolve_seed
 
 _NOISE = 1 + 1e-9  # in standard errors; a lead that rests on one row is exactly 1, and must not count
 _MOST_TRIAL_ROWS = 100_000

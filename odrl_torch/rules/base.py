@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.folds import make_folds
 from odrl_torch.data.schema import Covariates, Schema, as_covariates
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError
+from odrl_torch.stats.folds import make_folds
 
 if TYPE_CHECKING:
     from odrl_torch.nuisance import Nuisances

@@ -12,7 +12,7 @@ import yaml
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main
-from odrl_torch.data.files import table
+from odrl_torch.tables import table
 
 ROOT = Path(__file__).parents[2]
 QUICK = "--rule linear --nuisance linear --quiet"

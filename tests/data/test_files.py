@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from odrl_torch.data import limits
-from odrl_torch.data.files import table as table_module
-from odrl_torch.data.files.table import ReadOptions, TableFile
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.tables import table as table_module
+from odrl_torch.tables.table import ReadOptions, TableFile
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from odrl_torch.data.folds import check_folds, make_folds, resolve_seed
 from odrl_torch.errors import InputError
+from odrl_torch.stats.folds import check_folds, make_folds, resolve_seed
 
 QUICK = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from odrl_torch.data.atomic import atomic_write
 from odrl_torch.errors import InputError, ModelFileError
-from odrl_torch.storage import read_model, write_model
+from odrl_torch.persistence.atomic import atomic_write
+from odrl_torch.persistence.storage import read_model, write_model
 
 OLD, NEW = {"w": np.zeros(3), "threshold": 1.5}, {"w": np.ones(3), "threshold": 2.5}
 

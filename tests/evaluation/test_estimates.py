@@ -6,9 +6,9 @@ from scipy import stats
 
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation import Estimate, doubly_robust_scores, estimate_mean
-from odrl_torch.evaluation.estimate import Sampling
-from odrl_torch.evaluation.rate import SHARES, percentiles, toc
-from odrl_torch.evaluation.scores import overlap_scores, overlap_weights
+from odrl_torch.inference.rate import SHARES, percentiles, toc
+from odrl_torch.problems.scores import overlap_scores, overlap_weights
+from odrl_torch.stats.estimate import Sampling
 
 
 def test_standard_errors_match_hand_calculations():

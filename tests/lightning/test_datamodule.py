@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from odrl_torch import CrossFitDataModule, ODRLModule, datamodule
-from odrl_torch.batches import Batches, Rows
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
+from odrl_torch.training.batches import Batches, Rows
 
 
 def test_z_is_the_product_of_the_residuals(make_data):

@@ -7,7 +7,6 @@ from lightning.pytorch import Callback
 from torch.overrides import TorchFunctionMode
 
 from odrl_torch import ODRL, ODRLModule
-from odrl_torch.batches import Batch, Batches, Rows
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
@@ -15,6 +14,7 @@ from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance.nets import Job, train_stack
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.rules import NetRule
+from odrl_torch.training.batches import Batch, Batches, Rows
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 STACK = {

@@ -8,11 +8,11 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from odrl_torch import ODRLModule
-from odrl_torch.batches import Batch
 from odrl_torch.callbacks import MagnitudePruning
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.functional import TRAINING_LOSSES, bounded_hinge_loss
+from odrl_torch.training.batches import Batch
 
 NEW = simulate(3, 4000, random_state=1)
 NEW_X = torch.tensor(NEW.X.to_numpy(), dtype=torch.float32)

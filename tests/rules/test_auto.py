@@ -4,12 +4,12 @@ import pytest
 from sklearn.base import clone
 
 from odrl_torch import ODRL
-from odrl_torch.data.folds import make_folds
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule, auto
 from odrl_torch.rules.base import Run, Sample
+from odrl_torch.stats.folds import make_folds
 
 CHEAP = [TreeRule(1), TreeRule(2), "linear"]
 QUICK_NET = NetRule(penalty=0.0, trainer={"max_steps": 60})
@@ -142,7 +142,7 @@ def test_the_net_among_the_candidates_runs_the_first_stage(rule):
 
 
 def test_a_large_sample_is_judged_on_two_folds_and_the_winner_gets_every_row(monkeypatch):
-    monkeypatch.setattr("odrl_torch.rules.comparison._MANY_ROWS", 100)
+    monkeypatch.setattr("odrl_torch.stats.comparison._MANY_ROWS", 100)
     monkeypatch.setattr(auto, "_MOST_TRIAL_ROWS", 150)
     x, z = draw(lambda x: np.sign(x[0]) + 0.2)
     x[:, 0] += np.sign(x[:, 0])  # a gap, within which any threshold is right

@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.functional import loss_by_name
+from odrl_torch.persistence.storage import read_model, write_model
 from odrl_torch.rules import KernelRule, LinearRule
 from odrl_torch.rules.base import Sample
 from odrl_torch.rules.convex import solver
 from odrl_torch.rules.convex.solver import LOSSES, Loss
 from odrl_torch.rules.convex.tuning import merit
-from odrl_torch.storage import read_model, write_model
 
 RULES = {
     "robinson": LinearRule(),

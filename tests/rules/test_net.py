@@ -13,8 +13,8 @@ from odrl_torch.callbacks import WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.comparison import shortfalls
 from odrl_torch.rules.net.selection import candidate_weights
+from odrl_torch.stats.comparison import shortfalls
 
 STUDY = simulate(3, 300, random_state=0)
 

@@ -3,10 +3,10 @@ import pytest
 
 from benchmarks.arms import draw
 from odrl_torch import ODRL
-from odrl_torch._second_stage import arm_rewards, make_sample, pair_gains
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances
+from odrl_torch.pipeline.second_stage import arm_rewards, make_sample, pair_gains
 from odrl_torch.rules import LinearRule, TreeRule
 from odrl_torch.rules.base import Run
 from odrl_torch.rules.pairwise import control_margin, list_pairs, standings

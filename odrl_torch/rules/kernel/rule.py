@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.rules.base import Rule, Sample, State
@@ -30,6 +29,7 @@ from odrl_torch.rules.convex.tuning import (
 )
 from odrl_torch.rules.kernel.distance import PLAIN, choose_plan
 from odrl_torch.rules.kernel.spaces import Score, draw_landmarks, make_space
+from odrl_torch.stats.folds import resolve_seed
 
 _FOLDS = 3
 _TUNING_ROWS = 6000

@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.rules.base import Rule, Sample, State
@@ -17,6 +16,7 @@ from odrl_torch.rules.linear.exact import fit_exact
 from odrl_torch.rules.linear.search import summed_loss
 from odrl_torch.rules.linear.sparse import choose_strength, fit_sparse
 from odrl_torch.rules.linear.terms import DEFAULT_SIZES, Features, Term
+from odrl_torch.stats.folds import resolve_seed
 
 _FOLDS = 5
 _TUNING_ROWS, _TUNING_CELLS = 40_000, 4_000_000

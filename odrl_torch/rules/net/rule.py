@@ -8,17 +8,17 @@ import torch
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch._features import feature_tensor, threads_for
-from odrl_torch.batches import Rows
 from odrl_torch.data.design import Design
-from odrl_torch.data.folds import resolve_seed
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.rules.base import Rule, Run, Sample, State, T
-from odrl_torch.rules.comparison import folds_to_hold_out
 from odrl_torch.rules.net.selection import Candidate, candidate_weights, held_out_scores, list_candidates
+from odrl_torch.stats.comparison import folds_to_hold_out
+from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.batches import Rows
+from odrl_torch.training.features import feature_tensor, threads_for
 
 
 class NetRule(Rule):
@@ -120,7 +120,7 @@ class NetRule(Rule):
         )
 
     def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
-        from odrl_torch.rules.net.trainer import on_first_process, trainer_options
+        from odrl_torch.training.trainer import on_first_process, trainer_options
 
         self._check_settings()
         return on_first_process(compute, trainer_options(self.trainer, run.accelerator))
@@ -156,8 +156,8 @@ class NetRule(Rule):
     ) -> np.ndarray:
         """Fit each of ``rules`` at its price, and return their held-out scores of shape (rules, rows)."""
         # Lightning takes seconds to import, and predicting never needs it.
-        from odrl_torch.rules.net.trainer import trainer_options
         from odrl_torch.rules.net.training import Stack, log_selection, train
+        from odrl_torch.training.trainer import trainer_options
 
         seed = resolve_seed(self.random_state)
         if folds is None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.rules.comparison import shortfalls
+from odrl_torch.stats.comparison import shortfalls
 
 
 class Candidate(NamedTuple):

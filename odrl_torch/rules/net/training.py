@@ -13,7 +13,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
-from odrl_torch.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.datamodule import ResumableDataModule
 from odrl_torch.module import ODRLModule
@@ -21,7 +20,8 @@ from odrl_torch.nn.schedule import steps_for
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.base import Run
 from odrl_torch.rules.net.selection import Candidate
-from odrl_torch.rules.net.trainer import contained, make_trainer
+from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
+from odrl_torch.training.trainer import contained, make_trainer
 
 _ROUNDS = 10  # the run is logged and checkpointed this many times, however many passes over the rows it makes
 _MOST_VALIDATION_BATCHES = 5  # for the log only; selection reads every row

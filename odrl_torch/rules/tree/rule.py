@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.data.vectors import as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number, warn
+from odrl_torch.policy import nodes
 from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.tree import nodes
 from odrl_torch.rules.tree.cost import search_seconds
 from odrl_torch.rules.tree.features import Feature, list_features
 

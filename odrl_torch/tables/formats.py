@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from odrl_torch.data.cells import listed, match_labels
-from odrl_torch.data.files.source import (
+from odrl_torch.errors import InputError, suggestion, warn
+from odrl_torch.tables.source import (
     HEAD_ROWS,
     Grid,
     Row,
@@ -21,7 +22,6 @@ from odrl_torch.data.files.source import (
     import_extra,
     is_filled,
 )
-from odrl_torch.errors import InputError, suggestion, warn
 
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
 Range = tuple[int, int, int, int]  # the first column and row, then the last, counted from 1

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from odrl_torch.evaluation.explain import ESTIMATE_COLUMNS, estimate_cells
 from odrl_torch.evaluation.policy import Decisions, Policy, by_fold
-from odrl_torch.evaluation.rows import ScoredRows
+from odrl_torch.inference.explain import ESTIMATE_COLUMNS, estimate_cells
+from odrl_torch.problems.rows import ScoredRows
 
 BUDGETS = (0.05, *(k / 10 for k in range(1, 11)))
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.schema import Covariates
-from odrl_torch.evaluation.estimate import Estimate
-from odrl_torch.evaluation.rows import ScoredRows
+from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.stats.estimate import Estimate
 
 if TYPE_CHECKING:
     from odrl_torch.rules.tree import TreeRule

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.design import Design
-from odrl_torch.evaluation.rows import ScoredRows
+from odrl_torch.problems.rows import ScoredRows
 
 CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30
 _CHUNK_CELLS = 2**20

@@ -3,10 +3,10 @@
 import numpy as np
 
 from odrl_torch.data.study import Study
-from odrl_torch.evaluation.scores import overlap_weights
 from odrl_torch.nuisance import Nuisances
 from odrl_torch.nuisance.result import two_arm_gains
-from odrl_torch.objectives import objective_gains
+from odrl_torch.problems.objectives import objective_gains
+from odrl_torch.problems.scores import overlap_weights
 from odrl_torch.rules.base import Rule, Run, Sample
 from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.pairwise import Pair, PairedSample, PairwiseRule, list_pairs

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.evaluation import wording
-from odrl_torch.evaluation.estimate import Estimate, rounded
+from odrl_torch.report import wording
+from odrl_torch.stats.estimate import Estimate, rounded
 
 if TYPE_CHECKING:
     from odrl_torch.evaluation.result import Evaluation

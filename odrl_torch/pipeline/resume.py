@@ -11,7 +11,7 @@ import numpy as np
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances
-from odrl_torch.storage import MANIFEST, read_model, write_model
+from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 
 _CHUNK_ROWS = 4096
 

@@ -9,9 +9,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from odrl_torch.data.files.decoding import read_lines
-from odrl_torch.data.files.source import HEAD_ROWS, Grid, Row, find_header, header_names, is_filled
 from odrl_torch.errors import InputError
+from odrl_torch.tables.decoding import read_lines
+from odrl_torch.tables.source import HEAD_ROWS, Grid, Row, find_header, header_names, is_filled
 
 _DELIMITERS = (
     "\t",

@@ -9,8 +9,8 @@ import numpy as np
 from odrl_torch.data.guards import warn_about_outcome
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.evaluation.estimate import Sampling
-from odrl_torch.evaluation.scores import doubly_robust_scores, overlap_scores, overlap_weights
+from odrl_torch.problems.scores import doubly_robust_scores, overlap_scores, overlap_weights
+from odrl_torch.stats.estimate import Sampling
 
 DEFAULT_CLIP = 0.01
 
@@ -85,8 +85,8 @@ def score_rows(
     accelerator: str = "cpu",
 ) -> ScoredRows:
     """Cross-fit the nuisances on the evaluated rows themselves."""
-    from odrl_torch._features import resolve_device  # these load torch, which only fitting needs
     from odrl_torch.nuisance import cross_fit
+    from odrl_torch.training.features import resolve_device  # these load torch, which only fitting needs
 
     floor = _floor(study, clip)
     _check_arms(study)

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
-from odrl_torch.data.files.decoding import open_bytes
-from odrl_torch.data.files.delimited import Delimited
-from odrl_torch.data.files.formats import Excel, Parquet, Stata
-from odrl_torch.data.files.numerals import Numerals
-from odrl_torch.data.files.source import Source
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.limits import check_memory, check_width
 from odrl_torch.errors import InputError, suggestion
+from odrl_torch.tables.decoding import open_bytes
+from odrl_torch.tables.delimited import Delimited
+from odrl_torch.tables.formats import Excel, Parquet, Stata
+from odrl_torch.tables.numerals import Numerals
+from odrl_torch.tables.source import Source
 
 _CHUNK_CELLS = 2**19
 _CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded

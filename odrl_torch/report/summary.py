@@ -7,8 +7,8 @@ import numpy as np
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.study import Study
-from odrl_torch.evaluation.wording import arm_name
 from odrl_torch.nuisance import Nuisances
+from odrl_torch.report.wording import arm_name
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.budget import BudgetRule
 

@@ -12,8 +12,8 @@ import numpy as np
 import safetensors.numpy
 
 from odrl_torch import __version__
-from odrl_torch.data.atomic import atomic_write
 from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.persistence.atomic import atomic_write
 
 FORMAT = "odrl-torch model"
 FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from odrl_torch.evaluation.estimate import Estimate, Sampling
+from odrl_torch.stats.estimate import Estimate, Sampling
 
 SHARES = np.arange(1, 21) / 20
 HALF_SAMPLES = 200

@@ -1,0 +1,1 @@
+"""The numbers of an evaluation. Their words are in ``report``."""

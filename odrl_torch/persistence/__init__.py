@@ -1,0 +1,1 @@
+"""Saved models and files that appear whole or not at all."""

@@ -1,0 +1,1 @@
+"""A fit from end to end: the first stage, then the rule."""

@@ -1,0 +1,1 @@
+"""Fitted policies. They decide with numpy alone, and know nothing of how they were trained."""

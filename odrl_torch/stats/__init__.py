@@ -1,0 +1,1 @@
+"""Folds, standard errors and paired comparisons, which respect weights and clusters."""
