@@ -36,11 +36,11 @@ def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
 
 
 def resolve_device(accelerator: str) -> torch.device:
-    """The device that Lightning would give a Trainer with this accelerator, without importing it."""
+    """The device for one of Lightning's accelerators. MPS lacks float64, so "auto" passes over it."""
     if ":" in accelerator:  # a device that Lightning has already chosen
         return torch.device(accelerator)
     present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
-    wanted = {"auto": list(present), "gpu": ["cuda", "mps"]}.get(accelerator, [accelerator])
+    wanted = {"auto": ["cuda", "cpu"], "gpu": ["cuda", "mps"]}.get(accelerator, [accelerator])
     for name in wanted:
         if present.get(name):
             return torch.device(name)

@@ -1,5 +1,6 @@
 """A Lightning Trainer that behaves as a library should: quiet, and leaving no files or changed state."""
 
+import copy
 import inspect
 import logging
 import signal
@@ -9,19 +10,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch
-from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Trainer
+from torch import distributed
 
 from odrl_torch.errors import InputError, suggestion
+from odrl_torch.training.features import resolve_device
 
 T = TypeVar("T")
-
-_PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
-_SELF_STARTED = ("spawn", "fork", "notebook")  # their workers start after the first stage
 
 
 @contextmanager
@@ -38,7 +36,8 @@ def contained() -> Iterator[None]:
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
             warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
-            yield
+            with explaining_lost_processes():
+                yield
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
@@ -50,6 +49,21 @@ def contained() -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
 
 
+@contextmanager
+def explaining_lost_processes() -> Iterator[None]:
+    """Say what to do when a process dies. The others learn of it as a bare error of their sockets."""
+    try:
+        yield
+    except RuntimeError as error:
+        if distributed.is_available() and distributed.is_initialized() and not hasattr(error, "__notes__"):
+            error.add_note(
+                f"Process {distributed.get_rank()} of {distributed.get_world_size()} cannot go on. If a "
+                "connection was closed, another process has died, and its own output says why. A fit with a "
+                "work folder continues from its last checkpoint when it is started again."
+            )
+        raise
+
+
 def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[str, Any]:
     """The user's Trainer arguments, checked, over a default of one device."""
     if not isinstance(given, Mapping | None):
@@ -59,6 +73,8 @@ def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[s
         if key not in known:
             raise InputError(f"Lightning's Trainer has no argument {key!r}.{suggestion(key, known)}")
     options = {"accelerator": accelerator, "devices": 1, **(given or {})}
+    if options["accelerator"] == "auto":
+        options["accelerator"] = resolve_device("auto").type
     if options["devices"] == 1 and not options.keys() & {"num_nodes", "strategy", "plugins"}:
         # A lone fit inside a cluster job is not one of its ranks.
         options["plugins"] = [LightningEnvironment()]
@@ -67,6 +83,8 @@ def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[s
 
 def make_trainer(**options: Any) -> Trainer:
     """A Trainer, or Lightning's reason for refusing as an ``InputError``."""
+    if "strategy" in options:  # a Trainer takes over its strategy, and a fit may need several Trainers
+        options["strategy"] = copy.deepcopy(options["strategy"])
     try:
         return Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
@@ -75,18 +93,6 @@ def make_trainer(**options: Any) -> Trainer:
 
 def on_first_process(compute: Callable[[str], T], options: dict[str, Any]) -> T:
     """Call ``compute(device)`` once, however many processes will run the script, and give all its result."""
-    with contained():
-        placement = {key: value for key, value in options.items() if key in _PLACEMENT}
-        probe = make_trainer(**placement, barebones=True)
-        device = str(probe.strategy.root_device) if probe.num_devices == 1 else None
-        processes = probe.num_devices * probe.num_nodes
-        if processes == 1 or any(word in str(options.get("strategy")) for word in _SELF_STARTED):
-            fabric = None
-        else:
-            fabric = Fabric(**{**placement, "strategy": "ddp"})
-            fabric.launch()
-    if fabric is None:
-        return compute(device or str(probe.strategy.parallel_devices[0]))  # type: ignore[attr-defined]
-    result = compute(str(fabric.device)) if fabric.is_global_zero else None
-    with torch.inference_mode(False):
-        return fabric.broadcast(result)  # type: ignore[return-value]
+    from odrl_torch.training.launch import launch
+
+    return launch(lambda place: place.first(lambda: compute(str(place.device))), options)
