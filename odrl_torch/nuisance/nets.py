@@ -1,5 +1,6 @@
 """Neural nuisances: every target, fold and penalty trained as one stack."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,14 +12,15 @@ from torch import Tensor
 from torch.func import functional_call
 from tqdm import tqdm
 
+from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
 from odrl_torch.nn.stacked import StackedMLP, row_chunks
 from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
 
-PENALTIES = (0.5, 1.2, 2.0)  # on each input's weights, in units of what noise would reach
-HIDDEN = (32, 32)
+PENALTIES = (0.6, 1.6)  # on each input's weights, in units of what noise would reach
+HIDDEN = (32, 16)
 RATE, DECAY, KNEE = 0.04, 0.02, 0.3
 STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
 _STEPS_PER_TRANSFER = 50
@@ -48,7 +50,7 @@ class Job:
         mean_weight = self.target.weight[self.rows].mean()
         queue = self.rows[:0]
         while True:
-            passes = -((len(queue) - size * steps) // len(self.rows))
+            passes = math.ceil((size * steps - len(queue)) / len(self.rows))
             if passes > 0:
                 fresh = (rng.permutation(self.rows).astype(np.int32) for _ in range(passes))
                 queue = np.concatenate([queue.astype(np.int32), *fresh])
@@ -99,11 +101,11 @@ def train_stack(
     """Train each job under each penalty. The snapshots have shape (stops, jobs, penalties, ...)."""
     shape = (len(jobs), len(PENALTIES))
     steps, size = min(steps_for(x.n_rows), _MOST_STEPS), max(4, batch_size_for(x.n_rows) // 2)
-    net = StackedMLP(shape[0] * shape[1], x.n_columns, HIDDEN, torch.Generator().manual_seed(seed)).to(
-        x.device
-    )
-    optimizer = adamw(net.parameters(), RATE, DECAY)
-    tensor = net.weights[0].new_tensor
+    generator = torch.Generator().manual_seed(seed)
+    net = StackedMLP(math.prod(shape), x.n_columns, HIDDEN, generator).to(x.device)
+    descent = Backpropagation(net)
+    optimizer = adamw([descent.parameters], RATE, DECAY)
+    tensor = descent.parameters.new_tensor
     noise = np.array([noise_level(HIDDEN[0], size / len(job.rows)) for job in jobs])
     threshold = tensor(np.outer(noise, PENALTIES)).view(-1, 1, 1)
     binary = torch.tensor([job.binary for job in jobs], device=x.device).view(-1, 1, 1)
@@ -112,10 +114,8 @@ def train_stack(
     stops, snapshots, first_layer = stop_steps(steps), [], net.weights[0].detach()
     for step in tqdm(range(steps), "Cross-fitting", disable=not verbose):
         rows, labels, weight = next(batches)
-        inputs = x.take(rows.flatten()).view(len(jobs), 1, size, -1).expand(*shape, -1, -1)
-        output = net(inputs.flatten(0, 1).mT).view(*shape, size)
-        optimizer.zero_grad()
-        output.backward(loss_gradient(output.detach(), labels[:, None], weight[:, None], binary, offset))
+        output = descent.forward(x.take(rows.flatten()).view(len(jobs), size, -1)).view(*shape, size)
+        descent.backward(loss_gradient(output, labels[:, None], weight[:, None], binary, offset))
         rate = optimizer.param_groups[0]["lr"] = RATE * cosine_rate(step, steps)
         optimizer.step()
         shrink_inputs_(first_layer, rate * threshold, KNEE)
