@@ -1,11 +1,14 @@
 """Cross-fit sklearn estimators: the user's own, or the library of the super learner."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import config_context
-from sklearn.base import clone
+from sklearn.base import is_classifier
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import (
     ExtraTreesRegressor,
@@ -15,12 +18,12 @@ from sklearn.ensemble import (
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MinMaxScaler, SplineTransformer, StandardScaler
-from sklearn.utils.validation import has_fit_parameter
 
-from odrl_torch.errors import InputError
+from odrl_torch.data.schema import Covariates, as_covariates
+from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.nuisance.columns import Table, Tables
+from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy, needs_groups
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
-
-Table: TypeAlias = np.ndarray | pd.DataFrame
 
 
 def linear_model(binary: bool) -> Pipeline:
@@ -43,60 +46,155 @@ def super_learner_library(binary: bool) -> dict[str, Any]:
     }
 
 
-def estimator_out_of_fold(
-    estimator: Any, x: Table, target: Target, folds: np.ndarray, seed: int
-) -> np.ndarray:
-    """Predict each fold from all the others, as ``cross_val_predict`` does."""
-    predictions = np.empty(len(folds))
-    for fold in range(int(folds.max()) + 1):
-        inside = folds == fold
-        model = _Fitted(estimator, x, target, np.flatnonzero(~inside), seed)
-        predictions[inside] = model.predict(np.flatnonzero(inside))
-    return predictions
-
-
-def class_probabilities(classifier: Any, x: Table, arm: Target, folds: np.ndarray, seed: int) -> np.ndarray:
-    """Out-of-fold probabilities of several arms, from one classifier of them all."""
-    probabilities = np.zeros((len(folds), int(arm.values.max()) + 1))
-    for fold in range(int(folds.max()) + 1):
-        rows = np.flatnonzero(folds == fold)
-        model = _fit(classifier, x, arm, arm.counted(np.flatnonzero(folds != fold)), seed)
-        probabilities[np.ix_(rows, model.classes_.astype(int))] = model.predict_proba(_take(x, rows))
-    return probabilities
-
-
-def estimator_forecasts(estimator: Any, x: Table, target: Target, plan: Plan, seed: int) -> list[Forecast]:
-    """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-    x = np.asarray(x)  # sklearn checks a data frame for longer than a small fit takes
-    forecasts: dict[int, Forecast] = {}
-    for index, train in enumerate(plan.train):
-        uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
-        rows = np.unique(np.concatenate([np.r_[use.tune, use.predict] for use in uses.values()]))
-        predictions = np.empty(len(x))
-        predictions[rows] = _Fitted(estimator, x, target, train, seed).predict(rows)
-        forecasts |= {k: Forecast(predictions[use.tune], predictions[use.predict]) for k, use in uses.items()}
-    return [forecasts[place] for place in range(len(plan.uses))]
-
-
 def gives_probabilities(estimator: Any) -> bool:
     """Whether this is a classifier that can serve."""
     return hasattr(estimator, "predict_proba")
 
 
-class _Fitted:
-    """An estimator fitted to some rows, or their one value where they have no other."""
+@dataclass
+class Estimators:
+    """Fits copies of sklearn estimators to one study's covariates and clusters."""
 
-    def __init__(self, estimator: Any, x: Table, target: Target, rows: np.ndarray, seed: int) -> None:
-        rows = target.counted(rows)
-        self.x, self.mean = x, target.moments(rows)[0]
-        self.model = _fit(estimator, x, target, rows, seed) if np.ptp(target.values[rows]) > 0 else None
+    covariates: Covariates
+    groups: np.ndarray | None
+    seed: int
 
-    def predict(self, rows: np.ndarray) -> np.ndarray:
-        if self.model is None:
-            return np.full(len(rows), self.mean)
-        if gives_probabilities(self.model):
-            return np.asarray(self.model.predict_proba(_take(self.x, rows)))[:, 1]
-        return np.asarray(self.model.predict(_take(self.x, rows)), np.float64).reshape(len(rows))
+    def out_of_fold(self, estimator: Any, target: Target, folds: np.ndarray) -> np.ndarray:
+        """Predict each fold from all the others, as ``cross_val_predict`` does."""
+        _check_kind(estimator, target)
+
+        def predict(x: Table, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+            return self._means(estimator, x, target, train, test)
+
+        return self._cross_fit(estimator, target, folds, predict)
+
+    def class_probabilities(self, classifier: Any, target: Target, folds: np.ndarray) -> np.ndarray:
+        """Out-of-fold probabilities of several arms, from one classifier of them all."""
+
+        def predict(x: Table, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+            train = target.counted(train)
+            # XGBoost refuses classes that skip a number.
+            arms, codes = np.unique(target.values[train].astype(int), return_inverse=True)
+            model = self._fit(classifier, x, codes, target, train)
+            probabilities = np.zeros((len(test), int(target.values.max()) + 1))
+            probabilities[:, arms] = model.predict_proba(_take(x, test))
+            return probabilities
+
+        return self._cross_fit(classifier, replace(target, name="propensity"), folds, predict)
+
+    def forecasts(self, estimator: Any, target: Target, plan: Plan) -> list[Forecast]:
+        """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
+        x = np.asarray(self._tables.encoded)  # sklearn checks a data frame for longer than a small fit takes
+        forecasts: dict[int, Forecast] = {}
+        for index, train in enumerate(plan.train):
+            uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
+            rows = np.unique(np.concatenate([np.r_[use.tune, use.predict] for use in uses.values()]))
+            means = np.empty(len(x))
+            with _failures_named(estimator, target, plan.uses[min(uses)].fold):
+                means[rows] = self._means(estimator, x, target, train, rows)
+            forecasts |= {k: Forecast(means[use.tune], means[use.predict]) for k, use in uses.items()}
+        return [forecasts[place] for place in range(len(plan.uses))]
+
+    @cached_property
+    def _tables(self) -> Tables:
+        return Tables(self.covariates)
+
+    def _cross_fit(
+        self,
+        estimator: Any,
+        target: Target,
+        folds: np.ndarray,
+        predict: Callable[[Table, np.ndarray, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """Out-of-fold predictions from the first form of the table that the estimator can use."""
+        if np.ptp(target.weight[target.counted(np.arange(len(folds)))]) > 0:
+            check_takes_weights(estimator)
+        failures: dict[str, InputError] = {}
+        for form in self._tables.forms_for(estimator):
+            x = self._tables.table(form, estimator)
+            if self.groups is not None and needs_groups(estimator):
+                x = pd.DataFrame(x, copy=False)  # an inner splitter finds its rows' clusters by the index
+            try:
+                predictions = _over_folds(estimator, x, target, folds, predict)
+            except InputError as error:
+                failures[form] = error
+                continue
+            if "original" in failures:
+                warn(
+                    f"{failures['original']}\nThat was on the original columns. It was given encoded ones, "
+                    "which are all numbers and have no missing values. Check that it reads every confounder.",
+                    DataWarning,
+                )
+            return predictions
+        raise _one_error(failures) from next(iter(failures.values())).__cause__
+
+    def _means(
+        self, estimator: Any, x: Table, target: Target, train: np.ndarray, test: np.ndarray
+    ) -> np.ndarray:
+        train = target.counted(train)
+        values = target.values[train]
+        if np.ptp(values) == 0:
+            return np.full(len(test), target.moments(train)[0])
+        if gives_probabilities(estimator):
+            model = self._fit(estimator, x, values.astype(int), target, train)
+            return np.asarray(model.predict_proba(_take(x, test)), np.float64)[:, 1]
+        model = self._fit(estimator, x, values, target, train)
+        return np.asarray(model.predict(_take(x, test)), np.float64).reshape(len(test))
+
+    def _fit(self, estimator: Any, x: Table, y: np.ndarray, target: Target, rows: np.ndarray) -> Any:
+        weight = target.weights(rows)
+        groups = None if self.groups is None else self.groups[rows]
+        return fit_copy(
+            estimator, _take(x, rows), y, weight if np.ptp(weight) > 0 else None, groups, self.seed
+        )
+
+
+def _over_folds(
+    estimator: Any,
+    x: Table,
+    target: Target,
+    folds: np.ndarray,
+    predict: Callable[[Table, np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    parts = []
+    for fold in range(int(folds.max()) + 1):
+        with _failures_named(estimator, target, fold):
+            parts.append(predict(x, np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)))
+    return np.concatenate(parts)[np.argsort(np.argsort(folds, kind="stable"))]
+
+
+def _check_kind(estimator: Any, target: Target) -> None:
+    name = type(estimator).__name__
+    if gives_probabilities(estimator):
+        if not target.is_binary():
+            raise InputError(
+                f"The outcome is not 0/1, so it needs a regressor, but got the classifier {name}. "
+                'Pass nuisance={"propensity": classifier, "outcome": regressor}.'
+            )
+    elif hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator):
+        raise InputError(
+            f"A classifier must give probabilities, but {name} has no predict_proba. "
+            "Wrap it in CalibratedClassifierCV."
+        )
+
+
+@contextmanager
+def _failures_named(estimator: Any, target: Target, fold: int) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The model of the {target.name} ({type(estimator).__name__}) failed in fold {fold} (counting "
+            f"from 0) with {type(error).__name__}: {str(error).strip()}"
+        ) from error
+
+
+def _one_error(failures: dict[str, InputError]) -> InputError:
+    if len({str(error) for error in failures.values()}) == 1:
+        return InputError(str(next(iter(failures.values()))))
+    return InputError("\n".join(f"On the {form} columns: {error}" for form, error in failures.items()))
 
 
 def _many_valued(x: np.ndarray) -> list[int]:
@@ -104,32 +202,22 @@ def _many_valued(x: np.ndarray) -> list[int]:
     return [j for j, column in enumerate(x.T) if len(np.unique(column)) > 3]
 
 
-def _fit(estimator: Any, x: Table, target: Target, rows: np.ndarray, seed: int) -> Any:
-    model = clone(estimator)
-    # An unseeded estimator would draw from numpy's global generator.
-    unseeded = [k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None]
-    model.set_params(**dict.fromkeys(unseeded, seed))
-    weight, values = target.weights(rows), target.values[rows]
-    keywords = {_weight_keyword(model): weight} if np.ptp(weight) > 0 else {}
-    # A search around ODRL turns routing on, under which a pipeline refuses its steps' keywords.
-    with config_context(enable_metadata_routing=False):
-        model.fit(_take(x, rows), values.astype(int) if gives_probabilities(model) else values, **keywords)
-    return model
-
-
-def _weight_keyword(model: Any) -> str:
-    if isinstance(model, Pipeline):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    if has_fit_parameter(
-        getattr(model, "estimator", model) if hasattr(model, "cv") else model, "sample_weight"
-    ):
-        return "sample_weight"
-    raise InputError(
-        f"Sample weights were given, but the nuisance model {type(model).__name__} takes none. "
-        "Choose a model whose fit has sample_weight."
-    )
-
-
 def _take(x: Table, rows: np.ndarray) -> Table:
     return x.iloc[rows] if isinstance(x, pd.DataFrame) else x[rows]
+
+
+def estimator_out_of_fold(
+    estimator: Any, x: Table, target: Target, folds: np.ndarray, seed: int
+) -> np.ndarray:
+    """``Estimators.out_of_fold`` for an encoded table."""
+    return Estimators(as_covariates(x), None, seed).out_of_fold(estimator, target, folds)
+
+
+def class_probabilities(classifier: Any, x: Table, arm: Target, folds: np.ndarray, seed: int) -> np.ndarray:
+    """``Estimators.class_probabilities`` for an encoded table."""
+    return Estimators(as_covariates(x), None, seed).class_probabilities(classifier, arm, folds)
+
+
+def estimator_forecasts(estimator: Any, x: Table, target: Target, plan: Plan, seed: int) -> list[Forecast]:
+    """``Estimators.forecasts`` for an encoded table."""
+    return Estimators(as_covariates(x), None, seed).forecasts(estimator, target, plan)
