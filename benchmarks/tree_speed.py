@@ -1,6 +1,6 @@
-"""Time the exact tree search beside a compiled p^2 n^2 sweep, and binned search beside its nuisances.
+"""Time the exact tree search beside STreeD and a p^2 n^2 sweep, and a binned one beside its nuisances.
 
-    python -m benchmarks.tree_speed [--parts depth2 depth3 binned] [--sweep-roots 3]
+    python -m benchmarks.tree_speed [--parts streed depth2 depth3 binned] [--sweep-roots 3]
 
 Each problem is timed on two kinds of gain: the second simulation's double residual, and pure noise, where
 bounds prune least. Compilation is not timed.
@@ -22,7 +22,7 @@ from odrl_torch.errors import ODRLWarning
 from odrl_torch.rules import TreeRule
 
 Result = TypeVar("Result")
-PARTS = ("depth2", "depth3", "binned")
+PARTS = ("streed", "depth2", "depth3", "binned")
 
 
 @numba.njit(fastmath=True)
@@ -87,6 +87,29 @@ def problems(n: int, p: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     yield "noise", X, np.random.default_rng(FIRST_SEED + 1).normal(size=n)
 
 
+def beside_streed(n: int = 5000, p: int = 10, bins: int = 8) -> None:
+    """Both run on one thread with leaves of one row, and must agree. STreeD gets its input ready-made."""
+    from pystreed import STreeDInstanceCostSensitiveClassifier as STreeD
+    from pystreed.data import CostVector
+
+    for name, X, z in problems(n, p):
+        codes = np.floor(X * bins)
+        tests = (codes[:, :, None] <= np.arange(bins - 1)).reshape(n, -1).astype(np.intc)
+        costs = [CostVector([max(gain, 0.0), max(-gain, 0.0)]) for gain in z]
+        TreeRule(3).fit(codes, z)
+        for depth, repeats in (2, 9), (3, 5), (4, 1):
+            peers = iter([STreeD(depth) for _ in range(repeats)])  # a fitted one would reuse its cache
+            theirs, peer = timed(lambda: next(peers).fit(tests, costs), repeats)  # noqa: B023
+            ours, rule = timed(partial(TreeRule(depth, 1, n_jobs=1).fit, codes, z), repeats)
+            excess = z[rule.predict(codes) > 0].sum() - z[peer.predict(tests) > 0].sum()
+            if abs(excess) > 1e-6:
+                raise AssertionError(f"The two searches differ by {excess:g} on {name} at depth {depth}.")
+            print(
+                f"depth {depth}, {n} x {p} in {bins} bins, {name}, one thread, same optimum: "
+                f"STreeD {theirs:.3f} s; ours {ours:.4f} s ({theirs / ours:.1f} times faster)"
+            )
+
+
 def depth_two(n: int, sweep_roots: int | None) -> None:
     """Both searches allow leaves of one row, as policytree does by default, and must agree."""
     for name, X, z in problems(n, 30):
@@ -149,6 +172,8 @@ def main() -> None:
     _, X, z = next(problems(100, 3))
     TreeRule(3).fit(X, z)
     sweep(X, z, 1)
+    if "streed" in args.parts:
+        beside_streed()
     if "depth2" in args.parts:
         for n in args.rows:
             depth_two(n, args.sweep_roots)

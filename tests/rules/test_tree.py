@@ -234,7 +234,7 @@ def test_an_unfitted_tree_says_so():
 
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
-    from odrl_torch.rules.tree.compiled import kernel
+    from odrl_torch.rules.tree.kernels.compiled import kernel
 
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     assert kernel(lambda x: x + 1)(1) == 2

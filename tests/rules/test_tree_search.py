@@ -60,6 +60,13 @@ def check_optimal(X, rewards, depth, min_leaf):
     assert min(leaf["rows"] for leaf in leaves) >= min_leaf
 
 
+@pytest.fixture(params=["tables", "sweeps"])
+def either_method(request, monkeypatch):
+    """Small inputs would otherwise all be searched from tables."""
+    monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: request.param == "tables")
+
+
+@pytest.mark.usefixtures("either_method")
 @pytest.mark.parametrize(
     ("depth", "n", "trials"), [(0, 10, 5), (1, 20, 40), (2, 24, 120), (3, 16, 40), (4, 9, 6)]
 )
@@ -80,6 +87,17 @@ def test_bounds_and_segment_trees_keep_the_optimum_at_depth_two(seed):
     check_optimal(X, rewards, 2, [1, 5, 20, 38][seed % 4])
 
 
+@pytest.mark.parametrize("depth", [2, 3, 4])
+@pytest.mark.parametrize(("arms", "min_leaf"), [(2, 1), (2, 25), (4, 8)])
+def test_tables_and_sweeps_give_the_same_tree_on_binned_columns(depth, arms, min_leaf, monkeypatch):
+    rng = np.random.default_rng(depth)
+    X, rewards = rng.integers(0, [2, 3, 5, 6], (400, 4)), rng.integers(-3, 4, (400, arms)) / 3
+    from_tables = TreeRule(depth, min_leaf).fit(X, rewards).to_dict()
+    monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: False)
+    assert TreeRule(depth, min_leaf).fit(X, rewards).to_dict() == from_tables
+
+
+@pytest.mark.usefixtures("either_method")
 @pytest.mark.parametrize("seed", range(12))
 def test_bounds_keep_the_optimum_at_depth_three(seed):
     rng = np.random.default_rng(seed)
@@ -115,6 +133,7 @@ def shape(node):
     return node["left_condition"], shape(node["left"]), shape(node["right"])
 
 
+@pytest.mark.usefixtures("either_method")
 @pytest.mark.parametrize("depth", [1, 2, 3])
 def test_ties_break_the_same_way_for_any_row_order_scale_and_threads(depth, monkeypatch):
     monkeypatch.setattr("odrl_torch.rules.tree.rule.THREADED_SECONDS", 0)

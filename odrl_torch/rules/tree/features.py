@@ -9,6 +9,7 @@ import numpy as np
 from odrl_torch.data.schema import Covariates
 
 SORTING_THREADS = 4  # each holds several copies of a column
+FEW_BINS = 256  # looking a value up among this many edges is quicker than ranking the column
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def encode(covariates: Covariates, features: list[Feature], max_bins: int | None
             elif feature.kind == "level":
                 codes[index] = np.where(gap, 1, 2 * (values != feature.level))
             else:
-                bins = _bins(values[~gap], max_bins) if bins is None else bins
+                bins = _bins(values[~gap], feature.size, max_bins) if bins is None else bins
                 codes[index] = 0 if feature.gaps_first else feature.size - 1
                 codes[index][~gap] = bins + feature.gaps_first
 
@@ -88,12 +89,16 @@ def _count_bins(values: np.ndarray, max_bins: int | None) -> int:
     return int(min(len(np.unique(values)), max_bins or len(values)))
 
 
-def _bins(values: np.ndarray, max_bins: int | None) -> np.ndarray:
+def _bins(values: np.ndarray, size: int, max_bins: int | None) -> np.ndarray:
     """Dense ranks, or quantile bins where there are more distinct values than ``max_bins``.
 
     A value goes to the bin of its middle row, so a common value does not swallow rare ones on either side.
     """
-    distinct, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
-    if max_bins is None or len(distinct) <= max_bins:
-        return ranks
-    return ((2 * np.cumsum(counts) - counts) * max_bins // (2 * len(values)))[ranks]
+    if max_bins is None and size > FEW_BINS:
+        return np.unique(values, return_inverse=True)[1]
+    distinct, counts = np.unique(values, return_counts=True)
+    bins = np.arange(len(distinct))
+    if max_bins is not None and len(distinct) > max_bins:
+        bins = (2 * np.cumsum(counts) - counts) * max_bins // (2 * len(values))
+    tops = np.flatnonzero(np.diff(bins, append=bins[-1] + 1))
+    return bins[tops][np.searchsorted(distinct[tops], values)]

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odrl_torch.rules.tree.compiled import kernel
-from odrl_torch.rules.tree.kernels import REWARD_BITS
+from odrl_torch.rules.tree.kernels.compiled import kernel
+from odrl_torch.rules.tree.kernels.stumps import REWARD_BITS
 
 Array = np.ndarray
 

@@ -1,4 +1,4 @@
-"""The best split at the top of a tree of any depth, and the branch and bound that depth 3 needs."""
+"""The best split at the top of a tree of any depth, and the branch and bound that deep trees need."""
 
 import heapq
 import threading
@@ -9,7 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from odrl_torch.rules.tree import kernels
+from odrl_torch.rules.tree.cost import suits_tables
+from odrl_torch.rules.tree.kernels import tables
+from odrl_torch.rules.tree.kernels.depth_two import SCAN_CELLS_PER_ROW, Rows, best_depth_two
+from odrl_torch.rules.tree.kernels.stumps import IMPOSSIBLE, best_stumps, sort_rows
 from odrl_torch.rules.tree.problem import Problem
 
 
@@ -45,14 +48,20 @@ def solve(problem: Problem, depth: int, threads: int = 1, abandoned: threading.E
     best = Best(int(problem.rewards.sum(axis=1).max()))
     if depth == 0 or len(problem) < 2 * problem.min_leaf or not len(problem.codes):
         return best
-    sweeps_only = int(problem.n_codes.max()) ** 2 <= kernels.SCAN_CELLS_PER_ROW * len(problem)
-    orders = np.empty((0, 0) if depth == 1 or sweeps_only else problem.codes.shape, np.uint32)
-    stumps = kernels.best_stumps(
+    tabulated = suits_tables(problem.n_codes, *problem.rewards.shape)
+    sweeps_only = int(problem.n_codes.max()) ** 2 <= SCAN_CELLS_PER_ROW * len(problem)
+    orders = np.empty((0, 0) if depth == 1 or tabulated or sweeps_only else problem.codes.shape, np.uint32)
+    stumps = best_stumps(
         problem.codes, problem.n_codes, problem.rewards, orders, problem.min_leaf, problem.tolerance
     )
     best = _better(problem, best, 1, stumps)
+    if depth == 1:
+        return best
     promising = [int(root) for root in np.argsort(-stumps[:, 0]) if stumps[root, 1] >= 0]
     most = problem.rewards.max(axis=0)
+    gains = np.concatenate([problem.rewards[a] - problem.rewards[:a] for a in range(1, len(problem.rewards))])
+    settings = problem.min_leaf, problem.tolerance, problem.split_cost
+    rows = Rows(problem.codes, problem.n_codes, problem.rewards, *settings, orders, gains, most)
     abandoned = abandoned or threading.Event()
 
     for level in range(2, depth + 1):
@@ -62,14 +71,20 @@ def solve(problem: Problem, depth: int, threads: int = 1, abandoned: threading.E
             break
         race = Race(best.value + problem.split_cost, abandoned)
         search: RootSearch
+        if level == 2 and tabulated:
+            starts, places = tables.positions(rows)
+            whole = tables.whole_table(rows, starts, places)
+            best = _better(problem, best, level, tables.depth_two_roots(rows, starts, whole))
+            continue
         if level == 2:
-            a, b = np.tril_indices(len(problem.rewards), -1)
-            search = partial(_depth_two, problem, orders, problem.rewards[a] - problem.rewards[b], most)
+            search = partial(_depth_two, rows)
+        elif level == 3 and tabulated:
+            search = partial(_depth_three, rows, starts, places, whole)
         else:
             if best.depth:
                 race.needed = max(race.needed, sum(_sides(problem, best.feature, best.cut, level, race)))
             search = partial(_bisect, problem, level, best.value, most)
-        found = np.full_like(stumps, kernels.IMPOSSIBLE)
+        found = np.full_like(stumps, IMPOSSIBLE)
         for root, result in zip(promising, _run(search, promising, race, threads), strict=True):
             found[root] = result
         best = _better(problem, best, level, found)
@@ -88,7 +103,7 @@ def _better(problem: Problem, shallower: Best, depth: int, found: np.ndarray) ->
 def _run(search: RootSearch, roots: list[int], race: Race, threads: int) -> list[tuple[int, int]]:
     def run(root: int) -> tuple[int, int]:
         if race.abandoned.is_set():
-            return kernels.IMPOSSIBLE, -1
+            return IMPOSSIBLE, -1
         value, cut = search(root, race)
         race.needed = max(race.needed, value)
         return value, cut
@@ -103,12 +118,14 @@ def _run(search: RootSearch, roots: list[int], race: Race, threads: int) -> list
             raise
 
 
-def _depth_two(
-    problem: Problem, orders: np.ndarray, gains: np.ndarray, most: np.ndarray, root: int, race: Race
+def _depth_two(rows: Rows, root: int, race: Race) -> tuple[int, int]:
+    return best_depth_two(rows, root, race.needed)
+
+
+def _depth_three(
+    rows: Rows, starts: np.ndarray, places: np.ndarray, whole: np.ndarray, root: int, race: Race
 ) -> tuple[int, int]:
-    data = problem.codes, problem.n_codes, orders, problem.rewards, gains, most
-    settings = problem.min_leaf, problem.tolerance, problem.split_cost
-    return kernels.best_depth_two(root, *data, *settings, race.needed)
+    return tables.best_depth_three(rows, starts, places, whole, root)
 
 
 def _sides(problem: Problem, root: int, cut: int, depth: int, race: Race) -> tuple[int, int]:
@@ -129,7 +146,7 @@ def _bisect(
     ``whole`` is the value of all the rows at one less depth.
     """
     order = np.empty(len(problem), np.uint32)
-    ends = kernels.sort_rows(problem.codes[root], problem.n_codes[root], order)
+    ends = sort_rows(problem.codes[root], problem.n_codes[root], order)
     allowed = np.flatnonzero((ends >= problem.min_leaf) & (len(problem) - ends >= problem.min_leaf))
     mass = np.cumsum(most[order])[ends - 1]
     total, start, stop = int(most.sum()), int(allowed[0]) - 1, int(allowed[-1]) + 1
@@ -155,5 +172,5 @@ def _bisect(
             if b - a > 1:
                 bound = min(exact[b][0] + exact[a][1], total - losses[a][0] - losses[b][1])
                 heapq.heappush(ranges, (-bound - 2 * depth * problem.tolerance, a, b))
-    top = max(values.values(), default=kernels.IMPOSSIBLE)
+    top = max(values.values(), default=IMPOSSIBLE)
     return top, min((cut for cut, value in values.items() if value >= top - problem.tolerance), default=-1)
