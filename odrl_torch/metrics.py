@@ -16,7 +16,9 @@ from odrl_torch._tensors import as_weight, check_tensor, decisions, like_score
 __all__ = ["Misclassification", "ODRLCriterion", "Regret", "ShareTreated"]
 
 
-class _WeightedMean(Metric):
+class WeightedMean(Metric):
+    """The state that the metrics share. Unlike ``MeanMetric`` it reads no value, and keeps NaN."""
+
     is_differentiable = False
     full_state_update = False
 
@@ -38,7 +40,7 @@ class _WeightedMean(Metric):
         return self.total / self.total_weight
 
 
-class ODRLCriterion(_WeightedMean):
+class ODRLCriterion(WeightedMean):
     """mean(z * d), where d is the decision. It compares rules, and is not a rule's value.
 
     Example:
@@ -52,7 +54,7 @@ class ODRLCriterion(_WeightedMean):
         self._add(like_score("z", z, score) * decisions(score), weight)
 
 
-class ShareTreated(_WeightedMean):
+class ShareTreated(WeightedMean):
     """The share of rows whose score is 0 or more.
 
     Example:
@@ -65,7 +67,7 @@ class ShareTreated(_WeightedMean):
         self._add((decisions(score) + 1) / 2, weight)
 
 
-class Regret(_WeightedMean):
+class Regret(WeightedMean):
     """The mean outcome lost against the best rule, given each row's true effect ``tau``.
 
     Example:
@@ -79,7 +81,7 @@ class Regret(_WeightedMean):
         self._add((-like_score("tau", tau, score) * decisions(score)).relu(), weight)
 
 
-class Misclassification(_WeightedMean):
+class Misclassification(WeightedMean):
     """The share of decisions that differ from the best rule's, which treats where ``tau`` is 0 or more.
 
     Example:

@@ -1,27 +1,33 @@
 """The second stage as a LightningModule."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor, nn
 
+from odrl_torch.callbacks.averaging import KeepConstants
 from odrl_torch.callbacks.inputs import InputSparsity
-from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
+from odrl_torch.errors import DataWarning, InputError, ModelFileError, check_choice, check_number, warn
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
-from odrl_torch.metrics import ODRLCriterion, ShareTreated, _WeightedMean
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.schedule import adamw, two_phase_rate
+from odrl_torch.nn.schedule import two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.nn.sparsity import count_nonzero
-from odrl_torch.training.batches import Batch, Batches
-from odrl_torch.training.logs import log_histogram, log_nuisances
-from odrl_torch.training.run import by_member, forget_best, total_steps
+from odrl_torch.training import nets
+from odrl_torch.training.batches import Batch, Batches, Rows, as_batch
+from odrl_torch.training.logs import log_nuisances, sparsity_figures
+from odrl_torch.training.optimizers import MakeOptimizer, scheduled_optimizer
+from odrl_torch.training.run import forget_best, total_steps
+from odrl_torch.training.sampling import as_rows, sample_of
+from odrl_torch.training.scoring import scaled_output
+from odrl_torch.training.validation import held_out_metrics, log_held_out
 
 CHECKPOINT_FORMAT = 1
+_FEWEST_TO_MEASURE = 100
 
 
 class ODRLModule(LightningModule):
@@ -30,12 +36,12 @@ class ODRLModule(LightningModule):
     The hard tanh has no gradient once it saturates, even on the wrong side. So most of the run is a warm-up
     on the unclipped score, and the rest is under -Z g. The best checkpoint and early stopping count only the
     second part. Call the module on covariates in their original units: it holds their scaling, which the
-    first fit measures and further training keeps.
+    first fit measures and further training keeps. A fitted or loaded module is in eval mode.
 
     Args:
         n_features: The number of input columns of the built-in ``ScoreNet``.
-        net: Your own module instead, from standardised covariates to one unclipped score a row. Pass it to
-            ``load_from_checkpoint`` too.
+        net: Your own module instead, which gives one unclipped score a row. It reads the DataModule's table
+            standardised, and any other input untouched. Pass it to ``load_from_checkpoint`` too.
         hidden: The built-in net's widths; (32, 32) by default.
         members: The number of built-in nets to train at once. Their scores are averaged.
         ramps: Whether the built-in net learns a ramp for each input, which helps it to find thresholds.
@@ -48,9 +54,11 @@ class ODRLModule(LightningModule):
         warmup_loss: The loss of that part, or a list with one for each member.
         held_out: For each member, the fold that it is validated on and does not train on.
         prices: For each member, a cost of treating. It learns from Z - price * (A - e)^2 / 2.
-        learning_rate: AdamW's highest rate.
+        learning_rate: AdamW's highest rate. None is 0.04, or less for a large net of your own.
         weight_decay: AdamW's decay.
         random_state: Seeds the built-in net. None draws from torch's generator.
+        optimizer: Makes an optimiser from the trainable parameters, in place of AdamW. Its own rate is the
+            highest of the schedule.
 
     Example:
         >>> ODRLModule(n_features=3, random_state=0)(torch.zeros(5, 3)).shape
@@ -76,12 +84,16 @@ class ODRLModule(LightningModule):
         warmup_loss: str | Sequence[str] = "hinge",
         held_out: Sequence[int] | None = None,
         prices: Sequence[float] | None = None,
-        learning_rate: float = 0.04,
+        learning_rate: float | None = 0.04,
         weight_decay: float = 0.1,
         random_state: int | None = None,
+        optimizer: MakeOptimizer | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="net")
+        self.save_hyperparameters(ignore=["net", "optimizer"])
+        if learning_rate is None:
+            own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
+            self.hparams["learning_rate"] = nets.suited_rate(net) if own else nets.BUILT_IN_RATE  # type: ignore[arg-type]
         # Python values only, so that checkpoints load with weights_only=True.
         self.hparams.update({name: _plain(value) for name, value in self.hparams.items()})
         self._hparams_initial = copy.deepcopy(self.hparams)
@@ -89,6 +101,7 @@ class ODRLModule(LightningModule):
         for name in (loss, *warmups):
             check_choice("loss", name, TRAINING_LOSSES)
         check_number("warmup", warmup, 0, 0.99)
+        nets.check_optimizer(optimizer)
         for name in ("input_penalty", "learning_rate", "weight_decay"):
             check_number(name, self.hparams[name], 0)
         if net is None and n_features is not None:
@@ -116,19 +129,27 @@ class ODRLModule(LightningModule):
         self._warmup_losses = list(dict.fromkeys(warmups))
         choice = torch.tensor([self._warmup_losses.index(name) for name in warmups])
         self.register_buffer("warmup_choice", choice, persistent=False)
-        self._warmup_steps = 0
+        self._make_optimizer = optimizer
+        self.warmup_steps, self._warming_up = 0, False
         self._losses: list[Tensor] = []
-        self._val_loss = _HeldOutLoss()
-        self._val_criterion, self._val_share = ODRLCriterion(), ShareTreated()
+        self._val_metrics, self._test_metrics = held_out_metrics("val"), held_out_metrics("test")
+        self._scaling = "unknown"  # then "reserved", under weight averaging, and at last "settled"
+        self._fitting = False
+        self._modes: list[bool] = []  # each layer's, from before the module was put in eval mode
 
-    def forward(self, x: Tensor) -> Tensor:
+    @property
+    def standardize(self) -> Standardize:
+        """The scaling of the covariates. It changes nothing unless it is ``fitted``."""
+        return self.scaler or self.net.scaler
+
+    def forward(self, x: Any) -> Tensor:
         """Each row's score within [-1, 1], of shape (rows,)."""
         return nn.functional.hardtanh(self._average(self._member_scores(x)))
 
     def batch_loss(self, batch: Batch, warming_up: bool = False) -> Tensor:
         """The sum of the members' losses on a batch, with Z scaled to a mean size of 1."""
         x, z, weight, overlap, fold = batch
-        scores = self._member_scores(x).to(self.scales.dtype)
+        scores = self._batch_scores(x, z)
         z = self._gains(z, overlap) / self.scales[0]
         overlap = None if overlap is None else (overlap / self.scales[1]).unsqueeze(1)
         names = self._warmup_losses if warming_up else [self.hparams["loss"]]
@@ -139,41 +160,43 @@ class ODRLModule(LightningModule):
         return (losses if weight is None else losses * weight).sum() / len(z)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        loss = self.batch_loss(_as_batch(batch), self.global_step < self._warmup_steps)
-        self._losses.append(loss.detach())
-        return loss
+        # This is compiled with the module, so whatever changes at each step belongs in the hooks around it.
+        return self.batch_loss(as_batch(batch), self._warming_up)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        x, z, weight, overlap, fold = _as_batch(batch)
-        scores = self._member_scores(x).to(self.scales.dtype)
-        if self.held_out is None and self.prices is None:
-            scores = self._average(scores).unsqueeze(1)
-        weight = self._member_weights(torch.ones_like(z) if weight is None else weight, fold, training=False)
-        gains = self._gains(z, overlap)
-        self._val_loss.update(scores, gains, weight.expand_as(scores))
-        self._val_criterion.update(scores, gains, weight)
-        self._val_share.update(scores, weight)
-        self.log("val/loss", self._val_loss, batch_size=len(z))
-        self.log("val/criterion", self._val_criterion, batch_size=len(z), prog_bar=True)
-        self.log("val/share_treated", self._val_share, batch_size=len(z))
-        if batch_idx == 0 and self.trainer.loggers and not self.trainer.sanity_checking:
-            log_histogram(self.trainer, "val/score", nn.functional.hardtanh(scores).nan_to_num())
+        log_held_out(self, self._val_metrics, *self._held_out(as_batch(batch)), batch_idx)
+
+    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
+        log_held_out(self, self._test_metrics, *self._held_out(as_batch(batch)), batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        return self(batch if isinstance(batch, Tensor | Mapping) else batch[0])
 
     def configure_callbacks(self) -> list[Callback]:
-        given = any(isinstance(callback, InputSparsity) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+        given = self.trainer.callbacks  # type: ignore[attr-defined]
+        callbacks: list[Callback] = []
         wanted = self.hparams["n_features"] is not None and self.hparams["input_penalty"] > 0
-        return [InputSparsity(self.hparams["input_penalty"])] if wanted and not given else []
+        if wanted and not any(isinstance(callback, InputSparsity) for callback in given):
+            callbacks.append(InputSparsity(self.hparams["input_penalty"]))
+        if self.trainer.state.fn == "fit" and any(
+            isinstance(callback, WeightAveraging) for callback in given
+        ):
+            self._reserve_scaling()
+            users = () if self.scaler is None else ("net.",)
+            callbacks.append(
+                KeepConstants([name for name, _ in self.named_buffers() if not name.startswith(users)])
+            )
+        return callbacks
 
     def configure_optimizers(self) -> Any:
-        steps = total_steps(self.trainer)
-        warmup = int(self.hparams["warmup"] * steps) if self.hparams["loss"] == "bounded_hinge" else 0
-        self._warmup_steps = warmup
-        optimizer = adamw(self.parameters(), self.hparams["learning_rate"], self.hparams["weight_decay"])
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(two_phase_rate, warmup, steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        factor = partial(two_phase_rate, self._count_warmup_steps(), total_steps(self.trainer))
+        rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
+        return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor)
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
+        for group in optimizer.param_groups:  # ``zero_grad``, without wrappers that a small net's step feels
+            for parameter in group["params"]:
+                parameter.grad = None
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -182,38 +205,64 @@ class ODRLModule(LightningModule):
                 "Use 'bf16-mixed' or '16-mixed'."
             )
 
+    def on_fit_start(self) -> None:
+        nets.set_training_modes(self, self._modes)
+        nets.rest_frozen_norms(self.net)
+        self._modes, self._fitting = [], True
+
     def on_train_start(self) -> None:
-        loader, scaler = self.trainer.train_dataloader, self.scaler or self.net.scaler
+        self.warmup_steps = self._count_warmup_steps()
+        loader = self.trainer.train_dataloader
         if isinstance(loader, Batches):
-            self.scales.copy_(loader.rows.scales())
-            if not scaler.fitted:
-                scaler.fit_(loader.rows.x)
+            self._measure(loader.rows)
+        elif self.scaler is not None:  # the user's loader and the user's net were made for each other
+            self._scaling = "settled"
+        elif self._needs_scaling and (sample := sample_of(loader)) is not None:
+            self._measure(sample)
         nuisances = getattr(self.trainer.datamodule, "nuisances", None)  # type: ignore[attr-defined]
         if nuisances is not None:
             log_nuisances(self.trainer, nuisances)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if 0 < self.global_step <= self._warmup_steps:
-            forget_best(self.trainer)
+        if self._needs_scaling:
+            self._measure_stream(as_batch(batch))
+        step = self.global_step
+        self._warming_up = step < self.warmup_steps
+        if 0 < step <= self.warmup_steps:
+            forget_best(self.trainer, warming_up=True)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if outputs and not self.trainer.barebones:
+            self._losses.append(outputs["loss"])
 
     def on_train_epoch_end(self) -> None:
-        parameters = by_member(self, self.parameters())
-        nonzero = count_nonzero(parameters).float().mean()
-        figures = {
-            "sparsity/nonzero": nonzero,
-            "sparsity/zero_share": 1 - nonzero / sum(tensor[0].numel() for tensor in parameters),
-        }
+        if self.trainer.barebones:
+            return
+        figures = sparsity_figures(self)
         if self._losses:
-            figures["train/loss"] = torch.stack(self._losses).mean() / len(parameters[0])
+            members = 1 if self.scaler is not None else len(self.net.mix)
+            # Lightning has divided each loss by the number of batches that it accumulates.
+            figures["train/loss"] = (
+                torch.stack(self._losses).mean() * self.trainer.accumulate_grad_batches / members
+            )
             self._losses.clear()
         self.log_dict(figures, sync_dist=True)
 
     def on_train_end(self) -> None:
         if not all(parameter.isfinite().all() for parameter in self.parameters()):
             raise InputError(
-                "Training diverged: some weights are not finite. Check the batches for gaps, lower "
+                "Training diverged: some weights are not finite. Check the batches for missing values, lower "
                 "learning_rate, or choose a loss that grows more slowly."
             )
+
+    def on_fit_end(self) -> None:
+        self._fitting = False
+        self._rest()
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        if self._trainer is not None and not self._fitting:  # as when forked workers hand back their weights
+            self._rest()
+        return super().load_state_dict(*args, **kwargs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["odrl_torch_format"] = CHECKPOINT_FORMAT
@@ -224,17 +273,66 @@ class ODRLModule(LightningModule):
                 f"This checkpoint has format {found}, and this odrl_torch reads up to {CHECKPOINT_FORMAT}. "
                 "Upgrade odrl_torch."
             )
+        self._scaling = "settled"  # even if it is none: the weights were trained with it
+        self._rest()
 
-    def _member_scores(self, x: Tensor) -> Tensor:
+    def _rest(self) -> None:
+        """Turn off dropout and batch statistics until the next fit."""
+        self._modes = self._modes or nets.training_modes(self)
+        self.eval()
+
+    def _count_warmup_steps(self) -> int:
+        share = self.hparams["warmup"] if self.hparams["loss"] == "bounded_hinge" else 0
+        return share and int(share * total_steps(self.trainer))
+
+    @property
+    def _needs_scaling(self) -> bool:
+        return self._scaling == "reserved" or (self._scaling == "unknown" and not self.standardize.fitted)
+
+    def _reserve_scaling(self) -> None:
+        """Give the scaling its size now: weight averaging copies the module before any rows can be read."""
+        width = self.net.n_features if self.scaler is None else None
+        width = getattr(self.trainer.datamodule, "table_width", width)  # type: ignore[attr-defined]
+        if width is not None and self._needs_scaling:
+            self.standardize.fit_(torch.zeros(2, width))
+            self._scaling = "reserved"
+
+    def _measure(self, rows: Rows) -> None:
+        self.scales.copy_(rows.scales())
+        if rows.is_table and self._needs_scaling:
+            self.standardize.fit_(rows.x)
+            nets.warn_about_embeddings(self.net)
+        self._scaling = "settled"
+
+    def _measure_stream(self, batch: Batch) -> None:
+        self._measure(self.trainer.strategy.broadcast(as_rows([batch])))
+        if len(batch.z) < _FEWEST_TO_MEASURE:
+            warn(
+                f"This loader cannot be read ahead, so covariates are scaled by its first {len(batch.z)} "
+                "rows. Use larger batches, or a DataLoader over a map-style Dataset.",
+                DataWarning,
+            )
+
+    def _held_out(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Scores, gains and weights, with a column for each member that has its own rows or price."""
+        x, z, weight, overlap, fold = batch
+        scores = self._batch_scores(x, z)
+        if self.held_out is None and self.prices is None:
+            scores = self._average(scores).unsqueeze(1)
+        weight = self._member_weights(torch.ones_like(z) if weight is None else weight, fold, training=False)
+        return scores, self._gains(z, overlap), weight
+
+    def _batch_scores(self, x: Any, z: Tensor) -> Tensor:
+        scores = self._member_scores(x).to(self.scales.dtype)
+        if scores.shape[0] != z.shape[0]:
+            raise InputError(f"net must give one score a row, but gave {len(scores)} for {len(z)} rows.")
+        return scores
+
+    def _member_scores(self, x: Any) -> Tensor:
         """Unclipped scores of shape (rows, members)."""
         if self.scaler is None:
             return self.net.member_scores(x)
-        scores = self.net(self.scaler(x))
-        if scores.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(
-                f"net must give one score a row, but gave {tuple(scores.shape)} for {len(x)} rows."
-            )
-        return scores.reshape(-1, 1)
+        return scaled_output(self.net, self.scaler, x).unsqueeze(1)
 
     def _gains(self, z: Tensor, overlap: Tensor | None) -> Tensor:
         """Z as a column, or net of each member's price."""
@@ -256,23 +354,6 @@ class ODRLModule(LightningModule):
             raise InputError("held_out needs batches that give each row's fold, but these have none.")
         own = fold.unsqueeze(1) != self.held_out if training else fold.unsqueeze(1) == self.held_out
         return own if weight is None else own * weight
-
-
-class _HeldOutLoss(_WeightedMean):
-    def update(self, scores: Tensor, z: Tensor, weight: Tensor) -> None:
-        self._add(loss_by_name("bounded_hinge", scores, z), weight)
-
-
-def _as_batch(batch: Any) -> Batch:
-    """Accept a user's (x, z), with columns of shape (n,) or (n, 1)."""
-    if isinstance(batch, Batch) and batch.z.ndim == 1:
-        return batch
-    x, *columns = batch
-    if not 1 <= len(columns) <= 4 or any(c is not None and c.numel() != len(x) for c in columns):
-        raise InputError(
-            "A batch must be (x, z) or (x, z, weight, overlap, fold), with one value a row after x."
-        )
-    return Batch(x, *(None if column is None else column.reshape(-1) for column in columns))  # type: ignore[arg-type]
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Callbacks that put a net in the paper's sparse, bounded class. They also work on ``nn.Linear`` models."""
+"""Callbacks that put a net in the paper's sparse, bounded class. They work on any LightningModule."""
 
 from odrl_torch.callbacks.clipping import WeightClipping
 from odrl_torch.callbacks.inputs import InputSparsity

@@ -1,26 +1,28 @@
 """Gradual magnitude pruning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from odrl_torch.callbacks.constraint import Constraint
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.sparsity import count_nonzero, keep_largest
 from odrl_torch.training.run import (
     by_member,
     forget_best,
-    linear_layers,
+    parameter_names,
     total_steps,
     warn_if_best_is_forgotten,
+    weighted_layers,
 )
 
 _ROUNDS = 10
 
 
-class MagnitudePruning(Callback):
-    """Prune the linear layers' weights and biases, gradually, until the model has few enough non-zeros.
+class MagnitudePruning(Constraint):
+    """Prune linear and convolutional layers, gradually, until the model has few enough non-zeros.
 
     Each member of a stack is pruned alone. Other parameters are not pruned, but count toward the target.
     Pruned entries are plain zeros, so checkpoints load into a fresh model. The best checkpoint and early
@@ -29,7 +31,7 @@ class MagnitudePruning(Callback):
     Args:
         max_nonzero: The most non-zero parameters that each member may keep.
         keep: The same as a share of all its parameters. Give one of the two.
-        layers: Positions among the model's linear layers. Only these are then pruned and counted.
+        layers: Positions among those layers. Only these are then pruned and counted.
         start: The share of the run after which pruning starts.
         end: The share of the run by which the target is reached.
 
@@ -60,6 +62,7 @@ class MagnitudePruning(Callback):
         self.layers = None if layers is None else [int(position) for position in layers]
         self.start, self.end = start, end
         self._masks: list[Tensor] = []
+        self._names: list[str] = []
         self._round = 0
 
     @property
@@ -67,7 +70,7 @@ class MagnitudePruning(Callback):
         return self._generate_state_key(max_nonzero=self.max_nonzero, keep=self.keep, layers=self.layers)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        layers = linear_layers(pl_module)
+        layers = weighted_layers(pl_module)
         if self.layers is not None:
             if not self.layers or not all(0 <= position < len(layers) for position in self.layers):
                 raise InputError(
@@ -77,6 +80,7 @@ class MagnitudePruning(Callback):
         prunable = {id(p): p for layer in layers for p in layer.parameters() if p.requires_grad}
         self._all = by_member(pl_module, pl_module.parameters() if self.layers is None else prunable.values())
         self._prunable = by_member(pl_module, prunable.values())
+        self._names = parameter_names(pl_module, prunable.values())
         self._size = sum(tensor[0].numel() for tensor in self._prunable)
         others = sum(tensor[0].numel() for tensor in self._all) - self._size
         allowed = self.max_nonzero or int((self.keep or 0) * (self._size + others))
@@ -84,7 +88,7 @@ class MagnitudePruning(Callback):
         if self._target < len(self._prunable):
             raise InputError(
                 f"This model needs at least {others + len(self._prunable)} non-zero parameters ({others} are "
-                f"outside its trainable linear layers), but the target is {allowed}. Raise the target."
+                f"outside the layers that can be pruned), but the target is {allowed}. Raise the target."
             )
         steps = total_steps(trainer)
         self._last_step = max(1, int(self.end * steps))
@@ -111,10 +115,16 @@ class MagnitudePruning(Callback):
             self._apply()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        pl_module.log("pruning/nonzero", count_nonzero(self._all).max().float(), sync_dist=True)
+        if not trainer.barebones:
+            pl_module.log("pruning/nonzero", count_nonzero(self._all).max().float(), sync_dist=True)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_fit_end(trainer, pl_module)
         warn_if_best_is_forgotten(trainer)
+
+    def impose(self, weights: Mapping[str, Tensor]) -> None:
+        for name, mask in zip(self._names, self._masks, strict=False):
+            weights[name].mul_(mask.to(weights[name]).view(weights[name].shape))
 
     def state_dict(self) -> dict[str, Any]:
         return {"round": self._round, "masks": [mask.bool() for mask in self._masks]}

@@ -1,50 +1,73 @@
-"""Batches cut from tensors that stay on the device, in an order that survives resuming and sharding."""
+"""Batches in an order that survives resuming and sharding, cut from tensors or read from a Dataset."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from odrl_torch.data.tensors import ModuleInputs
+from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.schedule import batch_size_for
+from odrl_torch.training.devices import fits_on, to_device
+from odrl_torch.training.nets import suited_batch_size
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
 VALIDATION_BATCH = 4096
+_BATCHES_AT_ONCE = 512  # whose row numbers go to the device, or to a Dataset's workers, together
 
 
 class Batch(NamedTuple):
     """Rows for the second stage. A plain ``(x, z)`` pair from your own loader also serves.
 
     Attributes:
-        x: Encoded covariates in their original units, of shape (rows, features).
+        x: Encoded covariates in their original units, of shape (rows, features), or a module's own inputs.
         z: The double residual.
         weight: Sample weights with mean 1; 0 on the rows that pad a shard.
         overlap: (A - e)^2.
         fold: Each row's fold, for members that hold one out.
     """
 
-    x: Tensor
+    x: Any
     z: Tensor
     weight: Tensor | None = None
     overlap: Tensor | None = None
     fold: Tensor | None = None
 
 
+def as_batch(batch: Any) -> Batch:
+    """Accept a user's (x, z), with columns of shape (n,) or (n, 1)."""
+    if isinstance(batch, Batch) and batch.z.ndim == 1:
+        return batch
+    x, *columns = batch if isinstance(batch, list | tuple) else [batch]
+    sizes = {column.numel() for column in columns if column is not None}
+    if not 1 <= len(columns) <= 4 or len(sizes | ({len(x)} if isinstance(x, Tensor) else set())) > 1:
+        raise InputError(
+            "A batch must be (x, z) or (x, z, weight, overlap, fold), with one value a row after x."
+        )
+    return Batch(x, *(None if column is None else column.reshape(-1) for column in columns))  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """All the rows. ``columns`` holds z, weight, overlap and fold, so that one gather cuts them all."""
+    """All the rows.
 
-    x: Tensor
+    Attributes:
+        x: A table, which the model standardises, or inputs that reach it untouched.
+        columns: z, weight, overlap and fold, so that one gather cuts them all.
+    """
+
+    x: Any
     columns: Tensor
 
     @classmethod
     def pack(
         cls,
-        x: Tensor,
+        x: Tensor | ModuleInputs,
         z: np.ndarray,
         weight: np.ndarray | None,
         overlap: np.ndarray | None,
@@ -56,8 +79,23 @@ class Rows:
                 columns[:, position] = values
         return cls(x, torch.from_numpy(columns))
 
+    @property
+    def is_table(self) -> bool:
+        return isinstance(self.x, Tensor)
+
     def to(self, device: torch.device) -> "Rows":
-        return replace(self, x=self.x.to(device), columns=self.columns.to(device))
+        """The rows on the device, if they are a table that fits. Otherwise Lightning sends each batch."""
+        if not self.is_table:
+            return self
+        if device.type == "mps" and self.x.dtype == torch.float64:
+            warn(
+                "MPS has no float64, so the rule reads a rounded copy of a covariate whose spread is tiny "
+                "beside its size. Subtract a constant from that covariate, or pass accelerator='cpu'.",
+                DataWarning,
+            )
+        elif not fits_on(device, self.x):
+            return self
+        return replace(self, x=to_device(self.x, device), columns=to_device(self.columns, device))
 
     def scales(self) -> Tensor:
         """The weighted means of |z| and of the overlap, or 1 in place of 0."""
@@ -67,13 +105,13 @@ class Rows:
 
 
 class Batches:
-    """A loader of equal batches, of which each process takes its own share.
+    """A loader of equal batches, of which each process reads only its own share.
 
     Batch t depends only on the seed and t. So a resumed run sees what an unbroken one would, and several
     processes together see what one would.
 
     Args:
-        rows: The tensors to cut from.
+        rows: The rows to cut from.
         index: The rows to serve.
         batch_size: Rows in a batch over all processes; None chooses from the number of rows.
         seed: Shuffles each pass. None keeps the order.
@@ -89,10 +127,10 @@ class Batches:
         trainer: "Trainer | None",
     ) -> None:
         self.rows, self._index, self._seed = rows, index, seed
-        self._length = -(-len(index) // (batch_size or batch_size_for(len(index))))
+        batch_size = batch_size or (batch_size_for if rows.is_table else suited_batch_size)(len(index))
+        self._length = -(-len(index) // batch_size)
         self._rank, self._world = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         self.served = 0
-        self._order: tuple[int, Tensor] | None = None
 
     def __len__(self) -> int:
         return self._length
@@ -100,25 +138,47 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         if self._seed is None:
             self.served = 0
-        return (self._next() for _ in range(self._length))
+        return self._one_pass()
 
-    def _next(self) -> Batch:
+    def _one_pass(self) -> Iterator[Batch]:
+        """A pass that resumes within an epoch runs on into the next."""
         epoch, position = divmod(self.served, self._length)
-        self.served += 1
-        start, stop = (len(self._index) * k // self._length for k in (position, position + 1))
-        whole = self._shuffled(epoch)[start:stop]
+        yield from self._part_of(epoch, range(position, self._length))
+        if position:
+            yield from self._part_of(epoch + 1, range(position))
+
+    def _part_of(self, epoch: int, positions: range) -> Iterator[Batch]:
+        order = self._index
+        if self._seed is not None:
+            order = np.random.default_rng([self._seed, 4, epoch]).permutation(order)
+        for first in range(0, len(positions), _BATCHES_AT_ONCE):
+            yield from self._serve(order, positions[first : first + _BATCHES_AT_ONCE])
+
+    def _serve(self, order: np.ndarray, positions: range) -> Iterator[Batch]:
+        shards, padded = zip(*(self._shard(order, position) for position in positions), strict=True)
+        indexes = to_device(torch.from_numpy(np.concatenate(shards)), self.rows.columns.device)
+        indexes = indexes.split([len(shard) for shard in shards])
+        if self.rows.is_table:
+            inputs = (self.rows.x.index_select(0, index) for index in indexes)
+        else:
+            seed = np.random.default_rng([self._seed or 0, 6, self.served, self._rank]).integers(2**62)
+            inputs = self.rows.x.load(shards, int(seed))
+        for x, index, has_padding in zip(inputs, indexes, padded, strict=True):
+            z, weight, overlap, fold = self.rows.columns.index_select(0, index).unbind(1)
+            if has_padding:
+                weight[-1:].zero_()
+            self.served += 1
+            yield Batch(x, z, weight, overlap, fold)
+
+    def _shard(self, order: np.ndarray, position: int) -> tuple[np.ndarray, bool]:
+        """This process's rows of a batch, and whether the last only pads them to the others' number."""
+        start, stop = (len(order) * k // self._length for k in (position, position + 1))
+        whole = order[start:stop]
         own = whole[self._rank :: self._world]
         padded = len(own) < -(-len(whole) // self._world)
-        own = torch.cat([own, whole[:1]]) if padded else own
-        z, weight, overlap, fold = self.rows.columns.index_select(0, own).unbind(1)
-        if padded:
-            weight[-1:].zero_()
-        return Batch(self.rows.x.index_select(0, own), z, weight, overlap, fold)
+        return (np.append(own, whole[0]) if padded else own), padded
 
-    def _shuffled(self, epoch: int) -> Tensor:
-        if self._order is None or self._order[0] != epoch:
-            index = self._index
-            if self._seed is not None:
-                index = np.random.default_rng([self._seed, 4, epoch]).permutation(index)
-            self._order = epoch, torch.from_numpy(index).to(self.rows.x.device, non_blocking=True)
-        return self._order[1]
+
+def reading_batch_size(rows: Rows, batch_size: int | None) -> int:
+    """Rows to score at once. A batch of inputs that could be trained on is known to fit in memory."""
+    return VALIDATION_BATCH if rows.is_table else batch_size or suited_batch_size(len(rows.x))

@@ -1,5 +1,6 @@
 """Moving rows to a device, within what the device can hold."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,19 +14,23 @@ def map_tensors(function: Callable[[Tensor], Tensor], x: Any) -> Any:
     """``x`` with ``function`` applied to each tensor in it, however they are nested."""
     if isinstance(x, Tensor):
         return function(x)
+    if not isinstance(x, Mapping | list | tuple):
+        return x
+    old = list(x.values() if isinstance(x, Mapping) else x)
+    new = [map_tensors(function, part) for part in old]
+    if all(map(operator.is_, old, new)):  # so that a user's own container reaches their module
+        return x
     if isinstance(x, Mapping):
-        return {key: map_tensors(function, value) for key, value in x.items()}
-    if isinstance(x, list | tuple):
-        parts = [map_tensors(function, part) for part in x]
-        return type(x)(*parts) if hasattr(x, "_fields") else type(x)(parts)
-    return x
+        return dict(zip(x, new, strict=True))
+    return type(x)(*new) if hasattr(x, "_fields") else type(x)(new)
 
 
 def to_device(x: Any, device: torch.device) -> Any:
     """A tensor, or any collection of them, on the device. For MPS, float64 becomes float32."""
     if not isinstance(x, Tensor):
-        nested = isinstance(x, Mapping | list | tuple) or not hasattr(x, "to")
-        return map_tensors(lambda tensor: to_device(tensor, device), x) if nested else x.to(device)
+        if hasattr(x, "to"):  # such as a graph
+            return x.to(device)
+        return map_tensors(lambda tensor: to_device(tensor, device), x)
     if x.device == device:
         return x
     if device.type == "mps" and x.dtype == torch.float64:

@@ -3,6 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+
+from odrl_torch.nn.sparsity import count_nonzero
+from odrl_torch.training.run import by_member
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -15,6 +19,14 @@ def log_histogram(trainer: "Trainer", name: str, values: Any) -> None:
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
             logger.experiment.add_histogram(name, values, trainer.global_step, bins="tensorflow", max_bins=60)
+
+
+def sparsity_figures(model: nn.Module) -> dict[str, Tensor]:
+    """The number of non-zero parameters and the share of zeros, as means over the members."""
+    parameters = by_member(model, model.parameters())
+    nonzero = count_nonzero(parameters).float().mean()
+    size = sum(tensor[0].numel() for tensor in parameters)
+    return {"sparsity/nonzero": nonzero, "sparsity/zero_share": 1 - nonzero / size}
 
 
 def log_nuisances(trainer: "Trainer", nuisances: "Nuisances") -> None:

@@ -10,20 +10,33 @@ from torch import Tensor, nn
 
 from odrl_torch.errors import InputError, warn
 from odrl_torch.nn.stacked import StackedLinear
+from odrl_torch.training.best import KeepBest
+
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
-def linear_layers(model: nn.Module) -> list[nn.Module]:
-    """The model's linear layers, in the order in which they were defined."""
-    layers = [layer for layer in model.modules() if isinstance(layer, nn.Linear | StackedLinear)]
+def weighted_layers(model: nn.Module) -> list[nn.Module]:
+    """The model's linear and convolutional layers, in the order in which they were defined."""
+    layers = [
+        layer for layer in model.modules() if isinstance(layer, (nn.Linear, StackedLinear, *_CONVOLUTIONS))
+    ]
     if not layers:
-        raise InputError(f"This callback acts on linear layers, but {type(model).__name__} has none.")
+        raise InputError(
+            f"This callback acts on linear and convolutional layers, but {type(model).__name__} has none."
+        )
     return list(layers)
+
+
+def parameter_names(model: nn.Module, parameters: Iterable[Tensor]) -> list[str]:
+    """Their keys in the model's ``state_dict``."""
+    names = {id(parameter): name for name, parameter in model.named_parameters()}
+    return [names[id(parameter)] for parameter in parameters]
 
 
 def by_member(model: nn.Module, parameters: Iterable[Tensor]) -> list[Tensor]:
     """Views of the parameters with a leading member axis, which has length 1 for an ordinary model."""
     stacked = any(isinstance(layer, StackedLinear) for layer in model.modules())
-    return [p.detach() if stacked else p.detach().view(1, *(p.shape or (1,))) for p in parameters]
+    return [p.detach() if stacked else torch.atleast_1d(p.detach()).unsqueeze(0) for p in parameters]
 
 
 def total_steps(trainer: Trainer) -> int:
@@ -36,19 +49,29 @@ def total_steps(trainer: Trainer) -> int:
     return int(steps)
 
 
-def forget_best(trainer: Trainer) -> None:
+def forget_best(trainer: Trainer, warming_up: bool = False) -> None:
     """Make checkpointing and early stopping forget their best scores, which an unfinished net earned.
 
     Checkpoints already written stay until a later one displaces them, as any later one now will.
+    ``KeepBest`` judges a warm-up by its own loss, so it need not forget on that account.
     """
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, EarlyStopping):
-            callback.best_score = torch.tensor(math.inf if callback.mode == "min" else -math.inf)
-            callback.wait_count = 0
+        if isinstance(callback, KeepBest) and not warming_up:
+            callback.forget()
+        elif isinstance(callback, EarlyStopping):
+            callback.load_state_dict(
+                callback.state_dict() | {"best_score": _worst(callback), "wait_count": 0}
+            )
         elif isinstance(callback, ModelCheckpoint) and callback.monitor and callback.best_k_models:
-            worst = torch.tensor(math.inf if callback.mode == "min" else -math.inf)
-            callback.best_k_models = dict.fromkeys(callback.best_k_models, worst)
-            callback.kth_value = callback.best_model_score = worst
+            worst = _worst(callback)
+            scores = {"best_k_models": dict.fromkeys(callback.best_k_models, worst)}
+            callback.load_state_dict(
+                callback.state_dict() | scores | {"kth_value": worst, "best_model_score": worst}
+            )
+
+
+def _worst(callback: EarlyStopping | ModelCheckpoint) -> Tensor:
+    return torch.tensor(math.inf if callback.mode == "min" else -math.inf)
 
 
 def warn_if_best_is_forgotten(trainer: Trainer) -> None:

@@ -37,14 +37,14 @@ class StubTrainer:
     """The part of a Trainer that a step reads. A real one refuses the meta device."""
 
     estimated_stepping_batches, accumulate_grad_batches, global_step = 20, 1, 0
-    callbacks = ()
+    callbacks, gradient_clip_val = (), None
 
 
 def test_a_whole_run_of_the_second_stage_needs_no_value_and_no_cpu_tensor():
     """Meta tensors have no values to read, and refuse to mix with CPU tensors."""
     module, rows, trainer = ODRLModule(10, **STACK), rows_of(), StubTrainer()
     module.net.scaler.fit_(rows.x)
-    module.to("meta")._trainer = trainer
+    module.to("meta").trainer = trainer
     trainer.train_dataloader = Batches(rows.to(torch.device("meta")), np.arange(64), 16, 0, None)
     configured = module.configure_optimizers()
     trainer.optimizers = [optimizer] = [configured["optimizer"]]

@@ -1,0 +1,205 @@
+"""Covariates that are not a table, such as images and tokens. They reach a user's module untouched."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data.frames import as_native, find_columns
+from odrl_torch.errors import InputError, check_number
+
+if TYPE_CHECKING:  # torch is slow to import, and a table needs none of it
+    from odrl_torch.data.sources import ArraySource, DatasetSource
+
+
+class Part(NamedTuple):
+    """One tensor of a batch: its key ("" for a lone tensor), its type, and the shape of one row."""
+
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}{': ' * bool(self.name)}{self.dtype} {('rows', *self.shape)}".replace("'", "")
+
+    @property
+    def kind(self) -> tuple[str, bool, int]:
+        """What new rows must share. Sizes may differ, as between texts that are padded apart."""
+        return self.name, "float" in self.dtype, len(self.shape)
+
+
+@dataclass(frozen=True)
+class InputSchema:
+    """What the module was given in the fit.
+
+    Attributes:
+        parts: The tensors of a batch.
+        names: The columns, where X was a data frame.
+        collated: Whether the user's own function put the batches together.
+        collate_fn: That function, which is not saved.
+        num_workers: The processes that read a Dataset, which are not saved.
+    """
+
+    parts: tuple[Part, ...]
+    names: tuple[str, ...] = ()
+    collated: bool = False
+    collate_fn: Callable[[list[Any]], Any] | None = field(default=None, compare=False, repr=False)
+    num_workers: int = field(default=0, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.parts)) or "batches without tensors"
+
+    def read(self, X: Any) -> "ModuleInputs":
+        """New rows, which must be of the fit's kind."""
+        if self.names and isinstance(X, pd.DataFrame):
+            X = X.iloc[:, find_columns(list(self.names), list(X.columns), "X")]
+        if _is_dataset(X) or (self.collated and isinstance(X, list)):
+            if self.collated and self.collate_fn is None:
+                raise InputError(
+                    "This policy was fitted with a collate_fn, which is not saved. "
+                    "Pass DataLoader(dataset, collate_fn=...) in place of the dataset."
+                )
+            inputs = read_inputs(X, self.collate_fn, self.num_workers)
+        else:
+            inputs = read_inputs(X)
+        if [part.kind for part in inputs.schema.parts] != [part.kind for part in self.parts]:
+            raise InputError(
+                f"The module was fitted on {self}, but X gives {inputs.schema}. "
+                "Prepare new rows as the training rows were prepared."
+            )
+        return replace(inputs, schema=self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The schema as JSON values."""
+        parts = [{"name": name, "dtype": dtype, "shape": list(shape)} for name, dtype, shape in self.parts]
+        return {"inputs": parts, "names": list(self.names), "collated": self.collated}
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "InputSchema":
+        """The inverse of ``to_dict``."""
+        parts = (Part(part["name"], part["dtype"], tuple(part["shape"])) for part in state["inputs"])
+        return cls(tuple(parts), tuple(state["names"]), state["collated"])
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleInputs:
+    """Some rows of a source. Only their numbers are held, so taking rows copies no input."""
+
+    source: "ArraySource | DatasetSource"
+    rows: np.ndarray
+    schema: InputSchema
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def table(self) -> None:
+        """There are no columns."""
+
+    def take(self, rows: np.ndarray | slice) -> "ModuleInputs":
+        """The given rows, by index, mask or slice."""
+        return replace(self, rows=self.rows[rows])
+
+    def load(self, batches: Iterable[np.ndarray], seed: int = 0) -> Iterator[Any]:
+        """What the module is given for each batch of row numbers."""
+        return self.source.load([self.rows[batch] for batch in batches], seed)
+
+    def row_hashes(self) -> np.ndarray | None:
+        """One uint64 a row, from one pass over the source, or None where rows cannot be recognised."""
+        return None if self.source.hashes is None else self.source.hashes[self.rows]
+
+
+def is_module_input(X: Any) -> bool:
+    """Whether X cannot be a table: a Dataset, an array of three axes or more, or a dict of arrays."""
+    if isinstance(X, Mapping):
+        return any(getattr(value, "ndim", 0) > 1 or isinstance(value, Mapping) for value in X.values())
+    lazy = isinstance(X, ModuleInputs) or _is_dataset(X) or _is_torch(X, "DataLoader")
+    return lazy or getattr(X, "ndim", 0) > 2
+
+
+def read_inputs(X: Any, collate_fn: Callable | None = None, num_workers: int = 0) -> ModuleInputs:
+    """Check X, and read its first rows to see what they are.
+
+    Example:
+        >>> print(read_inputs({"scan": np.zeros((5, 8, 8), "f"), "age": np.arange(5)}).schema)
+        age: int64 (rows,), scan: float32 (rows, 8, 8)
+    """
+    from odrl_torch.data.sources import ArraySource, DatasetSource, leaves
+
+    if isinstance(X, ModuleInputs):
+        return X
+    check_number("num_workers", num_workers, 0, integer=True)
+    source: ArraySource | DatasetSource
+    if _is_torch(X, "DataLoader"):
+        _check_loader(X)
+        own = None if X.collate_fn is sys.modules["torch"].utils.data.default_collate else X.collate_fn
+        collate_fn, num_workers = collate_fn or own, num_workers or X.num_workers
+        source = DatasetSource(_checked_dataset(X.dataset), collate_fn, num_workers, X.worker_init_fn)
+    elif _is_dataset(X) or collate_fn is not None:
+        source = DatasetSource(_checked_dataset(X), collate_fn, num_workers)
+    else:
+        source = ArraySource(_checked_arrays("X", X))
+        if len({len(array) for _, array in leaves(source.arrays)}) > 1:
+            counts = ", ".join(f"{name} has {len(array):,}" for name, array in leaves(source.arrays))
+            raise InputError(f"The tensors of X must have the same number of rows, but {counts}.")
+    rows = np.arange(len(source))
+    if not len(rows):
+        raise InputError("X has no rows.")
+    batch = next(source.load([rows[:2]]))
+    parts = tuple(
+        Part(name, str(value.dtype).removeprefix("torch."), tuple(value.shape[1:]))
+        for name, value in leaves(batch)
+        if hasattr(value, "dtype")
+    )
+    names = tuple(map(str, X.columns)) if isinstance(X, pd.DataFrame) else ()
+    return ModuleInputs(
+        source, rows, InputSchema(parts, names, collate_fn is not None, collate_fn, num_workers)
+    )
+
+
+def _is_torch(X: Any, name: str) -> bool:
+    data = sys.modules.get("torch.utils.data")
+    return data is not None and isinstance(X, getattr(data, name))
+
+
+def _is_dataset(X: Any) -> bool:
+    """torch asks only for a length and items, so a Dataset need not derive from its class."""
+    indexed = hasattr(X, "__len__") and hasattr(X, "__getitem__")
+    tabular = isinstance(X, Sequence | Mapping) or any(hasattr(X, name) for name in ("shape", "__array__"))
+    return _is_torch(X, "Dataset") or (indexed and not tabular)
+
+
+def _check_loader(loader: Any) -> None:
+    if loader.batch_sampler is None or not _is_torch(loader.batch_sampler, "BatchSampler"):
+        raise InputError("A DataLoader given as X must have a batch_size. Otherwise pass its dataset.")
+    if not _is_torch(loader.batch_sampler.sampler, "SequentialSampler"):
+        raise InputError(
+            "Rows of X are matched with y by position, but this DataLoader shuffles or samples them. "
+            "Leave out shuffle= and sampler=: training shuffles the rows itself."
+        )
+
+
+def _checked_dataset(dataset: Any) -> Any:
+    if _is_torch(dataset, "IterableDataset") or not hasattr(dataset, "__len__"):
+        raise InputError(
+            f"Cross-fitting reads rows by number, so X must be a map-style Dataset with a length, but got "
+            f"{type(dataset).__name__}. Give it __getitem__ and __len__."
+        )
+    return dataset
+
+
+def _checked_arrays(name: str, values: Any) -> Any:
+    if isinstance(values, Mapping) and values:
+        return {key: _checked_arrays(f"{name}[{key!r}]", value) for key, value in values.items()}
+    if isinstance(values, sys.modules["torch"].Tensor) and values.ndim:
+        return values
+    array = values if isinstance(values, np.ndarray) else np.asarray(as_native(name, values))
+    if array.dtype.kind not in "biuf" or not array.ndim:
+        raise InputError(
+            f"{name} goes to the module as it is, so it must be numbers with a row for each subject, but "
+            f"got {type(values).__name__} of type {array.dtype} and shape {array.shape}. Encode it first."
+        )
+    return array

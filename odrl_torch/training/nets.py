@@ -1,0 +1,181 @@
+"""How a user's own module is called, trained and made to decide. It needs torch alone."""
+
+import hashlib
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.nn.schedule import batch_size_for
+from odrl_torch.training.devices import map_tensors
+
+BUILT_IN_RATE = 0.04
+_RATE_SCALE = 0.4
+_LARGEST_BATCH = 64  # of images or texts, which cost far more memory than rows of a table
+_FEWEST_STEPS, _EPOCHS = 400, 10
+
+
+def net_output(net: nn.Module, x: Any) -> Tensor:
+    """The net's one number a row, of shape (rows,).
+
+    A dict is passed whole, unless its keys name the net's arguments, as with Hugging Face's models.
+    """
+    spread = isinstance(x, Mapping) and _names_arguments(type(net), tuple(x))
+    output = net(**x) if spread else net(x)
+    output = getattr(output, "logits", output)
+    rows = x.shape[0] if isinstance(x, Tensor) and x.ndim > 1 else None
+    if not isinstance(output, Tensor):
+        found = f"a {type(output).__name__}"
+    elif output.ndim == 0 and rows in (None, 1):  # a bare squeeze() of a single row
+        return output.reshape(1)
+    elif (
+        output.ndim == 0
+        or output.shape[1:] not in ((), (1,))
+        or (rows is not None and output.shape[0] != rows)
+    ):
+        found = f"shape {tuple(output.shape)}" + ("" if rows is None else f" for {rows} rows")
+    else:
+        return output.reshape(-1)
+    raise InputError(
+        f"A module must return one number a row, but {type(net).__name__} gave {found}. "
+        "End it with one linear output."
+    )
+
+
+def in_precision(x: Any, dtype: torch.dtype) -> Any:
+    """Floats in the net's own type, since NumPy's are doubles. Integers stay as they are."""
+    return map_tensors(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor, x)
+
+
+def suited_rate(net: nn.Module) -> float:
+    """Adam moves every weight by about the rate, so a larger net needs a smaller one.
+
+    This gives 0.003 for a small CNN, 1e-4 for a ResNet-18 and 4e-5 for BERT, near their customary rates.
+    """
+    size = sum(p.numel() for p in net.parameters() if p.requires_grad and not nn.parameter.is_lazy(p))
+    return min(BUILT_IN_RATE, _RATE_SCALE / max(size, 1) ** 0.5)
+
+
+def suited_batch_size(n_rows: int) -> int:
+    """Batch norm needs several rows, however small the study."""
+    return max(4, min(_LARGEST_BATCH, batch_size_for(n_rows)))
+
+
+def suited_steps(n_rows: int, batch_size: int) -> int:
+    """A generous run, since the best weights on held-out rows are kept."""
+    return max(_FEWEST_STEPS, _EPOCHS * n_rows // batch_size)
+
+
+def check_trainable(net: Any, name: str) -> None:
+    """Refuse anything but a module with something to learn."""
+    if not isinstance(net, nn.Module):
+        raise InputError(f"{name} must be an instance of torch.nn.Module, but got {net!r}.")
+    if not any(parameter.requires_grad for parameter in net.parameters()):
+        raise InputError(f"{name} has no trainable parameter. Unfreeze its last layer at least.")
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse a ready optimiser, which is tied to weights other than those that will be trained."""
+    if optimizer is not None and not callable(optimizer):
+        raise InputError(
+            "optimizer must make an optimiser from parameters, such as "
+            f"functools.partial(torch.optim.SGD, lr=0.01), but got {type(optimizer).__name__}."
+        )
+
+
+def wake(net: nn.Module) -> nn.Module:
+    """Make a net ready to train. Pretrained ones come wholly in eval mode; a mixture of modes is kept."""
+    if not any(layer.training for layer in net.modules()):
+        net.train()
+    rest_frozen_norms(net)
+    return net
+
+
+def rest_frozen_norms(net: nn.Module) -> None:
+    """A frozen batch norm would go on changing, through its running statistics."""
+    for layer in net.modules():
+        weights = (
+            list(layer.parameters(recurse=False)) if getattr(layer, "track_running_stats", False) else []
+        )
+        if weights and not any(weight.requires_grad for weight in weights):
+            layer.eval()
+
+
+def training_modes(net: nn.Module) -> list[bool]:
+    """Whether each layer is in training mode."""
+    return [layer.training for layer in net.modules()]
+
+
+def set_training_modes(net: nn.Module, modes: list[bool]) -> None:
+    """The inverse of ``training_modes``."""
+    for layer, mode in zip(net.modules(), modes, strict=False):
+        layer.training = mode
+
+
+@contextmanager
+def deciding(net: nn.Module) -> Iterator[None]:
+    """Turn off dropout, batch statistics and gradients for a while."""
+    modes = training_modes(net)
+    net.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        set_training_modes(net, modes)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed dropout and augmentation, and then give the caller's generators back."""
+    indexes = [torch.empty(0, device=device).device.index] if device.type == "cuda" else []
+    with torch.random.fork_rng(indexes):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in indexes)):
+            generator.manual_seed(seed)
+        yield
+
+
+def warn_about_embeddings(net: nn.Module) -> None:
+    """For a net that is about to be given standardised columns."""
+    if any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules()):
+        warn(
+            f"{type(net).__name__} has an embedding, but X is taken for a table and standardised, which "
+            "turns ids into meaningless fractions. Pass standardize=False to give it X as it is.",
+            DataWarning,
+        )
+
+
+def weights_digest(net: nn.Module) -> str:
+    """Tells apart two modules whose layers, weights or frozen parts differ."""
+    digest = hashlib.sha256(repr((net, [p.requires_grad for p in net.parameters()])).encode())
+    for value in net.state_dict().values():
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
+            digest.update(value.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def described(value: Any) -> str:
+    """A setting in words that another process would spell the same, which ``repr`` of a function is not."""
+    if isinstance(value, partial):
+        return f"{described(value.func)}{described([*value.args, value.keywords])}"
+    if isinstance(value, Mapping):
+        return str({key: described(part) for key, part in value.items()})
+    if isinstance(value, list | tuple):
+        return str([described(part) for part in value])
+    if inspect.isfunction(value):
+        constants = [part for part in value.__code__.co_consts if not inspect.iscode(part)]
+        return f"{value.__qualname__}{value.__code__.co_names}{constants}"
+    plain = value is None or isinstance(value, int | float | str | type)
+    return str(value) if plain else type(value).__name__
+
+
+@cache
+def _names_arguments(kind: type[nn.Module], keys: tuple[str, ...]) -> bool:
+    _, *arguments = inspect.signature(kind.forward).parameters.values()
+    names = {argument.name for argument in arguments}
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return len(arguments) > 1 and arguments[0].name in keys and (takes_any or names >= set(keys))
