@@ -1,4 +1,4 @@
-"""What a cell means: a gap, a number or a label. Files and data frames share these readings."""
+"""What a cell means: a missing value, a number or a label. Files and data frames share these readings."""
 
 import datetime
 import numbers
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.errors import InputError, warn
+from odrl_torch.errors import DataWarning, InputError, warn
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
-# These are gaps among numbers only: among labels, "None" may be an arm and "-" a test result.
+# These mean missing among numbers only: among labels, "None" may be an arm and "-" a test result.
 NUMERIC_GAPS = GAPS | {
     "none",
     "missing",
@@ -28,8 +28,14 @@ NUMERIC_GAPS = GAPS | {
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
 _DRESSED_NUMBER = re.compile(r"[-+(<>]?[$£€¥]? ?-?\d[\d.,' ]*(%|[$£€¥]|[a-z/]{1,6})?[)-]?", re.IGNORECASE)
-_MANY_NUMBERS = 20  # more distinct numbers than a set of labels is likely to hold
+MANY_NUMBERS = 20  # more distinct numbers than a set of labels is likely to hold
+# These two search a column's texts, each between two NULs.
+_LEADING_ZERO = re.compile(r"\0\s*([+-]?0[0-9][0-9.,]*)\s*\0")
+_QUANTITY = re.compile(r"\0\s*([+-]0[0-9]+|[+-]?[0-9]*[.,][0-9]+)\s*\0")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2013\u2014\u2212"), "-")
+_MARKED_NUMBER = re.compile(r"(?:(?<!\S)[-.])?\d+(?:\.\d+)*")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -48,7 +54,7 @@ def as_text(value: Any) -> str:
 
 
 def as_number(value: Any) -> float | None:
-    """The number in a cell, NaN for a gap, or None where it holds something else."""
+    """The number in a cell, NaN if it is missing, or None where it holds something else."""
     if isinstance(value, numbers.Real | Decimal | np.bool_):
         return float(value)
     text = as_text(value).casefold().replace("\u2212", "-")
@@ -92,7 +98,7 @@ def distinct(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
 def read_numbers(
     name: str, cells: pd.Series, parse: Callable[[Any], float | None] = as_number
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells as float64 with NaN for gaps, and a mask of the cells that are neither number nor gap."""
+    """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
     if cells.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {name} must hold real numbers.")
     if cells.dtype.kind in "biuf":
@@ -102,12 +108,15 @@ def read_numbers(
     return np.array(found, np.float64)[codes], np.array([number is None for number in found])[codes]
 
 
-def refuse_words(name: str, cells: pd.Series, words: np.ndarray, remedy: str = "") -> None:
+def refuse_words(name: str, cells: pd.Series, words: np.ndarray, *, may_be_labels: bool = False) -> None:
     """Refuse a column of numbers if ``words`` marks any of its cells."""
     if words.any():
         raise InputError(
             f"{name} should hold numbers, but has text such as {listed(cells[words].unique()[:3])} in "
-            f"{located(words, cells)}. Correct those cells, or mark them as missing (--missing).{remedy}"
+            f"{located(words, cells)}. Correct those cells, or mark them as missing."
+            + " If it holds labels, make it categorical."
+            * may_be_labels,
+            remedies=("missing", "categorical") if may_be_labels else ("missing",),
         )
 
 
@@ -118,12 +127,48 @@ def refuse_stray_words(name: str, cells: pd.Series, numbers: np.ndarray, words: 
     # Such as 12%, $5 and 70 kg.
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) and not is_date(text) for text in texts)
     distinct_numbers = len(np.unique(present)) + dressed * (dressed > len(texts) / 2)
-    if len(present) >= words.sum() or distinct_numbers > _MANY_NUMBERS:
-        refuse_words(name, cells, words, " If it holds labels, make it categorical (--categorical).")
+    if len(present) >= words.sum() or distinct_numbers > MANY_NUMBERS:
+        refuse_words(name, cells, words, may_be_labels=True)
+
+
+def leading_zero(cells: pd.Series) -> str | None:
+    """The first cell that is written with a leading zero, such as "007" or "08.5", if there is one."""
+    found = cells.dtype.kind in "OSU" and _LEADING_ZERO.search(_joined(cells))
+    return found[1] if found else None
+
+
+def are_codes(cells: pd.Series) -> bool:
+    """Whether the cells are codes: some digits have a leading zero, and nothing is plainly a quantity.
+
+    Example:
+        >>> are_codes(pd.Series(["00731", "48210"])), are_codes(pd.Series(["07", "12.5"]))
+        (True, False)
+    """
+    return leading_zero(cells) is not None and not _QUANTITY.search(_joined(cells))
+
+
+def warn_if_codes(name: str, cells: pd.Series) -> None:
+    """Warn where a column that is read as a quantity has leading zeros."""
+    if example := leading_zero(cells):
+        warn(
+            f"{name} is read as a quantity, but has leading zeros, as in {example!r}. If it holds codes, "
+            "make it categorical when fitting.",
+            DataWarning,
+            remedies=("categorical",),
+            topic=f"leading zeros in {name}",
+        )
+
+
+def _joined(cells: pd.Series) -> str:
+    values = cells.tolist()
+    try:
+        return "\0".join(["", *values, ""])
+    except TypeError:
+        return "\0".join(["", *(as_text(value) for value in values if isinstance(value, str | bytes)), ""])
 
 
 def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each cell's index among the sorted labels (-1 for a gap), and those labels.
+    """Each cell's index among the sorted labels (-1 where missing), and those labels.
 
     Spellings that differ only in letter case become the commonest of them, unless the column is
     categorical, whose levels are taken to be deliberate.
@@ -143,11 +188,43 @@ def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     if merged:
         warn(
             f"{name} has labels that differ from others only in letter case ({listed(sorted(merged))}), and "
-            "they were read as the same. To keep them apart, make the column categorical (--categorical)."
+            "they were read as the same. To keep them apart, make the column categorical.",
+            DataWarning,
+            remedies=("categorical",),
+            topic=f"letter case in {name}",
         )
+    _warn_of_lookalikes(name, [label for label in chosen.values() if isinstance(label, str)])
     order = sorted(chosen, key=lambda key: label_order(chosen[key]))
     position = {key: i for i, key in enumerate(order)}
     return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [chosen[key] for key in order]
+
+
+def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
+    """They are not merged, since a mark can be the whole difference, as between C and C#."""
+    signed = any("+" in label for label in labels)  # beside the grade A+, A- is no slip for A
+    first: dict[str, str] = {}
+    pairs = []
+    for label in labels:
+        bare = _bare(label, signed)
+        if bare and (twin := first.setdefault(bare, label)).casefold() != label.casefold():
+            pairs.append((twin, label))
+    if pairs:
+        shown = "; ".join(f"{twin!r} and {label!r}" for twin, label in pairs[:4])
+        warn(
+            f"{name} has labels that differ only in punctuation, spacing, accents or character width "
+            f"({shown}), and they were read as different. If they mean the same, spell them alike.",
+            DataWarning,
+            topic=f"lookalike labels in {name}",
+        )
+
+
+def _bare(label: str, signed: bool) -> str:
+    """A label without what is easily mistyped. Its numbers stay, so -1.5, 1-5 and 15 all differ."""
+    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", label).casefold()).translate(_DASHES)
+    sign = "-" * (signed and text.endswith("-"))
+    numbers = _MARKED_NUMBER.findall(text)
+    letters = (char for char in text if not unicodedata.category(char).startswith(("P", "Z", "Sk", "Cf")))
+    return " ".join(["".join(letters) + sign, *numbers])
 
 
 def label_order(label: Any) -> tuple[bool, Any, str]:

@@ -74,7 +74,7 @@ def load_rhc(
         raise InputError(f"{table.path} is not the RHC study: {outcome!r} should hold only 'Yes' and 'No'.")
     X = frame.drop(columns=[treatment, outcome])
     if "cat2" in X:
-        X["cat2"] = X["cat2"].fillna("None")  # no second diagnosis, which is not a gap
+        X["cat2"] = X["cat2"].fillna("None")  # no second diagnosis, which is not a missing value
     return RHC(X, (frame[outcome] == "No").astype(int).rename("alive at 30 days"), frame[treatment])
 
 

@@ -1,1 +1,1 @@
-"""Tables in files: delimited text, Excel, Parquet and Stata."""
+"""Tables in files: delimited text, spreadsheets, Parquet, Feather, JSON Lines, Stata, SPSS and SAS."""

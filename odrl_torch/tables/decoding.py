@@ -13,19 +13,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from odrl_torch.data.limits import MAX_LINE_BYTES
-from odrl_torch.errors import InputError, warn
+from odrl_torch.errors import DataWarning, InputError, warn
 
-_BLOCK = 2**20
+_BLOCK = 2**22  # characters: enough to hide the cost of starting a parser on each block
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = {  # UTF-32 first, since its mark begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
 }
-_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+# A letter in UTF-8, a run of bytes as in Cyrillic or Chinese, or a byte that Windows-1252 lacks.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _REMEDY = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252, cp1251, gbk or shift_jis)."
 
 
@@ -33,57 +31,61 @@ _REMEDY = "Save it as UTF-8, or name its encoding with --encoding (such as cp125
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, unpacked if they are compressed."""
     with path.open("rb") as file:
-        start = file.read(8)
-        file.seek(0)
-        unpack = next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None)
+        unpack = next(
+            (opener for magic, opener in _COMPRESSED.items() if file.peek().startswith(magic)), None
+        )
         try:
             yield file if unpack is None else unpack(file)
         except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
             raise InputError(f"{path} is truncated or damaged, and cannot be unpacked: {error}.") from error
 
 
-def read_lines(path: Path, encoding: str | None = None, remedy: str = _REMEDY) -> Generator[str, None, None]:
-    """The file's lines, with their endings.
+def read_lines(
+    path: Path, encoding: str | None = None, remedy: str = _REMEDY, *, first: int = 1
+) -> Generator[str, None, None]:
+    """The file's lines, in blocks: the ``first`` few as one string, and then many at a time.
 
     Without ``encoding``, a byte-order mark decides. Text without one is UTF-8, unless its first letters
     outside ASCII are not UTF-8 and could be Windows-1252.
     """
     with open_bytes(path) as file:
-        start = file.read(_BLOCK)
+        start = file.read(2**20)
         file.seek(0)
-        encoding = _checked(encoding) or _marked_encoding(start)
-        # Latin-1 keeps the bytes, so that the choice can wait for the first line that needs it.
-        text = io.TextIOWrapper(file, encoding or "latin-1", newline="")
-        guess, number = None, 0
+        encoding = encoding or _marked_encoding(start)
         try:
-            while line := text.readline(MAX_LINE_BYTES):
-                number += 1
-                if len(line) == MAX_LINE_BYTES:
-                    raise InputError(
-                        f"Line {number} of {path} is over the limit of {MAX_LINE_BYTES >> 20} MiB."
-                    )
-                if encoding is None and not line.isascii():
-                    line, guess = _decode(
-                        line.encode("latin-1"), guess, start, f"Line {number} of {path}", remedy
-                    )
-                yield line.lstrip("\ufeff")
+            # Latin-1 keeps the bytes, so that the choice can wait for the first line that needs it.
+            text = io.TextIOWrapper(file, encoding or "latin-1", newline="")
+        except LookupError as error:
+            raise InputError(f"encoding must be a name such as cp1252, but got {encoding!r}.") from error
+        guess, offset = None, 0
+        try:
+            block = "".join(text.readline(MAX_LINE_BYTES) for _ in range(first))
+            while block:
+                if len(block) >= MAX_LINE_BYTES and max(map(len, block.splitlines())) >= MAX_LINE_BYTES:
+                    where = _line_at(path, file.tell() - MAX_LINE_BYTES // 2)
+                    raise InputError(f"{where} is over the limit of {MAX_LINE_BYTES >> 20} MiB.")
+                end = offset + len(block)
+                if encoding is None and not block.isascii():
+                    block, guess = _decode(block.encode("latin-1"), guess, start, path, offset, remedy)
+                yield block.replace("\ufeff", "")
+                block, offset = text.read(_BLOCK) + text.readline(MAX_LINE_BYTES), end
         except UnicodeError as error:
+            unread = len(error.object) - error.start if isinstance(error, UnicodeDecodeError) else file.tell()
             raise InputError(
-                f"{path} is not {encoding} text, from line {number + 1} or later. {remedy}"
+                f"{_line_at(path, file.tell() - unread)} is not {encoding} text. {remedy}"
             ) from error
 
 
-def _checked(encoding: str | None) -> str | None:
-    try:
-        "a".encode(encoding or "ascii")
-    except LookupError as error:
-        raise InputError(f"encoding must be a name such as utf-8 or cp1252, but got {encoding!r}.") from error
-    return encoding
+def _line_at(path: Path, offset: int) -> str:
+    with open_bytes(path) as file:
+        blocks = (file.read(min(_BLOCK, offset - done)) for done in range(0, offset, _BLOCK))
+        breaks = sum(block.count(b"\n") or block.count(b"\r") for block in blocks)
+    return f"Line {breaks + 1} of {path}"
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if start.startswith(marks):
             return encoding
     even, odd = start[:200:2].count(0), start[1:200:2].count(0)
     if max(even, odd) > len(start[:200]) / 4 and min(even, odd) == 0:
@@ -91,22 +93,26 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _decode(line: bytes, guess: str | None, start: bytes, where: str, remedy: str) -> tuple[str, str]:
-    """A line of unmarked text, and the encoding that the rest of the file must share."""
+def _decode(
+    block: bytes, guess: str | None, start: bytes, path: Path, offset: int, remedy: str
+) -> tuple[str, str]:
+    """Unmarked lines, from byte ``offset`` on, and the encoding that the rest of the file must share."""
+    foreign = _NOT_WESTERN.search(block) if guess == "cp1252" else None
+    position = foreign.start() if foreign else 0
     if guess != "cp1252":
         try:
-            return line.decode("utf-8"), "utf-8"
-        except UnicodeDecodeError:
-            pass
-    evidence = line if guess else line + b"\n" + start
-    if guess == "utf-8" or _UTF8_LETTER.search(evidence) or _NOT_WESTERN.search(evidence):
+            return block.decode("utf-8"), "utf-8"
+        except UnicodeDecodeError as error:
+            position, foreign = error.start, _NOT_WESTERN.search(block + b"\n" + start)
+    if foreign or guess == "utf-8":
+        where = _line_at(path, offset + position)
         raise InputError(
             f"{where} mixes encodings, or is in one that cannot be told from its bytes. {remedy}"
         )
+    text = block.decode("cp1252")
     if guess is None:
-        word = re.findall(r"\w*[^\0-\x7f]\w*", line.decode("cp1252"))[0]
-        message = (
-            f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Is that wrong? {remedy}"
-        )
-        warn(message)
-    return line.decode("cp1252"), "cp1252"
+        word = re.findall(r"\w*[^\0-\x7f]\w*", text[max(0, position - 40) : position + 40])[0]
+        where = _line_at(path, offset + position)
+        message = f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Is that wrong?"
+        warn(f"{message} {remedy}", DataWarning, topic=f"encoding of {path}")
+    return text, "cp1252"

@@ -1,7 +1,7 @@
 """Numbers written with a decimal point or a decimal comma, with or without separators between thousands."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -36,16 +36,18 @@ class Numerals:
             check_choice("decimal", mark, _OTHER)
         self.mark, self._delimiter, self._earlier = mark, delimiter, earlier
 
-    def settle(self, columns: Iterable[pd.Series]) -> None:
-        """Fix the mark if these columns show it. Refuse them if they need one and do not show which."""
+    def settle(self, columns: Iterable[pd.Series], *, firm: bool = True) -> None:
+        """Fix the mark if these columns prove it. If ``firm``, refuse them where it stays in doubt."""
         if self.mark is not None:
             return
         examples: dict[str, str] = {}  # by the mark that a cell proves, or by "?" and the sign in doubt
         for cells in columns:
-            for text, proof in _evidence(cells):
+            for text, proof in _evidence(cells, examples):
                 if proof not in examples:
                     examples[proof] = f"{text!r} (column {cells.name!r}, row {(cells == text).idxmax()})"
         proved = [mark for mark in _OTHER if mark in examples]
+        if not firm and len(proved) != 1:
+            return
         usual = self._earlier or ("," if "?," in examples else ".")
         remedy = "Say which is the decimal mark with --decimal . or --decimal ,"
         if len(proved) == 2:
@@ -61,13 +63,24 @@ class Numerals:
             raise InputError(f"{example} could be a decimal or have a separator between thousands. {remedy}")
 
     def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """The cells as float64 with NaN for gaps, and a mask of the cells that are neither."""
+        """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
         if cells.dtype == object:
             with suppress(TypeError, ValueError):
                 return self._read_plain(cells.to_numpy()), np.zeros(len(cells), bool)
         return cell.read_numbers(
             f"Column {cells.name!r}", cells, lambda value: _number(value, self.mark or ".")
         )
+
+    def find(self, cells: pd.Series, spellings: Sequence[str]) -> np.ndarray:
+        """A mask of the cells that are one of the ``spellings``. -999 is also -999.0 and -999,0."""
+        if cells.dtype.kind in "iuf":
+            numbers = (_number(text, self.mark or ".") or cell.as_number(text) for text in spellings)
+            return np.isin(cells.to_numpy(), np.array([x for x in numbers if x is not None]))
+        codes, values = cell.distinct(f"Column {cells.name!r}", cells)
+        if self.mark == "," or self._delimiter == ";":
+            values = [re.sub(r"(?<=\d),0{1,2}$", "", v) if isinstance(v, str) else v for v in values]
+        marked = np.any([cell.match_labels(values, [text]) == 0 for text in spellings], axis=0)
+        return np.append(marked, False)[codes]
 
     def _read_plain(self, texts: np.ndarray) -> np.ndarray:
         """The usual case at the speed of ``float``. It raises where any cell needs a closer look."""
@@ -90,12 +103,13 @@ def _number(value: Any, mark: str) -> float | None:
     return None if _OTHER[mark] in text or text == "," else cell.as_number(text.replace(",", "."))
 
 
-def _evidence(cells: pd.Series) -> list[tuple[str, str]]:
-    """What some cells of a column say of the decimal mark; nothing if most are not numbers."""
+def _evidence(cells: pd.Series, known: Collection[str]) -> list[tuple[str, str]]:
+    """What a column says of the decimal mark, beyond what is ``known``, unless most are words."""
     if cells.dtype.kind != "O":
         return []
     texts = [value for value in cell.distinct(f"Column {cells.name!r}", cells)[1] if isinstance(value, str)]
-    marked = list(islice((text for text in texts if "." in text or "," in text), _SAMPLE))
+    news = (text for text in texts if text.count(".") > ("." in known) or text.count(",") > ("," in known))
+    marked = list(islice(news, _SAMPLE))
     if not marked:
         return []
     words = sum(_number(text, ".") is None and _number(text, ",") is None for text in texts[:_SAMPLE])

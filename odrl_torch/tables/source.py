@@ -1,76 +1,74 @@
 """What every file format provides, and the layout rules that text files and spreadsheets share."""
 
-import importlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text
-from odrl_torch.errors import InputError, warn
+from odrl_torch.errors import DataWarning, InputError, warn
 
 HEAD_ROWS = 100  # the header must lie within this many rows of the top
 Row = tuple[int, list[Any]]  # a row's number in the file, and its cells
 
+_FRAME_CELLS = 2**21
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 
 
 class Source(ABC):
-    """A file's column names and its raw cells. Frames are indexed by the rows' numbers in the file."""
+    """A file's column names and its cells. Frames are indexed by the rows' numbers in the file."""
 
     path: Path
     names: list[str]  # "" for a column without a name
-    delimiter: str | None = None
+    n_rows: int | None = None  # where the file states it
+    mark: str | None = None  # the decimal mark, which the caller sets once it is known
     empty_rows = 0  # how many were passed over between rows of data
 
     @abstractmethod
-    def frames(self, positions: list[int], n_rows: int) -> Iterator[pd.DataFrame]:
-        """The columns at ``positions``, at most ``n_rows`` at a time."""
+    def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
+        """The columns at ``positions``, some rows at a time. Those in ``text`` are wanted as labels."""
 
-    def n_rows(self) -> int | None:
-        """The number of rows, where the file states it."""
-        return None
+    def labelled(self, positions: list[int]) -> dict[int, int]:
+        """Those of the columns that are stored as numbers but stand for labels, with how many labels."""
+        return {}
+
+    @property
+    def step(self) -> int:
+        """How many rows make a frame."""
+        return min(2**16, _FRAME_CELLS // max(1, len(self.names)))
 
 
 class Grid(Source):
     """A source of plain rows, with titles above the header and empty rows anywhere."""
 
-    header_row: int
-
-    @abstractmethod
-    def _rows(self) -> Iterator[Row]:
-        """Every row of the file."""
-
-    @abstractmethod
-    def _fit_to_header(self, number: int, cells: list[Any]) -> list[Any]:
-        """A row whose length is not the header's, made so."""
-
-    def frames(self, positions: list[int], n_rows: int) -> Iterator[pd.DataFrame]:
-        rows, last = self._data_rows(), []
-        while block := list(islice(rows, n_rows)):
+    def _tabulate(self, rows: Iterable[Row], positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
+        """Frames of the filled ``rows``, which are as long as the header and end the table."""
+        filled, last = self._filled(rows), []
+        while block := list(islice(filled, self.step // 4)):  # these cells are Python objects
             numbers, cells = zip(*block, strict=True)
-            yield pd.DataFrame(np.array(cells, object)[:, positions], index=list(numbers), dtype=object)
+            table = np.array(cells, object)
+            for j in text:  # one string for each label, to save memory
+                codes, labels = pd.factorize(table[:, j])
+                table[:, j] = np.append(labels, None)[codes]
+            yield pd.DataFrame(table[:, positions], index=list(numbers), dtype=object)
             last = block
         self._warn_of_footer(last)
 
-    def _data_rows(self) -> Iterator[Row]:
+    def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
         self.empty_rows = pending = 0
-        width = len(self.names)
-        for number, cells in self._rows():
-            if number <= self.header_row:
-                continue
-            # In a table of one column, a quoted empty cell is a gap and not an empty row.
-            if not any(map(is_filled, cells)) and not (width == 1 and cells == [""]):
+        for number, cells in rows:
+            # In a table of one column, a quoted empty cell is a missing value and not an empty row.
+            if any(map(is_filled, cells)) or (len(self.names) == 1 and cells == [""]):
+                self.empty_rows, pending = self.empty_rows + pending, 0
+                yield number, cells
+            else:
                 pending += 1
-                continue
-            self.empty_rows, pending = self.empty_rows + pending, 0
-            yield number, cells if len(cells) == width else self._fit_to_header(number, cells)
 
     def _warn_of_footer(self, block: list[Row]) -> None:
         if len(block) < 3:
@@ -82,10 +80,8 @@ class Grid(Source):
             text = as_text(cell).casefold()
             remark = _TOTAL.fullmatch(text) or (alone and " " in text)
             if remark and all(row[j] != cell for _, row in block[:-1]):
-                message = (
-                    f"Row {number} of {self.path} says {cell!r}. If it is not a subject's row, delete it."
-                )
-                warn(message)
+                message = f"Row {number} of {self.path} says {cell!r}."
+                warn(f"{message} If it is not a subject's row, delete it.", DataWarning)
                 return
 
 
@@ -113,9 +109,22 @@ def find_header(rows: Sequence[Row], expected: Iterable[str]) -> tuple[int, int]
     return index, ranks[index][0]
 
 
-def import_extra(module: str, extra: str, path: Path) -> ModuleType:
-    """An optional dependency, or a message that says how to install it."""
+def numbered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """The frames, with their rows counted from 1."""
+    start = 1
+    for frame in frames:
+        yield frame.set_axis(range(start, start + len(frame)))
+        start += len(frame)
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Name the file in a reader's error. Libraries report a damaged file with almost any exception."""
     try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(f"Reading {path} needs {module}: pip install 'odrl-torch[{extra}]'.") from error
+        yield
+    except (InputError, MemoryError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300] or type(error).__name__
+        message = f"{path} cannot be read as {kind}, and may be truncated or damaged: {reason}"
+        raise InputError(message) from error

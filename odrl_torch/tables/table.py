@@ -1,9 +1,7 @@
 """A table in a file, read whole or a few rows at a time."""
 
 import os
-import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,52 +10,20 @@ import pandas as pd
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.limits import check_memory, check_width
-from odrl_torch.errors import InputError, suggestion
-from odrl_torch.tables.decoding import open_bytes
+from odrl_torch.errors import InputError
 from odrl_torch.tables.delimited import Delimited
-from odrl_torch.tables.formats import Excel, Parquet, Stata
+from odrl_torch.tables.formats import ReadOptions, open_source
 from odrl_torch.tables.numerals import Numerals
-from odrl_torch.tables.source import Source
+
+__all__ = ["ReadOptions", "TableFile"]
 
 _CHUNK_CELLS = 2**19
 _CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
 _SMALLER = "Fit on a sample of its rows; odrl predict takes a file of any size."
-_UNREAD = {
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or encrypted Excel workbook",
-    rb"\$FL[23]": "an SPSS file",
-    rb"HEADER RECORD\*|\0{12}\xc2\xea\x81": "a SAS file",
-    rb"RD[AX][23]\n|X\n\0\0": "an R data file",
-    rb"ARROW1": "a Feather file",
-    rb"\x80[\x02-\x05]": "a pickle",
-    rb"%PDF": "a PDF",
-    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML",
-    rb"\s*(\[\s*)?\{\s*\"": "JSON",
-}
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """What a file cannot always show by itself. None means that it is detected.
-
-    Attributes:
-        encoding: A text file's character encoding.
-        delimiter: What separates a text file's cells.
-        decimal: The decimal mark, "." or ",".
-        sheet: A workbook's sheet.
-        missing: Further spellings of a missing value, such as -999.
-        fitted_decimal: The decimal mark of the file that the model was fitted on.
-    """
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    missing: Sequence[str] = ()
-    fitted_decimal: str | None = None
 
 
 class TableFile:
-    """A table in a text, Excel, Parquet or Stata file. Rows are indexed by their numbers in the file.
+    """A table in a file, or in a folder of Parquet files. Rows are indexed by their numbers there.
 
     Args:
         path: The file. Its format is told from its contents.
@@ -72,10 +38,11 @@ class TableFile:
         self, path: str | os.PathLike[str], expected: Sequence[str] = (), options: ReadOptions | None = None
     ) -> None:
         self.path, self._options = Path(path).expanduser(), options or ReadOptions()
-        self._source = _open(self.path, expected, self._options)
+        self._source = open_source(self.path, expected, self._options)
         check_width(str(self.path), len(self._source.names))
         self.names = [name or f"Unnamed: {j}" for j, name in enumerate(self._source.names)]
-        self._numerals = Numerals(self._options.decimal, self._source.delimiter, self._options.fitted_decimal)
+        delimiter = self._source.delimiter if isinstance(self._source, Delimited) else None
+        self._numerals = Numerals(self._options.decimal, delimiter, self._options.fitted_decimal)
 
     @property
     def decimal(self) -> str | None:
@@ -91,39 +58,112 @@ class TableFile:
         """The file's own spelling of each wanted column."""
         return [self.names[j] for j in find_columns(wanted, self.names, str(self.path))]
 
-    def read(self, columns: Sequence[str], *, text: Collection[str] = ()) -> pd.DataFrame:
-        """The columns: as float64 where every cell is a number or a gap, unless named in ``text``."""
-        if isinstance(self._source, Delimited):
-            check_memory(f"Reading {self.path}", self.path.stat().st_size, _SMALLER)
-        check_memory(f"Reading {self.path}", 8 * len(columns) * (self._source.n_rows() or 0), _SMALLER)
-        parts: dict[str, list[pd.Series]] = {name: [] for name in columns}
-        wordy, n_rows = set(text), 0
-        for raw in self._raw(list(parts)):
-            chunk = self._parse(raw, wordy)
-            late = [name for name, cells in chunk.items() if name not in wordy and cells.dtype != np.float64]
-            wordy.update(late)
-            if n_rows and late:  # their earlier rows were turned into numbers, so begin again
-                return self._checked(self.read(columns, text=wordy), text)
+    def size(self, columns: Sequence[str]) -> int:
+        """Roughly the bytes that these columns would take in memory."""
+        if self._source.n_rows is None:
+            return self.path.stat().st_size * len(columns) // len(self.names)
+        return 8 * len(columns) * self._source.n_rows
+
+    def read(
+        self, columns: Sequence[str], *, text: Collection[str] = (), scales: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """The columns: as float64 where every cell is a number or missing, unless they hold codes or labels.
+
+        Args:
+            columns: The columns' names.
+            text: Those that are labels in any case.
+            scales: Those, such as a rating, that stay numbers if SPSS or SAS gives them over two labels.
+        """
+        check_memory(f"Reading {self.path}", self.size(columns), _SMALLER)
+        columns = list(dict.fromkeys(columns))
+        parts: dict[str, list[pd.Series]] = {}
+        for first, chunk in self.parts(columns, text=text, scales=scales):
+            if first:
+                parts = {name: [] for name in columns}
             for name, cells in chunk.items():
-                parts[name].append(_shared(cells) if name in wordy else cells)
-            n_rows += len(raw)
-            check_memory(f"Reading {self.path}", 8 * len(parts) * n_rows, _SMALLER)
-        if not n_rows:
+                parts[name].append(cells)
+            n_cells = len(parts) * sum(map(len, parts[columns[0]]))
+            check_memory(f"Reading {self.path}", 8 * n_cells, _SMALLER)
+        index, *rest = (cells.index for cells in parts[columns[0]])
+        index = index.append(rest)
+        joined = {name: _join(parts.pop(name), index) for name in columns}
+        return pd.DataFrame({n: c if n in text else self.checked(c) for n, c in joined.items()}, copy=False)
+
+    def parts(
+        self, columns: Sequence[str], *, text: Collection[str] = (), scales: Collection[str] = ()
+    ) -> Iterator[tuple[bool, dict[str, pd.Series]]]:
+        """Some rows at a time, each column of one type throughout, and whether they are the first rows.
+
+        The file is begun again where a column that has passed for numbers turns out to hold text.
+        """
+        free = [name for name in columns if name not in text]
+        place = dict(zip(find_columns(free, self.names, str(self.path)), free, strict=True))
+        counts = self._source.labelled(list(place))
+        wordy = {*text, *(place[j] for j, count in counts.items() if count <= 2 or place[j] not in scales)}
+        first = late = True
+        while late:
+            first, late = True, False
+            for raw in self._raw(columns, wordy):
+                chunk = self._parse(raw, wordy)
+                found = {name for name, cells in chunk.items() if cells.dtype != np.float64} - wordy
+                wordy |= found
+                if late := bool(found) and not first:
+                    break
+                yield first, chunk
+                first = False
+        if first:
             raise InputError(f"{self.path} has a header but no rows of data.")
-        frame = pd.DataFrame({name: _join(parts.pop(name)) for name in list(parts)}, copy=False)
-        return self._checked(frame, text)
 
     def chunks(
         self, columns: Sequence[str], *, text: Collection[str] = (), verbatim: Sequence[str] = ()
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """A few rows at a time: the columns, which are numbers unless named in ``text``, and ``verbatim``."""
-        for raw in self._raw(list(dict.fromkeys([*columns, *verbatim]))):
-            yield pd.DataFrame(self._parse(raw[list(columns)], text, strict=True)), raw[list(verbatim)]
+        step = min(_CHUNK_ROWS, _CHUNK_CELLS // len(self.names))
+        # A covariate that is also copied is wanted as it is written, but not as its value labels.
+        copied = [name for name in verbatim if name not in columns or isinstance(self._source, Delimited)]
+        for raw in self._raw(list(dict.fromkeys([*columns, *verbatim])), {*text, *copied}):
+            chunk = pd.DataFrame(self._parse(raw[list(columns)], text, strict=True), copy=False)
+            for start in range(0, len(raw), step):
+                rows = slice(start, start + step)
+                yield chunk.iloc[rows], raw[list(verbatim)].iloc[rows]
 
-    def _raw(self, columns: list[str]) -> Iterator[pd.DataFrame]:
-        positions = find_columns(columns, self.names, str(self.path))
-        for frame in self._source.frames(positions, min(_CHUNK_ROWS, _CHUNK_CELLS // len(self.names))):
-            yield frame.set_axis(columns, axis=1)
+    def checked(self, cells: pd.Series) -> pd.Series:
+        """Refuse numbers in the file's own style with stray words, which would later pass for labels."""
+        if cells.dtype.kind != "O" or cells.dtype == "category":
+            return cells
+        title = f"Column {cells.name!r}"
+        codes, values = cell.distinct(title, cells)
+        kinds = pd.Series(values, dtype=object, name=cells.name)
+        if cell.are_codes(kinds):
+            return cells
+        if cell.leading_zero(kinds):  # its first rows may have passed for codes
+            self._numerals.settle([cells])
+        numbers, words = self._numerals.read(kinds)
+        numbers = np.append(numbers, np.nan)[codes]
+        if words.any():
+            coded = pd.Series(
+                pd.Categorical.from_codes(codes, pd.Index(kinds)), cells.index
+            )  # quicker to search
+            cell.refuse_stray_words(title, coded, numbers, np.append(words, False)[codes])
+        elif cell.leading_zero(kinds):
+            cell.warn_if_codes(title, kinds)
+            return pd.Series(numbers, cells.index, name=cells.name)
+        return cells
+
+    def _raw(self, columns: Sequence[str], text: Collection[str]) -> Iterator[pd.DataFrame]:
+        """The source's frames. ``text`` may grow between them."""
+        source, positions = self._source, find_columns(columns, self.names, str(self.path))
+        place = dict(zip(columns, positions, strict=True))
+        as_labels = {place[name] for name in columns if name in text}
+        if isinstance(source, Delimited):
+            free = (source.head[place[name]].rename(name) for name in columns if name not in text)
+            self._numerals.settle(map(self._blank_missing, free), firm=False)
+        source.mark = self.decimal
+        for frame in source.frames(positions, as_labels):
+            if len(frame):
+                yield frame.set_axis(columns, axis=1)
+            source.mark = self.decimal
+            as_labels.update(place[name] for name in columns if name in text)
 
     def _parse(
         self, raw: pd.DataFrame, text: Collection[str], *, strict: bool = False
@@ -131,72 +171,26 @@ class TableFile:
         columns = {name: self._blank_missing(cells) for name, cells in raw.items()}
         free = [c for name, c in columns.items() if name not in text and (strict or c.dtype != "category")]
         self._numerals.settle(free)
-        for cells in free:
+        for cells in (cells for cells in free if cells.dtype != np.float64):
+            title = f"Column {cells.name!r}"
             numbers, words = self._numerals.read(cells)
             if strict:
-                cell.refuse_words(f"Column {cells.name!r}", cells, words)
-            if not words.any():
-                columns[cells.name] = pd.Series(numbers, cells.index, name=cells.name)
+                cell.refuse_words(title, cells, words)
+            if not words.any() and (strict or not cell.are_codes(cells)):
+                cell.warn_if_codes(title, cells)
+                columns[cells.name] = pd.Series(numbers, cells.index, name=cells.name, copy=False)
         return columns
 
     def _blank_missing(self, cells: pd.Series) -> pd.Series:
-        if not self._options.missing:
-            return cells
-        codes, values = cell.distinct(f"Column {cells.name!r}", cells)
-        if self._numerals.mark == "," or self._source.delimiter == ";":  # -999,0 is -999 too
-            values = [re.sub(r"(?<=\d),0{1,2}$", "", v) if isinstance(v, str) else v for v in values]
-        marked = np.any([cell.match_labels(values, [token]) == 0 for token in self._options.missing], axis=0)
-        return cells.mask(np.append(marked, False)[codes])
-
-    def _checked(self, frame: pd.DataFrame, text: Collection[str]) -> pd.DataFrame:
-        """Refuse numbers in the file's own style with stray words, which would later pass for labels."""
-        for name, cells in frame.items():
-            if name not in text and cells.dtype.kind == "O" and cells.dtype != "category":
-                cell.refuse_stray_words(f"Column {name!r}", cells, *self._numerals.read(cells))
-        return frame
+        return (
+            cells.mask(self._numerals.find(cells, self._options.missing)) if self._options.missing else cells
+        )
 
 
-def _open(path: Path, expected: Sequence[str], options: ReadOptions) -> Source:
-    if not path.exists():
-        siblings = os.listdir(path.parent) if path.parent.is_dir() else []
-        raise InputError(f"There is no file {path}.{suggestion(path.name, siblings)}")
-    if not path.is_file():
-        raise InputError(f"{path} is a folder, a pipe or a device, but a file is needed.")
-    with open_bytes(path) as file, path.open("rb") as raw:
-        start = file.read(64)
-        packed = start != raw.read(64)
-    if packed and start.startswith((b"PK\3\4", b"PAR1", b"<stata_dta>")):
-        raise InputError(f"{path} must be unpacked first. Only text files can be read compressed.")
-    for magic, kind in _UNREAD.items():
-        if re.match(magic, start):
-            raise InputError(
-                f"{path} is {kind}, which cannot be read. Export it as CSV, Parquet, xlsx or Stata."
-            )
-    source: Source
-    if start.startswith(b"PK\3\4"):
-        if path.suffix.lower() in (".zip", ".ods"):
-            raise InputError(f"{path} cannot be read as it is. Unzip it, or export it as CSV or xlsx.")
-        source = Excel(path, expected, options.sheet)
-    elif start.startswith(b"PAR1\x15"):
-        source = Parquet(path)
-    elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", start):
-        source = Stata(path)
-    else:
-        source = Delimited(path, expected, options.encoding, options.delimiter)
-    for name, home in (("encoding", Delimited), ("delimiter", Delimited), ("sheet", Excel)):
-        if getattr(options, name) is not None and not isinstance(source, home):
-            raise InputError(f"--{name} does not apply to the format of {path}. Leave it out.")
-    return source
-
-
-def _shared(cells: pd.Series) -> pd.Series:
-    """The cells with one string object for each distinct text, to save memory."""
-    if cells.dtype != object:
-        return cells
-    codes, values = cell.distinct(f"Column {cells.name!r}", cells)
-    return pd.Series(np.array([*values, None], object)[codes], cells.index, object, cells.name)
-
-
-def _join(parts: list[pd.Series]) -> pd.Series:
+def _join(parts: list[pd.Series], index: pd.Index) -> pd.Series:
+    first = parts[0]
+    if first.dtype in (np.float64, object) and all(part.dtype == first.dtype for part in parts):
+        values = np.concatenate([part.to_numpy() for part in parts])
+        return pd.Series(values, index, first.dtype, first.name, copy=False)
     joined = pd.concat(parts)
-    return joined.astype("category") if parts[0].dtype == "category" else joined
+    return joined.astype("category") if first.dtype == "category" else joined

@@ -1,20 +1,25 @@
 import bz2
 import csv
 import gzip
+import json
 import lzma
+import shutil
 import sys
+import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from odrl_torch.data import limits
 from odrl_torch.data.schema import as_covariates
-from odrl_torch.errors import InputError, ODRLWarning
-from odrl_torch.tables import table as table_module
+from odrl_torch.errors import DataWarning, InputError, ODRLWarning
+from odrl_torch.tables import decoding, regular, source
 from odrl_torch.tables.table import ReadOptions, TableFile
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -61,6 +66,7 @@ SAME_TABLE = {
     "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n").replace("town,", "town"),
+    "JSON Lines": FRAME.to_json(orient="records", lines=True).replace('"age":null,', "") + "\n",
     "old Mac": CLEAN.replace("\n", "\r"),
     "split accents": CLEAN.replace("ü", "u\u0308"),
     **{
@@ -81,13 +87,17 @@ WRITERS = {
     "parquet": lambda path: FRAME.set_axis([9, 3, 4]).astype({"town": "category"}).to_parquet(path),
     "stata": lambda path: FRAME.astype({"town": "category"}).to_stata(path, version=118),
     "old stata": lambda path: FRAME.to_stata(path),
+    "feather": lambda path: FRAME.to_feather(path, chunksize=2),
+    "spss": lambda path: pyreadstat.write_sav(FRAME, path),
+    "compressed spss": lambda path: pyreadstat.write_sav(FRAME, path, compress=True),
+    "sas transport": lambda path: pyreadstat.write_xport(FRAME, path),
     "xlsx": lambda path: FRAME.to_excel(path, engine="openpyxl", startrow=2, startcol=1),
 }
 
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_binary_file_gives_the_clean_table_until_it_is_truncated(path, name, monkeypatch):
-    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 8)
+    monkeypatch.setattr(source, "_FRAME_CELLS", 20)
     WRITERS[name](path)
     assert_clean(read(path))
     with pytest.raises(InputError, match="truncated"):
@@ -122,7 +132,11 @@ def test_a_western_code_page_is_read_aloud_and_any_other_is_asked_for(path):
         (CLEAN.encode() + b"1,2,Gen\xe8ve\n", "Line 5 .* mixes encodings"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
-        ('[{"age": 1}]', "JSON"),
+        ('[{"age": 1}]', "Line 1 .* not one JSON object"),
+        ('{"age": 1}\n\n{"age": 2', "Line 3 .* not one JSON object"),
+        ('{"age": [1], "income": 1, "town": "a"}', "'age' .* nested"),
+        (CLEAN + "1,2\n1,2,3,4\n", "Row 5 .* has 2 cells"),
+        (CLEAN + '1,2,"a"b\n', "Row 5 .* stray quotation mark"),
     ],
 )
 def test_an_ambiguous_or_broken_file_is_refused_with_its_cause(path, content, message):
@@ -147,7 +161,7 @@ def test_one_row_is_not_read_against_the_decimal_mark_of_the_fit(path):
 
 
 def test_labels_that_resemble_numbers_or_gaps_stay_labels(path, monkeypatch):
-    monkeypatch.setattr(table_module, "_CHUNK_CELLS", 6)
+    monkeypatch.setattr(decoding, "_BLOCK", 16)
     frame = read(
         path, "band,code,test\n18_24,01,-\n25_34,02,-\n" + "18_24,x,+\n" * 3, ["band", "code", "test"]
     )
@@ -182,7 +196,7 @@ def test_the_sheet_with_the_columns_is_found_and_two_such_sheets_are_asked_about
 def test_a_missing_extra_is_named(path, monkeypatch):
     WRITERS["parquet"](path)
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(InputError, match=r"odrl-torch\[parquet\]"):
+    with pytest.raises(InputError, match=r"\[parquet\]"):
         read(path)
 
 
@@ -242,4 +256,133 @@ def test_a_merged_cell_counts_in_each_of_its_rows(path):
 def test_a_footnote_below_a_sheets_table_draws_a_warning(path):
     workbook(path, [["id", *NAMES], *([k, 50, 1, "Bern"] for k in range(3)), ["Source: the registry"]])
     with pytest.warns(ODRLWarning, match="Row 5 .* says 'Source: the registry'"):
+        read(path)
+
+
+def test_error_cells_in_a_sheet_are_not_taken_for_missing_values(path):
+    workbook(path, [NAMES, [50, 1, "Bern"], [51, "#DIV/0!", "Bern"], [52, None, "Bern"], [53, 2, "Bern"]])
+    with pytest.raises(InputError, match=r"'#DIV/0!' in 1 row \(row 3\)"):
+        read(path)
+
+
+ODD = '|NA| | 5|007|-01|1e-05|TRUE|-|"7"|"a,b"|"a\nb"|"a"b|"|\r|\0'
+CELLS = st.sampled_from(["1", "2.5", "-0.125", "a"] * 6 + ODD.split("|"))
+
+
+def outcome(path):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return read(path).astype(object).fillna("missing").to_dict(), {w.message.topic for w in caught}
+        except InputError as error:
+            return str(error)
+
+
+@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.lists(CELLS, max_size=4), min_size=1, max_size=4)
+)
+def test_pandas_is_trusted_only_where_it_agrees_with_the_strict_parser(tmp_path_factory, rows):
+    path = tmp_path_factory.getbasetemp() / "either.csv"
+    path.write_bytes("\n".join(map(",".join, [NAMES, *rows])).encode())
+    quick = outcome(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(regular, "parse", lambda *_: None)
+        assert quick == outcome(path)
+
+
+def test_a_clean_file_with_quotes_and_codes_never_needs_the_strict_parser():
+    frame = regular.parse('1,"a, ""b""",007\r\nNA,c,12', ",", 3, [0, 1, 2], set(), ".")
+    assert frame.fillna(-1).to_numpy().tolist() == [[1, 'a, "b"', "007"], [-1, "c", "12"]]
+
+
+def test_rows_keep_their_numbers_from_block_to_block(path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 40)
+    lines = ["Export\n", '"age\n",income,town\n', *["1,2.5,a\n"] * 40, '1,2,"b\nc"\n', "\n", "3,4,d\n"]
+    assert read(path, "".join(lines)).index.tolist() == [*range(4, 45), 47]
+    with pytest.raises(InputError, match=r"Line 48 .* mixes"):
+        read(path, "".join(lines).replace("Export", "é").encode() + b"1,2,\xe8\n")
+    with pytest.raises(InputError, match=r"Line 48 .* not utf-8"):
+        read(path, encoding="utf-8")
+
+
+def test_a_code_far_down_the_file_makes_the_whole_column_codes(path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 40)
+    frame = read(
+        path, "zip,day,dose\n" + "48210,2020-01-05,1e-05\n" * 9 + "00731,2020-01-06,0\n", ["zip", "dose"]
+    )
+    assert frame.zip.tolist() == ["48210"] * 9 + ["00731"]
+    assert frame.dose.tolist() == [1e-5] * 9 + [0]
+
+
+def test_padded_decimals_stay_quantities_with_a_warning(path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 8)
+    with pytest.warns(DataWarning, match=r"'dose' is read as a quantity.*'07'"):
+        frame = read(path, "dose;n\n" + "07;1\n" * 5 + "08,5;1\n", ["dose", "n"])
+    assert frame.dose.tolist() == [7] * 5 + [8.5]
+
+
+def test_codes_for_a_model_that_took_them_for_numbers_are_numbers_with_a_warning(path):
+    path.write_text("zip,n\n00731,1\n")
+    with pytest.warns(DataWarning, match="leading zeros"):
+        [(chunk, copied)] = TableFile(path).chunks(["zip"], verbatim=["zip"])
+    assert (chunk.zip.tolist(), copied.zip.tolist()) == ([731], ["00731"])
+
+
+@pytest.fixture
+def survey(path):
+    frame = pd.DataFrame(
+        {"sex": [1, 2, 9, 1], "age": [50, 999, 61, 70], "pain": [1, 3, 5, 2], "mood": [1, 2, 3, 8]}
+    )
+    labels = {
+        "sex": {1: "male", 2: "female", 9: "refused"},
+        "age": {999: "unknown"},
+        "pain": {1: "none", 5: "worst"},
+        "mood": {1: "low", 2: "fair", 3: "high", 8: "not asked"},
+    }
+    missing = {"sex": [9], "age": [{"lo": 990, "hi": 999}]}
+    pyreadstat.write_sav(frame, path, variable_value_labels=labels, missing_ranges=missing)
+    return path
+
+
+def test_spss_gives_its_value_labels_and_its_missing_codes(survey):
+    frame = read(survey, names=["sex", "age", "mood"], missing=["8"]).fillna(-1)
+    assert frame.to_dict("list") == {
+        "sex": ["male", "female", -1, "male"],
+        "age": [50, -1, 61, 70],
+        "mood": ["low", "fair", "high", -1],
+    }
+
+
+def test_a_scale_with_labels_keeps_its_numbers(survey):
+    with pytest.warns(DataWarning, match=r"'pain' has labels for only some .*'1 = none'"):
+        assert read(survey, names=["pain"]).pain.tolist() == [1, 3, 5, 2]
+    frame = TableFile(survey).read(["mood", "sex"], scales=["mood", "sex"])
+    assert (frame.mood.iloc[0], frame.sex.iloc[0]) == (1, "male")
+    [(chunk, _)] = TableFile(survey).chunks(["mood", "sex"], text=["sex"])
+    assert chunk.iloc[0].tolist() == [1, "male"]
+
+
+def test_sas_gives_the_labels_of_the_catalog_beside_it(tmp_path):
+    # FRAME as ReadStat's library writes it, with the special missing value .R and the towns as 1, 2 and 3.
+    sas = Path(__file__).with_name("sas")
+    path = Path(shutil.copy(sas / "towns.sas7bdat", tmp_path))
+    assert read(path).town.tolist() == [1, 2, 3]
+    shutil.copy(sas / "towns.sas7bcat", tmp_path / "formats.sas7bcat")
+    assert_clean(read(path))
+    with pytest.raises(InputError, match="truncated"):
+        read(path, path.read_bytes()[:-4000])
+
+
+def test_a_key_that_first_appears_late_is_a_column(path):
+    records = [{"age": 1}] * 200 + [{"age": 2, "zip": "007"}]
+    assert read(path, "\n".join(map(json.dumps, records)), ["age", "zip"]).loc[201].tolist() == [2, "007"]
+
+
+def test_a_parquet_folder_is_one_table_with_its_partitions_as_columns(path):
+    FRAME.to_parquet(path, partition_cols=["town"])
+    (path / "_SUCCESS").touch()
+    assert_clean(read(path).iloc[::-1])
+    FRAME[["age"]].to_parquet(path / "late.parquet")
+    with pytest.raises(InputError, match=r"late.parquet has no column 'income'"):
         read(path)
