@@ -23,6 +23,7 @@ class Standardize(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        self.limit = _LIMIT  # TorchScript cannot read a module's constant
         self.register_buffer("statistics", torch.empty(5, 0, dtype=torch.float32))
 
     @property
@@ -51,9 +52,9 @@ class Standardize(nn.Module):
         """Scale (rows, columns), computing in the input's precision."""
         if not self.fitted:
             return x.to(self.statistics.dtype) if x.is_floating_point() else x
-        coarse, fine, rate, mean, gain = self.statistics
+        coarse, fine, rate, mean, gain = self.statistics.unbind()
         scaled = (_bend((x - coarse - fine) * rate) - mean) * gain
-        return scaled.clamp(-_LIMIT, _LIMIT).to(self.statistics.dtype)
+        return scaled.clamp(-self.limit, self.limit).to(self.statistics.dtype)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "statistics")) is not None:
@@ -62,18 +63,24 @@ class Standardize(nn.Module):
 
 
 class ScaledRows:
-    """Standardised rows on a device. A large table is scaled as it is read, and so is not held twice."""
+    """Standardised rows on a device. A large table is scaled as it is read, and so is not held twice.
 
-    def __init__(self, x: Tensor, scaler: Standardize, device: torch.device) -> None:
+    A table that is not ``resident``, or is in float64, stays on the host and is sent a batch at a time.
+    """
+
+    def __init__(
+        self, x: Tensor, scaler: Standardize, device: torch.device, *, resident: bool = True
+    ) -> None:
         self.device, (self.n_rows, self.n_columns) = device, x.shape
-        x, scaler = x.to(device), scaler.to(device)
+        home = device if resident and x.dtype != torch.float64 else x.device
+        x, scaler = x.to(home), scaler.to(home)
         large = x.numel() >= _LARGE_CELLS
-        self._x: Tensor = x if large else scaler(x)
+        self._x: Tensor = x if large else scaler(x).to(device)
         self._scale: nn.Module = scaler if large else nn.Identity()
 
     def take(self, rows: Tensor) -> Tensor:
         """The given rows, in float32."""
-        return self._scale(self._x.index_select(0, rows))
+        return self._scale(self._x.index_select(0, rows.to(self._x.device))).to(self.device)
 
 
 def _bend(x: Tensor) -> Tensor:

@@ -98,13 +98,12 @@ class ScoreNet(nn.Module):
 
     def member_scores(self, x: Tensor) -> Tensor:
         """Each member's score before the hard tanh, of shape (rows, members)."""
-        if x.ndim != 2 or x.shape[1] != self.n_features:
-            raise InputError(
-                f"x must have shape (rows, {self.n_features}), but got {tuple(x.shape)}. "
-                "Encode a table with the DataModule's transform."
-            )
+        if not torch.jit.is_scripting():
+            self._check_shape(x)
         inputs = self.scaler(x).T.contiguous()
-        return self.mlp(inputs if self.ramps is None else self.ramps(inputs)).T
+        if self.ramps is not None:
+            inputs = self.ramps(inputs)
+        return self.mlp(inputs).T
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of rows that are small enough to score at once."""
@@ -150,3 +149,10 @@ class ScoreNet(nn.Module):
                 parameter.mul_(net.mlp.weights[0].any(dim=1))
         net.mix = (mix / mix.sum()).to(self.mix)[kept]
         return net
+
+    def _check_shape(self, x: Tensor) -> None:
+        if x.ndim != 2 or x.shape[1] != self.n_features:
+            raise InputError(
+                f"x must have shape (rows, {self.n_features}), but got {tuple(x.shape)}. "
+                "Encode a table with the DataModule's transform."
+            )

@@ -23,7 +23,7 @@ class StackedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (members, inputs, rows), or (inputs, rows) shared by all, to (members, outputs, rows)."""
-        x = x.expand(len(self.weight), -1, -1)
+        x = x.expand(self.weight.shape[0], -1, -1)
         if self.bias is None:
             return torch.bmm(self.weight, x)
         return torch.baddbmm(self.bias.unsqueeze(-1), self.weight, x)
@@ -49,6 +49,8 @@ class StackedMLP(nn.Module):
             layers.append(StackedLinear(weight, bias))
         self.layers = nn.ModuleList(layers)
 
+    __jit_unused_properties__ = ("weights",)
+
     @property
     def weights(self) -> list[Tensor]:
         """Each layer's weights, from the inputs up."""
@@ -57,7 +59,7 @@ class StackedMLP(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map (members, inputs, rows) or (inputs, rows) to (members, rows)."""
         for depth, layer in enumerate(self.layers):
-            x = layer(x.relu_() if depth else x)
+            x = layer(x.relu_() if depth > 0 else x)
         return x.squeeze(1)
 
 

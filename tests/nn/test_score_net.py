@@ -119,3 +119,12 @@ def test_a_large_table_is_scaled_as_a_small_one_and_keeps_its_rarest_level(monke
     monkeypatch.setattr("odrl_torch.nn.scaling._LARGE_CELLS", 1)
     torch.testing.assert_close(ScaledRows(x, scaler, cpu).take(rows), small)
     torch.testing.assert_close(small[:, 1], torch.tensor([2.5, 0]))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("ramps", [False, True])
+def test_a_scripted_net_scores_as_the_net_does(ramps):
+    x = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))
+    net = ScoreNet(3, members=2, ramps=ramps, random_state=0)
+    net.scaler.fit_(3 * x + 1)
+    torch.testing.assert_close(torch.jit.script(net)(x), net(x))
