@@ -1,0 +1,78 @@
+"""Arrays on disk, for tables and per-row results that are too large to keep in memory."""
+
+import errno
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+LARGE_BYTES = 2**26
+
+_BLOCK_CELLS = 2**18
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def empty(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An uninitialised array: an ordinary one if it is small, and otherwise one on disk."""
+    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    return np.empty(shape, dtype) if size < LARGE_BYTES else on_disk(shape, dtype)
+
+
+def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array in a file without a name, so that nothing is left behind even if the process is killed."""
+    size, folder = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize, _folder()
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            _reserve(file, max(size, 1))
+            return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), max(size, 1)))
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise OSError(
+            error.errno,
+            f"A large table needs {size / 2**30:.3g} GiB of scratch space, and {folder} has no room for it. "
+            "Free some space, or set the environment variable TMPDIR to a folder on a larger disk.",
+        ) from error
+
+
+def spill(array: np.ndarray) -> np.ndarray:
+    """The array itself if it is small or on disk already, and otherwise a copy on disk."""
+    if array.nbytes < LARGE_BYTES or is_mapped(array) or array.dtype == object:
+        return array
+    copy = on_disk(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+def is_mapped(array: Any) -> bool:
+    """Whether the array is a view of a file."""
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.obj if isinstance(array, memoryview) else array.base
+    return isinstance(array, mmap.mmap)
+
+
+def blocks(n_rows: int, n_columns: int = 1) -> Iterator[slice]:
+    """Runs of rows that are few enough to stay in the processor's cache."""
+    step = max(1, _BLOCK_CELLS // max(1, n_columns))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def _folder() -> str:
+    """TMPDIR if it is set. Otherwise /var/tmp, since many systems keep /tmp in memory."""
+    chosen = any(map(os.environ.get, ("TMPDIR", "TEMP", "TMP")))
+    return "/var/tmp" if not chosen and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
+
+
+def _reserve(file: Any, size: int) -> None:
+    """Claim the space at once: a write to a mapping that finds the disk full kills the process."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    for start in range(0, size, 2**20):
+        file.write(bytes(min(2**20, size - start)))
+    file.flush()
