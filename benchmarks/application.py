@@ -6,9 +6,10 @@ import pandas as pd
 from benchmarks.methods import LinearEffect, paper_methods, treats
 from odrl_torch.data.study import Study
 from odrl_torch.evaluation import Estimate, Evaluation
-from odrl_torch.evaluation.policy import Decisions, constant_name
+from odrl_torch.inference.decisions import Basis, Decisions, constant_name
 from odrl_torch.inference.explain import agreement_table
-from odrl_torch.nuisance import Nuisances, cross_fit
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.problems.rows import DEFAULT_CLIP, ScoredRows
 from odrl_torch.rules.base import Rule
 
@@ -25,7 +26,7 @@ Fits = dict[str, Rule | LinearEffect]
 
 def fit_all(study: Study, names: dict[str, str], nuisance: str, seed: int) -> tuple[Fits, Nuisances]:
     """Each method's rule under its short name, from one first stage."""
-    nuisances, methods = cross_fit(study, nuisance, seed=seed, arm_means=True), paper_methods()
+    nuisances, methods = cross_fit(Problem(study), nuisance, seed=seed, arm_means=True), paper_methods()
     return {short: methods[name](study, nuisances, seed) for short, name in names.items()}, nuisances
 
 
@@ -38,15 +39,15 @@ def evaluate_all(
     """
     fits, nuisances = fit_all(study, names, nuisance, seed)
     folds, clip = nuisances.folds, DEFAULT_CLIP if study.propensity is None else 0.0
-    rows = ScoredRows(study, nuisances.propensity, nuisances.arm_means, clip, nuisances.overlap["threshold"])
+    rows = ScoredRows(Problem(study), nuisances, clip)
     refits = [fit_all(study.take(folds != k), names, nuisance, seed)[0] for k in range(folds.max() + 1)]
     own_fold_first = (folds + np.arange(len(refits))[:, None]) % len(refits)
     held_out, trained = {}, {}
     for name in names:
         arms = np.array([treats(each[name], study.covariates) for each in (fits, *refits)], np.int64)
         rotated = np.take_along_axis(arms[1:], own_fold_first, axis=0)
-        held_out[name] = Evaluation(rows, Decisions(rotated), {}, seed=seed)
-        trained[name] = Evaluation(rows, Decisions(arms[:1], optimistic=True), {}, seed=seed)
+        held_out[name] = Evaluation(Basis(rows, Decisions(rotated), {}, seed))
+        trained[name] = Evaluation(Basis(rows, Decisions(arms[:1], optimistic=True), {}, seed))
     return fits, nuisances, held_out, trained
 
 
@@ -64,7 +65,7 @@ def print_report(
     constants = [constant_name(label) for label in labels]
     values = {
         name: {
-            "held out": _percent(report._estimate),
+            "held out": _percent(report.estimate),
             **{f"less {constant}": _percent(report.contrasts[constant]) for constant in constants},
             "beats both": report.beats_constants,
             "training rows (optimistic)": f"{100 * trained[name].value:.2f}",

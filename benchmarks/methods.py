@@ -9,10 +9,10 @@ from benchmarks import indirect
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
-from odrl_torch.nuisance import Nuisances
-from odrl_torch.problems.objectives import objective_gains
+from odrl_torch.problems.gains import make_sample
+from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules import KernelRule, LinearRule, NetRule, TreeRule
-from odrl_torch.rules.base import Rule, Sample
+from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import make_rule
 
 SEARCH_SECONDS = 0.5  # for each 0-1 linear rule
@@ -59,8 +59,7 @@ def treats(fitted: Rule | LinearEffect, covariates: Covariates) -> np.ndarray:
 
 def _direct(objective: str, rule: Rule) -> Method:
     def fit(study: Study, nuisances: Nuisances, seed: int) -> Rule:
-        z, overlap = objective_gains(objective, study, nuisances)
-        return make_rule(rule, seed)._fit_sample(Sample(study.covariates, z, np.ones(len(z)), overlap))
+        return make_rule(rule, seed).fit_sample(make_sample(study, nuisances, objective))
 
     return fit
 

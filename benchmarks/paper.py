@@ -23,8 +23,9 @@ from benchmarks.methods import paper_methods, treats
 from benchmarks.problems import PAPER, draw, fresh_rows
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import Study, make_study
-from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem, cross_fit
 
 GROUPS = {
     "exact": ["ODRL (VC)", "CAIPWL", "Kallus"],
@@ -38,7 +39,9 @@ TEST_ROWS = 10_000
 def first_stage(case: str, study: Study, seed: int) -> Nuisances:
     """Super learner on DGPs 1 and 2, correct parametric models on 3, and a wrong propensity model on 4."""
     if case != "dgp4":
-        return cross_fit(study, "linear" if case == "dgp3" else "super_learner", seed=seed, arm_means=True)
+        return cross_fit(
+            Problem(study), "linear" if case == "dgp3" else "super_learner", seed=seed, arm_means=True
+        )
 
     def arm_terms(X: pd.DataFrame) -> np.ndarray:
         side = np.where(X["v"] >= 0, 1, -1)
@@ -50,7 +53,7 @@ def first_stage(case: str, study: Study, seed: int) -> Nuisances:
             "propensity": make_pipeline(raw_u, LogisticRegression(C=1e9)),
             "outcome": make_pipeline(FunctionTransformer(outcome_terms), LinearRegression()),
         }
-        return cross_fit(study, models, seed=seed, arm_means=arm_means)
+        return cross_fit(Problem(study), models, seed=seed, arm_means=arm_means)
 
     return replace(fit(lambda X: X[["z3"]].to_numpy(), False), arm_means=fit(arm_terms, True).arm_means)
 
@@ -64,7 +67,7 @@ def replicate(group: str, results: Path, case: str, seed: int) -> dict[str, floa
         nuisances = first_stage(case, study, seed)
         folder.mkdir(parents=True, exist_ok=True)
         write_model(folder, asdict(nuisances), overwrite=True)
-    nuisances, methods = Nuisances(**read_model(folder)), paper_methods(linear=case == "dgp3")
+    nuisances, methods = Nuisances(**read_model(folder).state), paper_methods(linear=case == "dgp3")
     covariates, measures = as_covariates(new.X, study.covariates.schema), {}
     for name in GROUPS[group]:
         decisions = np.where(treats(methods[name](study, nuisances, seed), covariates), 1, -1)

@@ -26,9 +26,9 @@ from odrl_torch import ODRL
 from odrl_torch.datasets import Simulation
 from odrl_torch.nn.schedule import batch_size_for, steps_for
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.base import Run
 from odrl_torch.rules.net.selection import list_candidates
 from odrl_torch.rules.net.training import Stack, train
+from odrl_torch.rules.sample import Run
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.trainer import trainer_options
 

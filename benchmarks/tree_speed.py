@@ -145,13 +145,13 @@ def depth_three(n: int) -> None:
 def binned(n: int) -> None:
     """The default nuisances, then a tree on their double residual."""
     from odrl_torch.data.study import make_study
-    from odrl_torch.nuisance import cross_fit
+    from odrl_torch.problems.problem import Problem, cross_fit
 
     data = simulate(2, n, random_state=FIRST_SEED)
     study = make_study(widened(data, 30), data.y, treatment=data.treatment)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ODRLWarning)  # this simulation has limited overlap by design
-        first, fitted = timed(partial(cross_fit, study, seed=FIRST_SEED))
+        first, fitted = timed(partial(cross_fit, Problem(study), seed=FIRST_SEED))
     z = 2 * (study.arm - fitted.propensity[:, 1]) * (study.outcome - fitted.outcome_mean)
     second, _ = timed(partial(TreeRule(2, max_bins=256, n_jobs=-1).fit, study.covariates, z))
     print(

@@ -16,7 +16,7 @@ def require(valid: Tensor, values: Tensor, expected: str, remedy: str) -> None:
     """
     traced = torch.compiler.is_compiling() or type(valid) is not Tensor
     if traced or valid.is_cuda or valid.is_meta:
-        torch._assert_async(valid.all(), f"{expected}. {remedy}")
+        torch._assert_async(valid.all(), f"{expected}. {remedy}")  # noqa: SLF001 (torch has no public form)
     elif not valid.all():
         raise InputError(f"{expected}, but got {values[~valid][0].item():g}. {remedy}")
 

@@ -1,47 +1,29 @@
 """The first stage as a Lightning DataModule."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from odrl_torch.data.design import Design
+from odrl_torch.data.features import require_table
 from odrl_torch.data.guards import warn_about_study
-from odrl_torch.data.schema import as_covariates
-from odrl_torch.data.study import make_study
 from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.nuisance.learners import learners_by_role
-from odrl_torch.nuisance.result import two_arm_gains
+from odrl_torch.problems.gains import make_sample
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import cross_fit
+from odrl_torch.problems.reading import read_problem
+from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import check_folds, resolve_seed
 from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
 from odrl_torch.training.features import feature_tensor
-
-
-class ResumableDataModule(LightningDataModule):
-    """Keeps the training loader's place in checkpoints.
-
-    Lightning can do that itself, but not once an optimiser has asked for the length of the run.
-    """
-
-    _training: Batches | None = None
-    _resume_at = 0
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"served": 0 if self._training is None else self._training.served}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._resume_at = state_dict["served"]
-
-    def _continuing(self, loader: Batches) -> Batches:
-        reloaded = self._training is not None and self.trainer is not None and self.trainer.global_step > 0
-        loader.served = self._resume_at or (self.state_dict()["served"] if reloaded else 0)
-        self._training, self._resume_at = loader, 0
-        return loader
+from odrl_torch.training.serving import ResumableDataModule
+from odrl_torch.training.workplace import Workplace
 
 
 class CrossFitDataModule(ResumableDataModule):
@@ -69,6 +51,7 @@ class CrossFitDataModule(ResumableDataModule):
         validation_share: The share of rows that the score net does not train on. 0 turns validation off.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
+        tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
 
     Example:
         >>> from odrl_torch.datasets import simulate
@@ -98,33 +81,32 @@ class CrossFitDataModule(ResumableDataModule):
         validation_share: float = 0.2,
         batch_size: int | None = None,
         random_state: int | None = None,
+        tailor: Any = None,
     ) -> None:
         super().__init__()
         check_number("n_folds", n_folds, 2, integer=True)
         check_number("validation_share", validation_share, 0, 0.9)
         check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
         check_aligned(X=X, y=y, treatment=treatment, folds=folds, outcome_mean=outcome_mean)
-        self._study = study = make_study(
-            X,
-            y,
-            treatment=treatment,
-            control=control,
-            higher_is_better=higher_is_better,
-            good_outcome=good_outcome,
-            propensity=propensity,
-            sample_weight=sample_weight,
-            groups=groups,
-            cost=cost,
-        )
+        reading = {
+            "control": control,
+            "higher_is_better": higher_is_better,
+            "good_outcome": good_outcome,
+            "tailor": tailor,
+        }
+        columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
+        self.problem = read_problem(X, y, treatment=treatment, **columns, **reading)
+        self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}
+        self._study = study = self.problem.study
         if study.n_arms != 2:
             raise InputError(
                 f"CrossFitDataModule needs two arms, but got {list(study.coding.labels)}. "
                 "Use ODRL, which takes more, or keep the rows of two."
             )
         warn_about_study(study)
-        self._design = Design.fit(study.covariates)
+        self.design = Design.fit(require_table(study.tailored, "CrossFitDataModule"))
         self._first_stage: dict[str, Any] = {
-            "nuisance": learners_by_role(nuisance),
+            "nuisance": learners_by_role(nuisance, self.problem.roles),
             "n_folds": n_folds,
             "folds": None
             if folds is None
@@ -135,19 +117,19 @@ class CrossFitDataModule(ResumableDataModule):
         self.prepare_data_per_node = False
         self._seed_given = random_state is not None
         everything = os.environ.get("PL_GLOBAL_SEED")
-        self._seed = resolve_seed(int(everything) if everything and random_state is None else random_state)
+        self.seed = resolve_seed(int(everything) if everything and random_state is None else random_state)
         self._nuisances: Nuisances | None = None
         self._rows: Rows | None = None
 
     @property
     def n_features(self) -> int:
         """The number of columns after encoding."""
-        return len(self._design.names)
+        return len(self.design.names)
 
     @property
     def feature_names(self) -> list[str]:
         """The encoded columns' names, such as ``region = south``."""
-        return list(self._design.names)
+        return list(self.design.names)
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -174,7 +156,7 @@ class CrossFitDataModule(ResumableDataModule):
     @property
     def z(self) -> Tensor:
         """Each row's double residual, net of any cost, and negated if lower outcomes are better."""
-        return torch.from_numpy(two_arm_gains(self._study, self.nuisances)[0])
+        return torch.from_numpy(self._sample().z)
 
     @property
     def is_validation(self) -> np.ndarray:
@@ -185,11 +167,13 @@ class CrossFitDataModule(ResumableDataModule):
         held_out = (
             min(count - 1, max(1, round(self.validation_share * count))) if self.validation_share else 0
         )
-        return (np.random.default_rng([self._seed, 5]).permutation(count) < held_out)[units]
+        return (np.random.default_rng([self.seed, 5]).permutation(count) < held_out)[units]
 
     def transform(self, X: Any) -> Tensor:
         """Encode new rows as the batches are encoded. A complete table of numbers keeps its values."""
-        return feature_tensor(self._design, as_covariates(X, self._study.covariates.schema)).clone()
+        study = self._study
+        inputs = study.covariates.schema.read_part(X, study.tailor)
+        return feature_tensor(self.design, inputs).clone()
 
     def prepare_data(self) -> None:
         """Cross-fit. Lightning calls this in one process, while the others wait with no time limit."""
@@ -200,12 +184,12 @@ class CrossFitDataModule(ResumableDataModule):
         if self.trainer is None or self.trainer.is_global_zero:
             self.prepare_data()
         if self.trainer is not None and self.trainer.world_size > 1:
-            self._seed, self._nuisances = self.trainer.strategy.broadcast((self._seed, self._nuisances))
+            self.seed, self._nuisances = self.trainer.strategy.broadcast((self.seed, self._nuisances))
             self._rows = None
 
     def train_dataloader(self) -> Batches:
         """Shuffled batches of the training rows."""
-        return self._continuing(self._loader(~self.is_validation, self.batch_size, self._seed))
+        return self._continuing(self._loader(~self.is_validation, self.batch_size, self.seed))
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Batches of the validation rows."""
@@ -217,13 +201,13 @@ class CrossFitDataModule(ResumableDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, from which a resumed run forms the same Z. Z itself is personal data."""
-        return {**super().state_dict(), "seed": self._seed}
+        return {**super().state_dict(), "seed": self.seed}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take up the seed of a checkpoint, unless one was given."""
         super().load_state_dict(state_dict)
-        if not self._seed_given and state_dict["seed"] != self._seed:
-            self._seed, self._nuisances, self._rows = state_dict["seed"], None, None
+        if not self._seed_given and state_dict["seed"] != self.seed:
+            self.seed, self._nuisances, self._rows = state_dict["seed"], None, None
             self.setup()
 
     @property
@@ -232,16 +216,18 @@ class CrossFitDataModule(ResumableDataModule):
 
     def _cross_fit(self) -> Nuisances:
         verbose = self.trainer is not None and self.trainer.progress_bar_callback is not None
-        return cross_fit(
-            self._study, seed=self._seed, device=self._device, verbose=verbose, **self._first_stage
-        )
+        place = Workplace(self._device, verbose)
+        return cross_fit(self.problem, seed=self.seed, place=place, **self._first_stage)
+
+    def _sample(self) -> Sample:
+        return make_sample(self.problem.completed(self.nuisances), self.nuisances)
 
     def _resident(self) -> Rows:
         with torch.inference_mode(False):  # the rows of a validation may be trained on later
             if self._rows is None:
-                z, overlap = two_arm_gains(self._study, self.nuisances)
-                x = feature_tensor(self._design, self._study.covariates)
-                self._rows = Rows.pack(x, z, self._study.weight, overlap, self.nuisances.folds)
+                sample = self._sample()
+                x = feature_tensor(self.design, sample.covariates)
+                self._rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, self.nuisances.folds)
             self._rows = self._rows.to(self._device)
         return self._rows
 

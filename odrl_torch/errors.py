@@ -24,7 +24,7 @@ class InputError(ValueError):
     """Data or settings that cannot be used. The message says what was expected, what came and what to do.
 
     Attributes:
-        remedies: What would mend the table, such as "drop" or "missing". The command line has a flag for each.
+        remedies: What would mend the table, such as "drop" or "missing". Each is also a flag.
     """
 
     def __init__(self, *args: object, remedies: Iterable[str] = ()) -> None:

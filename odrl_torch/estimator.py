@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,28 +12,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.guards import warn_about_study
-from odrl_torch.data.schema import Covariates, Schema, as_covariates
-from odrl_torch.data.sketch import make_sketch, seen_share
-from odrl_torch.data.study import Study, make_study
-from odrl_torch.errors import InputError, ModelFileError, check_number
-from odrl_torch.nuisance import Nuisances, cross_fit
-from odrl_torch.nuisance.learners import learner_name, learners_by_role
-from odrl_torch.persistence.storage import read_model, write_model
-from odrl_torch.pipeline.resume import first_stage_once
-from odrl_torch.pipeline.second_stage import fit_rule
-from odrl_torch.problems.objectives import check_objective, needs_arm_means
-from odrl_torch.report.summary import account, summarise
-from odrl_torch.rules.base import Rule, Run, chosen_arms
-from odrl_torch.rules.budget import BudgetRule
-from odrl_torch.rules.budget.shares import allocate
-from odrl_torch.rules.registry import dump_rule, dump_setting, make_rule, restore_rule, restore_setting
-from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.features import resolve_device
-
-if TYPE_CHECKING:
-    from odrl_torch.evaluation import Evaluation
+from odrl_torch.data.schema import Schema
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
+from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.nuisance.learners import NAMED
+from odrl_torch.persistence.policies import load_policy, reading, save_policy
+from odrl_torch.pipeline.fitting import Fit, Recipe, fit_policy
+from odrl_torch.pipeline.modules import module_fit
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.problems.problem import Problem
+from odrl_torch.problems.reading import read_problem
+from odrl_torch.report.summary import account
+from odrl_torch.rules.base import Rule, dump_setting
+from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost"), True)
+_READING = ("control", "higher_is_better", "good_outcome", "tailor")  # the settings that shape the problem
 
 
 class ODRL(BaseEstimator):
@@ -54,8 +49,10 @@ class ODRL(BaseEstimator):
         verbose: Whether to show progress bars.
         good_outcome: The better label of an outcome with two.
         accelerator: Where the nets of both stages train: "auto" takes a GPU if there is one.
-        objective: "odrl", or for comparison and with two arms only, "inverse_weighting",
-            "residual_weighting", "doubly_robust" or "retargeting".
+        objective: "odrl"; "doubly_robust", which counts everyone alike but divides by the propensity; or for
+            comparison and with two arms only, "inverse_weighting", "residual_weighting" or "retargeting".
+        tailor: The covariates that the rule may read, by name or by position. The nuisances adjust for all.
+        sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
 
     Attributes:
         rule_: The fitted rule.
@@ -90,6 +87,8 @@ class ODRL(BaseEstimator):
         good_outcome: Any = None,
         accelerator: str = "auto",
         objective: str = "odrl",
+        tailor: Any = None,
+        sketch: bool = True,
     ) -> None:
         self.rule = rule
         self.nuisance = nuisance
@@ -102,6 +101,8 @@ class ODRL(BaseEstimator):
         self.good_outcome = good_outcome
         self.accelerator = accelerator
         self.objective = objective
+        self.tailor = tailor
+        self.sketch = sketch
 
     def fit(
         self,
@@ -129,31 +130,42 @@ class ODRL(BaseEstimator):
                 after an interruption; it holds per-row predictions, so delete it afterwards.
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        study = self._study(X, y, treatment=treatment, **columns)
-        warn_about_study(study)
-        return self._fit_study(study, None if workdir is None else Path(workdir))
+        problem = self.read_problem(X, y, treatment=treatment, **columns)
+        warn_about_study(problem.study)
+        return self.holding(fit_policy(problem, self.recipe(), None if workdir is None else Path(workdir)))
+
+    @classmethod
+    def from_module(cls, module: Any, data: Any) -> Self:
+        """A trained Lightning module as a policy, which can be evaluated and saved like any other.
+
+        Args:
+            module: The ``ODRLModule``. Its weights are copied, so further training leaves the policy alone.
+            data: The ``CrossFitDataModule`` that it trained on.
+        """
+        fit, recipe = module_fit(module, data)
+        return cls(recipe.rule, **data.settings).holding(fit)
 
     def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
         """The recommended arm for each row, under the caller's own labels.
 
         Args:
-            X: Covariates.
+            X: Covariates. A table with names needs only the columns that the rule uses.
             budget: A hard cap on the share of these very rows that is treated, in place of the fit's budget.
                 It goes to the rows that would be treated at the highest price, by lot between equals, and
                 never to a row that treatment would harm. The policy must have been fitted with a budget.
         """
-        covariates = self._covariates(X)
-        if budget is None:
-            return self.coding_.decode(self._arms(covariates))
-        return self.coding_.decode(self._allocate(self._priorities(covariates), budget))
+        policy = self._fitted()
+        inputs = policy.read(X)
+        arms = policy.arms(inputs) if budget is None else policy.allocate(policy.priorities(inputs), budget)
+        return policy.coding.decode(arms)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Each row's score: 0 or more recommends ``labels_[1]``. It is not an effect size.
 
         With three or more arms there is a column for each of ``labels_``, and the highest is recommended.
         """
-        covariates = self._covariates(X)
-        return self.rule_._scores(covariates)
+        policy = self._fitted()
+        return policy.scores(policy.read(X))
 
     def evaluate(
         self,
@@ -168,7 +180,9 @@ class ODRL(BaseEstimator):
         compare: Mapping[str, Any] | None = None,
         clip: float | None = None,
         nuisance: Any = None,
-    ) -> "Evaluation":
+        adjust: Any = None,
+        random_state: int | None = None,
+    ) -> Evaluation:
         """The rule's doubly robust value on held-out rows, with intervals, contrasts and diagnostics.
 
         The arguments of ``fit`` mean the same here.
@@ -177,12 +191,14 @@ class ODRL(BaseEstimator):
             compare: Further rules to contrast with, by name: arrays of arms, or fitted policies.
             clip: The smallest propensity to divide by. None is 0.01 for estimated ones and 0 for known ones.
             nuisance: The models to cross-fit on these rows, in place of this policy's.
+            adjust: Further columns of ``X`` to adjust for, beside all those of the fit. They must have been
+                measured before treatment. Other columns are never used, and draw a warning.
+            random_state: Seeds the nuisances and the diagnostics. None takes the seed of the fit.
         """
-        from odrl_torch.evaluation import evaluate_policy
-
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        study = self._new_study(X, y, treatment=treatment, **columns)
-        return evaluate_policy(self, study, X, compare=compare, clip=clip, nuisance=nuisance)
+        columns["treatment"] = treatment
+        recipe = self._evaluation_recipe(nuisance, random_state)
+        return evaluate_policy(self.policy_, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
 
     def score(
         self,
@@ -196,158 +212,111 @@ class ODRL(BaseEstimator):
         cost: Any = None,
     ) -> float:
         """The overlap-weighted gain over giving everyone the control, for choosing between policies."""
-        from odrl_torch.evaluation import score_policy
-
         if treatment is None:
             raise InputError(
                 "score needs treatment=, but got none. A search or a pipeline passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); without that, do not trust its choice."
             )
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        return score_policy(self, self._new_study(X, y, treatment=treatment, **columns))
+        return score_policy(self._fitted(), self.recipe(), X, y, {"treatment": treatment, **columns})
 
     def describe(self) -> str:
         """A short account of the data, the rule and the first stage, in plain words."""
-        check_is_fitted(self, "rule_")
-        return account(self.summary_, self.coding_, self.rule_)
+        return account(self._fitted())
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows.
 
-        Nuisance models that are objects are not saved: a loaded policy evaluates with the default nets.
+        Nuisance models that are objects are not saved: pass them to a loaded policy's ``evaluate`` again.
         """
-        check_is_fitted(self, "rule_")
-        state = {
-            "settings": dump_setting(self.get_params(deep=False)),
-            "schema": self.schema_.to_dict(),
-            "coding": self.coding_.to_dict(),
-            "rule": dump_rule(self.rule_),
-            "summary": self.summary_,
-            "sketch": self._sketch,
-        }
-        write_model(path, state, overwrite=overwrite)
+        policy = self._fitted()
+        check_saveable(self.rule)
+        if names := _own_models(policy):
+            warn(
+                f"The nuisance models ({names}) are not saved, because loading runs no code. The policy "
+                "decides without them. To evaluate it with them after loading, pass them as nuisance=.",
+                ValidityWarning,
+            )
+        settings = self.get_params(deep=False)
+        if self.tailor is not None:
+            settings["tailor"] = np.atleast_1d(np.asarray(self.tailor, object)).tolist()
+        save_policy(path, policy, dump_setting(settings), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder."""
-        state = read_model(path)
-        try:
+        policy, settings = load_policy(path)
+        with reading(path):
             # The device that trained the model may not be on this machine.
-            policy = cls(**{**restore_setting(state["settings"]), "accelerator": "auto"})
-            policy.schema_, policy.coding_ = (
-                Schema.from_dict(state["schema"]),
-                Coding.from_dict(state["coding"]),
-            )
-            policy.summary_, policy._sketch = state["summary"], state["sketch"]
-            policy.rule_ = restore_rule(state["rule"], policy.schema_)
-        except (KeyError, TypeError) as error:
-            raise ModelFileError(
-                f"{path} is not a policy that this odrl_torch can read ({error!r})."
-            ) from error
-        return policy
+            estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})
+            estimator.policy_, estimator.rule_ = policy, rule_holding(policy.scorer)
+        return estimator
 
     @property
     def labels_(self) -> tuple[Any, ...]:
-        check_is_fitted(self, "rule_")
         return self.coding_.labels
 
     @property
     def price_(self) -> float:
-        check_is_fitted(self, "rule_")
-        return self.rule_.price_ if isinstance(self.rule_, BudgetRule) else 0.0
+        facts = self._fitted().scorer.budget_facts
+        return 0.0 if facts is None else facts["price"]
+
+    @property
+    def summary_(self) -> dict[str, Any]:
+        return self._fitted().summary
+
+    @property
+    def schema_(self) -> Schema:
+        return self._fitted().schema
+
+    @property
+    def coding_(self) -> Coding:
+        return self._fitted().coding
 
     @property
     def n_features_in_(self) -> int:
         """The number of covariates seen by ``fit``."""
-        check_is_fitted(self, "rule_")
-        return len(self.schema_.columns)
+        return len(self.schema_.inputs())
 
     @property
     def feature_names_in_(self) -> np.ndarray:
         """The covariates' names, where ``fit`` was given any."""
-        check_is_fitted(self, "rule_")
         if not self.schema_.named:
             raise AttributeError("The covariates had no names.")
-        return np.array(self.schema_.names, dtype=object)
+        return np.array(self.schema_.inputs(), dtype=object)
 
-    def _study(self, X: Any, y: Any, **columns: Any) -> Study:
-        direction = {"higher_is_better": self.higher_is_better, "good_outcome": self.good_outcome}
-        return make_study(X, y, control=self.control, **direction, **columns)
+    # These three make it a ``Procedure``, for the library's other parts.
 
-    def _new_study(self, X: Any, y: Any, **columns: Any) -> Study:
-        check_is_fitted(self, "rule_")
-        return make_study(X, y, schema=self.schema_, coding=self.coding_, **columns)
+    def recipe(self) -> Recipe:
+        return Recipe(**{field.name: getattr(self, field.name) for field in fields(Recipe)})
 
-    def _covariates(self, X: Any) -> Covariates:
-        check_is_fitted(self, "rule_")
-        return as_covariates(X, self.schema_)
+    def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem:
+        return read_problem(X, y, **columns, **{name: getattr(self, name) for name in _READING})
 
-    def _fit_study(self, study: Study, workdir: Path | None = None) -> Self:
-        check_objective(self.objective, study.n_arms)
-        if self.budget is not None:
-            check_number("budget, a share such as 0.2,", self.budget, 0, 1)
-            if not self.budget:
-                raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
-            study.coding.require_control("A budget")
-        run = Run(self.accelerator, self.verbose, workdir)
-        seed, nuisances = make_rule(self.rule, 0)._run_first_stage(
-            lambda device: self._first_stage(study, device, workdir), run
-        )
-        run = replace(run, nuisances=nuisances)
-        rule = fit_rule(make_rule(self.rule, seed), study, nuisances, self.objective, self.budget, run)
-
-        self.rule_, self.nuisances_ = rule, nuisances
-        self.schema_, self.coding_ = study.covariates.schema, study.coding
-        names = {role: learner_name(learner) for role, learner in learners_by_role(self.nuisance).items()}
-        self.summary_ = {
-            **summarise(study, nuisances, rule, self._arms(study.covariates)),
-            "objective": self.objective,
-            "nuisance": names,
-            "seed": seed,
-        }
-        self._sketch = make_sketch(study.covariates)
+    def holding(self, fit: Fit) -> Self:
+        self.policy_, self.rule_, self.nuisances_ = fit
         return self
 
-    def _first_stage(self, study: Study, accelerator: str, workdir: Path | None) -> tuple[int, Nuisances]:
-        """The seed goes with the nuisances, so that resumed runs and other processes share it."""
-        device, seed = resolve_device(accelerator), resolve_seed(self.random_state)
-        arm_means = study.n_arms > 2 or needs_arm_means(self.objective)
-        options: dict[str, Any] = {"n_folds": self.n_folds, "arm_means": arm_means}
+    def _fitted(self) -> FittedPolicy:
+        if not hasattr(self, "policy_"):
+            check_is_fitted(self, "policy_")  # only now, since it takes longer than deciding for one row
+        return self.policy_
 
-        def compute(seed: int) -> Nuisances:
-            return cross_fit(study, self.nuisance, **options, seed=seed, device=device, verbose=self.verbose)
-
-        if workdir is None:
-            return seed, compute(seed)
-        return first_stage_once(workdir, study, (self.nuisance, options, self.random_state), seed, compute)
-
-    def _arms(self, covariates: Covariates) -> np.ndarray:
-        return chosen_arms(_complete(self.rule_._scores(covariates)))
-
-    def _priorities(self, covariates: Covariates) -> np.ndarray:
-        """What ``_allocate`` needs of each row. The first column is the highest price that it would pay."""
-        if not isinstance(self.rule_, BudgetRule):
-            raise InputError(
-                "A budget for a batch ranks its rows by the prices that a fit with a budget learns, but this "
-                "policy was fitted without one. Fit it again with budget= (--budget); 1 sets no limit."
-            )
-        return _complete(self.rule_._priorities(covariates))
-
-    def _allocate(
-        self, priorities: np.ndarray, budget: float, weight: np.ndarray | None = None
-    ) -> np.ndarray:
-        check_number("budget, a share such as 0.2,", budget, 0, 1)
-        return allocate(priorities, budget, weight, self.summary_["seed"])
-
-    def _ranking(self, covariates: Covariates) -> np.ndarray:
-        return self.rule_._ranking(covariates)
-
-    def _seen_share(self, study: Study) -> float:
-        return seen_share(self._sketch, study.covariates)
+    def _evaluation_recipe(self, nuisance: Any, random_state: int | None) -> Recipe:
+        policy = self._fitted()
+        if nuisance is None:
+            nuisance = self.nuisance
+            given = nuisance.values() if isinstance(nuisance, Mapping) else [nuisance]
+            if all(isinstance(learner, str) for learner in given) and (names := _own_models(policy)):
+                warn(
+                    f"The fit used nuisance models that are not saved ({names}), so this evaluation uses the "
+                    "library's own. To choose the models, pass nuisance=.",
+                    ValidityWarning,
+                )
+        seed = policy.summary["seed"] if random_state is None else random_state
+        return replace(self.recipe(), nuisance=nuisance, random_state=seed)
 
 
-def _complete(scores: np.ndarray) -> np.ndarray:
-    if np.isnan(scores).any():
-        row = np.argwhere(np.isnan(scores))[0, 0]
-        raise InputError(f"Row {row} has no score. Check its covariates for extreme values.")
-    return scores
+def _own_models(policy: FittedPolicy) -> str:
+    """The names of the fit's nuisance models that were the caller's own objects."""
+    return ", ".join(sorted(set(policy.summary["nuisance"].values()) - set(NAMED)))

@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from odrl_torch import ODRL, estimator
+from odrl_torch import ODRL
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.errors import InputError, ODRLWarning
@@ -81,8 +81,8 @@ def test_columns_are_matched_by_name():
     shuffled = X[["c", "a", "b"]].assign(extra="text")
     np.testing.assert_array_equal(policy.decision_function(shuffled), policy.decision_function(X))
     assert policy.feature_names_in_.tolist() == ["a", "b", "c"]
-    with pytest.raises(InputError, match="'b'"):
-        policy.predict(X[["a", "c"]])
+    with pytest.raises(InputError, match="'a'"):
+        policy.predict(X[["b", "c"]])
 
 
 def test_indexes_that_differ_are_refused():
@@ -194,7 +194,7 @@ def test_an_unfitted_policy_says_so(tmp_path):
 def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, monkeypatch):
     X, y, arm = trial(arms=3)
     first = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
-    monkeypatch.setattr(estimator, "cross_fit", None)
+    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
     again = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
     np.testing.assert_array_equal(again.decision_function(X), first.decision_function(X))
     with pytest.raises(InputError, match="a fit with other data"):
@@ -204,7 +204,7 @@ def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, mo
 def test_a_first_stage_without_arm_means_is_not_resumed_for_an_objective_that_needs_them(tmp_path):
     X, y, arm = trial()
     quick().fit(X, y, treatment=arm, workdir=tmp_path)
-    with pytest.raises(InputError, match="other nuisance settings"):
+    with pytest.raises(InputError, match="other nuisance models"):
         quick(objective="doubly_robust").fit(X, y, treatment=arm, workdir=tmp_path)
     assert "Doubly robust" in quick(objective="doubly_robust").fit(X, y, treatment=arm).describe()
 
@@ -230,7 +230,7 @@ def test_the_sketch_does_not_take_common_profiles_for_training_rows():
 )
 def test_a_bad_rule_setting_is_refused_before_cross_fitting(rule, monkeypatch):
     X, y, arm = trial()
-    monkeypatch.setattr(estimator, "cross_fit", None)
+    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
     with pytest.raises(InputError, match=r"depth|penalty"):
         ODRL(rule).fit(X, y, treatment=arm)
 

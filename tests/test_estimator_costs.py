@@ -3,17 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError
-from odrl_torch.nuisance import cross_fit
-from odrl_torch.pipeline.second_stage import fit_rule
+from odrl_torch.pipeline.fitting import Recipe, second_stage
+from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
-from odrl_torch.rules.base import Run, Sample
+from odrl_torch.rules.sample import Run, Sample
 
 
 def quick(rule="linear", **settings):
@@ -89,8 +88,9 @@ def test_weights_act_as_duplicated_rows_in_both_stages(arms, budget, rule):
     fits = []
     for rows, weight in ((np.arange(len(y)), counts), (np.repeat(np.arange(len(y)), counts), None)):
         study = make_study(X[rows], y[rows], treatment=arm[rows], sample_weight=weight, groups=rows)
-        nuisances = cross_fit(study, DummyRegressor(), folds=rows % 4, seed=0, arm_means=True)
-        fits.append((nuisances, fit_rule(clone(rule), study, nuisances, "odrl", budget, Run())))
+        nuisances = cross_fit(Problem(study), DummyRegressor(), folds=rows % 4, seed=0, arm_means=True)
+        fit = second_stage(Problem(study), nuisances, Recipe(rule, budget=budget), 0, Run())
+        fits.append((nuisances, fit.rule))
     (weighted_stage, weighted), (repeated_stage, repeated) = fits
     np.testing.assert_allclose(weighted_stage.arm_means[rows], repeated_stage.arm_means)
     np.testing.assert_allclose(weighted_stage.propensity[rows], repeated_stage.propensity)

@@ -2,13 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
-from odrl_torch.nuisance import Nuisances
-from odrl_torch.problems.objectives import OBJECTIVES, check_objective, needs_arm_means, objective_gains
+from odrl_torch.functional import double_residual
+from odrl_torch.problems.gains import OBJECTIVES, check_objective, needs_arm_means, two_arm_gains
+from odrl_torch.problems.nuisances import Nuisances
 
 MEANS, PI = np.array([2.0, 5.0]), 0.2
 
@@ -22,7 +24,7 @@ def one_cell(pi=PI, means=MEANS, **options):
 
 
 def effect(objective, study, nuisances):
-    z, overlap = objective_gains(objective, study, nuisances)
+    z, overlap = two_arm_gains(study, nuisances, objective)
     return 2 * z.mean() / overlap.mean()
 
 
@@ -38,7 +40,7 @@ def effect(objective, study, nuisances):
 )
 def test_every_objective_has_the_net_effect_as_its_mean(objective, options, expected):
     study, nuisances = one_cell(**options)
-    if not needs_arm_means(objective):
+    if not needs_arm_means(objective, 2):
         nuisances = replace(nuisances, arm_means=None)
     assert effect(objective, study, nuisances) == pytest.approx(expected)
 
@@ -53,7 +55,7 @@ def test_every_objective_has_the_net_effect_as_its_mean(objective, options, expe
     ],
 )
 def test_the_scores_match_their_formulas(objective, treated, control):
-    z, _ = objective_gains(objective, *one_cell(means=[1.0, 4.0]))
+    z, _ = two_arm_gains(*one_cell(means=[1.0, 4.0]), objective)
     assert 2 * z[[0, -1]] == pytest.approx([treated, control])
 
 
@@ -62,6 +64,14 @@ def test_only_the_doubly_robust_scores_survive_a_wrong_propensity(objective):
     assert effect(objective, *one_cell(means=[7.0, -1.0])) == pytest.approx(3)
     survives = effect(objective, *one_cell(pi=0.6)) == pytest.approx(3)
     assert survives == (objective in ("doubly_robust", "retargeting"))
+
+
+def test_the_pipelines_z_is_the_public_double_residual():
+    study, nuisances = one_cell(pi=0.4)
+    columns = 2.0 * study.arm - 1, study.outcome, 2 * nuisances.propensity[:, 1] - 1, nuisances.outcome_mean
+    np.testing.assert_allclose(
+        two_arm_gains(study, nuisances)[0], double_residual(*map(torch.tensor, columns))
+    )
 
 
 def test_unknown_objectives_and_several_arms_are_refused_by_name():

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from odrl_torch.cli.arguments import parse
+from odrl_torch.cli.messages import in_flags
 from odrl_torch.cli.printing import note
 from odrl_torch.errors import InputError, ODRLWarning
 
@@ -22,10 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     shown: set[str] = set()
 
     def show_once(message: Any, *_: Any, **__: Any) -> None:
-        # A streamed file repeats a warning for each chunk, with other examples after the colon.
-        if (kind := str(message).partition(": ")[0]) not in shown:
-            shown.add(kind)
-            note(f"warning: {message}")
+        if (topic := getattr(message, "topic", str(message))) not in shown:
+            shown.add(topic)
+            note(f"warning: {in_flags(message)}")
 
     try:
         with warnings.catch_warnings():
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             command, settings = parse(sys.argv[1:] if argv is None else argv)
             importlib.import_module(f"odrl_torch.cli.{command}").run(settings)
     except InputError as error:
-        return _fail(str(error), BAD_INPUT)
+        return _fail(in_flags(error), BAD_INPUT)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED

@@ -46,7 +46,7 @@ def run(settings: Settings) -> None:
         warnings.simplefilter("ignore")  # the first process shows the same ones
     settings["seed"] = _seed(settings, folder)
     inputs, holdout = _load(settings)
-    policy = _policy(settings, verbose=first and not settings["quiet"])
+    policy = _policy(settings, verbose=first and not settings["quiet"] and sys.stderr.isatty())
     if not first:
         policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
         _cross_evaluate(policy, inputs, settings)
@@ -118,15 +118,15 @@ def _load(settings: Settings) -> tuple[Inputs, Simulation | None]:
 
 def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
     from odrl_torch.estimator import ODRL
-    from odrl_torch.rules.registry import NAMES, rule_class
+    from odrl_torch.rules.registry import NAMES, named_rule
 
     name, trainer = settings["rule"].casefold(), settings["trainer_settings"]
     check_choice("--rule", name, NAMES)
-    rule = rule_class(name)()
+    rule = named_rule(name)
     known = rule.get_params(deep=False)
-    for key in settings["rule_settings"].keys() - known.keys():
-        hint = suggestion(key, known) or f" It has {', '.join(known)}."
-        raise InputError(f"The {name} rule has no setting {key!r}.{hint}")
+    if unknown := sorted(settings["rule_settings"].keys() - known.keys()):
+        hint = suggestion(unknown[0], known) or f" It has {', '.join(known)}."
+        raise InputError(f"The {name} rule has no setting {unknown[0]!r}.{hint}")
     rule.set_params(**settings["rule_settings"])
     if trainer and "trainer" in known:
         rule.set_params(trainer=trainer)
@@ -137,6 +137,8 @@ def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
         higher_is_better=not settings["lower_is_better"],
         random_state=settings["seed"],
         verbose=verbose,
+        tailor=settings["tailor"] or None,
+        sketch=not settings["no_sketch"],
         accelerator=trainer.get("accelerator", "auto"),
         **{
             key: settings[key]

@@ -19,6 +19,7 @@ from odrl_torch.errors import InputError
 from odrl_torch.tables.table import ReadOptions, TableFile
 
 _ROLES = ("treatment", "outcome", "sample_weight", "groups")
+_UNNAMED = re.compile(r"Unnamed: \d+")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Inputs:
     keywords: dict[str, Any]
     decimal: str | None
     remarks: list[str]
+    unused: tuple[str, ...] = ()  # in an evaluation, columns that nobody has accounted for
 
 
 def open_table(settings: Settings, expected: Sequence[str], fitted: Settings | None = None) -> TableFile:
@@ -41,16 +43,17 @@ def open_table(settings: Settings, expected: Sequence[str], fitted: Settings | N
     return TableFile(settings["data"], expected, options)
 
 
-def label_columns(schema: Schema, found: Sequence[str]) -> list[str]:
-    """Those of the file's names for the schema's columns that hold labels."""
-    return [name for name, column in zip(found, schema.columns, strict=True) if column.levels is not None]
+def label_columns(schema: Schema, table: TableFile, inputs: Sequence[str]) -> list[str]:
+    """The file's names for those of the schema's ``inputs`` that are not numbers."""
+    numbers = {column.name for column in schema.columns if column.levels is None}
+    return table.find([name for name in inputs if name not in numbers])
 
 
 def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settings | None = None) -> Inputs:
     """Read a study: for a new fit, or for a model with the given ``schema`` and ``fitted`` settings."""
     roles = {role: settings[role] for role in _ROLES if settings[role]}
     by_arm = {name: _columns_in(settings[name]) for name in ("propensity", "cost")}
-    listed = schema.names if schema else [*(settings["features"] or ()), *(settings["drop"] or ())]
+    listed = schema.inputs() if schema else [*(settings["features"] or ()), *(settings["drop"] or ())]
     table = open_table(settings, [*roles.values(), *listed], fitted)
     roles = {role: table.find([name])[0] for role, name in roles.items()}
     if roles["treatment"] == roles["outcome"]:
@@ -58,13 +61,15 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     by_arm = {name: table.find(columns) for name, columns in by_arm.items()}
     remarks: list[str] = []
     if schema:
-        features = table.find(schema.names)
-        labels = label_columns(schema, features)
+        known = table.find(schema.inputs())
+        further = [name for name in table.find(settings["adjust"] or ()) if name not in known]
+        _refuse_roles(further, roles, "--adjust")
+        features, labels = [*known, *further], label_columns(schema, table, schema.inputs())
     else:
         features = _features(table, settings, roles, by_arm["propensity"], remarks)
         labels = table.find(settings["categorical"] or ())
-        if unused := set(labels) - {*features, roles["treatment"]}:
-            raise InputError(f"--categorical names {cell.listed(sorted(unused))}, which is not a covariate.")
+        if strays := set(labels) - {*features, roles["treatment"]}:
+            raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
     codes = [roles[role] for role in ("treatment", "groups") if role in roles and roles[role] not in features]
     columns = [*features, *roles.values(), *by_arm["propensity"], *by_arm["cost"]]
     frame = table.read(columns, text={*labels, *codes})
@@ -79,7 +84,22 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
         frame = frame[kept]
     keywords = {role: frame[name] for role, name in roles.items() if role != "outcome"}
     keywords |= {name: _values(settings[name], table, frame) for name in by_arm if settings[name]}
-    return Inputs(frame[features], frame[roles["outcome"]], keywords, table.decimal, remarks)
+    X, unused = frame[features], list[str]()
+    if schema:
+        X = X.set_axis([*schema.inputs(), *further], axis=1)
+        unused = _unused(table, [*columns, *(settings["drop"] or ()), *(fitted or {}).get("drop", ())])
+    return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks, tuple(unused))
+
+
+def _unused(table: TableFile, accounted: Sequence[str]) -> list[str]:
+    known = {name.casefold() for name in accounted}
+    return [name for name in table.names if name.casefold() not in known and not _UNNAMED.fullmatch(name)]
+
+
+def _refuse_roles(covariates: Sequence[str], roles: dict[str, str], option: str) -> None:
+    for role in ("treatment", "outcome"):
+        if roles[role] in covariates:
+            raise InputError(f"{roles[role]!r} is the {flag(role)}, so it cannot be among the {option}.")
 
 
 def _features(
@@ -89,17 +109,13 @@ def _features(
         raise InputError("--features lists the covariates and --drop lists the rest. Give only one of them.")
     if settings["features"]:
         features = list(dict.fromkeys(table.find(settings["features"])))
-        for role in ("treatment", "outcome"):
-            if roles[role] in features:
-                raise InputError(
-                    f"{roles[role]!r} is the {flag(role)}, so it cannot be among the --features."
-                )
+        _refuse_roles(features, roles, "--features")
         return features
     # A name that the header repeats is dropped in all its places.
     dropped = [name for name in settings["drop"] or () if name not in table.names]
     taken = {*roles.values(), *propensities, *(settings["drop"] or ()), *table.find(dropped)}
     others = [name for name in table.names if name not in taken]
-    features = [name for name in others if not re.fullmatch(r"Unnamed: \d+", name)]
+    features = [name for name in others if not _UNNAMED.fullmatch(name)]
     if unnamed := len(others) - len(features):
         remarks.append(f"Left out {unnamed} column{'s' * (unnamed > 1)} without a name.")
     if not features:

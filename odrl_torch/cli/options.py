@@ -39,7 +39,12 @@ _GOAL: Group = {
 }
 _COVARIATES: Group = {
     "drop": Option(list, "COLUMNS", "columns that are not covariates: IDs, and all recorded after treatment"),
-    "features": Option(list, "COLUMNS", "the covariates, in place of --drop"),
+    "features": Option(
+        list,
+        "COLUMNS",
+        "the covariates to adjust for, in place of --drop; for what the rule reads, see --tailor",
+    ),
+    "tailor": Option(list, "COLUMNS", "the only covariates that the rule may read; all are adjusted for"),
     "categorical": Option(list, "COLUMNS", "covariates to read as labels, exactly as written"),
 }
 _MODEL: Group = {
@@ -54,6 +59,9 @@ _MODEL: Group = {
     ),
     "n_folds": Option(int, "K", "folds for cross-fitting (default: 5)", 5),
     "seed": Option(int, "N", "makes the fit repeatable (default: drawn at random, and recorded)"),
+    "no_sketch": Option(
+        bool, None, "save no sketch of the training rows, by which evaluate knows them", False
+    ),
 }
 _FILE: Group = {
     "missing": Option(list, "VALUES", "further spellings of a missing value, such as -999"),
@@ -100,7 +108,12 @@ COMMANDS: dict[str, dict[str, Group]] = {
     },
     "evaluate": {
         "the study (as at fit unless given; '' turns one off)": _STUDY,
+        "the covariates (those of the fit are always adjusted for)": {
+            "adjust": Option(list, "COLUMNS", "further confounders, measured before treatment"),
+            "drop": Option(list, "COLUMNS", "further columns that are not confounders, so need no warning"),
+        },
         "the output": {
+            "seed": Option(int, "N", "seeds the evaluation (default: the seed of the fit)"),
             "out": Option(str, "PATH", "a folder or an .html name for the report (default: RUN/reports)"),
             "clip": _CLIP,
             "overwrite": _OVERWRITE,

@@ -1,8 +1,8 @@
 """``odrl predict``."""
 
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,15 @@ from odrl_torch.cli.inputs import label_columns, open_table
 from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.cli.spreadsheet import check_output, inert, open_output
-from odrl_torch.data.schema import Covariates, as_covariates
+from odrl_torch.data.features import Features
 from odrl_torch.errors import InputError, check_number
-
-if TYPE_CHECKING:
-    from odrl_torch.estimator import ODRL
+from odrl_torch.persistence.policies import load_policy
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.scorer import chosen_arms
 
 _RESULTS = ("recommendation", "score")
 
-Chunks = Iterator[tuple[Covariates, pd.DataFrame]]  # with the columns to copy
+Chunks = Iterator[tuple[Features, pd.DataFrame]]  # with the columns to copy
 Decisions = Iterator[tuple[np.ndarray, np.ndarray, pd.DataFrame]]  # arm codes, scores, the columns to copy
 
 
@@ -33,18 +33,25 @@ def run(settings: Settings) -> None:
     check_output(out, settings["overwrite"])
     check_number("--budget", budget or 0, 0, 1)
     folder = RunFolder(settings["run"])
-    policy = folder.load()
-    schema, labels = policy.schema_, policy.labels_
-    table = open_table(settings, [*schema.names, *(settings["keep"] or ())], folder.settings())
-    features, kept = table.find(schema.names), list(dict.fromkeys(table.find(settings["keep"] or ())))
+    policy, _ = load_policy(folder.model())
+    schema, labels = policy.scorer.schema, policy.coding.labels
+    # An array's columns have no names of their own, so all of them must be there.
+    names = schema.inputs(policy.columns_used if schema.named else None)
+    table = open_table(settings, [*names, *(settings["keep"] or ())], folder.settings())
+    features, kept = table.find(names), list(dict.fromkeys(table.find(settings["keep"] or ())))
     if clash := {name.casefold() for name in kept}.intersection(_RESULTS):
         raise InputError(
             f"--keep names {min(clash)!r}, which is also an output column. Rename it in the file."
         )
 
     def read() -> Chunks:
-        for chunk, copied in table.chunks(features, text=label_columns(schema, features), verbatim=kept):
-            yield as_covariates(chunk.set_axis(schema.names, axis=1), schema), copied
+        # A rule that reads nothing still needs one column, to count the rows by.
+        verbatim = kept if features or kept else table.names[:1]
+        for chunk, copied in table.chunks(
+            features, text=label_columns(schema, table, names), verbatim=verbatim
+        ):
+            rows = chunk.set_axis(names, axis=1) if features else copied[[]]
+            yield schema.read(rows, policy.columns_used), copied[kept]
 
     decisions = _decide(policy, read()) if budget is None else _ration(policy, read, budget)
     counts = _write(decisions, labels, kept, settings | {"out": out})
@@ -56,18 +63,19 @@ def run(settings: Settings) -> None:
         note(f"Wrote {counts.sum():,} recommendations to {out}: {shares}.")
 
 
-def _decide(policy: "ODRL", chunks: Chunks) -> Decisions:
+def _decide(policy: FittedPolicy, chunks: Chunks) -> Decisions:
     for covariates, copied in chunks:
-        arm, scores = policy._arms(covariates), policy.decision_function(covariates)
+        scores = policy.scores(covariates)
+        arm = chosen_arms(scores)
         yield arm, scores if scores.ndim == 1 else scores[np.arange(len(arm)), arm], copied
 
 
-def _ration(policy: "ODRL", read: Callable[[], Chunks], budget: float) -> Decisions:
+def _ration(policy: FittedPolicy, read: Callable[[], Chunks], budget: float) -> Decisions:
     """A cap compares each row with all the others, so the file is read twice."""
-    parts = [policy._priorities(covariates) for covariates, _ in read()]
+    parts = [policy.priorities(covariates) for covariates, _ in read()]
     if not parts:
         return
-    arm = policy._allocate(np.concatenate(parts), budget)
+    arm = policy.allocate(np.concatenate(parts), budget)
     arms = np.split(arm, np.cumsum([len(part) for part in parts])[:-1])
     for arm, part, (_, copied) in zip(arms, parts, read(), strict=True):
         yield arm, part[:, 0], copied
@@ -78,8 +86,8 @@ def _write(
 ) -> np.ndarray:
     """Write the decisions, and return how many there were for each arm."""
     written, counts = np.array([inert(label) for label in labels], object), np.zeros(len(labels), np.int64)
-    silent = settings["quiet"] or settings["out"] is None or None  # None: unless a terminal is watching
-    bar = tqdm(unit=" rows", disable=silent, leave=False)
+    watched = sys.stderr.isatty() and settings["out"] is not None and not settings["quiet"]
+    bar = tqdm(unit=" rows", disable=not watched, leave=False)
     with open_output(settings["out"], settings["overwrite"]) as writer, bar:
         header = [[*map(inert, kept), *_RESULTS]]
         for arm, scores, copied in decisions:

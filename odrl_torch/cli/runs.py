@@ -4,15 +4,11 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from odrl_torch.cli.config import HEADER, Settings, dump_config, load_config
 from odrl_torch.errors import InputError
 from odrl_torch.persistence.atomic import atomic_write
 from odrl_torch.persistence.storage import MANIFEST
-
-if TYPE_CHECKING:
-    from odrl_torch.estimator import ODRL
 
 _CONFIG, _LOG, _REPORTS, _WORK = "config.yaml", "tensorboard", "reports", "in-progress"
 SUMMARY, HOLDOUT = "summary.txt", "holdout.csv"
@@ -35,15 +31,13 @@ class RunFolder:
         """The settings of an interrupted fit, if there is one."""
         return _recorded(self.work)
 
-    def load(self) -> "ODRL":
-        """The finished model."""
-        from odrl_torch.estimator import ODRL
-
+    def model(self) -> Path:
+        """The folder of the finished model."""
         if not (self.path / MANIFEST).exists() and _is_recorded(self.work):
             raise InputError(
                 f"The fit in {self.path} has not finished. If it was interrupted, repeat it with --resume."
             )
-        return ODRL.load(self.path)
+        return self.path
 
     def check(self, *, overwrite: bool, resume: bool) -> None:
         """Refuse to replace a model unasked, or other people's files at all."""

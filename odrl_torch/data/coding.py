@@ -1,7 +1,7 @@
 """What the caller's labels mean: which arm is the control, and which outcomes are good."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,14 @@ from odrl_torch.errors import InputError, suggestion
 _CONTROL_WORDS = re.compile(
     r"(no|not|without|none|nothing|placebo|control|ctrl|sham|untreated|unexposed|hold ?out|usual care"
     r"|standard (of )?care)( (group|arm))?|(no|not|without) \D.*"
+)
+_SAVED = (
+    "higher_is_better",
+    "good_outcome",
+    "outcome_name",
+    "treatment_name",
+    "control_known",
+    "bad_outcome",
 )
 
 
@@ -41,6 +49,11 @@ class Coding:
     control_known: bool = True
     bad_outcome: Any = None
 
+    @property
+    def sign(self) -> int:
+        """The factor that turns a difference in the outcome into a gain."""
+        return 1 if self.higher_is_better else -1
+
     def encode(self, labels: Any, name: str = "treatment") -> np.ndarray:
         """Arm codes for the caller's labels, with 0 for the control. ``name`` is for messages."""
         return _encode(name, as_column(name, labels), self.labels)
@@ -61,17 +74,17 @@ class Coding:
         if not self.control_known:
             raise InputError(
                 f"{purpose} depends on which arm is the control, and the labels {cell.listed(self.labels)} "
-                "do not show it. Name it with control= (--control)."
+                "do not show it. Name it with control=."
             )
 
     def to_dict(self) -> dict[str, Any]:
         """The coding as JSON values."""
-        return asdict(self) | {"labels": list(self.labels)}
+        return {"labels": list(self.labels)} | {key: getattr(self, key) for key in _SAVED}
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Coding":
         """The inverse of ``to_dict``."""
-        return cls(**{**state, "labels": tuple(state["labels"])})
+        return cls(tuple(state["labels"]), **{key: state[key] for key in _SAVED})
 
 
 def infer_coding(
@@ -83,7 +96,7 @@ def infer_coding(
     if good_outcome is not None and not higher_is_better:
         raise InputError(
             "good_outcome already says which outcome is better, so higher_is_better=False "
-            "(--lower-is-better) cannot go with it. Give one of the two."
+            "cannot go with it. Give one of the two."
         )
     labels = _arms(treatment)
     first = _evident_control(labels) if control is None else find_label("control", control, labels)
@@ -141,13 +154,12 @@ def _outcome_labels(y: pd.Series, good_outcome: Any) -> tuple[Any, Any]:
     check_complete(title, codes < 0, y)
     if len(labels) != 2:
         raise InputError(
-            f"{title} must hold numbers, or exactly two labels of which good_outcome (--good-outcome) names "
+            f"{title} must hold numbers, or exactly two labels of which good_outcome= names "
             f"one, but has {len(labels):,}: {cell.listed(labels)}."
         )
     if good_outcome is None:
         raise InputError(
-            f"{title} has the labels {cell.listed(labels)}. Say which is the better one with good_outcome= "
-            "(--good-outcome)."
+            f"{title} has the labels {cell.listed(labels)}. Say which is the better one with good_outcome=."
         )
     good = find_label("good_outcome", good_outcome, labels)
     return labels[1 - good], labels[good]

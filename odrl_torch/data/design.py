@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.limits import check_memory
 from odrl_torch.data.schema import Covariates
 
 _NUMBER, _GAP = -1, -2  # in `Design.level`, beside the level indexes
-_CHUNK_CELLS = 2**18
 _MEDIAN_ROWS = 50_000
+_SAVED_ARRAYS = ("source", "level", "fill", "center", "scale")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +81,12 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """The fitted state, as JSON values and arrays."""
-        return dict(vars(self))
+        return {"names": self.names} | {key: getattr(self, key) for key in _SAVED_ARRAYS}
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Design":
         """The inverse of ``to_dict``."""
-        arrays = {key: np.asarray(value) for key, value in state.items() if key != "names"}
+        arrays = {key: np.asarray(state[key]) for key in _SAVED_ARRAYS}
         return cls(names=list(state["names"]), **arrays)
 
     def _is_complete(self, values: np.ndarray) -> bool:
@@ -102,9 +103,7 @@ class Design:
 
     def _blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The matrix in float64, a few rows at a time."""
-        step = max(1, _CHUNK_CELLS // len(self.names))
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
+        for rows in row_blocks(len(values), len(self.names)):
             block = np.ascontiguousarray(values[rows], np.float64)
             if not self._is_complete(block):
                 block = block.take(self.source, axis=1)

@@ -1,10 +1,12 @@
 """Warnings about columns that are probably not what the caller takes them for."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from odrl_torch.data.cells import as_text
+from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Column
 from odrl_torch.data.study import Study
 from odrl_torch.errors import warn
@@ -33,6 +35,13 @@ def warn_about_study(study: Study) -> None:
     warn_about_outcome(study)
     _warn_about_direction(study)
     _warn_about_arms(study)
+    warn_about_columns(study, range(len(study.covariates.schema.columns)))
+
+
+def warn_about_columns(study: Study, positions: Iterable[int]) -> None:
+    """Warn of IDs, leaks and codes for missing among the covariates at ``positions``."""
+    if len(study) < _FEWEST_ROWS or study.covariates.table is None:
+        return
     if len(study) > _MOST_ROWS:
         study = study.take(np.sort(np.random.default_rng(0).choice(len(study), _MOST_ROWS, replace=False)))
     # The outcome is ranked, so that a few extreme values cannot carry its variance.
@@ -40,7 +49,9 @@ def warn_about_study(study: Study) -> None:
     outcome = (np.cumsum(count) - count / 2)[rank]
     targets = np.column_stack([outcome, study.arm[:, None] == np.arange(study.n_arms)])
     targets -= targets.mean(axis=0)
-    for column, values in zip(study.covariates.schema.columns, study.covariates.values.T, strict=True):
+    table = require_table(study.covariates, "A check of the columns")
+    for j in positions:
+        column, values = table.schema.columns[j], table.values[:, j]
         if fault := _fault(column, values, targets, study):
             warn(f"Column {column.name!r} {fault}")
 

@@ -1,6 +1,7 @@
 """Covariates as one matrix, and the names and types that are fixed when a model is fitted."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.limits import MAX_LEVELS, check_memory, check_width
-from odrl_torch.errors import InputError, warn
+from odrl_torch.errors import InputError, check_number, warn
 
 UNSEEN = -1  # the code of a level that the fit did not see
 
@@ -37,9 +38,48 @@ class Schema:
         """The covariates' names, in order."""
         return [column.name for column in self.columns]
 
+    def inputs(self, positions: Sequence[int] | None = None) -> list[str]:
+        """The caller's columns behind the covariates at ``positions``, or behind them all."""
+        return self.names if positions is None else [self.columns[j].name for j in positions]
+
+    def locate(self, argument: str, wanted: Any) -> tuple[int, ...]:
+        """The positions of the covariates that the caller named, or numbered from 0, in ``argument``."""
+        return tuple(pick_columns(argument, wanted, self.names))
+
+    def select(self, positions: Sequence[int]) -> "Schema":
+        """The schema of some of the covariates."""
+        return replace(self, columns=tuple(self.columns[j] for j in positions))
+
+    def read_part(
+        self, X: Any, part: Sequence[int] | None, needed: Sequence[int] | None = None
+    ) -> "Covariates":
+        """``read`` the covariates at the positions ``part``, from a table of all covariates or of those."""
+        if part is None:
+            return self.read(X, needed)
+        table = as_native("X", X)
+        if table.shape[1:] != (len(self.inputs()),) or (self.named and isinstance(table, pd.DataFrame)):
+            return self.select(part).read(table, needed)
+        return self.read(table).select(part)
+
+    def read(self, X: Any, needed: Sequence[int] | None = None) -> "Covariates":
+        """Conform new rows. Of a table with names only the ``needed`` columns are read; the rest are 0."""
+        if isinstance(X, Covariates):
+            return X
+        table = as_native("X", X)
+        by_name = self.named and isinstance(table, pd.DataFrame)
+        if needed is None or len(needed) == len(self.columns) or not by_name:
+            return as_covariates(table, self)
+        values = np.zeros((len(table), len(self.columns)))
+        if len(needed):
+            values[:, needed] = as_covariates(table, self.select(needed)).values
+        return Covariates(values, self)
+
     def to_dict(self) -> dict[str, Any]:
         """The schema as JSON values."""
-        columns = [asdict(c) | {"levels": None if c.levels is None else list(c.levels)} for c in self.columns]
+        columns = [
+            {"name": c.name, "levels": None if c.levels is None else list(c.levels), "has_gaps": c.has_gaps}
+            for c in self.columns
+        ]
         return {"columns": columns, "named": self.named}
 
     @classmethod
@@ -68,9 +108,38 @@ class Covariates:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def table(self) -> "Covariates":
+        """These covariates, which unlike other ``Features`` have columns."""
+        return self
+
+    def select(self, positions: Sequence[int]) -> "Covariates":
+        """Some of the columns."""
+        if list(positions) == list(range(len(self.schema.columns))):
+            return self
+        return Covariates(self.values[:, list(positions)], self.schema.select(positions))
+
+    def beside(self, other: "Covariates") -> "Covariates":
+        """These columns, followed by further ones of the same rows."""
+        schema = replace(self.schema, columns=self.schema.columns + other.schema.columns)
+        return Covariates(np.column_stack([self.values, other.values]), schema)
+
     def take(self, rows: np.ndarray | slice) -> "Covariates":
         """The given rows, by index, mask or slice."""
         return Covariates(self.values[rows], self.schema)
+
+
+def pick_columns(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
+    """The positions in ``names`` of the columns that ``argument`` lists, by name or by position."""
+    wanted = [wanted] if pd.api.types.is_scalar(wanted) else list(wanted)
+    positions = []
+    for column in wanted:
+        if isinstance(column, str):
+            positions += find_columns([column], names, f"X, from which {argument}= picks,")
+        else:
+            check_number(f"A position in {argument}=", column, 0, len(names) - 1, integer=True)
+            positions.append(int(column))
+    return list(dict.fromkeys(positions))
 
 
 def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
@@ -207,7 +276,8 @@ def _conform(
         new = [value for value, code in zip(values, matched, strict=True) if code == UNSEEN]
         warn(
             f"{title} has labels that the fit did not see: {cell.listed(new)}. "
-            f"Those rows count as none of the known levels ({cell.listed(levels)})."
+            f"Those rows count as none of the known levels ({cell.listed(levels)}).",
+            topic=f"new labels in {title}",
         )
     return np.append(matched, np.nan)[codes], levels
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.schema import Covariates
 
 _MOST_ROWS = 2**15
-_CHUNK_CELLS = 2**18
 _STANDARD_ERRORS = 4
 
 
@@ -53,10 +53,9 @@ def _hashes(covariates: Covariates) -> np.ndarray:
 
 
 def _blocks(values: np.ndarray) -> Iterator[np.ndarray]:
-    step = max(1, _CHUNK_CELLS // values.shape[1])
-    for start in range(0, len(values), step):
+    for rows in row_blocks(*values.shape):
         with np.errstate(over="ignore"):
-            block = np.array(values[start : start + step], np.float32, order="C") + np.float32(0)  # no -0
+            block = np.array(values[rows], np.float32, order="C") + np.float32(0)  # no -0
         block[np.isnan(block)] = np.inf
         yield block
 

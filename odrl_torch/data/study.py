@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, infer_coding
+from odrl_torch.data.features import Features, read_features, require_table
 from odrl_torch.data.frames import as_column
-from odrl_torch.data.schema import Covariates, Schema, as_covariates
+from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
 from odrl_torch.errors import InputError
 
@@ -21,7 +23,7 @@ class Study:
     """The rows of a study.
 
     Attributes:
-        covariates: The rows' covariates.
+        covariates: All that the nuisances adjust for.
         outcome: On y's own scale and sign; for two labels, 1 for the good one and 0 for the other.
         arm: Indexes into ``coding.labels``, so 0 is the control.
         coding: The caller's labels and the outcome's direction.
@@ -29,9 +31,10 @@ class Study:
         weight: Sample weights with mean 1, or None.
         groups: Cluster codes, or None.
         cost: Costs of shape (n, arms) in the outcome's units, or None.
+        tailor: The positions of the covariates that the rule may read, or None for all.
     """
 
-    covariates: Covariates
+    covariates: Features
     outcome: np.ndarray
     arm: np.ndarray
     coding: Coding
@@ -39,6 +42,7 @@ class Study:
     weight: np.ndarray | None = None
     groups: np.ndarray | None = None
     cost: np.ndarray | None = None
+    tailor: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -48,10 +52,12 @@ class Study:
         """The number of arms, the control included."""
         return len(self.coding.labels)
 
-    @property
-    def reward(self) -> np.ndarray:
-        """The outcome, negated where lower is better."""
-        return self.outcome if self.coding.higher_is_better else -self.outcome
+    @cached_property
+    def tailored(self) -> Features:
+        """The covariates that the rule may read."""
+        if self.tailor is None:
+            return self.covariates
+        return require_table(self.covariates, "tailor=").select(self.tailor)
 
     def facts(self) -> dict[str, Any]:
         """JSON values that describe the rows as a whole. Lists follow the arms, control first."""
@@ -70,6 +76,12 @@ class Study:
         columns: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, covariates=self.covariates.take(rows), **columns)
 
+    def renumbered(self) -> "Study":
+        """A part of a study as a study of its own, with weights of mean 1 and clusters numbered from 0."""
+        return replace(
+            self, weight=as_weights(self.weight, len(self)), groups=as_groups(self.groups, len(self))
+        )
+
 
 def make_study(
     X: Any,
@@ -83,10 +95,14 @@ def make_study(
     sample_weight: Any = None,
     groups: Any = None,
     cost: Any = None,
+    tailor: Any = None,
     schema: Schema | None = None,
     coding: Coding | None = None,
+    **reading: Any,
 ) -> Study:
     """Check and encode a study. Given a fitted model's ``schema`` and ``coding``, conform to those.
+
+    ``reading`` holds the keywords of ``read_features``.
 
     Example:
         >>> study = make_study([[1], [2], [3], [4]], [5, 6, 7, 8], treatment=["sms", "none", "sms", "none"])
@@ -98,8 +114,9 @@ def make_study(
     # A plain list may have one value for each arm, not each row; its length is checked later.
     by_arm = {"propensity": propensity, "cost": cost}
     indexed = {name: v for name, v in by_arm.items() if isinstance(v, Mapping) or hasattr(v, "iloc")}
-    check_aligned(X=X, y=y, treatment=treatment, sample_weight=sample_weight, groups=groups, **indexed)
-    covariates = as_covariates(X, schema)
+    covariates = read_features(X, **reading) if schema is None else schema.read(X)
+    rows = X if hasattr(X, "iloc") else covariates  # only a pandas object has an index to compare
+    check_aligned(X=rows, y=y, treatment=treatment, sample_weight=sample_weight, groups=groups, **indexed)
     n = len(covariates)
     if n == 0:
         raise InputError("X has no rows.")
@@ -116,12 +133,25 @@ def make_study(
         as_weights(sample_weight, n),
         as_groups(groups, n),
         as_cost(cost, n, coding),
+        _tailor(tailor, covariates),
     )
     if fitting:
         _check_arm_sizes(study)
     if study.propensity is not None and len(np.unique(arm)) == study.n_arms:
         warn_if_contradicted(study.propensity, arm, coding)
     return study
+
+
+def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
+    if wanted is None:
+        return None
+    schema = require_table(covariates, "tailor=").schema
+    positions = schema.locate("tailor", wanted)
+    if not positions:
+        raise InputError(
+            "tailor= lists the covariates that the rule may read, but is empty. Name at least one."
+        )
+    return None if len(positions) == len(schema.columns) else positions
 
 
 def _check_arm_sizes(study: Study) -> None:
@@ -135,5 +165,6 @@ def _check_arm_sizes(study: Study) -> None:
             raise InputError(
                 f"Arm {label!r} of {study.coding.treatment_name!r} has only {count} {unit}"
                 f"{'' if counted.all() else ' with positive weight'}, and cross-fitting needs at least 2. "
-                "Check the label, or leave that arm out (--arms)."
+                "Check the label, or leave that arm out.",
+                remedies=("arms",),
             )

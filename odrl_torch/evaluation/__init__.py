@@ -2,8 +2,6 @@
 
 from odrl_torch.evaluation.cross import cross_evaluate
 from odrl_torch.evaluation.held_out import evaluate_decisions
-from odrl_torch.evaluation.held_out import evaluate_policy as evaluate_policy  # behind ODRL.evaluate
-from odrl_torch.evaluation.held_out import score_policy as score_policy  # behind ODRL.score
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.stats.estimate import Estimate, estimate_mean

@@ -1,6 +1,5 @@
 """Evaluate a whole learning procedure where no rows can be held out."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,18 +9,21 @@ import numpy as np
 from sklearn.base import clone
 
 from odrl_torch.data.study import Study
-from odrl_torch.data.vectors import as_groups, as_weights
-from odrl_torch.errors import InputError, ODRLWarning, warn
-from odrl_torch.evaluation import policy as policies
-from odrl_torch.evaluation.policy import Decisions, Policy
+from odrl_torch.errors import BudgetWarning, InputError, OverlapWarning, ValidityWarning, warn
+from odrl_torch.evaluation.comparators import check_comparators, given_decisions, recode
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.inference.decisions import Basis, Decisions, by_fold
 from odrl_torch.inference.rate import percentiles
+from odrl_torch.pipeline.fitting import Fit, Procedure, Recipe, fit_policy
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import score_rows
-from odrl_torch.stats.folds import make_folds, resolve_seed
+from odrl_torch.report.wording import left_out
+from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
 
 
 def cross_evaluate(
-    policy: Policy,
+    policy: Procedure,
     X: Any,
     y: Any,
     *,
@@ -34,6 +36,7 @@ def cross_evaluate(
     clip: float | None = None,
     nuisance: Any = None,
     n_folds: int = 5,
+    random_state: int | None = None,
 ) -> Evaluation:
     """Refit a policy without each fold in turn, tuning included, and score it on the fold left out.
 
@@ -54,6 +57,7 @@ def cross_evaluate(
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
         nuisance: The evaluation's models of treatment and outcome. None takes the policy's.
         n_folds: The number of refits.
+        random_state: Seeds the folds, the nuisances and any refit without a seed. None takes the policy's.
 
     Example:
         >>> from odrl_torch import ODRL
@@ -63,96 +67,101 @@ def cross_evaluate(
         >>> cross_evaluate(policy, data.X, data.y, treatment=data.treatment).beats_constants
         True
     """
-    if not policies.is_policy(policy):
+    if not isinstance(policy, Procedure):
         raise InputError(
             f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
             "give ready decisions to evaluate_decisions."
         )
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-    study = policy._study(X, y, treatment=treatment, **columns)
-    rivals = policies.check_comparators(compare, study.coding)
+    problem, recipe = policy.read_problem(X, y, treatment=treatment, **columns), policy.recipe()
+    study, rivals = problem.study, check_comparators(compare, problem.study.coding)
     others = {
-        name: policies.given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
+        name: given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
         for name, rival in rivals.items()
-        if not policies.is_policy(rival)
+        if not isinstance(rival, Procedure)
     }
     refitted = {
-        name: rival._study(X, y, treatment=treatment, **columns)
+        name: rival.read_problem(X, y, treatment=treatment, **columns)
         for name, rival in rivals.items()
         if name not in others
     }
     for name, theirs in refitted.items():
-        _check_same_question(name, theirs, study)
-    for sentence in policies.left_out(policy, study) if hasattr(policy, "rule_") else ():
-        warn(sentence)
-    seed = resolve_seed(policy.random_state)
+        _check_same_question(name, theirs, problem)
+    final: FittedPolicy | None = getattr(policy, "policy_", None)
+    for sentence in left_out(final, study) if final else ():
+        warn(sentence, ValidityWarning)
+    seeds = (random_state, recipe.random_state, final and final.summary["seed"])
+    seed = resolve_seed(next((given for given in seeds if given is not None), None))
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
-    nuisance = policy.nuisance if nuisance is None else nuisance
+    nuisance = recipe.nuisance if nuisance is None else nuisance
     rows = score_rows(
-        study, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed, accelerator=policy.accelerator
+        problem, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed, accelerator=recipe.accelerator
     )
 
-    fits = _fit_folds(policy, study, folds)
+    fits = _fit_folds(recipe, problem, folds, seed)
     for name, theirs in refitted.items():
-        arms = _refitted_arms(_fit_folds(rivals[name], theirs, folds), theirs, folds)
-        others[name] = Decisions(policies.recode(name, theirs.coding, study.coding)[arms])
-    return Evaluation(
+        arms = _refitted_arms(_fit_folds(rivals[name].recipe(), theirs, folds, seed), theirs.study, folds)
+        others[name] = Decisions(recode(name, theirs.study.coding, study.coding)[arms])
+    basis = Basis(
         rows,
         Decisions(_refitted_arms(fits, study, folds)),
         {name: others[name] for name in rivals},
-        seed=seed,
+        seed,
         ranking=_pooled_ranking(fits, study, folds) if study.n_arms == 2 else None,
-        policy=copy.copy(policy) if _is_final(policy, study) else None,
-        budget=policy.budget,
-        refits=fits,
+        policy=final if final and _is_final(final, problem, recipe) else None,
+        refits=tuple(fit.policy for fit in fits),
         folds=folds,
     )
+    return Evaluation(basis, [clone(policy).holding(fit) for fit in fits])
 
 
-def _fit_folds(policy: Policy, study: Study, folds: np.ndarray) -> list[Policy]:
+def _fit_folds(recipe: Recipe, problem: Problem, folds: np.ndarray, seed: int) -> list[Fit]:
+    recipe = replace(recipe, random_state=seed) if recipe.random_state is None else recipe
     fits = []
     for k in range(folds.max() + 1):
-        part = study.take(folds != k)
-        n = len(part)
-        part = replace(part, weight=as_weights(part.weight, n), groups=as_groups(part.groups, n))
+        part = problem.take(folds != k)
         with warnings.catch_warnings():
             # Overlap is reported once, for all the rows, and so is the share that the refits treat.
-            warnings.filterwarnings("ignore", "(?is).*overlap|The rule treats only", ODRLWarning)
+            warnings.simplefilter("ignore", OverlapWarning)
+            warnings.simplefilter("ignore", BudgetWarning)
             try:
-                fits.append(clone(policy)._fit_study(part))
+                fits.append(fit_policy(part, recipe))
             except InputError as error:
-                raise InputError(f"The refit on the {n:,} rows outside fold {k} failed: {error}") from error
+                raise InputError(
+                    f"The refit on the {len(part.study):,} rows outside fold {k} failed: {error}"
+                ) from error
     return fits
 
 
-def _refitted_arms(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
-    return policies.by_fold(np.stack([fit._arms(study.covariates) for fit in fits]), folds)
+def _refitted_arms(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndarray:
+    return by_fold(np.stack([fit.policy.arms(study.tailored) for fit in fits]), folds)
 
 
-def _pooled_ranking(fits: list[Policy], study: Study, folds: np.ndarray) -> np.ndarray:
+def _pooled_ranking(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndarray:
     weight = np.ones(len(study)) if study.weight is None else study.weight
-    ranking = np.empty(len(study))
-    for k, fit in enumerate(fits):
-        rows = folds == k
-        ranking[rows] = percentiles(fit._ranking(study.covariates.take(rows)), weight[rows])
-    return ranking.round(12)  # so that rounding error does not order folds whose rules are constant
+
+    def ranks(fold: int, inside: np.ndarray) -> np.ndarray:
+        return percentiles(fits[fold].policy.ranking(study.tailored.take(inside)), weight[inside])
+
+    return out_of_fold(folds, ranks).round(12)  # or rounding error would order folds whose rules are constant
 
 
-def _is_final(policy: Policy, study: Study) -> bool:
-    """Whether the policy is fitted to this very study: its rows, outcome, costs and weights."""
-    if not hasattr(policy, "rule_") or (policy.schema_, policy.coding_) != (
-        study.covariates.schema,
-        study.coding,
-    ):
+def _is_final(policy: FittedPolicy, problem: Problem, recipe: Recipe) -> bool:
+    """Whether the policy is fitted to this very problem: its rows, outcome, costs, weights and budget."""
+    study = problem.study
+    fitted = policy.schema, policy.coding, policy.tailor, policy.question, policy.budget
+    if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, recipe.budget):
         return False
-    same = all(_agree(policy.summary_[name], value) for name, value in study.facts().items())
-    return same and policy._seen_share(study) > 0.9
+    same = all(_agree(policy.summary[name], value) for name, value in study.facts().items())
+    return same and (policy.sketch is None or policy.seen_share(study.covariates) > 0.9)
 
 
-def _check_same_question(name: str, theirs: Study, ours: Study) -> None:
+def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
     """A rival reads the columns by its own settings, which can change what they mean."""
-    order = policies.recode(name, ours.coding, theirs.coding)
-    if not _agree(theirs.reward, ours.reward):
+    theirs, ours = rival.study, problem.study
+    order = recode(name, ours.coding, theirs.coding)
+    same_outcome = _agree(theirs.coding.sign * theirs.outcome, ours.coding.sign * ours.outcome)
+    if not same_outcome or rival.question != problem.question:
         raise InputError(
             f"compare[{name!r}] takes other outcomes to be good than the policy does. Give both the same "
             "higher_is_better and good_outcome."

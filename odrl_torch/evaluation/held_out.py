@@ -1,18 +1,27 @@
 """Evaluate a fixed rule on rows that it has not seen."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from odrl_torch.data.study import Study, make_study
+from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers, check_aligned
-from odrl_torch.errors import InputError, warn
-from odrl_torch.evaluation import policy as policies
-from odrl_torch.evaluation.policy import Decisions, Policy
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.evaluation.adjustment import read_for_policy, unused_columns
+from odrl_torch.evaluation.comparators import (
+    SEEN_BY_CHANCE,
+    check_comparators,
+    fitted_decisions,
+    given_decisions,
+)
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.inference.decisions import Basis, Decisions
+from odrl_torch.pipeline.fitting import Procedure, Recipe
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import score_rows
+from odrl_torch.report import wording
 from odrl_torch.stats.folds import resolve_seed
 
 
@@ -71,9 +80,10 @@ def evaluate_decisions(
     """
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-    study = make_study(X, y, treatment=treatment, **direction, **columns)
+    problem = read_problem(X, y, treatment=treatment, **direction, **columns)
+    study = problem.study
     aligned = {"X": X, "y": y, "treatment": treatment}
-    rule = policies.given_decisions("decisions", decisions, study, **aligned)
+    rule = given_decisions("decisions", decisions, study, **aligned)
     if ranking is not None:
         if study.n_arms > 2:
             raise InputError(f"ranking orders rows between two arms, but there are {study.n_arms}. Omit it.")
@@ -82,62 +92,70 @@ def evaluate_decisions(
         ranking = as_numbers("ranking", ranking, len(study))
     others = _comparators(compare, study, aligned)
     seed = resolve_seed(random_state)
-    rows = score_rows(study, nuisance, clip=clip, n_folds=n_folds, seed=seed)
-    return Evaluation(rows, rule, others, seed=seed, ranking=ranking)
+    rows = score_rows(problem, nuisance, clip=clip, n_folds=n_folds, seed=seed)
+    return Evaluation(Basis(rows, rule, others, seed, ranking))
 
 
 def evaluate_policy(
-    policy: Policy,
-    study: Study,
+    policy: FittedPolicy,
+    recipe: Recipe,
     X: Any,
+    y: Any,
+    columns: dict[str, Any],
     *,
-    compare: Mapping[str, Any] | None = None,
-    clip: float | None = None,
-    nuisance: Any = None,
+    adjust: Any,
+    compare: Mapping[str, Any] | None,
+    clip: float | None,
 ) -> Evaluation:
-    """Evaluate a fitted policy on a study in its own schema and coding. ``X`` is the caller's table."""
+    """Evaluate a fitted policy with the nuisances, folds and seed of ``recipe``."""
+    problem = read_for_policy(policy, X, y, columns, adjust)
+    study = problem.study
+    unused = unused_columns(X, study, [y, *columns.values()])
+    if unused:
+        warn(wording.unused_columns(unused), ValidityWarning)
     rule = _decide(policy, study)
     others = _comparators(compare, study, {"X": X})
-    ranking = policy._ranking(study.covariates) if study.n_arms == 2 else None
-    seed = resolve_seed(policy.random_state)
-    nuisance = policy.nuisance if nuisance is None else nuisance
+    ranking = policy.ranking(study.tailored) if study.n_arms == 2 else None
+    seed = resolve_seed(recipe.random_state)
     rows = score_rows(
-        study, nuisance, clip=clip, n_folds=policy.n_folds, seed=seed, accelerator=policy.accelerator
+        problem, recipe.nuisance, clip=clip, n_folds=recipe.n_folds, seed=seed, accelerator=recipe.accelerator
     )
-    # A copy, so that diagnostics asked for after a refit still describe the rule that was evaluated.
-    frozen = copy.copy(policy)
-    return Evaluation(rows, rule, others, seed=seed, ranking=ranking, policy=frozen, budget=policy.budget)
+    return Evaluation(Basis(rows, rule, others, seed, ranking, policy, unused=unused))
 
 
-def score_policy(policy: Policy, study: Study) -> float:
+def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: dict[str, Any]) -> float:
     """The overlap-weighted gain over the control arm, for choosing between policies.
 
-    The nuisances and their folds ignore the policy's settings, so that every candidate in a search is
-    measured against the same scores, even where the search is over ``nuisance``.
+    The nuisances of a table and their folds ignore the policy's settings, so that every candidate in a
+    search is measured against the same scores, even where the search is over ``nuisance``.
     """
+    problem = read_for_policy(policy, X, y, columns)
+    study = problem.study
     rule = _decide(policy, study)
     n_folds = min(5, len(study) if study.groups is None else len(np.unique(study.groups)))
-    rows = score_rows(study, "net", clip=None, n_folds=n_folds, seed=0, accelerator=policy.accelerator)
-    gains = rows.sign * (rule.pick(rows.overlap_values) - rows.overlap_values[:, 0])
-    return rows.sampling.mean(gains, per=rows.overlap_weight**2).value
+    nuisance = recipe.nuisance if study.covariates.table is None else "net"
+    rows = score_rows(problem, nuisance, clip=None, n_folds=n_folds, seed=0, accelerator=recipe.accelerator)
+    gains = rule.pick(rows.overlap_benefits) - rows.overlap_benefits[:, 0]
+    return rows.sampling.ratio(gains, rows.overlap_weight**2).value
 
 
-def _decide(policy: Policy, study: Study) -> Decisions:
-    for sentence in policies.left_out(policy, study):
-        warn(sentence)
-    seen = policy._seen_share(study)
-    if seen > policies.SEEN_BY_CHANCE:
+def _decide(policy: FittedPolicy, study: Study) -> Decisions:
+    for sentence in wording.left_out(policy, study):
+        warn(sentence, ValidityWarning)
+    seen = policy.seen_share(study.covariates)
+    if seen > SEEN_BY_CHANCE:
         warn(
             f"About {seen:.0%} of these rows trained the rule, so the result is optimistic. Evaluate on "
-            "held-out rows, or use cross_evaluate (odrl fit --evaluate)."
+            "held-out rows, or use cross_evaluate.",
+            ValidityWarning,
         )
-    return Decisions(policy._arms(study.covariates)[None], bool(seen > policies.SEEN_BY_CHANCE))
+    return Decisions(policy.arms(study.tailored)[None], bool(seen > SEEN_BY_CHANCE))
 
 
 def _comparators(compare: Any, study: Study, aligned: dict[str, Any]) -> dict[str, Decisions]:
     return {
-        name: policies.fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"])
-        if policies.is_policy(other)
-        else policies.given_decisions(f"compare[{name!r}]", other, study, **aligned)
-        for name, other in policies.check_comparators(compare, study.coding).items()
+        name: fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"])
+        if isinstance(other, Procedure)
+        else given_decisions(f"compare[{name!r}]", other, study, **aligned)
+        for name, other in check_comparators(compare, study.coding).items()
     }

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
+from odrl_torch.data.features import require_table
 from odrl_torch.problems.rows import ScoredRows
 
 CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30
-_CHUNK_CELLS = 2**20
 
 
 def overlap_table(rows: ScoredRows, decisions: np.ndarray) -> pd.DataFrame:
@@ -38,22 +39,21 @@ def balance_table(rows: ScoredRows) -> pd.DataFrame:
     Both are in units of the pooled within-arm standard deviation before weighting.
     """
     study = rows.study
-    design = Design.fit(study.covariates)
+    table = require_table(study.covariates, "Balance")
+    design = Design.fit(table)
     before = (study.arm == np.arange(study.n_arms)[:, None]) * rows.sampling.weight
     weights = np.concatenate([before, before * rows.overlap_weight])
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     means, squares = np.zeros((2, len(weights), len(design.names)))
-    step = max(1, _CHUNK_CELLS // len(design.names))
-    for start in range(0, len(study), step):
-        chunk = slice(start, start + step)
-        block = (design.transform(study.covariates.take(chunk)) - design.center) / design.scale
+    for chunk in row_blocks(len(study), len(design.names)):
+        block = (design.transform(table.take(chunk)) - design.center) / design.scale
         means += weights[:, chunk] @ block
         squares += weights[:, chunk] @ block**2
     variance = (squares - means**2)[: study.n_arms].mean(axis=0)
     spread = np.sqrt(np.where(variance > 1e-12, variance, 1))  # a column that is constant within each arm
     raw, weighted = (np.ptp(part, axis=0) / spread for part in np.split(means, 2))
-    table = pd.DataFrame({"covariate": design.names, "before": raw, "after": weighted})
-    return table.sort_values("after", ascending=False, kind="stable", ignore_index=True)
+    balance = pd.DataFrame({"covariate": design.names, "before": raw, "after": weighted})
+    return balance.sort_values("after", ascending=False, kind="stable", ignore_index=True)
 
 
 def calibration_table(rows: ScoredRows) -> pd.DataFrame:

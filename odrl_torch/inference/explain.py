@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Covariates
+from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.tree import TreeRule
 from odrl_torch.stats.estimate import Estimate
-
-if TYPE_CHECKING:
-    from odrl_torch.rules.tree import TreeRule
 
 IMPORTANCE_ROWS, SUMMARY_ROWS = 10_000, 3000  # larger studies are sampled
 WIDE = 100  # columns and levels, beyond which the summary tree is grown greedily
@@ -29,7 +30,7 @@ class TreeView:
         fidelity: The share of the evaluated rows on which the tree and the rule agree.
     """
 
-    rule: "TreeRule"
+    rule: TreeRule
     is_summary: bool
     fidelity: float
 
@@ -54,8 +55,10 @@ def importance_table(
     """
     rng = np.random.default_rng(seed)
     chosen = sample_rows(rows, rng, IMPORTANCE_ROWS)
-    sampling, values = rows.sampling.take(chosen), rows.sign * rows.values[chosen]
-    covariates = rows.study.covariates.take(chosen)  # a copy, so it may be written to
+    sampling, values = rows.sampling.take(chosen), rows.benefits[chosen]
+    covariates = require_table(rows.study.tailored, "Importance").take(
+        chosen
+    )  # a copy, so it may be written to
     index, original = np.arange(len(chosen)), decide(covariates, chosen)
     equal = np.ptp(sampling.weight) == 0
     donors = rng.permutation(index) if equal else rng.choice(index, len(index), p=sampling.weight)
@@ -71,27 +74,27 @@ def importance_table(
     return table.sort_values("decisions_changed", ascending=False, kind="stable", ignore_index=True)
 
 
-def tree_view(rows: ScoredRows, rule: Any, decisions: np.ndarray, seed: int) -> TreeView:
-    """The rule's own tree if it is one, or else the tree of depth 2 that agrees with it most."""
-    from odrl_torch.rules.tree import TreeRule
-
-    study, weight = rows.study, rows.sampling.weight
-    while rule is not None and not isinstance(rule, TreeRule):
-        rule = getattr(rule, "rule_", None)  # a choice between classes, or a budget, wraps its rule
-    if rule is not None and np.array_equal(_tree_arms(rule, study.covariates), decisions):
-        return TreeView(rule, is_summary=False, fidelity=1.0)
+def tree_view(rows: ScoredRows, own: Scorer | None, decisions: np.ndarray, seed: int) -> TreeView:
+    """The rule's ``own`` tree if that gives its decisions, or else the tree of depth 2 that agrees most."""
+    table, weight, n_arms = (
+        require_table(rows.study.tailored, "A tree"),
+        rows.sampling.weight,
+        rows.study.n_arms,
+    )
+    if own is not None and np.array_equal(chosen_arms(own.scores(table)), decisions):
+        return TreeView(cast(TreeRule, rule_holding(own)), is_summary=False, fidelity=1.0)
     chosen = sample_rows(rows, np.random.default_rng(seed), SUMMARY_ROWS)
-    votes = 2.0 * decisions[chosen] - 1 if study.n_arms == 2 else np.eye(study.n_arms)[decisions[chosen]]
-    width = sum(len(column.levels or "x") for column in study.covariates.schema.columns)
+    votes = 2.0 * decisions[chosen] - 1 if n_arms == 2 else np.eye(n_arms)[decisions[chosen]]
+    width = sum(1 if column.levels is None else len(column.levels) for column in table.schema.columns)
     tree = TreeRule(2, max(1, len(chosen) // 50), lookahead=1 if width > WIDE else None)
-    tree.fit(study.covariates.take(chosen), votes, sample_weight=weight[chosen])
-    return TreeView(tree, True, float(weight @ (_tree_arms(tree, study.covariates) == decisions)))
+    tree.fit(table.take(chosen), votes, sample_weight=weight[chosen])
+    return TreeView(tree, True, float(weight @ (chosen_arms(tree.decision_function(table)) == decisions)))
 
 
-def leaf_table(rows: ScoredRows, tree: "TreeRule", optimistic: bool) -> pd.DataFrame:
+def leaf_table(rows: ScoredRows, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
     study = rows.study
-    labels, ids = study.coding.labels, tree.apply(study.covariates)
+    labels, ids = study.coding.labels, tree.apply(study.tailored)
     records = []
     for leaf in tree.to_dict()["leaves"]:
         inside = ids == leaf["leaf"]
@@ -100,7 +103,7 @@ def leaf_table(rows: ScoredRows, tree: "TreeRule", optimistic: bool) -> pd.DataF
         for k in range(1, study.n_arms):
             gain = Estimate(np.nan, np.nan, 1.0, optimistic)
             if seen[0] and seen[k]:
-                effects = rows.sign * (rows.values[inside, k] - rows.values[inside, 0])
+                effects = rows.benefits[inside, k] - rows.benefits[inside, 0]
                 gain = rows.sampling.take(inside).mean(effects, optimistic=optimistic)
             records.append((*facts, labels[k], *estimate_cells(gain)))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]
@@ -111,10 +114,6 @@ def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int) -> np.nda
     """The indexes of at most ``most`` rows that carry weight."""
     counted = np.flatnonzero(rows.sampling.weight)
     return counted if len(counted) <= most else np.sort(rng.choice(counted, most, replace=False))
-
-
-def _tree_arms(tree: "TreeRule", covariates: Covariates) -> np.ndarray:
-    return np.array([leaf["arm"] for leaf in tree.to_dict()["leaves"]])[tree.apply(covariates)]
 
 
 def _joined(conditions: Sequence[str]) -> str:

@@ -1,6 +1,1 @@
-"""The first stage: out-of-fold predictions of the treatment and the outcome."""
-
-from odrl_torch.nuisance.crossfit import cross_fit
-from odrl_torch.nuisance.result import Nuisances
-
-__all__ = ["Nuisances", "cross_fit"]
+"""Out-of-fold predictions of named targets on given folds. What the targets mean is not known here."""

@@ -19,7 +19,7 @@ from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MinMaxScaler, SplineTransformer, StandardScaler
 
-from odrl_torch.data.schema import Covariates, as_covariates
+from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nuisance.columns import Table, Tables
 from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy, needs_groups
@@ -204,20 +204,3 @@ def _many_valued(x: np.ndarray) -> list[int]:
 
 def _take(x: Table, rows: np.ndarray) -> Table:
     return x.iloc[rows] if isinstance(x, pd.DataFrame) else x[rows]
-
-
-def estimator_out_of_fold(
-    estimator: Any, x: Table, target: Target, folds: np.ndarray, seed: int
-) -> np.ndarray:
-    """``Estimators.out_of_fold`` for an encoded table."""
-    return Estimators(as_covariates(x), None, seed).out_of_fold(estimator, target, folds)
-
-
-def class_probabilities(classifier: Any, x: Table, arm: Target, folds: np.ndarray, seed: int) -> np.ndarray:
-    """``Estimators.class_probabilities`` for an encoded table."""
-    return Estimators(as_covariates(x), None, seed).class_probabilities(classifier, arm, folds)
-
-
-def estimator_forecasts(estimator: Any, x: Table, target: Target, plan: Plan, seed: int) -> list[Forecast]:
-    """``Estimators.forecasts`` for an encoded table."""
-    return Estimators(as_covariates(x), None, seed).forecasts(estimator, target, plan)

@@ -16,7 +16,7 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a folder or a device, but the name of a file is needed.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or pass overwrite=True (--overwrite).")
+        raise InputError(f"{path} already exists. Choose another name, or pass overwrite=True.")
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -16,8 +16,15 @@ from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.persistence.atomic import atomic_write
 
 FORMAT = "odrl-torch model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "model.json"
+
+
+class Saved(NamedTuple):
+    """A folder's state, and the version of the format that it is in."""
+
+    state: dict[str, Any]
+    version: int
 
 
 def write_model(path: str | os.PathLike[str], state: dict[str, Any], *, overwrite: bool = False) -> None:
@@ -55,7 +62,7 @@ def write_model(path: str | os.PathLike[str], state: dict[str, Any], *, overwrit
                 folder.rmdir()  # succeeds only where nothing was written
 
 
-def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_model(path: str | os.PathLike[str]) -> Saved:
     """The state saved in the folder ``path``.
 
     Raises:
@@ -72,7 +79,7 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
     if hashlib.sha256(blob).hexdigest() != manifest["arrays_sha256"]:
         raise _damaged(folder, f"{name} was truncated or altered")
     try:
-        return _unpack(manifest["state"], safetensors.numpy.load(blob))
+        return Saved(_unpack(manifest["state"], safetensors.numpy.load(blob)), manifest["format_version"])
     except (KeyError, TypeError, ValueError, safetensors.SafetensorError) as error:
         raise _damaged(folder, f"{MANIFEST} and {name} do not fit together") from error
 
@@ -139,7 +146,8 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_pack(item, arrays) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         # Keys may be users' column names, so a leading $ is doubled to keep them apart from references.
-        return {"$" * key.startswith("$") + key: _pack(item, arrays) for key, item in value.items()}
+        escaped = (f"${key}" if key.startswith("$") else key for key in value)
+        return {key: _pack(item, arrays) for key, item in zip(escaped, value.values(), strict=True)}
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": str(value)}
     if value is None or isinstance(value, str | int | float):

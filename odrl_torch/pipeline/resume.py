@@ -1,52 +1,63 @@
 """Keep the first stage in a work folder, so that an interrupted fit need not cross-fit again."""
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import asdict
-from pathlib import Path
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
 from typing import Any
 
+import joblib
 import numpy as np
+from torch import nn
 
-from odrl_torch.data.study import Study
+from odrl_torch.data.blocks import row_blocks
 from odrl_torch.errors import InputError
-from odrl_torch.nuisance import Nuisances
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
-
-_CHUNK_ROWS = 4096
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem
+from odrl_torch.training.nets import weights_digest
+from odrl_torch.training.workplace import Workplace
 
 
 def first_stage_once(
-    workdir: Path, study: Study, settings: Any, seed: int, compute: Callable[[int], Nuisances]
+    place: Workplace, problem: Problem, settings: Any, seed: int, compute: Callable[[int], Nuisances]
 ) -> tuple[int, Nuisances]:
-    """The seed and nuisances kept in ``workdir``, or else those of ``compute(seed)``, which are then kept."""
-    folder, fingerprint = workdir / "resume" / "nuisances", _fingerprint(study, settings)
-    if not (folder / MANIFEST).exists():
+    """The seed and nuisances kept in the work folder, or else those of ``compute(seed)``, which are kept."""
+    if place.workdir is None:
+        return seed, compute(seed)
+    folder = place.workdir / "resume" / "nuisances"
+    fingerprint = place.first(lambda: _fingerprint((problem, settings)))
+    kept = place.first(lambda: read_model(folder).state if (folder / MANIFEST).exists() else None)
+    if kept is None:
         nuisances = compute(seed)
-        folder.mkdir(parents=True, exist_ok=True)
-        write_model(folder, {"fingerprint": fingerprint, "seed": seed, "nuisances": asdict(nuisances)})
+        state = {"fingerprint": fingerprint, "seed": seed, "nuisances": vars(nuisances)}
+        place.first(lambda: write_model(folder, state))
         return seed, nuisances
-    kept = read_model(folder)
     if kept["fingerprint"] != fingerprint:
         raise InputError(
-            f"{workdir} holds the first stage of a fit with other data, another seed or other nuisance "
-            f"settings. Repeat that fit exactly, or start afresh: delete {folder.parent}, or leave out "
-            "--resume."
+            f"{place.workdir} holds the first stage of a fit with other data, another seed or other nuisance "
+            f"models. Repeat that fit exactly, or start afresh: delete {folder.parent}."
         )
     return kept["seed"], Nuisances(**kept["nuisances"])
 
 
-def _fingerprint(study: Study, settings: Any) -> str:
-    digest = hashlib.sha256(repr((settings, study.coding, study.covariates.schema)).encode())
-    for array in (
-        study.covariates.values,
-        study.outcome,
-        study.arm,
-        study.propensity,
-        study.weight,
-        study.groups,
-    ):
-        digest.update(b"|")
-        for start in range(0, 0 if array is None else len(array), _CHUNK_ROWS):
-            digest.update(np.ascontiguousarray(array[start : start + _CHUNK_ROWS]).data)  # type: ignore[index]
-    return digest.hexdigest()
+def _fingerprint(value: Any) -> str:
+    """A digest of contents, which is the same in another process. A model's printed form leaves much out."""
+    digest = hashlib.sha256()
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
+        for rows in row_blocks(len(value), value[:1].size):
+            digest.update(np.ascontiguousarray(value[rows]).data)
+        return digest.hexdigest()
+    if isinstance(value, nn.Module):
+        return _fingerprint((repr(value), weights_digest(value)))
+    if hasattr(value, "row_hashes"):  # inputs that are read lazily
+        return _fingerprint((len(value), value.row_hashes()))
+    if is_dataclass(value) and not isinstance(value, type):
+        value = [getattr(value, field.name) for field in fields(value) if field.compare]
+    if isinstance(value, Mapping | list | tuple):
+        items = value.items() if isinstance(value, Mapping) else value
+        return hashlib.sha256("".join(map(_fingerprint, items)).encode()).hexdigest()
+    try:
+        return joblib.hash(value)
+    except (pickle.PicklingError, AttributeError, TypeError):  # such as a model that holds a lambda
+        return joblib.hash(repr(value.get_params() if hasattr(value, "get_params") else value))

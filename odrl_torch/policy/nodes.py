@@ -39,6 +39,11 @@ def leaves(node: Node) -> list[Leaf]:
     return [node] if isinstance(node, Leaf) else leaves(node.left) + leaves(node.right)
 
 
+def columns(node: Node) -> set[int]:
+    """The columns that the splits test."""
+    return set() if isinstance(node, Leaf) else {node.column} | columns(node.left) | columns(node.right)
+
+
 def leaf_ids(root: Node, values: np.ndarray) -> np.ndarray:
     """The number of the leaf that each row reaches."""
     ids = np.empty(len(values), np.int64)
@@ -62,14 +67,18 @@ def _partition(node: Node, values: np.ndarray, rows: np.ndarray) -> Iterator[np.
 
 def to_state(node: Node) -> dict[str, Any]:
     """The saved form."""
-    return asdict(node)
+    if isinstance(node, Leaf):
+        return {"rows": node.rows, "arm": node.arm, "score": node.score}
+    test = {"column": node.column, "kind": node.kind, "value": node.value, "gaps_left": node.gaps_left}
+    return {"rows": node.rows, **test, "left": to_state(node.left), "right": to_state(node.right)}
 
 
 def from_state(state: dict[str, Any]) -> Node:
     """The inverse of ``to_state``."""
     if "arm" in state:
-        return Leaf(**state)
-    return Split(**{**state, "left": from_state(state["left"]), "right": from_state(state["right"])})
+        return Leaf(state["rows"], state["arm"], state["score"])
+    test = state["column"], state["kind"], state["value"], state["gaps_left"]
+    return Split(state["rows"], *test, from_state(state["left"]), from_state(state["right"]))
 
 
 def conditions(split: Split, column: Column) -> tuple[str, str]:

@@ -9,8 +9,12 @@ import numpy as np
 from odrl_torch.data.guards import warn_about_outcome
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.problems.scores import doubly_robust_scores, overlap_scores, overlap_weights
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.scores import doubly_robust_scores, net_benefit, overlap_scores, overlap_weights
 from odrl_torch.stats.estimate import Sampling
+from odrl_torch.training.features import resolve_device
+from odrl_torch.training.workplace import Workplace
 
 DEFAULT_CLIP = 0.01
 
@@ -20,40 +24,56 @@ class ScoredRows:
     """A study and its out-of-fold predictions.
 
     Attributes:
-        study: The rows.
-        propensity: Shape (n, arms), before clipping.
-        arm_means: Shape (n, arms), on y's own scale and sign.
+        problem: The rows, and what is asked of them.
+        nuisances: Their predictions, with each arm's mean outcome.
         clip: The floor on propensities in the doubly robust scores.
-        rare: The propensity below which an arm counts as rarely given.
     """
 
-    study: Study
-    propensity: np.ndarray
-    arm_means: np.ndarray
+    problem: Problem
+    nuisances: Nuisances
     clip: float
-    rare: float
+
+    @cached_property
+    def study(self) -> Study:
+        """The rows, with a number for every outcome."""
+        return self.problem.completed(self.nuisances)
+
+    @cached_property
+    def propensity(self) -> np.ndarray:
+        """Shape (n, arms), before clipping."""
+        return np.asarray(self.nuisances.propensity, np.float64)
+
+    @cached_property
+    def arm_means(self) -> np.ndarray:
+        """Shape (n, arms), on y's own scale and sign."""
+        return np.asarray(self.nuisances.arm_means, np.float64)
+
+    @cached_property
+    def rare(self) -> float:
+        """The propensity below which an arm counts as rarely given."""
+        return self.nuisances.overlap["threshold"]
 
     @cached_property
     def sampling(self) -> Sampling:
         """The weights and clusters."""
         return Sampling.of(len(self.study), self.study.weight, self.study.groups)
 
-    @property
-    def sign(self) -> int:
-        """The factor that turns a difference in outcome into a gain."""
-        return 1 if self.study.coding.higher_is_better else -1
-
     @cached_property
-    def values(self) -> np.ndarray:
-        """Doubly robust scores net of costs, on y's own scale and sign, shape (n, arms)."""
-        y, arm = self.study.outcome, self.study.arm
-        return self._net(doubly_robust_scores(y, arm, self.propensity, self.arm_means, clip=self.clip))
+    def benefits(self) -> np.ndarray:
+        """Doubly robust scores of shape (n, arms), net of costs and with higher always better."""
+        study = self.study
+        scores = doubly_robust_scores(
+            study.outcome, study.arm, self.propensity, self.arm_means, clip=self.clip
+        )
+        return net_benefit(scores, study.coding, study.cost)
 
     @property
     def observed(self) -> np.ndarray:
-        """Each row's own outcome, net of the cost of the arm it received."""
-        outcomes = np.broadcast_to(self.study.outcome[:, None], self.arm_means.shape)
-        return self.received(self._net(outcomes))
+        """Each row's benefit under the arm that it received."""
+        study = self.study
+        return net_benefit(
+            study.outcome, study.coding, None if study.cost is None else self.received(study.cost)
+        )
 
     @cached_property
     def overlap_weight(self) -> np.ndarray:
@@ -61,21 +81,25 @@ class ScoredRows:
         return overlap_weights(self.study.arm, self.propensity)
 
     @cached_property
-    def overlap_values(self) -> np.ndarray:
-        """The overlap-weighted counterpart of ``values``."""
-        residual = self.study.outcome - self.received(self.arm_means)
-        return overlap_scores(residual, self.study.arm, self._net(self.arm_means), self.overlap_weight)
+    def overlap_benefits(self) -> np.ndarray:
+        """The overlap-weighted counterpart of ``benefits``."""
+        study, weight = self.study, self.overlap_weight
+        scores = overlap_scores(
+            study.outcome - self.received(self.arm_means), study.arm, self.arm_means, weight
+        )
+        return net_benefit(scores, study.coding, study.cost, weight[:, None] ** 2)
+
+    def as_outcome(self, benefits: np.ndarray) -> np.ndarray:
+        """Benefits on the outcome's own scale and sign, as values are reported."""
+        return self.study.coding.sign * benefits
 
     def received(self, by_arm: np.ndarray) -> np.ndarray:
         """Each row's entry for the arm it received."""
         return by_arm[np.arange(len(by_arm)), self.study.arm]
 
-    def _net(self, by_arm: np.ndarray) -> np.ndarray:
-        return by_arm if self.study.cost is None else by_arm - self.sign * self.study.cost
-
 
 def score_rows(
-    study: Study,
+    problem: Problem,
     nuisance: Any,
     *,
     clip: float | None,
@@ -85,25 +109,14 @@ def score_rows(
     accelerator: str = "cpu",
 ) -> ScoredRows:
     """Cross-fit the nuisances on the evaluated rows themselves."""
-    from odrl_torch.nuisance import cross_fit
-    from odrl_torch.training.features import resolve_device  # these load torch, which only fitting needs
-
-    floor = _floor(study, clip)
-    _check_arms(study)
-    warn_about_outcome(study)
-    unused = np.zeros(len(study))  # E[Y | x] follows from the arms' means, so it needs no model of its own
+    floor = _floor(problem.study, clip)
+    _check_arms(problem.study)
+    warn_about_outcome(problem.study)
+    place = Workplace(resolve_device(accelerator))
     fitted = cross_fit(
-        study,
-        nuisance,
-        n_folds=n_folds,
-        folds=folds,
-        seed=seed,
-        arm_means=True,
-        outcome_mean=unused,
-        device=resolve_device(accelerator),
+        problem, nuisance, n_folds=n_folds, folds=folds, seed=seed, arm_means=True, place=place
     )
-    propensity, arm_means = (np.asarray(part, np.float64) for part in (fitted.propensity, fitted.arm_means))
-    return ScoredRows(study, propensity, arm_means, floor, fitted.overlap["threshold"])
+    return ScoredRows(problem, fitted, floor)
 
 
 def _floor(study: Study, clip: float | None) -> float:

@@ -4,7 +4,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from odrl_torch.data.coding import Coding
 from odrl_torch.errors import InputError, check_number
+
+
+def net_benefit(
+    outcomes: np.ndarray, coding: Coding, cost: np.ndarray | None, exposure: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Turn terms in the outcome's own units into benefits, for which higher is better and costs are paid.
+
+    This is the only place where the outcome's direction and the costs enter, in learning and in evaluation.
+    ``exposure`` is the weight that each term gives to one unit of the outcome.
+    """
+    benefits = coding.sign * outcomes
+    return benefits if cost is None else benefits - exposure * cost
 
 
 def doubly_robust_scores(

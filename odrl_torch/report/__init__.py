@@ -1,4 +1,4 @@
-"""All the words and pictures: a fit's summary, an evaluation's text, its plots, and one page with them all."""
+"""All the words and pictures: a fit's summary, an evaluation's text, its plots and its page."""
 
 from typing import TYPE_CHECKING
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from odrl_torch.errors import InputError
-from odrl_torch.evaluation import Evaluation
-from odrl_torch.report import wording
+from odrl_torch.inference.findings import Findings
+from odrl_torch.report.words import arm_name, printable
 
 INK, GREY = "#1f3a5f", "#777777"
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -19,7 +19,7 @@ _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#
 _MARKERS = "o^sDvP"
 
 
-def axes(report: Evaluation, ax: Axes | None, height: float = 4.0) -> Axes:
+def axes(report: Findings, ax: Axes | None, height: float = 4.0) -> Axes:
     """The caller's axes, or those of a new pyplot figure."""
     check_report(report)
     if ax is None:
@@ -32,11 +32,19 @@ def axes(report: Evaluation, ax: Axes | None, height: float = 4.0) -> Axes:
 
 def check_report(report: Any) -> None:
     """Refuse anything but an evaluation."""
-    if not isinstance(report, Evaluation):
+    if not isinstance(report, Findings):
         raise InputError(
             f"report must be an Evaluation, but got a {type(report).__name__}. Pass the result of "
             "policy.evaluate, cross_evaluate or evaluate_decisions."
         )
+
+
+def needed(report: Findings, name: str) -> Any:
+    """One of the report's diagnostics, or an error with the reason why it is left out."""
+    check_report(report)
+    if name in report.omitted:
+        raise InputError(report.omitted[name])
+    return getattr(report, name)
 
 
 def colour(arm: int) -> str:
@@ -54,7 +62,7 @@ def words(text: object, width: int = 60, lines: int = 2) -> str:
 
     Text that is too long loses its middle, because long names tend to differ at their ends.
     """
-    plain = wording.printable(str(text))
+    plain = printable(str(text))
     wrapped = textwrap.wrap(plain, width)
     if len(wrapped) > lines:
         ending = textwrap.wrap(plain[::-1], width - 1)[0][::-1]
@@ -63,10 +71,10 @@ def words(text: object, width: int = 60, lines: int = 2) -> str:
     return joined.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else joined
 
 
-def arm_names(report: Evaluation) -> list[str]:
+def arm_names(report: Findings) -> list[str]:
     """The arms' names, control first."""
-    coding = report._rows.study.coding
-    return [wording.arm_name(coding, label) for label in coding.labels]
+    coding = report.basis.study.coding
+    return [arm_name(coding, label) for label in coding.labels]
 
 
 def name_rows(ax: Axes, names: Iterable[object]) -> np.ndarray:

@@ -7,17 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from odrl_torch.errors import check_choice, check_number
-from odrl_torch.evaluation import Evaluation
+from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas
 
 
-def plot_overlap(report: Evaluation, ax: Axes | None = None) -> Axes:
+def plot_overlap(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the propensities on ``ax`` or on a new figure.
 
     Two arms give the propensity of treatment, by the arm received. More give each arm's over all rows.
     """
     ax = canvas.axes(report, ax, 3.4)
-    rows, names = report._rows, canvas.arm_names(report)
+    rows, names = report.basis.rows, canvas.arm_names(report)
     two, edges = len(names) == 2, np.linspace(0, 1, 41)
     handles = []
     for k in range(len(names)):
@@ -39,11 +39,11 @@ def plot_overlap(report: Evaluation, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_balance(report: Evaluation, ax: Axes | None = None, *, top: int = 12) -> Axes:
+def plot_balance(report: Findings, ax: Axes | None = None, *, top: int = 12) -> Axes:
     """Draw the ``top`` least balanced covariates: half as they came, the rest after overlap weighting."""
     canvas.check_report(report)
     check_number("top", top, 1, integer=True)
-    table = report.balance
+    table = canvas.needed(report, "balance")
     worst = [*table.nlargest(top // 2, "before").index, *table.index]
     table = table.loc[list(dict.fromkeys(worst))[:top]].sort_values("before", ascending=False)
     ax = canvas.axes(report, ax, canvas.rows_height(len(table)))
@@ -58,7 +58,7 @@ def plot_balance(report: Evaluation, ax: Axes | None = None, *, top: int = 12) -
     return ax
 
 
-def plot_calibration(report: Evaluation, ax: Axes | None = None, *, model: str = "propensity") -> Axes:
+def plot_calibration(report: Findings, ax: Axes | None = None, *, model: str = "propensity") -> Axes:
     """Draw observed against predicted means, with 95% intervals, for the "propensity" or "outcome" model."""
     check_choice("model", model, ("propensity", "outcome"))
     ax = canvas.axes(report, ax, 3.4)

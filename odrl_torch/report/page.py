@@ -5,21 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch import __version__
-from odrl_torch.evaluation import Evaluation
+from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas, markup, wording
-from odrl_torch.report import text as export
 from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
 from odrl_torch.report.markup import folded, picture, table, tag
 from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
+from odrl_torch.report.summary import account
+from odrl_torch.report.text import cell_text, value_table
 from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
-from odrl_torch.report.wording import percent
+from odrl_torch.report.words import arm_name, listed, percent
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
 
 
-def html_report(report: Evaluation, title: str | None = None) -> str:
+def html_report(report: Findings, title: str | None = None) -> str:
     """The evaluation as one HTML page that needs no other file and no network.
 
     Example:
@@ -32,31 +34,31 @@ def html_report(report: Evaluation, title: str | None = None) -> str:
         True
     """
     canvas.check_report(report)
-    coding = report._rows.study.coding
+    coding = report.basis.study.coding
     title = title or f"Evaluation of a rule for {coding.treatment_name}"
     sections = (_summary, _gains, _budgets, _ranking, _rule, _importance, _checks)
     parts = [part for section in sections for part in section(report)]
     return markup.document(title, [*parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
 
 
-def _summary(report: Evaluation) -> Iterator[str]:
+def _summary(report: Findings) -> Iterator[str]:
     yield tag("p", wording.statement(report), "lead")
     if leading := [f'"{record["covariate"]}"' for record in _used(report)[:3]]:
-        yield tag("p", f"Its decisions depend most on {wording.listed(leading)}.", "lead")
-    yield tag("p", report.verdict, "verdict caution" if report.optimistic else "verdict")
-    yield from (tag("p", note, "caution") for note in report.notes)
+        yield tag("p", f"Its decisions depend most on {listed(leading)}.", "lead")
+    yield tag("p", wording.verdict(report), "verdict caution" if report.optimistic else "verdict")
+    yield from (tag("p", note, "caution") for note in wording.notes(report))
     yield tag("p", f"{wording.method(report)} The results rest on three assumptions.")
     yield markup.bullets(wording.assumptions(report))
 
 
-def _gains(report: Evaluation) -> Iterator[str]:
+def _gains(report: Findings) -> Iterator[str]:
     yield tag("h2", "What the rule gains")
     yield picture(
         "The gains in the table below",
         canvas.rows_height(len(report.contrasts) + 1),
         partial(plot_contrasts, report),
     )
-    head, *rows = export.value_table(report)
+    head, *rows = value_table(report)
     yield table(head, rows)
     yield tag(
         "p",
@@ -67,7 +69,7 @@ def _gains(report: Evaluation) -> Iterator[str]:
     )
 
 
-def _budgets(report: Evaluation) -> Iterator[str]:
+def _budgets(report: Findings) -> Iterator[str]:
     if report.by_budget is None:
         return
     yield tag("h3", "What other budgets would gain")
@@ -82,7 +84,7 @@ def _budgets(report: Evaluation) -> Iterator[str]:
     yield _long_table("Budgets as a table", ["Budget", "Treated", "Gain"], rows)
 
 
-def _ranking(report: Evaluation) -> Iterator[str]:
+def _ranking(report: Findings) -> Iterator[str]:
     yield tag("h3", "Does its score find those who gain most?")
     if report.toc is None:
         yield tag("p", f"Left out. {report.omitted['toc']}", "aside")
@@ -97,21 +99,26 @@ def _ranking(report: Evaluation) -> Iterator[str]:
     yield picture("The TOC curve", 3.4, partial(plot_toc, report))
 
 
-def _rule(report: Evaluation) -> Iterator[str]:
+def _rule(report: Findings) -> Iterator[str]:
     yield tag("h2", "What the rule does")
-    if report.refits:
+    if report.tree is None or report.leaves is None:
+        yield tag("p", f"A summary tree is left out. {report.omitted['tree']}", "aside")
+        return
+    if report.basis.refits:
         source = (
-            "the final rule, fitted to all the rows" if report._policy else "the refitted rules' decisions"
+            "the final rule, fitted to all the rows"
+            if report.basis.policy
+            else "the refitted rules' decisions"
         )
         yield tag(
             "p",
             f"The leaves and the map show {source}. Importance and agreement come from the refits.",
         )
-    varies = np.ptp(report._shown_decisions) > 0
+    varies = np.ptp(report.basis.shown) > 0
     if not varies:
         yield tag("p", "It gives every one of these rows the same treatment.")
     elif report.tree.is_summary:
-        commonest = np.bincount(report._shown_decisions, report._rows.sampling.weight).max()
+        commonest = np.bincount(report.basis.shown, report.basis.rows.sampling.weight).max()
         yield tag(
             "p",
             f"This tree is a summary, not the rule. It gives the same decision for "
@@ -120,29 +127,29 @@ def _rule(report: Evaluation) -> Iterator[str]:
         )
     if 1 < report.leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
         yield picture("The tree in the table below", tree_height(report), partial(plot_tree, report))
-    yield from _leaves(report)
-    if report._policy is not None:
-        yield folded("The fitted rule in full", tag("pre", report._policy.describe()))
+    yield from _leaves(report, report.leaves, report.tree.is_summary)
+    if report.basis.policy is not None:
+        yield folded("The fitted rule in full", tag("pre", account(report.basis.policy)))
     if varies:
         yield picture("Each row's decision over two covariates", 4.4, partial(plot_decisions, report))
 
 
-def _leaves(report: Evaluation) -> Iterator[str]:
-    name = partial(wording.arm_name, report._rows.study.coding)
+def _leaves(report: Findings, leaves: pd.DataFrame, is_summary: bool) -> Iterator[str]:
+    name = partial(arm_name, report.basis.study.coding)
     names, rows = canvas.arm_names(report), []
-    for _, leaf in report.leaves.groupby("leaf"):
+    for _, leaf in leaves.groupby("leaf"):
         first = leaf.to_dict("records")[0]
         gains = [_cell(record, "gain") for record in leaf.to_dict("records")]
         rows.append([first["conditions"], name(first["recommended"]), f"{first['rows']:,}", *gains])
-    decision = "Mostly recommended" if report.tree.is_summary else "Recommended"
+    decision = "Mostly recommended" if is_summary else "Recommended"
     yield table(["Leaf", decision, "Rows", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
     text = f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several leaves."
-    if report.leaves["optimistic"].any():
+    if leaves["optimistic"].any():
         text += " They are optimistic, because these same rows chose the leaves."
     yield tag("p", text, "aside")
 
 
-def _importance(report: Evaluation) -> Iterator[str]:
+def _importance(report: Findings) -> Iterator[str]:
     yield tag("h3", "Which covariates matter to it")
     if report.importance is None:
         yield tag("p", f"Left out. {report.omitted['importance']}", "aside")
@@ -165,7 +172,7 @@ def _importance(report: Evaluation) -> Iterator[str]:
     yield table(["", *shares], [[name, *map(percent, row)] for name, row in rules.iterrows()])
 
 
-def _checks(report: Evaluation) -> Iterator[str]:
+def _checks(report: Findings) -> Iterator[str]:
     yield tag("h2", "Can the figures be trusted?")
     yield tag(
         "p", "These checks can reveal poor overlap and poor models. None can reveal an unmeasured confounder."
@@ -193,8 +200,21 @@ def _checks(report: Evaluation) -> Iterator[str]:
             for name, r in zip(canvas.arm_names(report), report.overlap.itertuples(), strict=True)
         ],
     )
+    yield from _balance(report)
+    yield tag("h3", "Calibration")
+    yield tag(
+        "p",
+        "The models behind the estimates predicted unseen rows. Their points should lie near the line.",
+    )
+    panels = (partial(plot_calibration, report, model=model) for model in ("propensity", "outcome"))
+    yield picture("Observed against predicted treatment and outcome", 3.4, *panels)
+
+
+def _balance(report: Findings) -> Iterator[str]:
     yield tag("h3", "Balance")
-    balance = report.balance
+    if (balance := report.balance) is None:
+        yield tag("p", f"Left out. {report.omitted['balance']}", "aside")
+        return
     yield tag(
         "p",
         f"Weighting by overlap should make the arms alike. Of {len(balance):,} covariates and levels, "
@@ -208,25 +228,16 @@ def _checks(report: Evaluation) -> Iterator[str]:
     )
     rows = [[r.covariate, f"{r.before:.3f}", f"{r.after:.3f}"] for r in balance.itertuples()]
     yield _long_table("Balance as a table", ["Covariate", "As observed", "Overlap-weighted"], rows)
-    yield tag("h3", "Calibration")
-    yield tag(
-        "p",
-        "The models behind the estimates predicted unseen rows. Their points should lie near the line.",
-    )
-    panels = (partial(plot_calibration, report, model=model) for model in ("propensity", "outcome"))
-    yield picture("Observed against predicted treatment and outcome", 3.4, *panels)
 
 
-def _used(report: Evaluation) -> list[dict[Any, Any]]:
+def _used(report: Findings) -> list[dict[Any, Any]]:
     """The importance of the covariates that change any decision."""
     records = [] if report.importance is None else report.importance.to_dict("records")
     return [record for record in records if record["decisions_changed"] > 0]
 
 
 def _cell(record: dict[Any, Any], column: str) -> str:
-    return export.cell_text(
-        record[column], record["low"], record["high"], record["std_error"], record["optimistic"]
-    )
+    return cell_text(record[column], record["low"], record["high"], record["std_error"], record["optimistic"])
 
 
 def _long_table(summary: str, head: list[str], rows: list[list[Any]]) -> str:

@@ -8,17 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
+from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.schema import Column
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.evaluation import Evaluation
 from odrl_torch.inference.explain import sample_rows
-from odrl_torch.report import canvas, wording
+from odrl_torch.inference.findings import Findings
+from odrl_torch.report import canvas
+from odrl_torch.report.words import percent
 
 MOST_POINTS, MOST_LEVELS = 3000, 10
 
 
-def plot_importance(report: Evaluation, ax: Axes | None = None, *, top: int = 12) -> Axes:
+def plot_importance(report: Findings, ax: Axes | None = None, *, top: int = 12) -> Axes:
     """Draw the share of decisions that shuffling a covariate changes, for the ``top`` that change any."""
     canvas.check_report(report)
     check_number("top", top, 1, integer=True)
@@ -37,10 +39,11 @@ def plot_importance(report: Evaluation, ax: Axes | None = None, *, top: int = 12
     return ax
 
 
-def plot_tree(report: Evaluation, ax: Axes | None = None) -> Axes:
+def plot_tree(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the rule's tree, or the tree that summarises it, from left to right, on ``ax`` or a new figure."""
     canvas.check_report(report)
-    tree, names = report.tree.rule.to_dict(), canvas.arm_names(report)
+    view = canvas.needed(report, "tree")
+    tree, names = view.rule.to_dict(), canvas.arm_names(report)
     leaves = tree["leaves"]
     ax = canvas.axes(report, ax, tree_height(report))
     columns = max(len(leaf["conditions"]) for leaf in leaves) + 1
@@ -48,7 +51,7 @@ def plot_tree(report: Evaluation, ax: Axes | None = None) -> Axes:
     size = 9 if inches > 1.7 else 7
     width = max(8, int(inches * 118 / size))
     weight = np.bincount(
-        report.tree.rule.apply(report._rows.study.covariates), report._rows.sampling.weight, len(leaves)
+        view.rule.apply(report.basis.study.tailored), report.basis.rows.sampling.weight, len(leaves)
     )
 
     def box(x: float, y: float, text: str, fill: Any, edge: str) -> None:
@@ -61,7 +64,7 @@ def plot_tree(report: Evaluation, ax: Axes | None = None) -> Axes:
         """Draw all that follows a node's own condition, and return the node's height."""
         if "leaf" in node:
             y, edge = float(node["leaf"]), canvas.colour(node["arm"])
-            share = f"{wording.percent(weight[node['leaf']])} of rows"
+            share = f"{percent(weight[node['leaf']])} of rows"
             ax.plot([max(depth - 0.5, 0.5), columns - 0.5], [y, y], color=canvas.GREY, linewidth=1)
             tint = 0.75 + 0.25 * np.array(to_rgb(edge))
             box(columns - 0.5, y, f"{canvas.words(names[node['arm']], width - 2, 3)}\n{share}", tint, edge)
@@ -85,8 +88,8 @@ def plot_tree(report: Evaluation, ax: Axes | None = None) -> Axes:
     draw(tree["tree"], 0)
     ax.set(xlim=(-0.06, columns), ylim=(len(leaves) - 0.5, -0.5))
     ax.set_axis_off()
-    summary = f"A summary that agrees with the rule on {wording.percent(report.tree.fidelity)} of rows"
-    canvas.entitle(ax, summary if report.tree.is_summary else "The rule")
+    summary = f"A summary that agrees with the rule on {percent(view.fidelity)} of rows"
+    canvas.entitle(ax, summary if view.is_summary else "The rule")
     return ax
 
 
@@ -98,13 +101,13 @@ def _condition(text: str, column: str, width: int) -> str:
     return f"{canvas.words(name, width)}\n{canvas.words(text[len(name) :].strip(), width)}"
 
 
-def tree_height(report: Evaluation) -> float:
+def tree_height(report: Findings) -> float:
     """The inches that the tree needs."""
-    return 0.6 + 0.75 * len(report.tree.rule.to_dict()["leaves"])
+    return 0.6 + 0.75 * len(canvas.needed(report, "tree").rule.to_dict()["leaves"])
 
 
 def plot_decisions(
-    report: Evaluation, ax: Axes | None = None, *, covariates: Sequence[str] | None = None
+    report: Findings, ax: Axes | None = None, *, covariates: Sequence[str] | None = None
 ) -> Axes:
     """Draw the rows over two covariates, coloured by the rule's decision. A large study is sampled.
 
@@ -114,35 +117,35 @@ def plot_decisions(
         covariates: The names of two covariates. None takes the two that matter most to the rule.
     """
     canvas.check_report(report)
-    table, rng = report._rows.study.covariates, np.random.default_rng(0)
+    table, rng = require_table(report.basis.study.covariates, "A map of decisions"), np.random.default_rng(0)
     if covariates is None:
         covariates = _leading_covariates(report)
     if isinstance(covariates, str) or len(covariates) != 2:
         raise InputError(f"covariates must be the names of two covariates, but got {covariates!r}.")
     columns = find_columns(list(map(str, covariates)), table.schema.names, "The evaluated table")
     ax = canvas.axes(report, ax, 4.6)
-    rows = rng.permutation(sample_rows(report._rows, rng, MOST_POINTS))  # so that no arm is drawn on top
+    rows = rng.permutation(sample_rows(report.basis.rows, rng, MOST_POINTS))  # so that no arm is drawn on top
     x, y = (
         _lay_out(axis, table.values[rows, j].astype(float), table.schema.columns[j], rng)
         for axis, j in zip((ax.xaxis, ax.yaxis), columns, strict=True)
     )
-    names, arms = canvas.arm_names(report), report._shown_decisions[rows]
+    names, arms = canvas.arm_names(report), report.basis.shown[rows]
     ax.scatter(x, y, s=9, c=[canvas.colour(k) for k in arms], alpha=0.65, linewidths=0)
     dots = [Line2D([], [], color=canvas.colour(k), marker="o", linestyle="") for k in range(len(names))]
     canvas.legend(ax, dots, names, "Recommended")
     hidden = np.mean(np.isnan(x) | np.isnan(y))
     canvas.entitle(
         ax,
-        "Each row's decision" + f" ({wording.percent(hidden)} have a gap and are not shown)" * bool(hidden),
+        "Each row's decision" + f" ({percent(hidden)} have a gap and are not shown)" * bool(hidden),
     )
     return ax
 
 
-def _leading_covariates(report: Evaluation) -> list[str]:
-    names = report._rows.study.covariates.schema.names
+def _leading_covariates(report: Findings) -> list[str]:
+    names = report.basis.study.tailored.schema.names
     if report.importance is not None:
         return list(report.importance["covariate"][:2]) * (2 if len(names) == 1 else 1)
-    nodes = [report.tree.rule.to_dict()["tree"]]
+    nodes = [canvas.needed(report, "tree").rule.to_dict()["tree"]]
     nodes += [nodes[0].get(side, {}) for side in ("left", "right")]
     ranked = list(dict.fromkeys([*(node["column"] for node in nodes if "column" in node), *names]))
     return (ranked * 2)[:2]

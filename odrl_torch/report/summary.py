@@ -6,38 +6,16 @@ from typing import Any
 import numpy as np
 
 from odrl_torch.data.coding import Coding
-from odrl_torch.data.study import Study
-from odrl_torch.nuisance import Nuisances
-from odrl_torch.report.wording import arm_name
-from odrl_torch.rules.base import Rule
-from odrl_torch.rules.budget import BudgetRule
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.report.words import arm_name, listed
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
+_UNEVEN_WEIGHTS = 0.1  # a coefficient of variation, reached when propensities run from about 0.2 to 0.8
 
 
-def summarise(study: Study, nuisances: Nuisances, rule: Rule, recommended: np.ndarray) -> dict[str, Any]:
-    """JSON values that describe the training rows as a whole. Lists follow the arms, control first."""
-    shares = np.bincount(recommended, study.weight, study.n_arms)
-    budget = None
-    if isinstance(rule, BudgetRule):
-        budget = {
-            "cap": rule.budget,
-            "price": rule.price_,
-            "share": rule.share_,
-            "std_error": rule.share_error_,
-        }
-    return {
-        **study.facts(),
-        "recommended_shares": (shares / shares.sum()).tolist(),
-        "budget": budget,
-        "nuisance_losses": nuisances.losses,
-        "nuisance_blend": nuisances.blend,
-        "overlap": nuisances.overlap,
-    }
-
-
-def account(summary: dict[str, Any], coding: Coding, rule: Rule) -> str:
+def account(policy: FittedPolicy) -> str:
     """The summary in plain words, around the rule's own description."""
+    summary, coding = policy.summary, policy.coding
     labels = [arm_name(coding, label) for label in coding.labels]
     received = ", ".join(
         f"{size:,} with {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
@@ -53,7 +31,8 @@ def account(summary: dict[str, Any], coding: Coding, rule: Rule) -> str:
         "Costs": _costs(summary, coding, labels),
         "Recommends": f"{advised} of these rows.",
         "Budget": _budget(summary, coding, labels[0]),
-        "Rule": rule._describe_arms(labels),
+        "Rule": policy.scorer.describe(labels),
+        "Tailoring": _tailoring(policy),
         "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
         "First stage": _first_stage(summary),
@@ -109,6 +88,20 @@ def _units(coding: Coding) -> str:
     if coding.good_outcome is None:
         return f"units of {coding.outcome_name}"
     return f"the chance that {coding.outcome_name} is {coding.good_outcome}"
+
+
+def _tailoring(policy: FittedPolicy) -> str:
+    if policy.tailor is None:
+        return ""
+    names, total = policy.schema.inputs(policy.tailor), len(policy.schema.inputs())
+    text = f"The fit adjusts for {total:,} covariates, and the rule may read only {listed(names)}."
+    if policy.summary.get("overlap_weight_spread", 0) > _UNEVEN_WEIGHTS:
+        text += (
+            " Among people who are alike in those, it counts most the ones who could well have had any arm. "
+            "If the effect also varies with the other covariates, another rule may be better for the whole "
+            "population: compare the one that the objective doubly_robust gives."
+        )
+    return text
 
 
 def _objective(summary: dict[str, Any]) -> str:

@@ -1,16 +1,15 @@
 """An evaluation as terminal text and as JSON."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odrl_torch.inference.findings import Findings
 from odrl_torch.report import wording
+from odrl_torch.report.words import printable
 from odrl_torch.stats.estimate import Estimate, rounded
-
-if TYPE_CHECKING:
-    from odrl_torch.evaluation.result import Evaluation
 
 WIDTH, LONGEST_NAME = 100, 26
 
@@ -23,7 +22,7 @@ def cell_text(value: float, low: float, high: float, std_error: float, optimisti
     return "{} ({} to {})".format(*numbers) + " optimistic" * optimistic
 
 
-def value_table(report: "Evaluation") -> list[list[str]]:
+def value_table(report: Findings) -> list[list[str]]:
     """The values and gains as cells of text, under a heading row."""
 
     def brief(estimate: Estimate | None) -> str:
@@ -34,7 +33,7 @@ def value_table(report: "Evaluation") -> list[list[str]]:
 
     table = [
         ["", "Value", "The rule's gain", "Overlap-weighted gain"],
-        ["this rule", brief(report._estimate), "", ""],
+        ["this rule", brief(report.estimate), "", ""],
     ]
     for name, words in wording.rule_names(report).items():
         estimates = report.baselines[name], report.contrasts[name], report.overlap_gains.get(name)
@@ -42,9 +41,9 @@ def value_table(report: "Evaluation") -> list[list[str]]:
     return table
 
 
-def as_text(report: "Evaluation") -> str:
+def as_text(report: Findings) -> str:
     """The summary for a terminal. It computes no costly diagnostic."""
-    table = [[wording.printable(cell) for cell in row] for row in value_table(report)]
+    table = [[printable(cell) for cell in row] for row in value_table(report)]
     for row in reversed(range(len(table))):
         if len(table[row][0]) > LONGEST_NAME:  # it gets a line of its own
             table[row : row + 1] = [table[row][:1], ["", *table[row][1:]]]
@@ -52,31 +51,32 @@ def as_text(report: "Evaluation") -> str:
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
     blocks = [
         _paragraph(wording.statement(report)),
-        _paragraph(report.verdict),
+        _paragraph(wording.verdict(report)),
         "\n".join([*lines, "Brackets hold 95% intervals. A positive gain means that the rule does better."]),
-        "\n".join(_paragraph(f"Note: {note}") for note in report.notes),
+        "\n".join(_paragraph(f"Note: {note}") for note in wording.notes(report)),
         _paragraph(f"{wording.method(report)} Assumed: no unmeasured confounding, and overlap."),
     ]
     return "\n\n".join(filter(None, blocks))
 
 
-def as_dict(report: "Evaluation", diagnostics: bool) -> dict[str, Any]:
+def as_dict(report: Findings, diagnostics: bool) -> dict[str, Any]:
     """Everything as JSON values."""
-    study = report._rows.study
-    facts: dict[str, Any] = report._estimate.to_dict() | {
+    study = report.basis.study
+    facts: dict[str, Any] = report.estimate.to_dict() | {
         "measure": wording.measure(report),
         "higher_is_better": study.coding.higher_is_better,
         "rows": len(study),
-        "clusters": None if study.groups is None else report._rows.sampling.units,
-        "refits": len(report.refits),
+        "clusters": None if study.groups is None else report.basis.rows.sampling.units,
+        "refits": len(report.basis.refits),
+        "verdict": wording.verdict(report),
+        "notes": wording.notes(report),
         "method": wording.method(report),
         "assumptions": wording.assumptions(report),
         "shares": [{"arm": label, "share": share} for label, share in report.shares.items()],
     }
     names = [
+        "seed",
         "beats_constants",
-        "verdict",
-        "notes",
         "baselines",
         "contrasts",
         "overlap_gains",
@@ -89,7 +89,11 @@ def as_dict(report: "Evaluation", diagnostics: bool) -> dict[str, Any]:
         curve = toc and [{"share": share, **point.to_dict()} for share, point in toc.curve.items()]
         facts["toc"] = toc and {"autoc": toc.autoc, "qini": toc.qini, "curve": curve}
         facts["agreement"] = report.agreement.to_dict()
-        facts["tree"] = {"is_summary": tree.is_summary, "fidelity": tree.fidelity, **tree.rule.to_dict()}
+        facts["tree"] = tree and {
+            "is_summary": tree.is_summary,
+            "fidelity": tree.fidelity,
+            **tree.rule.to_dict(),
+        }
     return _plain(facts | {name: getattr(report, name) for name in names})
 
 
@@ -107,4 +111,4 @@ def _plain(value: Any) -> Any:
 
 
 def _paragraph(text: str) -> str:
-    return textwrap.fill(wording.printable(text), WIDTH, break_on_hyphens=False)
+    return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False)

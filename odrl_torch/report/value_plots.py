@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from odrl_torch.errors import InputError
-from odrl_torch.evaluation import Estimate, Evaluation
+from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas, wording
+from odrl_torch.stats.estimate import Estimate
 
 
-def plot_contrasts(report: Evaluation, ax: Axes | None = None) -> Axes:
+def plot_contrasts(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the rule's gain over each other rule, with 95% intervals, on ``ax`` or on a new figure.
 
     Example:
@@ -33,7 +34,7 @@ def plot_contrasts(report: Evaluation, ax: Axes | None = None) -> Axes:
     rows = canvas.name_rows(ax, names.values())
     ax.axvline(0, color=canvas.GREY, linewidth=1)
     ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="o", color=canvas.INK, capsize=3)
-    change = "Rise" if report._rows.sign > 0 else "Fall"
+    change = "Rise" if report.basis.study.coding.sign > 0 else "Fall"
     ax.set_xlabel(
         canvas.words(f"{change} in the {wording.measure(report)}", 60, 3) + "\nRight of 0 favours the rule"
     )
@@ -41,7 +42,7 @@ def plot_contrasts(report: Evaluation, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_toc(report: Evaluation, ax: Axes | None = None) -> Axes:
+def plot_toc(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the TOC curve, with pointwise 95% intervals, on ``ax`` or on a new figure."""
     canvas.check_report(report)
     if report.toc is None:
@@ -53,17 +54,17 @@ def plot_toc(report: Evaluation, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_budget(report: Evaluation, ax: Axes | None = None) -> Axes:
+def plot_budget(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the gain over treating no one against budget, with pointwise 95% intervals."""
     canvas.check_report(report)
     if (table := report.by_budget) is None:
         raise InputError(
             "Value against budget needs a policy that was fitted with one, and this rule has none. Fit it "
-            "with budget= (--budget); 1 sets no limit."
+            "with budget=; 1 sets no limit."
         )
     ax = canvas.axes(report, ax)
     _band(ax, table["budget"], table["gain"], table["low"], table["high"])
-    own = table[table["budget"] == report._budget]
+    own = table[table["budget"] == report.basis.budget]
     canvas.legend(
         ax, [ax.scatter(own["budget"], own["gain"], color=canvas.INK, clip_on=False)], ["The rule's budget"]
     )

@@ -1,24 +1,24 @@
 """``AutoRule``: the simplest rule class that held-out rows cannot tell from the best."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.rules.base import Rule, Run, Sample, State, T
-from odrl_torch.rules.convex.tuning import weighted_rows
+from odrl_torch.policy.choice import ChosenScorer
+from odrl_torch.policy.scorer import Scorer
+from odrl_torch.rules.base import Rule
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
 from odrl_torch.rules.net import NetRule
-from odrl_torch.rules.registry import dump_rule, make_rule, restore_rule
+from odrl_torch.rules.registry import make_rule, rule_holding
+from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree import TreeRule
 from odrl_torch.stats.comparison import folds_to_hold_out, shortfalls
-from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.stats.folds import out_of_fold, resolve_seed
 
 _NOISE = 1 + 1e-9  # in standard errors; a lead that rests on one row is exactly 1, and must not count
 _MOST_TRIAL_ROWS = 100_000
@@ -33,9 +33,19 @@ _TREE_SHORTCUTS: tuple[dict[str, int], ...] = (
     {"max_bins": 256, "lookahead": 1},
 )
 _COLUMNS = ["candidate", "criterion", "shortfall", "std_error", "chosen", "left_out"]
+# The seconds that a tree's fits may take together, which grow with the rows as the default net's do.
+_TREE_SECONDS, _TREE_GROWTH = 1.5, 0.45
 
 
-class AutoRule(Rule):
+class _Trial(NamedTuple):
+    """A candidate, its held-out scores, and its row of the comparison."""
+
+    rule: Rule
+    scores: np.ndarray
+    row: dict[str, Any]
+
+
+class AutoRule(Rule[ChosenScorer]):
     """Compare rule classes by held-out mean(z * d(x)), and keep the simplest that is near the best.
 
     All candidates meet the same folds. "Near" is within one standard error of the paired difference, by
@@ -49,9 +59,6 @@ class AutoRule(Rule):
         trainer: Arguments for Lightning's ``Trainer``, for each net that has none of its own.
         random_state: Seeds the folds, and each candidate that has no seed of its own.
 
-    Attributes:
-        rule_: The chosen rule, fitted.
-
     Example:
         >>> X = np.random.default_rng(0).normal(size=(400, 3))
         >>> rule = AutoRule(["tree", "linear"], random_state=0).fit(X, X[:, 0] + X[:, 1])
@@ -60,6 +67,7 @@ class AutoRule(Rule):
     """
 
     name = "auto"
+    mixes_units = True
 
     def __init__(
         self,
@@ -81,33 +89,24 @@ class AutoRule(Rule):
         It holds the held-out ``criterion``, its ``shortfall`` from the best, the ``std_error`` of that,
         whether the candidate was ``chosen``, and why it was ``left_out`` if it was.
         """
-        check_is_fitted(self, "schema_")
-        return pd.DataFrame(self._comparison, columns=_COLUMNS)
+        return pd.DataFrame(self.fitted_scorer().comparison, columns=_COLUMNS)
 
-    def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
-        """The chosen rule, and the comparison that chose it."""
-        check_is_fitted(self, "schema_")
-        width = max(len(row["candidate"]) for row in self._comparison)
-        lines = [
-            self.rule_.describe(control, treated),
-            "It is the simplest candidate within one standard error of the best on held-out rows:",
-            f"  {'':<{width}}  {'mean(Z d)':>10}  behind the best (standard error)",
-        ]
-        for row in self._comparison:
-            behind = f"{row['shortfall']:.3g} ({row['std_error']:.2g})" if row["shortfall"] else "0"
-            figures = f"{row['criterion']:>10.4g}  {behind}{'  <- chosen' if row['chosen'] else ''}"
-            cells = f"left out: {row['left_out']}" if row["left_out"] else figures
-            lines.append(f"  {row['candidate']:<{width}}  {cells}")
-        return "\n".join(lines)
+    @property
+    def rule_(self) -> Rule:
+        """The chosen rule, fitted."""
+        return rule_holding(self.fitted_scorer().chosen)
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         for rule in self._candidates(0):
-            rule._check_settings()
+            rule.check_settings()
 
-    def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
-        self._check_settings()
-        nets = [rule for rule in self._candidates(0) if _trains_nets(rule)]
-        return nets[0]._run_first_stage(compute, run) if nets else compute(run.accelerator)
+    def trainer_settings(self) -> Mapping[str, Any] | None:
+        settings = (rule.trainer_settings() for rule in self._candidates(0))
+        return next((found for found in settings if found is not None), None)
+
+    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
+        """Further prices keep the class that was chosen."""
+        return self._chosen.fit_prices(sample, prices)
 
     def _candidates(self, seed: int) -> list[Rule]:
         """Unfitted copies, with the seed and the trainer settings filled in."""
@@ -132,55 +131,41 @@ class AutoRule(Rule):
                 rule.set_params(trainer=self.trainer)
         return rules
 
-    def _fit(self, sample: Sample) -> None:
-        self._check_settings()
+    def _fit(self, sample: Sample) -> ChosenScorer:
+        self.check_settings()
         seed = resolve_seed(self.random_state)
         rules = self._candidates(seed)
-        sample = weighted_rows(sample)
+        sample = sample.weighted_rows()
         folds = sample.folds(self.n_folds, seed)
         n_held_out = folds_to_hold_out(len(sample), self.n_folds)
-        several_nets = sum(map(_trains_nets, rules)) > 1
+        several_logs = sum(rule.trainer_settings() is not None for rule in rules) > 1
 
-        constant = TreeRule(0)._fit_sample(sample)
-        table = [_row("constant")]
-        trials = [(constant, constant._scores(sample.covariates), table[0])]
+        constant, table = TreeRule(0), [_row("constant")]
+        trials = [_Trial(constant, _held_out_scores(constant, sample, folds, n_held_out, seed), table[0])]
         for index, rule in enumerate(rules):
             left_out = _scale_down(rule, sample, n_held_out + 1) if self.candidates is None else ""
             table.append(_row(_label(rule), left_out))
             if not left_out:
-                own = sample.named(f"candidate{index + 1}") if several_nets else sample
-                trials.append((rule, _held_out_scores(rule, own, folds, n_held_out, seed), table[-1]))
+                own = sample.named(f"candidate{index + 1}") if several_logs else sample
+                trials.append(_Trial(rule, _held_out_scores(rule, own, folds, n_held_out, seed), table[-1]))
 
-        criteria, behind, errors = _compare(np.array([scores for _, scores, _ in trials]), sample)
-        for (_, _, row), *figures in zip(trials, criteria, behind, errors, strict=True):
-            row.update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
-        near = [trial for trial, is_near in zip(trials, behind <= _NOISE * errors, strict=True) if is_near]
-        # A depth-2 tree is no simpler than a sparse formula, so between those two the criterion decides.
-        peers = rules[1:3] if self.candidates is None and near[0][0] in rules[1:3] else [near[0][0]]
-        rule, _, row = max((t for t in near if t[0] in peers), key=lambda t: t[2]["criterion"])
-        row["chosen"] = True
-        self.rule_ = rule if hasattr(rule, "schema_") else rule._fit_sample(sample)
-        self._comparison = table
-
-    def _fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Rule]:
-        """Further prices keep the class that was chosen."""
-        return self.rule_._fit_prices(sample, prices)
-
-    def _scores(self, covariates: Covariates) -> np.ndarray:
-        return self.rule_._scores(covariates)
-
-    def _ranking(self, covariates: Covariates) -> np.ndarray:
-        return self.rule_._ranking(covariates)
-
-    def _state(self) -> State:
-        return {"rule": dump_rule(self.rule_), "comparison": self._comparison}
-
-    def _restore(self, state: State) -> None:
-        self.rule_, self._comparison = restore_rule(state["rule"], self.schema_), state["comparison"]
+        # Among the defaults a depth-2 tree is no simpler than a sparse formula, so the criterion decides.
+        winner = _choose(trials, sample, equally_simple=rules[1:3] if self.candidates is None else [])
+        winner.row["chosen"] = True
+        self._chosen = winner.rule if hasattr(winner.rule, "scorer_") else winner.rule.fit_sample(sample)
+        return ChosenScorer(sample.features.schema, self._chosen.scorer_, table)
 
 
-def _trains_nets(rule: Rule) -> bool:
-    return isinstance(rule, NetRule | AutoRule)
+def _choose(trials: list[_Trial], sample: Sample, equally_simple: list[Rule]) -> _Trial:
+    """Fill in the comparison, and return the first trial that is near the best."""
+    criteria, behind, errors = _compare(np.array([trial.scores for trial in trials]), sample)
+    for trial, *figures in zip(trials, criteria, behind, errors, strict=True):
+        trial.row.update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
+    near = [trial for trial, is_near in zip(trials, behind <= _NOISE * errors, strict=True) if is_near]
+    if near[0].rule not in equally_simple:
+        return near[0]
+    peers = [trial for trial in near if trial.rule in equally_simple]
+    return max(peers, key=lambda trial: trial.row["criterion"])
 
 
 def _row(candidate: str, left_out: str = "") -> dict[str, Any]:
@@ -208,9 +193,9 @@ def _scale_down(rule: Rule, sample: Sample, fits: int) -> str:
         return ""
     if len(sample) < _FEWEST_TREE_ROWS:
         return "too few rows"
-    allowed = 1.5 * max(1.0, len(sample) / 1000) ** 0.45 / fits  # grows as the net's own time does
+    allowed = _TREE_SECONDS * max(1.0, len(sample) / 1000) ** _TREE_GROWTH / fits
     for shortcuts in _TREE_SHORTCUTS:
-        if clone(rule).set_params(**shortcuts)._estimated_seconds(sample) <= allowed:
+        if clone(rule).set_params(**shortcuts).estimated_seconds(sample) <= allowed:
             rule.set_params(**shortcuts)
             return ""
     return "too many covariates and levels to search"
@@ -222,15 +207,17 @@ def _held_out_scores(rule: Rule, sample: Sample, folds: np.ndarray, n_held_out: 
     A rule whose own tuning yields these is fitted on the way. Any other is left unfitted, since only the
     winner needs all the rows.
     """
-    if type(rule)._fit_and_validate is not Rule._fit_and_validate:
-        return rule._fit_and_validate(sample, folds)
-    rng, scores = np.random.default_rng(seed), np.full(len(sample), np.nan)
-    for fold in range(n_held_out):
-        inside, rows = folds == fold, np.flatnonzero(folds != fold)
+    if (scores := rule.held_out_scores(sample, folds)) is not None:
+        return scores
+    rng = np.random.default_rng(seed)
+
+    def refit(_: int, inside: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(~inside)
         if len(rows) > _MOST_TRIAL_ROWS:
             rows = np.sort(rng.choice(rows, _MOST_TRIAL_ROWS, replace=False))
-        scores[inside] = clone(rule)._fit_sample(sample.take(rows))._scores(sample.covariates.take(inside))
-    return scores
+        return clone(rule).fit_sample(sample.take(rows)).scorer_.scores(sample.features.take(inside))
+
+    return out_of_fold(folds, refit, n_held_out)
 
 
 def _compare(scores: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -239,6 +226,4 @@ def _compare(scores: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray
     gain = sample.gain[judged] / sample.weight[judged].mean()
     rewards = np.where(scores[:, judged] >= 0, gain, -gain)
     groups = None if sample.groups is None else sample.groups[judged]
-    behind, errors = shortfalls(rewards, groups)
-    units = len(gain) if groups is None else len(np.unique(groups))
-    return rewards.mean(axis=1), behind, errors * np.sqrt(units / max(units - 1, 1))
+    return rewards.mean(axis=1), *shortfalls(rewards, groups)

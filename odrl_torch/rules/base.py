@@ -1,121 +1,34 @@
-"""What every rule class shares: checked input, the sklearn interface and the saved state."""
+"""What every rule class shares: checked input, the sklearn interface, and refitting at a price."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.schema import Covariates, Schema, as_covariates
+from odrl_torch.data.features import Features, read_features, require_table
+from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError
-from odrl_torch.stats.folds import make_folds
+from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.rules.sample import Sample
 
-if TYPE_CHECKING:
-    from odrl_torch.nuisance import Nuisances
+S = TypeVar("S", bound=Scorer)
 
-T = TypeVar("T")
-
-# JSON values, with numpy arrays allowed anywhere inside; storage moves the arrays to safetensors.
-State = dict[str, Any]
+_DEFAULT_WORDS = ("do not treat", "treat")
 
 
-@dataclass(frozen=True)
-class Run:
-    """Where a fit runs and what it shows. None of this changes the rule that is learnt.
-
-    Attributes:
-        accelerator: Lightning's name for the kind of device.
-        verbose: Whether to show progress bars.
-        workdir: The folder for the TensorBoard log and for checkpoints, or None to write nothing.
-        name: Tells this fit's log from the others' in the same folder.
-        nuisances: The first stage, for the log.
-    """
-
-    accelerator: str = "auto"
-    verbose: bool = False
-    workdir: Path | None = None
-    name: str = ""
-    nuisances: "Nuisances | None" = None
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The checked input of a second stage.
-
-    Attributes:
-        covariates: The rows' covariates.
-        z: Each row's gain from treatment, shape (n,), or its reward under each arm, shape (n, arms).
-        weight: Sample weights with mean 1.
-        overlap: The squared treatment residual (A - e)^2, or None where the caller gave none. Half of it is
-            what one unit of effect adds to ``z``, for rewards too.
-        groups: Cluster codes, which no fold may split, or None.
-        run: Where the fit runs.
-    """
-
-    covariates: Covariates
-    z: np.ndarray
-    weight: np.ndarray
-    overlap: np.ndarray | None = None
-    groups: np.ndarray | None = None
-    run: Run = field(default_factory=Run)
-
-    def __len__(self) -> int:
-        return len(self.z)
-
-    @property
-    def gain(self) -> np.ndarray:
-        """``z`` times the weights: a rule d is as good as mean(gain * d)."""
-        return self.z * (self.weight if self.z.ndim == 1 else self.weight[:, None])
-
-    @property
-    def exposure(self) -> np.ndarray:
-        """How much of each row's gain a price of 1 on treatment takes away."""
-        return self.weight * (1.0 if self.overlap is None else self.overlap) / 2
-
-    def at_price(self, price: float) -> Self:
-        """The sample in which every arm but the first costs ``price`` more."""
-        charge = price * (np.ones(len(self)) if self.overlap is None else self.overlap) / 2
-        if self.z.ndim == 2:
-            charge = np.outer(charge, np.arange(self.z.shape[1]) > 0)
-        return replace(self, z=self.z - charge)
-
-    def named(self, name: str) -> Self:
-        """The sample for one of several fits, each of which gets a log of its own."""
-        return replace(self, run=replace(self.run, name="-".join(filter(None, (self.run.name, name)))))
-
-    def take(self, rows: np.ndarray) -> "Sample":
-        """The given rows, by index or by mask. Weights keep their values."""
-        return replace(
-            self,
-            covariates=self.covariates.take(rows),
-            z=self.z[rows],
-            weight=self.weight[rows],
-            overlap=None if self.overlap is None else self.overlap[rows],
-            groups=None if self.groups is None else self.groups[rows],
-        )
-
-    def folds(self, n_folds: int, seed: int) -> np.ndarray:
-        """Fold ids for tuning. One seed gives the same folds to every rule class."""
-        return make_folds(len(self), n_folds, groups=self.groups, seed=seed)
-
-
-def chosen_arms(scores: np.ndarray) -> np.ndarray:
-    """Arm codes, with 0 for the control, from scores of shape (n,) or (n, arms)."""
-    return (scores >= 0).astype(np.int64) if scores.ndim == 1 else scores.argmax(axis=1)
-
-
-class Rule(BaseEstimator, ABC):
-    """A learner of the rule d(x) that maximises mean(z * d(x)). It knows nothing causal."""
+class Rule(BaseEstimator, ABC, Generic[S]):
+    """A learner of a rule d(x) from each row's gain z. It knows nothing causal, and yields a ``Scorer``."""
 
     name: ClassVar[str]  # as in ODRL(rule=...) and in saved models
-    _takes_rewards: ClassVar[bool] = False  # whether z may have one column for each of several arms
+    takes_rewards: ClassVar[bool] = False  # whether z may have one column for each of several arms
+    stays_as_printed: ClassVar[bool] = False  # whether a budget must leave its threshold where it is
+    mixes_units: ClassVar[bool] = False  # whether one fit may score in the outcome's units and another not
 
-    schema_: Schema
+    scorer_: S
 
     def fit(
         self, X: Any, z: Any, *, sample_weight: Any = None, groups: Any = None, overlap: Any = None
@@ -130,9 +43,9 @@ class Rule(BaseEstimator, ABC):
             overlap: Each row's (A - e)^2, which Robinson's loss needs.
         """
         check_aligned(X=X, z=z, sample_weight=sample_weight, groups=groups, overlap=overlap)
-        covariates = as_covariates(X)
+        covariates = read_features(X)
         n = len(covariates)
-        gains = as_numbers("z", z, n, columns=self._takes_rewards)
+        gains = as_numbers("z", z, n, columns=self.takes_rewards)
         squares = None if overlap is None else as_numbers("overlap", overlap, n)
         if squares is not None and (squares < 0).any():
             raise InputError(f"overlap is (A - e)^2 and cannot be negative, but got {squares.min():g}.")
@@ -140,12 +53,12 @@ class Rule(BaseEstimator, ABC):
         sample = Sample(
             covariates, gains, np.ones(n) if weight is None else weight, squares, as_groups(groups, n)
         )
-        return self._fit_sample(sample)
+        return self.fit_sample(sample)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Each row's score: 0 or more means treat. It is not an effect size."""
-        check_is_fitted(self, "schema_")
-        return self._scores(as_covariates(X, self.schema_))
+        scorer = self.fitted_scorer()
+        return scorer.scores(scorer.schema.read(X, scorer.columns_used))
 
     def predict(self, X: Any) -> np.ndarray:
         """+1 for each row to treat and -1 for the others; with three or more arms, the arm's index."""
@@ -159,65 +72,89 @@ class Rule(BaseEstimator, ABC):
         n = len(decisions)
         return float(np.average(as_numbers("z", z, n) * decisions, weights=as_weights(sample_weight, n)))
 
-    @abstractmethod
     def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
         """The fitted rule in plain text, with the given words for the two decisions."""
+        return self.fitted_scorer().describe([control, treated])
+
+    @property
+    def schema_(self) -> Schema:
+        return self.fitted_scorer().schema
 
     @property
     def n_features_in_(self) -> int:
         """The number of covariates seen by ``fit``."""
-        check_is_fitted(self, "schema_")
         return len(self.schema_.columns)
 
-    def _fit_sample(self, sample: Sample) -> Self:
-        self._fit(sample)
-        self.schema_ = sample.covariates.schema  # last, so that a failed fit does not look fitted
+    # The rest is for the library's other parts.
+
+    def fitted_scorer(self) -> S:
+        """The fitted rule, or sklearn's error if there is none."""
+        check_is_fitted(self, "scorer_")
+        return self.scorer_
+
+    def fit_sample(self, sample: Sample) -> Self:
+        """``fit``, for input that is already checked."""
+        return self.holding(self._fit(sample))
+
+    def holding(self, scorer: S) -> Self:
+        """This rule, with ``scorer`` as its fit."""
+        scorer.settings = scorer.settings or dump_setting(self.get_params(deep=False))
+        self.scorer_ = scorer
         return self
 
-    def _fit_and_validate(self, sample: Sample, folds: np.ndarray) -> np.ndarray:
-        """Fit, and return each row's score from a fit without its fold."""
-        scores = np.empty(len(sample))
-        for fold in np.unique(folds):
-            inside = folds == fold
-            fitted = clone(self)._fit_sample(sample.take(~inside))
-            scores[inside] = fitted._scores(sample.covariates.take(inside))
-        self._fit_sample(sample)
-        return scores
+    def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray | None:
+        """Fit, and return each row's score from a fit without its fold, where tuning yields those anyway."""
+        return None
 
-    def _fit_prices(self, sample: Sample, prices: Sequence[float]) -> list["Rule"]:
-        """A rule like this one for each price on treatment. A fitted rule may reuse what it has tuned."""
-        return [
-            clone(self)._fit_sample(sample.at_price(price).named(str(k))) for k, price in enumerate(prices)
-        ]
+    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
+        """This fitted rule at each price on treatment. It may reuse what it has tuned."""
+        priced = (sample.at_price(price).named(str(k)) for k, price in enumerate(prices))
+        return [clone(self).fit_sample(part).scorer_ for part in priced]
 
-    def _describe_arms(self, labels: Sequence[str]) -> str:
-        """``describe`` with a name for each arm, control first, however many they are."""
-        return self.describe(*labels) if len(labels) == 2 else self.describe(labels=labels)  # type: ignore[call-arg]
+    def retuned(self, sample: Sample) -> Self:
+        """This fitted rule, tuned afresh to its own sample at another price."""
+        return clone(self).fit_sample(sample)
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         """Refuse a setting that cannot work."""
 
-    def _run_first_stage(self, compute: Callable[[str], T], run: Run) -> T:
-        """Call ``compute(device)``. A rule that trains in several processes does so in one, and shares it."""
-        self._check_settings()  # before the slow part
-        return compute(run.accelerator)
+    def check_features(self, features: Features) -> None:
+        """Refuse covariates of a kind that this class cannot read."""
+        require_table(features, type(self).__name__)
+
+    def trainer_settings(self) -> Mapping[str, Any] | None:
+        """The arguments of the Lightning Trainer that a fit will start, or None if it starts none."""
+        return None
 
     @abstractmethod
-    def _fit(self, sample: Sample) -> None:
-        """Check the settings and set the fitted attributes."""
+    def _fit(self, sample: Sample) -> S:
+        """Check the settings and learn the rule."""
 
-    @abstractmethod
-    def _scores(self, covariates: Covariates) -> np.ndarray:
-        """Scores as float64. A row's score must not depend on the rows beside it."""
 
-    def _ranking(self, covariates: Covariates) -> np.ndarray:
-        """The scores before any clipping, which order rows more finely."""
-        return self._scores(covariates)
+def arm_words(control: str, treated: str, labels: Sequence[Any] | None, n_arms: int | None) -> list[Any]:
+    """A word for each arm, from the arguments of ``describe``. ``n_arms`` is None for a fit to gains."""
+    named = (control, treated) != _DEFAULT_WORDS
+    if labels is None:
+        labels = [control, treated] if named or n_arms is None else [f"arm {k}" for k in range(n_arms)]
+    elif named:
+        raise InputError("Give either labels, or control and treated, but not both.")
+    if len(labels) != (n_arms or 2):
+        raise InputError(f"Got {len(labels)} names for {n_arms or 2} arms. Pass one for each as labels.")
+    return list(labels)
 
-    @abstractmethod
-    def _state(self) -> State:
-        """All that ``_restore`` needs, other than the settings and the schema."""
 
-    @abstractmethod
-    def _restore(self, state: State) -> None:
-        """Set the fitted attributes from ``_state``'s output. ``schema_`` is already set."""
+def dump_setting(value: Any) -> Any:
+    """A setting as JSON values. Objects that only training uses, such as callbacks, are left out."""
+    if isinstance(value, Rule):
+        return {"rule_class": value.name, "settings": dump_setting(value.get_params(deep=False))}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {str(key): dump_setting(item) for key, item in value.items() if _is_plain(item)}
+    return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | range):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float | dict | Rule | np.ndarray | np.generic)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from odrl_torch.stats.estimate import Sampling
+
 _MANY_ROWS = 50_000
 
 
@@ -19,8 +21,6 @@ def shortfalls(rewards: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarr
     """
     means = rewards.mean(axis=1, dtype=np.float64)
     best = int(means.argmax())
-    errors = []
-    for reward, mean in zip(rewards, means, strict=True):
-        spread = rewards[best] - reward - (means[best] - mean)
-        errors.append(np.linalg.norm(spread if groups is None else np.bincount(groups, spread)) / len(spread))
-    return means[best] - means, np.array(errors)
+    sampling = Sampling.of(rewards.shape[1], None, groups)
+    errors = [sampling.std_error(rewards[best] - reward) for reward in rewards]
+    return means[best] - means, np.nan_to_num(errors)

@@ -1,5 +1,6 @@
 """Means of per-row values, with standard errors that respect weights, clusters and refitting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,20 +125,32 @@ class Sampling:
         totals = np.bincount(self.unit, self.weight * (values - self.weight @ values))
         return float(np.sum(totals**2 / np.maximum(1 - self.unit_weight, 1e-12)))
 
-    def mean(self, values: np.ndarray, per: np.ndarray | None = None, optimistic: bool = False) -> Estimate:
-        """The weighted mean of ``values``, divided by that of ``per`` if it is given.
+    def std_error(self, values: np.ndarray) -> float:
+        """The standard error of the weighted mean."""
+        return float(np.sqrt(self.variance(values)))
 
-        For a rule refitted in each of K folds, ``values`` has shape (K, n). Line 0 is each row's value under
-        the rule that left its fold out, and line j its value under the rule that left out the j-th next fold.
+    def mean(self, values: np.ndarray, optimistic: bool = False) -> Estimate:
+        """The weighted mean of one value a row, or of a refitted rule's values (see ``refit_variance``)."""
+        own, *others = np.atleast_2d(values)
+        variance = self.refit_variance(self.variance(own), own, others)
+        return Estimate(float(self.weight @ own), float(np.sqrt(variance)), self.df, optimistic)
+
+    def ratio(self, values: np.ndarray, per: np.ndarray, optimistic: bool = False) -> Estimate:
+        """The weighted mean of ``values`` over that of ``per``, with the delta method's standard error."""
+        scale = max(float(self.weight @ per), np.finfo(float).tiny)
+        ratio = float(self.weight @ np.atleast_2d(values)[0]) / scale
+        linearised = self.mean(values - ratio * per)
+        return Estimate(ratio, linearised.std_error / scale, linearised.df, optimistic)
+
+    def refit_variance(self, variance: float, own: np.ndarray, others: Sequence[np.ndarray]) -> float:
+        """``variance``, widened for a rule that was refitted without each fold in turn.
+
+        ``own`` is each row's value under the rule that left its fold out, and ``others[j]`` its value under
+        the rule that left out the fold j + 1 places further on.
 
         Such folds are correlated, because each trains the others' rules. By the Efron-Stein inequality, the
-        covariances add at most half the variance of each line's difference from line 0, since two of those
-        rules differ by one fold of training rows. That bound vanishes for a stable rule and is loose for an
+        covariances add at most half the variance of each difference from ``own``, since two of those rules
+        differ by one fold of training rows. That bound vanishes for a stable rule and is loose for an
         unstable one, so it is capped at a doubling, the most that dependence between pairs of rows can add.
         """
-        own, *others = np.atleast_2d(values)
-        scale = 1.0 if per is None else max(float(self.weight @ per), np.finfo(float).tiny)
-        value = float(self.weight @ own) / scale
-        variance = self.variance(own if per is None else own - value * per)
-        variance += min(variance, sum(self.variance(other - own) for other in others) / 2)
-        return Estimate(value, float(np.sqrt(variance)) / scale, self.df, optimistic)
+        return variance + min(variance, sum(self.variance(other - own) for other in others) / 2)

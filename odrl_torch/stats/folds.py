@@ -1,5 +1,6 @@
 """Seeds, and folds that keep clusters whole and every arm in every training split."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,28 @@ def make_folds(
         f"No split of these clusters into {n_folds} folds left every arm in every training set. "
         "Use more folds."
     )
+
+
+def out_of_fold(
+    folds: np.ndarray, predict: Callable[[int, np.ndarray], np.ndarray], n_held_out: int | None = None
+) -> np.ndarray:
+    """Gather ``predict(fold, inside)`` for each fold, where the mask ``inside`` marks that fold's rows.
+
+    Rows beyond the first ``n_held_out`` folds get NaN.
+
+    Example:
+        >>> y = np.array([1.0, 2, 6])
+        >>> out_of_fold(np.array([0, 1, 1]), lambda _, inside: np.full(inside.sum(), y[~inside].mean()))
+        array([4., 1., 1.])
+    """
+    gathered = np.empty(0)
+    for position, fold in enumerate(np.unique(folds)[:n_held_out].tolist()):
+        inside = folds == fold
+        part = np.asarray(predict(fold, inside))
+        if position == 0:
+            gathered = np.full((len(folds), *part.shape[1:]), np.nan)
+        gathered[inside] = part
+    return gathered
 
 
 def check_folds(

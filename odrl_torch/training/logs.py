@@ -11,7 +11,7 @@ from odrl_torch.training.run import by_member
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
-    from odrl_torch.nuisance import Nuisances
+    from odrl_torch.problems.nuisances import Nuisances
 
 
 def log_histogram(trainer: "Trainer", name: str, values: Any) -> None:

@@ -40,8 +40,8 @@ def folder(tmp_path):
 def test_any_state_comes_back_exactly_from_strict_json(tmp_path_factory, state):
     folder = tmp_path_factory.getbasetemp() / "any-state"
     write_model(folder, state, overwrite=True)
-    assert repr(read_model(folder)) == repr(state)
-    np.testing.assert_equal(read_model(folder), state)
+    assert repr(read_model(folder).state) == repr(state)
+    np.testing.assert_equal(read_model(folder).state, state)
     json.loads((folder / "model.json").read_text(), parse_constant=pytest.fail)
 
 
@@ -49,9 +49,9 @@ def test_a_model_is_replaced_only_when_asked_and_other_files_stay(folder):
     (folder / "notes.txt").touch()
     with pytest.raises(InputError, match="overwrite=True"):
         write_model(folder, NEW)
-    np.testing.assert_equal(read_model(folder), OLD)
+    np.testing.assert_equal(read_model(folder).state, OLD)
     write_model(folder, NEW, overwrite=True)
-    np.testing.assert_equal(read_model(folder), NEW)
+    np.testing.assert_equal(read_model(folder).state, NEW)
     assert sorted(file.suffix for file in folder.iterdir()) == [".json", ".safetensors", ".txt"]
 
 
@@ -61,7 +61,7 @@ def test_the_old_model_is_whole_at_every_step_of_a_failed_save(folder, monkeypat
     before, seen, rename = sorted(folder.iterdir()), [], os.replace
 
     def fail_at_step(source, target):
-        seen.append(read_model(folder))  # what a kill at this moment would leave
+        seen.append(read_model(folder).state)  # what a kill at this moment would leave
         if len(seen) == step:
             raise failure
         rename(source, target)
@@ -69,7 +69,7 @@ def test_the_old_model_is_whole_at_every_step_of_a_failed_save(folder, monkeypat
     monkeypatch.setattr(os, "replace", fail_at_step)
     with pytest.raises(type(failure)):
         write_model(folder, NEW, overwrite=True)
-    np.testing.assert_equal([*seen, read_model(folder)], [OLD] * (step + 1))
+    np.testing.assert_equal([*seen, read_model(folder).state], [OLD] * (step + 1))
     assert sorted(folder.iterdir()) == before
 
 
@@ -99,7 +99,7 @@ def test_a_damaged_or_newer_model_is_refused(folder, pattern, change, message):
 def test_windows_line_endings_do_no_harm(folder):
     manifest = folder / "model.json"
     manifest.write_bytes(manifest.read_bytes().replace(b"\n", b"\r\n"))
-    np.testing.assert_equal(read_model(folder), OLD)
+    np.testing.assert_equal(read_model(folder).state, OLD)
 
 
 @pytest.mark.parametrize("value", [print, np.array([None]), {1: 2}])

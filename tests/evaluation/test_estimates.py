@@ -50,7 +50,7 @@ def test_a_ratio_has_the_jackknife_standard_error():
     per = rng.random(2000)
     values = 3 * per + rng.normal(size=2000)
     left_out = (values.sum() - values) / (per.sum() - per)
-    estimate = Sampling.of(2000, None, None).mean(values, per)
+    estimate = Sampling.of(2000, None, None).ratio(values, per)
     assert estimate.std_error == pytest.approx(np.sqrt(1999 * left_out.var()), rel=0.01)
 
 

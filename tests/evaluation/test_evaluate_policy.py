@@ -151,7 +151,7 @@ def test_cross_evaluation_is_honest_about_a_rule_that_fits_noise():
     assert not report.optimistic
     assert not report.beats_constants
     assert 1.2 < report.std_error / estimate_mean(report.row_values).std_error < 1.4143
-    assert report.tree.rule is model.rule_
+    assert report.tree.rule.scorer_ is model.rule_.scorer_
     assert report.leaves["optimistic"].all()
 
 

@@ -24,7 +24,9 @@ def test_z_is_the_product_of_the_residuals(make_data):
 
 def test_it_cross_fits_once_however_often_it_is_set_up(make_data, make_trainer, monkeypatch):
     calls, real = [], datamodule.cross_fit
-    monkeypatch.setattr(datamodule, "cross_fit", lambda *a, **k: calls.append(k["device"]) or real(*a, **k))
+    monkeypatch.setattr(
+        datamodule, "cross_fit", lambda *a, **k: calls.append(k["place"].device) or real(*a, **k)
+    )
     data = make_data(outcome_mean=None, nuisance="linear")
     assert (data.n_features, calls) == (10, [])
     module, trainer = ODRLModule(data.n_features), make_trainer(max_epochs=1)

@@ -8,9 +8,10 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from odrl_torch import ODRL, CrossFitDataModule, ODRLModule, datamodule, estimator
+from odrl_torch import ODRL, CrossFitDataModule, ODRLModule, datamodule
 from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
+from odrl_torch.pipeline import fitting
 from odrl_torch.rules import NetRule
 
 
@@ -25,7 +26,7 @@ class Rows(Callback):
 
 def main(folder, devices):
     rank, cross_fits, real = int(os.environ.get("LOCAL_RANK", 0)), [], datamodule.cross_fit
-    datamodule.cross_fit = estimator.cross_fit = lambda *a, **k: cross_fits.append(1) or real(*a, **k)
+    datamodule.cross_fit = fitting.cross_fit = lambda *a, **k: cross_fits.append(1) or real(*a, **k)
     study, new = simulate(3, 803, random_state=0), simulate(3, 4000, random_state=1)
     placement = {"accelerator": "cpu", "devices": devices, "strategy": "ddp" if devices > 1 else "auto"}
 

@@ -16,9 +16,14 @@ from torch import nn
 from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning
-from odrl_torch.nuisance import cross_fit, nets
+from odrl_torch.nuisance import nets
 from odrl_torch.nuisance.blend import convex_weights
 from odrl_torch.nuisance.plan import make_plan
+from odrl_torch.problems import problem
+
+
+def cross_fit(study, *arguments, **keywords):
+    return problem.cross_fit(problem.Problem(study), *arguments, **keywords)
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 from scipy.special import expit
 
 from odrl_torch.data.study import make_study
-from odrl_torch.nuisance import cross_fit
 from odrl_torch.nuisance.estimators import super_learner_library
+from odrl_torch.problems.problem import Problem, cross_fit
 
 N = 300
 FOLDS = np.arange(N) % 5
@@ -25,7 +25,7 @@ def fitted():
         treatment=rng.random(N) < expit(x[:, 0]),
         sample_weight=rng.uniform(0.5, 1.5, N),
     )
-    return study, m, cross_fit(study, "super_learner", folds=FOLDS, seed=0)
+    return study, m, cross_fit(Problem(study), "super_learner", folds=FOLDS, seed=0)
 
 
 def test_it_reports_convex_weights_that_favour_the_models_that_fit(fitted):
@@ -43,7 +43,7 @@ def test_no_outcome_or_treatment_of_a_fold_reaches_its_own_predictions(fitted):
     study, _, before = fitted
     own = FOLDS == 2
     changed = replace(study, outcome=study.outcome + 10 * own, arm=np.where(own, 1 - study.arm, study.arm))
-    after = cross_fit(changed, "super_learner", folds=FOLDS, seed=0)
+    after = cross_fit(Problem(changed), "super_learner", folds=FOLDS, seed=0)
     for name in ("outcome_mean", "propensity"):
         np.testing.assert_array_equal(getattr(after, name)[own], getattr(before, name)[own])
         assert not np.allclose(getattr(after, name)[~own], getattr(before, name)[~own])

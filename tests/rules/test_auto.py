@@ -8,7 +8,7 @@ from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule, auto
-from odrl_torch.rules.base import Run, Sample
+from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import make_folds
 
 CHEAP = [TreeRule(1), TreeRule(2), "linear"]
@@ -138,7 +138,7 @@ def test_a_saved_policy_keeps_its_choice_its_table_and_its_candidates(tmp_path):
 )
 def test_the_net_among_the_candidates_runs_the_first_stage(rule):
     with pytest.raises(InputError, match="max_steps"):
-        rule._run_first_stage(lambda device: device, Run("cpu"))
+        rule.check_settings()
 
 
 def test_a_large_sample_is_judged_on_two_folds_and_the_winner_gets_every_row(monkeypatch):

@@ -7,9 +7,9 @@ import pytest
 from benchmarks.budget import uneven_overlap
 from odrl_torch import ODRL
 from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.policy.allocation import allocate, highest_prices, lowest_cut
 from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.budget import BudgetRule
-from odrl_torch.rules.budget.shares import allocate, highest_prices, lowest_cut, share_error
 
 GROUPS = pd.DataFrame({"group": list("abcde")})
 
@@ -141,16 +141,17 @@ def test_a_batch_of_any_size_keeps_its_cap_and_the_rules_own_order():
 
 def test_the_stated_drift_is_what_new_batches_show():
     _, policy = sloped(0.2)
-    assert policy.summary_["budget"]["std_error"] == pytest.approx(np.sqrt(0.2 * 0.8 / 1000))
+    assert policy.summary_["budget"]["std_error"] == pytest.approx(np.sqrt(0.2 * 0.8 / 999))
     assert "expect 16.5% to 23.5%" in " ".join(policy.describe().split())
     batches = np.random.default_rng(1).uniform(-1, 1, (40, 1000, 3))
     assert np.mean([0.165 <= policy.predict(batch).mean() <= 0.235 for batch in batches]) >= 0.9
 
 
 def test_clusters_widen_the_drift():
-    treated, weight = np.repeat([1.0, 0.0], 50), np.ones(100)
-    assert share_error(treated, weight, np.arange(100) // 25) == pytest.approx(0.25)
-    assert share_error(treated, weight, None) == pytest.approx(0.05)
+    X, z = np.repeat([[1.0], [0.0]], 50, axis=0), np.repeat([1.0, -1.0], 50)
+    rule = BudgetRule(TreeRule(1), 0.5)
+    assert rule.fit(X, z, groups=np.arange(100) // 25).share_error_ == pytest.approx(0.5 / 3**0.5)
+    assert rule.fit(X, z).share_error_ == pytest.approx(0.5 / 99**0.5)
 
 
 @pytest.mark.parametrize("budget", [0, -0.1, 20, "20%", np.nan, True])

@@ -12,11 +12,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.functional import loss_by_name
 from odrl_torch.persistence.storage import read_model, write_model
+from odrl_torch.policy.scorer import dump_scorer, restore_scorer
 from odrl_torch.rules import KernelRule, LinearRule
-from odrl_torch.rules.base import Sample
 from odrl_torch.rules.convex import solver
 from odrl_torch.rules.convex.solver import LOSSES, Loss
 from odrl_torch.rules.convex.tuning import merit
+from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.sample import Sample
 
 RULES = {
     "robinson": LinearRule(),
@@ -96,10 +98,8 @@ def test_a_saved_rule_scores_identically_and_holds_no_rows(rule, tmp_path):
     x, z = draw(151)
     table = pd.DataFrame(x, columns=list("abc")).assign(site=np.resize(["p", "q", "r"], 151))
     rule.fit(table, z)
-    write_model(tmp_path / "model", rule._state())
-    loaded = clone(rule)
-    loaded.schema_ = rule.schema_
-    loaded._restore(read_model(tmp_path / "model"))
+    write_model(tmp_path / "model", dump_scorer(rule.scorer_))
+    loaded = rule_holding(restore_scorer(read_model(tmp_path / "model").state, rule.schema_))
     np.testing.assert_array_equal(loaded.decision_function(table), rule.decision_function(table))
     assert loaded.describe() == rule.describe()
     stored = pickle.dumps(rule)

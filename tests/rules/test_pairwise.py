@@ -3,13 +3,14 @@ import pytest
 
 from benchmarks.arms import draw
 from odrl_torch import ODRL
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError
-from odrl_torch.nuisance import Nuisances
-from odrl_torch.pipeline.second_stage import arm_rewards, make_sample, pair_gains
-from odrl_torch.rules import LinearRule, TreeRule
-from odrl_torch.rules.base import Run
-from odrl_torch.rules.pairwise import control_margin, list_pairs, standings
+from odrl_torch.policy.budget import Cut
+from odrl_torch.policy.pairwise import PairwiseScorer, control_margin, list_pairs, standings
+from odrl_torch.problems.gains import arm_rewards, make_sample, pair_gains
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.rules import AutoRule, LinearRule, TreeRule
 
 CHANCES, MEANS = np.array([0.6, 0.3, 0.1]), np.array([0.0, 1.0, 1.5])
 
@@ -26,14 +27,14 @@ def test_each_pairs_gain_has_the_sign_of_its_effect_where_one_against_the_rest_d
     naive = (np.eye(3)[study.arm] - CHANCES) * (study.outcome - CHANCES @ MEANS)[:, None]
     assert naive.mean(axis=0).argmax() == 1
     for j, k in list_pairs(3):
-        _, _, z, overlap = pair_gains(study, nuisances, j, k)
+        _, z, overlap = pair_gains(study, nuisances, j, k)
         assert z.sum() / (overlap.sum() / 2) == pytest.approx(MEANS[k] - MEANS[j])
 
 
 def test_a_pairs_gain_is_orthogonal():
     def error(step):
         wrong = population(CHANCES + step * np.array([0, -1, 1]), MEANS + step * np.array([1, 3, 2]))
-        return pair_gains(*wrong, 1, 2).z.mean() - pair_gains(*population(), 1, 2).z.mean()
+        return pair_gains(*wrong, 1, 2)[1].mean() - pair_gains(*population(), 1, 2)[1].mean()
 
     assert error(0.02) / error(0.01) == pytest.approx(4, rel=0.05)
 
@@ -46,14 +47,14 @@ def test_rewards_order_the_arms_if_either_nuisance_is_right(wrong):
 
 @pytest.mark.parametrize("chances", [[1 - 2e-9, 1e-9, 1e-9], [1.0, 0.0, 0.0]])
 def test_no_weight_in_training_is_unbounded(chances):
-    sample = make_sample(*population(chances, np.zeros(3)), "odrl", Run(), paired=True)
+    sample = make_sample(*population(chances, np.zeros(3)), "odrl", paired=True)
     assert np.abs(sample.z).max() <= MEANS.max()
     assert max(np.abs(pair.z).max() for pair in sample.pairs) <= 2 * MEANS.max()
 
 
 def test_a_price_is_a_cost_on_every_arm_but_the_control():
-    priced = make_sample(*population(), "odrl", Run(), paired=True).at_price(0.7)
-    charged = make_sample(*population(cost=0.7), "odrl", Run(), paired=True)
+    priced = make_sample(*population(), "odrl", paired=True).at_price(0.7)
+    charged = make_sample(*population(cost=0.7), "odrl", paired=True)
     np.testing.assert_allclose(priced.z, charged.z, atol=1e-12)
     for one, other in zip(priced.pairs, charged.pairs, strict=True):
         np.testing.assert_allclose(one.z, other.z, atol=1e-12)
@@ -140,3 +141,40 @@ def test_what_cannot_work_with_more_arms_is_refused_by_name():
         ODRL("tree", "linear", objective="retargeting").fit(study.X, study.y, treatment=study.arm)
     with pytest.raises(InputError, match=r"1 against 0 failed.*clusters"):
         ODRL("net", "linear", n_folds=2).fit(study.X, study.y, treatment=study.arm, groups=np.arange(200) % 3)
+
+
+@pytest.mark.parametrize("loss", ["robinson", "hinge", "logistic"])
+def test_a_larger_budget_gives_the_treatment_that_wins_head_to_head(loss):
+    rng = np.random.default_rng(0)
+    X, arm = rng.uniform(-1, 1, (1000, 3)), rng.integers(0, 3, 1000)
+    y = (arm == 1) * (1 + X[:, 0]) - (arm == 2) + rng.normal(0, 0.5, 1000)
+    policy = ODRL(LinearRule(loss), "linear", budget=0.1, random_state=0).fit(X, y, treatment=arm)
+    for budget in (None, 0.5, 1):
+        assert set(policy.predict(X, budget=budget)) <= {0, 1}
+    assert np.mean(policy.predict(X, budget=1) == 1) > 0.8
+
+
+def test_a_lowered_cut_admits_a_row_to_the_treatment_that_wins_head_to_head():
+    X = np.zeros((4, 1))
+    pairs = [TreeRule(0).fit(X, np.full(4, margin)).scorer_ for margin in (-1.2, -1.1, -1.0)]
+    rule = PairwiseScorer(pairs[0].schema, 3, pairs)
+    assert Cut(-5.0).apply(rule, as_covariates(X)).scores.argmax(axis=1).tolist() == [1] * 4
+
+
+def test_the_outcomes_units_change_no_decision_where_pairs_have_rules_of_different_classes():
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(900, 3)), rng.integers(0, 3, 900)
+    y = (arm == 1) * np.sign(X[:, 0]) + (arm == 2) * 2 * (X[:, 1] + X[:, 2]) + rng.normal(0, 0.3, 900)
+    rule = AutoRule([TreeRule(1), LinearRule("logistic")])
+    fits = [ODRL(rule, "linear", random_state=0).fit(X, unit * y, treatment=arm) for unit in (1, 1024)]
+    assert len({pair.in_outcome_units for pair in fits[0].policy_.scorer.rules}) == 2
+    np.testing.assert_allclose(*(fit.decision_function(X) for fit in fits), atol=1e-6)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_the_doubly_robust_objective_counts_every_row_alike_with_three_arms(paired):
+    sample = make_sample(*population(means=[5.0, 0.0, -3.0]), "doubly_robust", paired)
+    np.testing.assert_allclose((sample.z - sample.z[:, :1]).mean(axis=0), MEANS, atol=1e-12)
+    np.testing.assert_allclose(sample.overlap, 2)
+    if paired:
+        assert sample.pairs[2].z.mean() == pytest.approx(MEANS[2] - MEANS[1])

@@ -9,12 +9,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 
 from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.policy.scorer import dump_scorer, restore_scorer
 from odrl_torch.rules import TreeRule
+from odrl_torch.rules.registry import rule_holding
 
 
 def holds(condition, row):
@@ -46,10 +47,7 @@ def follow_text(rule, X):
 
 
 def reloaded(rule):
-    copy = clone(rule)
-    copy.schema_ = rule.schema_
-    copy._restore(json.loads(json.dumps(rule._state())))
-    return copy
+    return rule_holding(restore_scorer(json.loads(json.dumps(dump_scorer(rule.scorer_))), rule.schema_))
 
 
 def test_missing_rows_can_be_the_ones_treated():

@@ -37,7 +37,7 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def block_rows(n: int, width: int) -> list[slice]:
+def _block_rows(n: int, width: int) -> list[slice]:
     """Consecutive ranges of rows, each with a bounded number of cells."""
     size = max(_BLOCK_CELLS // max(width, 1), 1)
     return [slice(start, start + size) for start in range(0, n, size)]
@@ -49,7 +49,7 @@ class Matrix:
     def __init__(self, build: Callable[[slice], np.ndarray], n: int, width: int) -> None:
         self.width = width
         self._build = build
-        self._rows = block_rows(n, width)
+        self._rows = _block_rows(n, width)
         self._kept = [build(rows) for rows in self._rows] if n * width <= _KEPT_CELLS else None
 
     @classmethod

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from odrl_torch.errors import InputError
-from odrl_torch.rules.base import Sample
 from odrl_torch.rules.convex.solver import Loss, Matrix, Penalty, descend
+from odrl_torch.rules.sample import Sample
+from odrl_torch.stats.comparison import shortfalls
 
-
-def weighted_rows(sample: Sample) -> Sample:
-    """The sample without its rows of no weight, which must not shape scales or folds."""
-    return sample if sample.weight.all() else sample.take(sample.weight > 0)
+_NEAR = 0.5  # standard errors; a whole one, as in choosing a class, would leave fits too smooth
 
 
 def unit_loss(name: str, sample: Sample) -> tuple[Loss, float]:
@@ -61,16 +59,8 @@ def merit(score: np.ndarray, loss: Loss) -> np.ndarray:
 
 def first_near_best(scores: list[np.ndarray], loss: Loss, groups: np.ndarray | None) -> int:
     """The first of the held-out scores whose merit is within half a paired standard error of the best."""
-    merits = [merit(score, loss) for score in scores]
-    best = max(merits, key=np.sum)
-
-    def is_near(candidate: np.ndarray) -> bool:
-        shortfall = best - candidate
-        spread = shortfall - shortfall.mean()
-        spread = spread if groups is None else np.bincount(groups, spread)
-        return bool(shortfall.sum() <= 0.5 * np.linalg.norm(spread) + 1e-9 * len(best))
-
-    return next(index for index, candidate in enumerate(merits) if is_near(candidate))
+    behind, errors = shortfalls(np.array([merit(score, loss) for score in scores]), groups)
+    return int(np.argmax(behind <= _NEAR * errors + 1e-9))
 
 
 @dataclass

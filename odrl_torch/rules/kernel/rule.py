@@ -3,32 +3,16 @@
 from functools import partial
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
-from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.convex.solver import (
-    LOSSES,
-    Loss,
-    Matrix,
-    Penalty,
-    block_rows,
-    minimise,
-    one_blas_thread,
-)
-from odrl_torch.rules.convex.tuning import (
-    Fold,
-    held_out_masks,
-    held_out_path,
-    merit,
-    subsample,
-    unit_loss,
-    weighted_rows,
-)
+from odrl_torch.policy.kernel import KernelScorer, standardised
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.convex.solver import LOSSES, Loss, Matrix, Penalty, minimise, one_blas_thread
+from odrl_torch.rules.convex.tuning import Fold, held_out_masks, held_out_path, merit, subsample, unit_loss
 from odrl_torch.rules.kernel.distance import PLAIN, choose_plan
-from odrl_torch.rules.kernel.spaces import Score, draw_landmarks, make_space
+from odrl_torch.rules.kernel.spaces import draw_landmarks, make_space
+from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
 
 _FOLDS = 3
@@ -39,7 +23,7 @@ _COSTS = 4.0 ** np.arange(-1.5, 5)  # the C of a support vector machine, which i
 _REACH = 5.0  # in standard deviations; further out a Gaussian kernel would forget all that it had learnt
 
 
-class KernelRule(Rule):
+class KernelRule(Rule[KernelScorer]):
     """A weighted support vector machine, which minimises the mean loss plus ``penalty * |f|^2``.
 
     Args:
@@ -88,27 +72,19 @@ class KernelRule(Rule):
         self.n_landmarks = n_landmarks
         self.random_state = random_state
 
-    def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
-        """The settings that were chosen, and the covariates that the kernel heeds most."""
-        check_is_fitted(self, "schema_")
-        kernel = (
-            "linear kernel" if self.bandwidth_ is None else f"Gaussian kernel, bandwidth {self.bandwidth_:g}"
-        )
-        lines = [
-            f"If the score is 0 or more: {treated}. Otherwise: {control}.",
-            f"The score is a kernel machine ({kernel}, {self.loss} loss, penalty {self.penalty_:.3g}).",
-        ]
-        if self._adapted:
-            leading = [
-                j for j in np.argsort(-self.relevance_, kind="stable")[:8] if self.relevance_[j] >= 0.01
-            ]
-            shares = ", ".join(f"{self.schema_.names[j]} ({self.relevance_[j]:.0%})" for j in leading)
-            lines.append(f"It heeds most: {shares}." if leading else "No covariate has 1% of its attention.")
-        else:
-            lines.append("It heeds all covariates alike.")
-        return "\n".join(lines)
+    @property
+    def penalty_(self) -> float:
+        return self.fitted_scorer().penalty
 
-    def _check_settings(self) -> None:
+    @property
+    def bandwidth_(self) -> float | None:
+        return self.fitted_scorer().bandwidth
+
+    @property
+    def relevance_(self) -> np.ndarray:
+        return self.fitted_scorer().relevance
+
+    def check_settings(self) -> None:
         check_choice("kernel", self.kernel, ("gaussian", "linear"))
         check_choice("loss", self.loss, LOSSES)
         check_choice("adaptive", self.adaptive, (True, False))
@@ -123,13 +99,13 @@ class KernelRule(Rule):
                 raise InputError(f"{name} is for kernel='gaussian', but got kernel='linear'. Leave it out.")
 
     @one_blas_thread()
-    def _fit(self, sample: Sample) -> None:
-        self._check_settings()
+    def _fit(self, sample: Sample) -> KernelScorer:
+        self.check_settings()
         seed = resolve_seed(self.random_state)
-        sample = weighted_rows(sample)
+        sample = sample.weighted_rows()
         design, gaussian = Design.fit(sample.covariates), self.kernel == "gaussian"
         reach = _REACH if gaussian else None
-        inputs = partial(_standardised, design, reach)
+        inputs = partial(standardised, design, reach)
         some = subsample(sample, _TUNING_ROWS, seed)
         x, (loss, _) = inputs(some.covariates), unit_loss(self.loss, some)
         landmarks = draw_landmarks(x, self.n_landmarks or _LANDMARKS, seed) if gaussian else None
@@ -152,50 +128,20 @@ class KernelRule(Rule):
         )
         penalty = float(self.penalty or 1 / (2 * len(sample) * cost))
         loss, unit = unit_loss(self.loss, sample)
-        self._score = space.score(unit * minimise(matrix, loss, Penalty(penalty)))
-        self._design, self._reach = design, reach
-        self.penalty_, self.bandwidth_ = penalty, bandwidth if gaussian else None
-        self._adapted, self._clipped = plan is not PLAIN, self.loss == "hinge"
+        score = space.score(unit * minimise(matrix, loss, Penalty(penalty)))
         stretch = projection**2 if projection.ndim == 1 else (projection**2).sum(axis=1)
         shares = np.bincount(design.source, stretch * x.var(axis=0))
-        self.relevance_ = shares / (shares.sum() or 1.0)
-
-    def _ranking(self, covariates: Covariates) -> np.ndarray:
-        scores = np.empty(len(covariates))
-        for rows in block_rows(len(covariates), max(len(self._score.weights), len(self._design.names))):
-            scores[rows] = self._score(_standardised(self._design, self._reach, covariates.take(rows)))
-        return scores
-
-    def _scores(self, covariates: Covariates) -> np.ndarray:
-        scores = self._ranking(covariates)
-        return np.clip(scores, -1, 1) if self._clipped else scores
-
-    def _state(self) -> State:
-        return {
-            "design": self._design.to_dict(),
-            "score": dict(vars(self._score)),
-            "reach": self._reach,
-            "clipped": self._clipped,
-            "adapted": self._adapted,
-            "penalty": self.penalty_,
-            "bandwidth": self.bandwidth_,
-            "relevance": self.relevance_,
-        }
-
-    def _restore(self, state: State) -> None:
-        self._design, self._score = Design.from_dict(state["design"]), Score(**state["score"])
-        self._reach, self._clipped, self._adapted = state["reach"], state["clipped"], state["adapted"]
-        self.penalty_, self.bandwidth_, self.relevance_ = (
-            state["penalty"],
-            state["bandwidth"],
-            state["relevance"],
+        return KernelScorer(
+            sample.covariates.schema,
+            design,
+            score,
+            reach=reach,
+            clipped=self.loss == "hinge",
+            adapted=plan is not PLAIN,
+            penalty=penalty,
+            bandwidth=bandwidth if gaussian else None,
+            relevance=shares / (shares.sum() or 1.0),
         )
-
-
-def _standardised(design: Design, reach: float | None, covariates: Covariates) -> np.ndarray:
-    """The kernel's inputs. Indicators share one scale, so that a rare level is not far from the rest."""
-    x = (design.transform(covariates) - design.center) / np.where(design.indicator, 0.5**0.5, design.scale)
-    return x if reach is None else np.clip(x, -reach, reach, out=x)
 
 
 def _tune(

@@ -4,11 +4,10 @@ Inputs x are centred. A ``projection`` sets the distance between them: a vector 
 matrix also rotates. Each space gives ``features`` for fitting, and makes a fit into a ``Score`` to keep.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
-from scipy.spatial.distance import cdist
+
+from odrl_torch.policy.kernel import Score
 
 _REDUNDANT = 1e-5  # a landmark that the others explain but for this variance is dropped
 
@@ -28,27 +27,6 @@ def draw_landmarks(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     draws = np.random.default_rng(seed).standard_normal((count, x.shape[1]))
     # Drawn in a little, where they span the smooth functions best.
     return 0.7 * draws @ square_root(x.T @ x / len(x))
-
-
-@dataclass(frozen=True)
-class Score:
-    """intercept + sum(weights * k), where k is each landmark's kernel or, without landmarks, each column."""
-
-    projection: np.ndarray
-    landmarks: np.ndarray | None
-    weights: np.ndarray
-    intercept: float
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        # No matrix products, because they round a row differently in different batches.
-        x = np.ascontiguousarray(x)
-        if self.projection.ndim == 1:
-            points = x * self.projection
-        else:
-            points = np.column_stack([(x * axis).sum(axis=1) for axis in self.projection.T])
-        if self.landmarks is not None:
-            points = np.exp(-0.5 * cdist(points, self.landmarks, "sqeuclidean"))
-        return (points * self.weights).sum(axis=1) + self.intercept
 
 
 class LinearSpace:

@@ -1,21 +1,20 @@
 """The linear rule as an estimator."""
 
 import time
-from dataclasses import asdict
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_choice, check_number
-from odrl_torch.rules.base import Rule, Sample, State
-from odrl_torch.rules.convex.solver import LOSSES, Matrix, block_rows, one_blas_thread
-from odrl_torch.rules.convex.tuning import held_out_masks, subsample, unit_loss, weighted_rows
+from odrl_torch.policy.linear import LinearScorer
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.convex.solver import LOSSES, Matrix, one_blas_thread
+from odrl_torch.rules.convex.tuning import held_out_masks, subsample, unit_loss
 from odrl_torch.rules.linear.exact import fit_exact
 from odrl_torch.rules.linear.search import summed_loss
 from odrl_torch.rules.linear.sparse import choose_strength, fit_sparse
-from odrl_torch.rules.linear.terms import DEFAULT_SIZES, Features, Term
+from odrl_torch.rules.linear.terms import DEFAULT_SIZES, TermMatrix
+from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
 
 _FOLDS = 5
@@ -25,7 +24,7 @@ _UNSCREENED_ROWS = 200  # up to here the 0-1 optimum over all terms can often be
 _MAX_EXACT_CELLS = 5_000_000
 
 
-class LinearRule(Rule):
+class LinearRule(Rule[LinearScorer]):
     """Treat where a weighted sum of the covariates, or of series in them, is 0 or more.
 
     Args:
@@ -75,48 +74,27 @@ class LinearRule(Rule):
         self.random_state = random_state
 
     @property
+    def coef_(self) -> np.ndarray:
+        return self.fitted_scorer().coef
+
+    @property
+    def intercept_(self) -> float:
+        return self.fitted_scorer().intercept
+
+    @property
+    def penalty_(self) -> float:
+        return self.fitted_scorer().penalty
+
+    @property
+    def gap_(self) -> float | None:
+        return self.fitted_scorer().gap
+
+    @property
     def term_names_(self) -> list[str]:
         """The name of each term. One in brackets is 1 where it holds and 0 elsewhere."""
-        check_is_fitted(self, "schema_")
-        return [term.name(self._design) for term in self._terms]
+        return [term.name(self.scorer_.design) for term in self.fitted_scorer().terms]
 
-    def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
-        """The score as a formula, with the terms that move it most first."""
-        check_is_fitted(self, "schema_")
-        used = sorted(
-            np.flatnonzero(self.coef_).tolist(), key=lambda k: -abs(self.coef_[k]) * self._spread[k]
-        )
-        constant = [f"Everyone: {treated if self.intercept_ >= 0 else control}."]
-        lines = self._formula(used, control, treated) if used else constant
-        if self.gap_ is not None:
-            total = len(self._terms)
-            scope = "all linear rules"
-            if self._searched < total:
-                scope = f"rules on the {self._searched} of {total} terms that the penalty kept"
-            lines.append(
-                f"Proved optimal on the training rows, among {scope}."
-                if self.gap_ == 0
-                else f"Not proved optimal among {scope}: the gap is {100 * self.gap_:.3g}% of the loss."
-            )
-        return "\n".join(lines)
-
-    def _formula(self, used: list[int], control: str, treated: str) -> list[str]:
-        design = self._design
-        columns = sorted({column for k in used for column in self._terms[k].columns})
-        # A covariate far from 0 nearly cancels against the constant, and both then need more digits.
-        offset = max(1.0, np.abs(design.center / design.scale)[columns].max())
-        digits = min(5 + int(np.log10(offset)), 17)
-        lines = [f"If the score is 0 or more: {treated}. Otherwise: {control}."]
-        lines.append(f"score = {self.intercept_:.{digits}g}")
-        for k in used:
-            sign = "+" if self.coef_[k] > 0 else "-"
-            lines.append(f"  {sign} {abs(self.coef_[k]):.{digits}g} * {self._terms[k].name(design)}")
-        for j in columns:
-            if not design.indicator[j] and self.schema_.columns[design.source[j]].has_gaps:
-                lines.append(f"A missing {design.names[j]} counts as {design.fill[j]:.{digits}g}.")
-        return lines
-
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_choice("loss", self.loss, (*LOSSES, "zero_one"))
         check_choice("basis", self.basis, (None, *DEFAULT_SIZES))
         if self.penalty is not None:
@@ -135,16 +113,16 @@ class LinearRule(Rule):
             check_number("time_limit", self.time_limit, 0)
 
     @one_blas_thread()
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> LinearScorer:
         started = time.monotonic()
-        self._check_settings()
+        self.check_settings()
         seed = resolve_seed(self.random_state)
-        sample = weighted_rows(sample)
+        sample = sample.weighted_rows()
         n, exact = len(sample), self.loss == "zero_one"
         design = Design.fit(sample.covariates)
         some = subsample(sample, min(_TUNING_ROWS, _TUNING_CELLS // len(design.names)), seed)
         size = self.basis_size or DEFAULT_SIZES.get(self.basis or "", 0)
-        features = Features(design, some.covariates, self.basis, size)
+        features = TermMatrix(design, some.covariates, self.basis, size)
         matrix = Matrix(lambda rows: features(sample.covariates.take(rows)), n, features.width)
 
         convex = "robinson" if exact else self.loss
@@ -162,48 +140,20 @@ class LinearRule(Rule):
         loss, unit = unit_loss(convex, sample)
         coef = fit_sparse(matrix, loss, penalty)
 
-        self._searched = int(np.count_nonzero(coef[1:])) if penalty else len(features.terms)
+        searched = int(np.count_nonzero(coef[1:])) if penalty else len(features.terms)
         if exact:
             deadline = started + (_TIME_LIMIT if self.time_limit is None else self.time_limit)
             columns = np.r_[True, coef[1:] != 0] if penalty else np.full(len(coef), True)
             coef, bound = _search_columns(matrix, columns, loss.gain, coef, deadline, seed)
             unit = 1.0
-        self._design, self._terms, self._spread = design, features.terms, features.scale
-        self.coef_ = unit * coef[1:] / features.scale + 0.0  # adding 0 turns -0.0 into 0.0
-        self.intercept_ = float(unit * coef[0] - self.coef_ @ features.center)
-        self.penalty_ = penalty
-        self.gap_: float | None = None
+        slopes = unit * coef[1:] / features.scale + 0.0  # adding 0 turns -0.0 into 0.0
+        intercept = float(unit * coef[0] - slopes @ features.center)
+        formula = design, features.terms, slopes, intercept
+        scorer = LinearScorer(sample.covariates.schema, *formula, features.scale, penalty, searched)
         if exact:  # measured on the rule as it will predict, in the original units
-            reached = summed_loss(self._scores(sample.covariates), loss.gain)
-            self.gap_ = 0.0 if reached - bound <= 1e-9 * n else (reached - bound) / reached
-
-    def _scores(self, covariates: Covariates) -> np.ndarray:
-        scores = np.full(len(covariates), self.intercept_)
-        for rows in block_rows(len(covariates), len(self._design.names)):
-            values = self._design.transform(covariates.take(rows))
-            # Term by term, because a matrix product rounds a row differently in different batches.
-            for k in np.flatnonzero(self.coef_):
-                scores[rows] += self.coef_[k] * self._terms[k].values(values)
-        return scores
-
-    def _state(self) -> State:
-        return {
-            "design": self._design.to_dict(),
-            "terms": [asdict(term) for term in self._terms],
-            "spread": self._spread,
-            "coef": self.coef_,
-            "intercept": self.intercept_,
-            "penalty": self.penalty_,
-            "gap": self.gap_,
-            "searched": self._searched,
-        }
-
-    def _restore(self, state: State) -> None:
-        self._design = Design.from_dict(state["design"])
-        self._terms = [Term(**term) for term in state["terms"]]
-        self._spread, self._searched = state["spread"], state["searched"]
-        self.coef_, self.intercept_ = state["coef"], state["intercept"]
-        self.penalty_, self.gap_ = state["penalty"], state["gap"]
+            reached = summed_loss(scorer.scores(sample.covariates), loss.gain)
+            scorer.gap = 0.0 if reached - bound <= 1e-9 * n else (reached - bound) / reached
+        return scorer
 
 
 def _search_columns(

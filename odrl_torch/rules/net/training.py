@@ -14,13 +14,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
-from odrl_torch.datamodule import ResumableDataModule
 from odrl_torch.module import ODRLModule
 from odrl_torch.nn.schedule import steps_for
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.rules.base import Run
 from odrl_torch.rules.net.selection import Candidate
+from odrl_torch.rules.sample import Run
 from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
+from odrl_torch.training.serving import ResumableDataModule
 from odrl_torch.training.trainer import contained, make_trainer
 
 _ROUNDS = 10  # the run is logged and checkpointed this many times, however many passes over the rows it makes

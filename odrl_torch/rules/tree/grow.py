@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odrl_torch.policy.nodes import Leaf, Node, Split
-from odrl_torch.rules.base import Sample
+from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, encode
 from odrl_torch.rules.tree.problem import Problem
 from odrl_torch.rules.tree.search import solve

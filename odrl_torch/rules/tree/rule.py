@@ -6,13 +6,14 @@ from typing import Any
 
 import joblib
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.schema import Covariates, as_covariates
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.vectors import as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.policy import nodes
-from odrl_torch.rules.base import Rule, Sample, State
+from odrl_torch.policy.tree import TreeScorer
+from odrl_torch.rules.base import Rule, arm_words
+from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.cost import search_seconds
 from odrl_torch.rules.tree.features import Feature, list_features
 
@@ -21,7 +22,7 @@ THREADED_SECONDS, SLOW_SECONDS, HOPELESS_SECONDS = 0.005, 120, 2 * 3600  # all o
 MAX_RANKS = 2**31  # rows times orderings; the search keeps about 10 bytes for each
 
 
-class TreeRule(Rule):
+class TreeRule(Rule[TreeScorer]):
     """The tree of a given depth that maximises mean(z * d(x)), found by exact search.
 
     A split is ``x <= t`` on a number or ``x = level`` on a category, with the gaps on either side, or it is
@@ -56,7 +57,8 @@ class TreeRule(Rule):
     """
 
     name = "tree"
-    _takes_rewards = True
+    takes_rewards = True
+    stays_as_printed = True
 
     def __init__(
         self,
@@ -73,15 +75,13 @@ class TreeRule(Rule):
         self.lookahead = lookahead
         self.n_jobs = n_jobs
 
-    def predict(self, X: Any) -> np.ndarray:
-        """+1 to treat and -1 not to; after a fit to rewards, the column of each row's arm."""
-        scores = self.decision_function(X)
-        return np.where(scores >= 0, 1, -1) if scores.ndim == 1 else scores.argmax(axis=1)
+    @property
+    def exact_(self) -> bool:
+        return not self.fitted_scorer().shortcuts
 
     def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
         """The criterion mean(z * d(x)); after a fit to rewards, the mean reward of the chosen arms."""
-        check_is_fitted(self, "schema_")
-        if self._leaf_scores().ndim == 1:
+        if self.fitted_scorer().leaf_scores.ndim == 1:
             return super().score(X, z, sample_weight)
         check_aligned(X=X, z=z, sample_weight=sample_weight)
         scores = self.decision_function(X)
@@ -96,8 +96,7 @@ class TreeRule(Rule):
 
     def apply(self, X: Any) -> np.ndarray:
         """Each row's leaf, numbered from 0 in printed order."""
-        check_is_fitted(self, "schema_")
-        return nodes.leaf_ids(self._root, as_covariates(X, self.schema_).values)
+        return nodes.leaf_ids(self.fitted_scorer().root, as_covariates(X, self.schema_).values)
 
     def describe(
         self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[object] | None = None
@@ -109,27 +108,15 @@ class TreeRule(Rule):
             treated: The words for treating.
             labels: The words for each arm, in place of those two. Rewards default to "arm 0" and so on.
         """
-        check_is_fitted(self, "schema_")
-        scores = self._leaf_scores()
-        arms = 2 if scores.ndim == 1 else scores.shape[1]
-        named = (control, treated) != ("do not treat", "treat")
-        if labels is None:
-            labels = [control, treated] if named or scores.ndim == 1 else [f"arm {k}" for k in range(arms)]
-        elif named:
-            raise InputError("Give either labels, or control and treated, but not both.")
-        if len(labels) != arms:
-            raise InputError(f"Got {len(labels)} names for {arms} arms. Pass one for each as labels.")
-        title = f"Optimal tree of depth at most {self._depth}:"
-        if not self.exact_:
-            title = f"Tree of depth at most {self._depth}, approximate ({', '.join(self._shortcuts)}):"
-        return "\n".join([title, *nodes.text(self._root, self.schema_, list(labels))])
+        scores = self.fitted_scorer().leaf_scores
+        n_arms = None if scores.ndim == 1 else scores.shape[1]
+        return self.scorer_.describe(arm_words(control, treated, labels, n_arms))
 
     def to_dict(self) -> dict[str, Any]:
         """The tree as JSON values: ``exact``, the nested ``tree``, and its ``leaves`` in printed order."""
-        check_is_fitted(self, "schema_")
-        return {"exact": self.exact_, **nodes.export(self._root, self.schema_)}
+        return {"exact": self.exact_, **nodes.export(self.scorer_.root, self.schema_)}
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> TreeScorer:
         sample, features, seconds = self._plan(sample)
         self._check_size(sample, features, seconds)
         if len(sample) < 2 * self.min_samples_leaf and self.depth:
@@ -151,16 +138,15 @@ class TreeRule(Rule):
         )
         shortcuts = [f"max_bins={self.max_bins}"] if self.max_bins is not None else []
         shortcuts += [f"lookahead={self.lookahead}"] if self._reach() < self.depth else []
-        self._restore({"root": nodes.to_state(root), "depth": int(self.depth), "shortcuts": shortcuts})
+        return TreeScorer(sample.covariates.schema, root, int(self.depth), shortcuts)
 
-    def _estimated_seconds(self, sample: Sample) -> float:
+    def estimated_seconds(self, sample: Sample) -> float:
         """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
         return self._plan(sample)[2]
 
     def _plan(self, sample: Sample) -> tuple[Sample, list[Feature], float]:
-        self._check_settings()
-        if not sample.weight.all():
-            sample = sample.take(np.flatnonzero(sample.weight))
+        self.check_settings()
+        sample = sample.weighted_rows()
         features = (
             list_features(sample.covariates, self.min_samples_leaf, self.max_bins) if self.depth else []
         )
@@ -168,7 +154,7 @@ class TreeRule(Rule):
         depth = min(self.depth, max(len(sample) // self.min_samples_leaf - 1, 0))
         return sample, features, search_seconds(features, len(sample), arms, depth, self._reach())
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_number("depth", self.depth, 0, MAX_DEPTH, integer=True)
         check_number("min_samples_leaf", self.min_samples_leaf, 1, integer=True)
         if self.max_bins is not None:
@@ -204,17 +190,3 @@ class TreeRule(Rule):
         if self.n_jobs is None and limit.isdecimal() and int(limit):
             return int(limit)
         return joblib.cpu_count() if self.n_jobs in (None, -1) else int(self.n_jobs)
-
-    def _leaf_scores(self) -> np.ndarray:
-        return np.array([leaf.score for leaf in nodes.leaves(self._root)], np.float64)
-
-    def _scores(self, covariates: Covariates) -> np.ndarray:
-        return self._leaf_scores()[nodes.leaf_ids(self._root, covariates.values)]
-
-    def _state(self) -> State:
-        return {"root": nodes.to_state(self._root), "depth": self._depth, "shortcuts": list(self._shortcuts)}
-
-    def _restore(self, state: State) -> None:
-        self._root = nodes.from_state(state["root"])
-        self._depth, self._shortcuts = state["depth"], state["shortcuts"]
-        self.exact_ = not self._shortcuts

@@ -72,9 +72,3 @@ def allocate(priorities: np.ndarray, budget: float, weight: np.ndarray | None, s
     treated = np.empty(len(price), bool)
     treated[order] = within(np.cumsum(weight[order]) / weight.sum(), budget)
     return np.where(treated & (price >= 0), arm, 0).astype(np.int64)
-
-
-def share_error(treated: np.ndarray, weight: np.ndarray, groups: np.ndarray | None) -> float:
-    """The standard error of the weighted share treated, by cluster if there are any."""
-    spread = weight * (treated - np.average(treated, weights=weight)) / weight.sum()
-    return float(np.linalg.norm(spread if groups is None else np.bincount(groups, spread)))

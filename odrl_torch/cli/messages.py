@@ -1,0 +1,34 @@
+"""The library speaks of Python arguments. Here its messages are put in terms of flags."""
+
+import re
+
+from odrl_torch.cli.options import COMMANDS, flag, options_of
+
+_FLAGS = {name: flag(name) for command in COMMANDS for name in options_of(command)} | {
+    "random_state": "--seed"
+}
+_PHRASES = {
+    "higher_is_better=False": "--lower-is-better",
+    "predict(X, budget=...)": "odrl predict --budget",
+    "cross_evaluate": "odrl fit --evaluate",
+}
+# Quoted text is matched first and kept as it is, since it holds the user's own names and values.
+_TOKEN = re.compile(
+    r"""(?<!\w)'[^']*'|"[^"]*"|"""
+    + "|".join(map(re.escape, _PHRASES))
+    + r"|(?<![\w.-])(?P<name>\w+)=(?P<value>True|'[^']*'|\"[^\"]*\"|-?\w+(\.\d+)?)?"
+)
+
+
+def in_flags(message: object) -> str:
+    """The message with ``control=`` written as ``--control``, and a flag for each of its remedies."""
+    text = _TOKEN.sub(_translate, str(message))
+    remedies = [flag(name) for name in getattr(message, "remedies", ())]
+    return f"{text} See {' and '.join(remedies)}." if remedies else text
+
+
+def _translate(found: re.Match[str]) -> str:
+    if found["name"] not in _FLAGS:
+        return _PHRASES.get(found[0], found[0])
+    name, value = _FLAGS[found["name"]], found["value"]
+    return name if value in (None, "True") else f"{name} {value}"

@@ -1,0 +1,138 @@
+"""Send a problem down through both stages, to a fitted policy."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from odrl_torch.data.sketch import make_sketch
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.nuisance.learners import learner_name, learners_by_role
+from odrl_torch.pipeline.resume import first_stage_once
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.problems.gains import check_objective, make_sample, needs_arm_means
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.budget import BudgetRule
+from odrl_torch.rules.pairwise import PairwiseRule
+from odrl_torch.rules.registry import make_rule
+from odrl_torch.rules.sample import Run
+from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.features import resolve_device
+from odrl_torch.training.workplace import Workplace
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to learn a policy. Each field means what it does for ``ODRL``."""
+
+    rule: str | Rule = "net"
+    nuisance: Any = "net"
+    n_folds: int = 5
+    budget: float | None = None
+    objective: str = "odrl"
+    random_state: Any = None
+    accelerator: str = "auto"
+    verbose: bool = False
+    sketch: bool = True
+
+
+class Fit(NamedTuple):
+    """A policy, and what its two stages leave behind."""
+
+    policy: FittedPolicy
+    rule: Rule
+    nuisances: Nuisances
+
+
+@runtime_checkable
+class Procedure(Protocol):
+    """What evaluation needs of an estimator, in order to read a study as it does and to refit it."""
+
+    def recipe(self) -> Recipe: ...
+    def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem: ...
+    def holding(self, fit: Fit) -> Self: ...
+
+
+def fit_policy(problem: Problem, recipe: Recipe, workdir: Path | None = None) -> Fit:
+    """Cross-fit the nuisances, and learn the rule from the gains that they give."""
+    check_recipe(recipe, problem)
+    seed, nuisances = first_stage(problem, recipe, workdir)
+    run = Run(recipe.accelerator, recipe.verbose, workdir, nuisances=nuisances)
+    return second_stage(problem, nuisances, recipe, seed, run)
+
+
+def check_recipe(recipe: Recipe, problem: Problem) -> None:
+    """Refuse settings that cannot work, before the slow part."""
+    check_objective(recipe.objective, problem.study.n_arms)
+    if recipe.budget is not None:
+        check_number("budget, a share such as 0.2,", recipe.budget, 0, 1)
+        if not recipe.budget:
+            raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
+        problem.study.coding.require_control("A budget")
+    rule = make_rule(recipe.rule, 0)
+    rule.check_settings()
+    rule.check_features(problem.study.tailored)
+
+
+def first_stage(problem: Problem, recipe: Recipe, workdir: Path | None) -> tuple[int, Nuisances]:
+    """The seed goes with the nuisances, so that resumed runs and other processes share it."""
+    arm_means = needs_arm_means(recipe.objective, problem.study.n_arms)
+    options: dict[str, Any] = {"n_folds": recipe.n_folds, "arm_means": arm_means}
+
+    def at(place: Workplace) -> tuple[int, Nuisances]:
+        def compute(seed: int) -> Nuisances:
+            return cross_fit(problem, recipe.nuisance, **options, seed=seed, place=place)
+
+        seed = place.first(lambda: resolve_seed(recipe.random_state))
+        settings = learners_by_role(recipe.nuisance, problem.roles), options, recipe.random_state
+        return first_stage_once(place, problem, settings, seed, compute)
+
+    trainer = make_rule(recipe.rule, 0).trainer_settings()
+    if trainer is None:
+        return at(Workplace(resolve_device(recipe.accelerator), recipe.verbose, workdir))
+    # These load Lightning, which takes seconds.
+    from odrl_torch.training.launch import launch
+    from odrl_torch.training.trainer import trainer_options
+
+    return launch(at, trainer_options(trainer, recipe.accelerator), verbose=recipe.verbose, workdir=workdir)
+
+
+def second_stage(problem: Problem, nuisances: Nuisances, recipe: Recipe, seed: int, run: Run) -> Fit:
+    """Fit the rule: pair by pair if there are more arms than it can take, and at a price under a budget."""
+    rule, study = make_rule(recipe.rule, seed), problem.completed(nuisances)
+    paired = study.n_arms > 2 and not rule.takes_rewards
+    if paired:
+        rule = PairwiseRule(rule)
+    if recipe.budget is not None:
+        rule = BudgetRule(rule, float(recipe.budget))
+    rule.fit_sample(replace(make_sample(study, nuisances, recipe.objective, paired), run=run))
+    return Fit(assemble(problem, nuisances, rule.scorer_, recipe, seed), rule, nuisances)
+
+
+def assemble(
+    problem: Problem, nuisances: Nuisances, scorer: Scorer, recipe: Recipe, seed: int
+) -> FittedPolicy:
+    """A fitted rule as a policy, with the facts of its fit. Lists follow the arms, control first."""
+    study = problem.completed(nuisances)
+    shares = np.bincount(chosen_arms(scorer.scores(study.tailored)), study.weight, study.n_arms)
+    learners = learners_by_role(recipe.nuisance, problem.roles)
+    summary = {
+        **problem.study.facts(),
+        "recommended_shares": (shares / shares.sum()).tolist(),
+        "budget": scorer.budget_facts,
+        "nuisance_losses": nuisances.losses,
+        "nuisance_blend": nuisances.blend,
+        "overlap": nuisances.overlap,
+        "objective": recipe.objective,
+        "nuisance": {role: learner_name(learner) for role, learner in learners.items()},
+        "seed": seed,
+    }
+    if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):
+        summary["overlap_weight_spread"] = nuisances.overlap_weight_spread
+    sketch = make_sketch(study.covariates.table) if recipe.sketch and study.covariates.table else None
+    schema = study.covariates.schema
+    return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, problem.question, sketch)

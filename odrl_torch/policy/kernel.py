@@ -1,0 +1,124 @@
+"""A fitted kernel machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.policy.scorer import Scorer, State
+
+_FACTS = ("reach", "clipped", "adapted", "penalty", "bandwidth", "relevance")
+
+
+def standardised(design: Design, reach: float | None, covariates: Covariates) -> np.ndarray:
+    """The kernel's inputs. Indicators share one scale, so that a rare level is not far from the rest."""
+    x = (design.transform(covariates) - design.center) / np.where(design.indicator, 0.5**0.5, design.scale)
+    return x if reach is None else np.clip(x, -reach, reach, out=x)
+
+
+@dataclass(frozen=True)
+class Score:
+    """intercept + sum(weights * k), where k is each landmark's kernel or, without landmarks, each column."""
+
+    projection: np.ndarray
+    landmarks: np.ndarray | None
+    weights: np.ndarray
+    intercept: float
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        # No matrix products, because they round a row differently in different batches.
+        x = np.ascontiguousarray(x)
+        if self.projection.ndim == 1:
+            points = x * self.projection
+        else:
+            points = np.column_stack([(x * axis).sum(axis=1) for axis in self.projection.T])
+        if self.landmarks is not None:
+            from scipy.spatial.distance import cdist  # slow to load, and other rules do not need it
+
+            points = np.exp(-0.5 * cdist(points, self.landmarks, "sqeuclidean"))
+        return (points * self.weights).sum(axis=1) + self.intercept
+
+
+@dataclass(eq=False)
+class KernelScorer(Scorer):
+    """A ``score`` of the standardised ``design``.
+
+    Attributes:
+        reach: The standard deviations at which inputs are clipped, or None.
+        clipped: Whether the score is clipped to [-1, 1].
+        adapted: Whether the distance between rows was learnt.
+        penalty: The penalty that was used.
+        bandwidth: The bandwidth that was used, or None for the linear kernel.
+        relevance: Each covariate's share of the squared distance between rows.
+    """
+
+    name = "kernel"
+
+    design: Design
+    score: Score
+    reach: float | None
+    clipped: bool
+    adapted: bool
+    penalty: float
+    bandwidth: float | None
+    relevance: np.ndarray
+
+    def ranking(self, covariates: Covariates) -> np.ndarray:
+        scores = np.empty(len(covariates))
+        for rows in row_blocks(len(covariates), max(len(self.score.weights), len(self.design.names))):
+            scores[rows] = self.score(standardised(self.design, self.reach, covariates.take(rows)))
+        return scores
+
+    def scores(self, covariates: Covariates) -> np.ndarray:
+        scores = self.ranking(covariates)
+        return np.clip(scores, -1, 1) if self.clipped else scores
+
+    @property
+    def columns_used(self) -> list[int]:
+        projected = self.score.projection.reshape(len(self.design.names), -1).any(axis=1)
+        return np.unique(self.design.source[projected]).tolist()
+
+    @property
+    def in_outcome_units(self) -> bool:
+        return self.settings["loss"] == "robinson"
+
+    def describe(self, labels: Sequence[str]) -> str:
+        """The settings that were chosen, and the covariates that the kernel heeds most."""
+        (control, treated), loss = labels, self.settings["loss"]
+        kernel = (
+            "linear kernel" if self.bandwidth is None else f"Gaussian kernel, bandwidth {self.bandwidth:g}"
+        )
+        lines = [
+            f"If the score is 0 or more: {treated}. Otherwise: {control}.",
+            f"The score is a kernel machine ({kernel}, {loss} loss, penalty {self.penalty:.3g}).",
+        ]
+        if self.adapted:
+            leading = [j for j in np.argsort(-self.relevance, kind="stable")[:8] if self.relevance[j] >= 0.01]
+            shares = ", ".join(f"{self.schema.names[j]} ({self.relevance[j]:.0%})" for j in leading)
+            lines.append(f"It heeds most: {shares}." if leading else "No covariate has 1% of its attention.")
+        else:
+            lines.append("It heeds all covariates alike.")
+        return "\n".join(lines)
+
+    def state(self) -> State:
+        score = self.score
+        return {
+            "design": self.design.to_dict(),
+            "score": {
+                "projection": score.projection,
+                "landmarks": score.landmarks,
+                "weights": score.weights,
+                "intercept": score.intercept,
+            },
+            **{key: getattr(self, key) for key in _FACTS},
+        }
+
+    @classmethod
+    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
+        score = Score(*(state["score"][key] for key in ("projection", "landmarks", "weights", "intercept")))
+        facts = (state[key] for key in _FACTS)
+        return cls(schema, Design.from_dict(state["design"]), score, *facts, settings=settings)

@@ -1,0 +1,106 @@
+"""A fitted linear rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.policy.scorer import Scorer, State
+from odrl_torch.policy.terms import Term
+
+
+@dataclass(eq=False)
+class LinearScorer(Scorer):
+    """``intercept`` plus the sum of ``coef`` times ``terms``, which are functions of the ``design``.
+
+    Attributes:
+        spread: Each term's standard deviation, which orders the printed formula.
+        penalty: The penalty that was used.
+        searched: The number of terms that the 0-1 search covered.
+        gap: That search's optimality gap, or None for another loss.
+    """
+
+    name = "linear"
+
+    design: Design
+    terms: list[Term]
+    coef: np.ndarray
+    intercept: float
+    spread: np.ndarray
+    penalty: float
+    searched: int
+    gap: float | None = None
+
+    def ranking(self, covariates: Covariates) -> np.ndarray:
+        scores = np.full(len(covariates), self.intercept)
+        for rows in row_blocks(len(covariates), len(self.design.names)):
+            values = self.design.transform(covariates.take(rows))
+            # Term by term, because a matrix product rounds a row differently in different batches.
+            for k in np.flatnonzero(self.coef):
+                scores[rows] += self.coef[k] * self.terms[k].values(values)
+        return scores
+
+    @property
+    def columns_used(self) -> list[int]:
+        columns = [column for k in np.flatnonzero(self.coef) for column in self.terms[k].columns]
+        return np.unique(self.design.source[columns]).tolist()
+
+    @property
+    def in_outcome_units(self) -> bool:
+        return self.settings["loss"] == "robinson"
+
+    def state(self) -> State:
+        return {
+            "design": self.design.to_dict(),
+            "terms": [{"kind": t.kind, "columns": t.columns, "numbers": t.numbers} for t in self.terms],
+            "spread": self.spread,
+            "coef": self.coef,
+            "intercept": self.intercept,
+            "penalty": self.penalty,
+            "gap": self.gap,
+            "searched": self.searched,
+        }
+
+    @classmethod
+    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
+        terms = [Term(term["kind"], term["columns"], term["numbers"]) for term in state["terms"]]
+        numbers = (state[key] for key in ("coef", "intercept", "spread", "penalty", "searched", "gap"))
+        return cls(schema, Design.from_dict(state["design"]), terms, *numbers, settings=settings)
+
+    def describe(self, labels: Sequence[str]) -> str:
+        """The score as a formula, with the terms that move it most first."""
+        control, treated = labels
+        used = sorted(np.flatnonzero(self.coef).tolist(), key=lambda k: -abs(self.coef[k]) * self.spread[k])
+        constant = [f"Everyone: {treated if self.intercept >= 0 else control}."]
+        lines = self._formula(used, control, treated) if used else constant
+        if self.gap is not None:
+            total = len(self.terms)
+            scope = "all linear rules"
+            if self.searched < total:
+                scope = f"rules on the {self.searched} of {total} terms that the penalty kept"
+            lines.append(
+                f"Proved optimal on the training rows, among {scope}."
+                if self.gap == 0
+                else f"Not proved optimal among {scope}: the gap is {100 * self.gap:.3g}% of the loss."
+            )
+        return "\n".join(lines)
+
+    def _formula(self, used: list[int], control: str, treated: str) -> list[str]:
+        design = self.design
+        columns = sorted({column for k in used for column in self.terms[k].columns})
+        # A covariate far from 0 nearly cancels against the constant, and both then need more digits.
+        offset = max(1.0, np.abs(design.center / design.scale)[columns].max())
+        digits = min(5 + int(np.log10(offset)), 17)
+        lines = [f"If the score is 0 or more: {treated}. Otherwise: {control}."]
+        lines.append(f"score = {self.intercept:.{digits}g}")
+        for k in used:
+            sign = "+" if self.coef[k] > 0 else "-"
+            lines.append(f"  {sign} {abs(self.coef[k]):.{digits}g} * {self.terms[k].name(design)}")
+        for j in columns:
+            if not design.indicator[j] and self.schema.columns[design.source[j]].has_gaps:
+                lines.append(f"A missing {design.names[j]} counts as {design.fill[j]:.{digits}g}.")
+        return lines

@@ -1,0 +1,149 @@
+"""The propensity and the outcome model: which targets a study needs, and their out-of-fold predictions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from odrl_torch.data.study import Study
+from odrl_torch.data.vectors import as_numbers
+from odrl_torch.errors import OverlapWarning, warn
+from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.plan import Target
+
+RARE_PROPENSITY = 0.05  # with two arms; with more, in proportion
+LIMITED_SHARE = 0.05  # of the rows: overlap is limited where more than this have a rare arm
+_SMALLEST_PROPENSITY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """Each row's predictions, from models that never saw it. Outcomes are on y's own scale and sign.
+
+    Attributes:
+        propensity: The probability of each arm, control first, of shape (n, arms).
+        outcome_mean: m(x) = E[Y | x].
+        arm_means: E[Y | x, arm] of shape (n, arms), where it was asked for.
+        folds: Each row's fold.
+        losses: Out-of-fold losses, each beside that of a constant (``..._baseline``).
+        blend: For each target that was blended, the weight of each kind of model.
+        outcome: What stands in for Y, where Y is censored or missing; otherwise None.
+        details: Further predictions that such a problem makes on the way, by name.
+    """
+
+    propensity: np.ndarray
+    outcome_mean: np.ndarray
+    arm_means: np.ndarray | None
+    folds: np.ndarray
+    losses: dict[str, float] = field(default_factory=dict)
+    blend: dict[str, dict[str, float]] = field(default_factory=dict)
+    outcome: np.ndarray | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def overlap(self) -> dict[str, float]:
+        """The range of the propensity, and the share of rows with little chance of some arm."""
+        n_arms = self.propensity.shape[1]
+        shown = self.propensity[:, 1] if n_arms == 2 else self.propensity
+        threshold = RARE_PROPENSITY * 2 / n_arms
+        return {
+            "smallest_propensity": float(shown.min()),
+            "largest_propensity": float(shown.max()),
+            "threshold": threshold,
+            "share_limited": float(np.mean(self.propensity.min(axis=1) < threshold)),
+        }
+
+    @property
+    def overlap_weight_spread(self) -> float:
+        """The coefficient of variation of 1 / sum_k(1 / pi_k), the weight that Z gives each row's effect."""
+        weight = 1 / (1 / self.propensity.clip(_SMALLEST_PROPENSITY)).sum(axis=1)
+        return float(weight.std() / weight.mean())
+
+
+def fit_nuisances(
+    study: Study, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any = None
+) -> Nuisances:
+    """One round of cross-fitting: the propensity unless it is known, E[Y | x], and each arm's if asked."""
+    weight = np.ones(len(study)) if study.weight is None else study.weight
+    propensity = study.propensity
+    if propensity is None and study.n_arms > 2:
+        chances = learners.class_probabilities(
+            Task(Target("propensity", study.arm, weight), roles["propensity"])
+        )
+        propensity = None if chances is None else _as_propensity(chances)
+    treatments = _treatment_targets(study, weight) if propensity is None else []
+    overall = [Target("outcome", study.outcome, weight)] if outcome_mean is None else []
+    by_arm = [
+        Target(f"outcome under {label!r}", study.outcome, weight * (study.arm == k))
+        for k, label in enumerate(study.coding.labels if arm_means else ())
+    ]
+    predictions = learners.predict(
+        [Task(target, roles["propensity"]) for target in treatments]
+        + [Task(target, roles["outcome"]) for target in overall]
+        + [Task(target, roles["outcome"], borrows_from="outcome") for target in by_arm]
+    )
+    if propensity is None:
+        propensity = _as_propensity(np.column_stack([predictions[target.name] for target in treatments]))
+    mean = predictions["outcome"] if overall else as_numbers("outcome_mean", outcome_mean, len(study))
+    means = np.column_stack([predictions[target.name] for target in by_arm]) if by_arm else None
+    losses = out_of_fold_losses(study, propensity, mean)
+    nuisances = Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights)
+    if study.propensity is None or np.ptp(propensity, axis=0).any():
+        _warn_about_overlap(study, nuisances)
+    return nuisances
+
+
+def out_of_fold_losses(study: Study, propensity: np.ndarray, outcome_mean: np.ndarray) -> dict[str, float]:
+    """The log loss of the treatment, and the outcome's log loss if it is 0/1 or else its squared error."""
+
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values, weights=study.weight))
+
+    def log_loss(chance_of_what_happened: np.ndarray) -> float:
+        return mean(-np.log(chance_of_what_happened.clip(1e-12)))
+
+    y = study.outcome
+    shares = np.bincount(study.arm, study.weight, study.n_arms)
+    losses = {
+        "treatment_log_loss": log_loss(propensity[np.arange(len(study)), study.arm]),
+        "treatment_log_loss_baseline": log_loss(shares[study.arm] / shares.sum()),
+    }
+    binary = ((y == 0) | (y == 1)).all()
+    for suffix, prediction in (("", outcome_mean), ("_baseline", mean(y))):
+        if binary:
+            losses[f"outcome_log_loss{suffix}"] = log_loss(np.where(y == 1, prediction, 1 - prediction))
+        else:
+            losses[f"outcome_squared_error{suffix}"] = mean((y - prediction) ** 2)
+    return losses
+
+
+def _treatment_targets(study: Study, weight: np.ndarray) -> list[Target]:
+    """One target for two arms; for more, each arm against the rest."""
+    if study.n_arms == 2:
+        return [Target("propensity", study.arm.astype(np.float64), weight)]
+    labels = enumerate(study.coding.labels)
+    return [Target(f"propensity of {label!r}", (study.arm == k) * 1.0, weight) for k, label in labels]
+
+
+def _as_propensity(chances: np.ndarray) -> np.ndarray:
+    """Probabilities of all arms, off 0 and 1, from a column for each arm or for the second of two."""
+    chances = chances.clip(_SMALLEST_PROPENSITY, 1 - _SMALLEST_PROPENSITY)
+    if chances.shape[1] == 1:
+        return np.column_stack([1 - chances, chances])
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _warn_about_overlap(study: Study, nuisances: Nuisances) -> None:
+    threshold = nuisances.overlap["threshold"]
+    rare = nuisances.propensity < threshold
+    share = np.average(rare.any(axis=1), weights=study.weight)
+    if share > LIMITED_SHARE:
+        by_arm = zip(study.coding.labels, np.average(rare, 0, study.weight), strict=True)
+        arms = ", ".join(f"{label!r} in {part:.0%}" for label, part in by_arm if part >= 0.005)
+        warn(
+            f"Limited overlap: {share:.0%} of rows have less than a {threshold:.1%} chance of some arm "
+            f"({arms}). The data say little about people like them, so their recommendations are "
+            "extrapolated and intervals for a rule's value may be too narrow.",
+            OverlapWarning,
+        )
