@@ -24,6 +24,7 @@ from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nuisance.columns import Table, Tables
 from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy, needs_groups
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.stats.folds import out_of_fold
 
 
 def linear_model(binary: bool) -> Pipeline:
@@ -156,11 +157,11 @@ def _over_folds(
     folds: np.ndarray,
     predict: Callable[[Table, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    parts = []
-    for fold in range(int(folds.max()) + 1):
+    def predict_fold(fold: int, inside: np.ndarray) -> np.ndarray:
         with _failures_named(estimator, target, fold):
-            parts.append(predict(x, np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)))
-    return np.concatenate(parts)[np.argsort(np.argsort(folds, kind="stable"))]
+            return predict(x, np.flatnonzero(~inside), np.flatnonzero(inside))
+
+    return out_of_fold(folds, predict_fold)
 
 
 def _check_kind(estimator: Any, target: Target) -> None:

@@ -1,0 +1,218 @@
+"""Tables with columns of free text, each of which is replaced by the components of its embedding."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data.cells import as_text, listed, located
+from odrl_torch.data.embedding import Embedding, Texts, embed
+from odrl_torch.data.encoder import Encoder, load_encoder
+from odrl_torch.data.frames import as_native, find_columns
+from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates, pick_columns
+from odrl_torch.errors import DataWarning, InputError, warn
+
+DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+
+_SAME_ENCODER = 1e-3  # a distance between unit vectors, far above rounding and below any training
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextColumn(Column):
+    """One component of a text's ``embedding``; or, where ``axis`` is None, the marker of a missing text."""
+
+    embedding: Embedding = field(compare=False)
+    axis: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextSchema(Schema):
+    """Covariates of which some embed text.
+
+    Attributes:
+        model: The encoder's name or folder.
+        signature: Its embedding of one fixed sentence, by which it is known again.
+        verbose: Whether embedding shows a progress bar. It is not saved.
+    """
+
+    model: str
+    signature: np.ndarray = field(compare=False, repr=False)
+    verbose: bool = field(default=False, compare=False)
+
+    def inputs(self, positions: Sequence[int] | None = None) -> list[str]:
+        columns = self.columns if positions is None else [self.columns[j] for j in positions]
+        return list(dict.fromkeys(map(source_of, columns)))
+
+    def locate(self, argument: str, wanted: Any) -> tuple[int, ...]:
+        inputs = self.inputs()
+        return tuple(j for k in pick_columns(argument, wanted, inputs) for j in self._positions(inputs[k]))
+
+    def read(self, X: Any, needed: Sequence[int] | None = None) -> Covariates:
+        if isinstance(X, Covariates):
+            return X
+        frame, wanted = self._with_names(_as_table(X)), self.inputs(needed)
+        values = np.zeros((len(frame), len(self.columns)))
+        plain = [j for j, c in enumerate(self.columns) if not isinstance(c, TextColumn) and c.name in wanted]
+        if plain:
+            values[:, plain] = as_covariates(frame, Schema(tuple(self.columns[j] for j in plain))).values
+        for embedding in self._embeddings():
+            if embedding.name in wanted:
+                values[:, self._positions(embedding.name)] = self._read_text(embedding, frame)
+        return Covariates(values, self)
+
+    def encoder(self) -> Encoder:
+        """The encoder of the fit. Any other would give wrong decisions with no sign of it."""
+        encoder = load_encoder(self.model)
+        found = encoder.signature
+        if found.shape != self.signature.shape or not np.linalg.norm(found - self.signature) < _SAME_ENCODER:
+            raise InputError(
+                f"The text encoder {self.model!r} is not the one that this policy was fitted with: it embeds "
+                "a test sentence differently. Load the policy with text_model= set to a folder that holds "
+                "the original, or fit it again."
+            )
+        return encoder
+
+    def to_dict(self) -> dict[str, Any]:
+        embeddings = [
+            embedding.to_dict() | {"columns": [[j, c.axis] for j, c in self._parts(embedding.name)]}
+            for embedding in self._embeddings()
+        ]
+        text = {"model": self.model, "signature": self.signature, "embeddings": embeddings}
+        return super().to_dict() | {"text": text}
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "TextSchema":
+        plain, text = Schema.from_dict(state), state["text"]
+        columns = list(plain.columns)
+        for saved in text["embeddings"]:
+            embedding = Embedding(saved["name"], np.asarray(saved["center"]), np.asarray(saved["axes"]))
+            for j, axis in saved["columns"]:
+                columns[j] = TextColumn(columns[j].name, embedding=embedding, axis=axis)
+        return cls(tuple(columns), plain.named, model=text["model"], signature=np.asarray(text["signature"]))
+
+    def _embeddings(self) -> list[Embedding]:
+        return list(
+            {c.embedding.name: c.embedding for c in self.columns if isinstance(c, TextColumn)}.values()
+        )
+
+    def _positions(self, name: str) -> list[int]:
+        return [j for j, column in enumerate(self.columns) if source_of(column) == name]
+
+    def _parts(self, name: str) -> list[tuple[int, TextColumn]]:
+        columns = enumerate(self.columns)
+        return [(j, c) for j, c in columns if isinstance(c, TextColumn) and c.embedding.name == name]
+
+    def _with_names(self, table: np.ndarray | pd.DataFrame) -> pd.DataFrame:
+        inputs = self.inputs()
+        if isinstance(table, pd.DataFrame) and (self.named or set(inputs) <= set(table.columns)):
+            return table
+        if table.shape[1] != len(inputs):
+            raise InputError(
+                f"X has {table.shape[1]} features, but the model is expecting {len(inputs)} features as "
+                f"input: {listed(inputs)}."
+            )
+        if self.named:
+            warn(f"X has no column names, so its columns are taken to be {listed(inputs)}.", DataWarning)
+        return pd.DataFrame(table).set_axis(inputs, axis=1)
+
+    def _read_text(self, embedding: Embedding, frame: pd.DataFrame) -> np.ndarray:
+        cells = frame.iloc[:, find_columns([embedding.name], list(frame.columns), "X")[0]]
+        texts = Texts.read(embedding.name, cells)
+        axes = [column.axis for _, column in self._parts(embedding.name)]
+        if texts.missing.any() and None not in axes:
+            warn(
+                f"Column {embedding.name!r} has no text in {located(texts.missing, cells)}, where the fit "
+                "saw none missing. Those rows count as an average text.",
+                DataWarning,
+                topic=f"missing text in {embedding.name}",
+            )
+        components = embed(texts, self.encoder(), embedding, self.verbose)[1]
+        return np.column_stack([texts.missing if axis is None else components[:, axis] for axis in axes])
+
+
+def read_text(X: Any, text: Any, text_model: Any = None, verbose: bool = False) -> Covariates:
+    """The covariates of a new fit, with the columns that ``text`` lists, by name or position, embedded."""
+    if text is None or not np.size(text):
+        if text_model is not None:
+            raise InputError("text_model= names an encoder, but text= lists no column for it to read.")
+        return as_covariates(X)
+    table = _as_table(X)
+    named = isinstance(table, pd.DataFrame)
+    frame = pd.DataFrame(table)
+    names = [as_text(name) for name in frame.columns] if named else [f"x{j}" for j in range(frame.shape[1])]
+    find_columns(names, names, "X")  # refuses a repeated name
+    frame = frame.set_axis(names, axis=1)
+    texts = {names[j]: Texts.read(names[j], frame.iloc[:, j]) for j in pick_columns("text", text, names)}
+    # Everything is checked before the slow part.
+    for column_texts in texts.values():
+        column_texts.check()
+    parts: dict[str, list[tuple[Column, np.ndarray]]] = {}
+    if others := [name for name in names if name not in texts]:
+        plain = as_covariates(frame[others])
+        parts = {
+            c.name: [(c, values)] for c, values in zip(plain.schema.columns, plain.values.T, strict=True)
+        }
+    model = _source(DEFAULT_TEXT_MODEL if text_model is None else text_model)
+    encoder = load_encoder(model)
+    parts |= {name: _text_columns(column_texts, encoder, verbose) for name, column_texts in texts.items()}
+    columns, values = zip(*(part for name in names for part in parts[name]), strict=True)
+    schema = TextSchema(columns, named, model=model, signature=encoder.signature, verbose=verbose)
+    find_columns(schema.names, schema.names, "X, with its text embedded,")
+    return Covariates(np.column_stack(values), schema)
+
+
+def move_encoder(schema_state: dict[str, Any], text_model: Any) -> None:
+    """Point a saved schema to another copy of its encoder."""
+    if "text" not in schema_state:
+        raise InputError("This policy reads no text. Leave out text_model=.")
+    schema_state["text"]["model"] = _source(text_model)
+
+
+def source_of(column: Column) -> str:
+    """The name of the caller's column behind a covariate."""
+    return column.embedding.name if isinstance(column, TextColumn) else column.name
+
+
+def embedded_columns(schema: Schema) -> list[list[int]]:
+    """For each text, the positions of its components."""
+    positions: dict[str, list[int]] = {}
+    for j, column in enumerate(schema.columns):
+        if isinstance(column, TextColumn) and column.axis is not None:
+            positions.setdefault(column.embedding.name, []).append(j)
+    return list(positions.values())
+
+
+def _text_columns(texts: Texts, encoder: Encoder, verbose: bool) -> list[tuple[Column, np.ndarray]]:
+    embedding, components = embed(texts, encoder, None, verbose)
+    columns: list[tuple[Column, np.ndarray]] = [
+        (TextColumn(f"{texts.name}[{axis + 1}]", embedding=embedding, axis=axis), values)
+        for axis, values in enumerate(components.T)
+    ]
+    if texts.missing.any():
+        marker = TextColumn(f"{texts.name} is missing", embedding=embedding, axis=None)
+        columns.append((marker, texts.missing))
+    return columns
+
+
+def _as_table(X: Any) -> np.ndarray | pd.DataFrame:
+    table = as_native("X", X)
+    if isinstance(table, pd.Series) or table.ndim != 2:
+        raise InputError(
+            f"With text=, X must be a table, but got {type(X).__name__} of shape {table.shape}. "
+            'For one column of text, pass {"note": texts}.'
+        )
+    return table
+
+
+def _source(text_model: Any) -> str:
+    """A folder is recorded in full, so that it is found from any other."""
+    if not isinstance(text_model, str | os.PathLike) or not os.fspath(text_model):
+        raise InputError(f"text_model must be a model's name or a folder, but got {text_model!r}.")
+    folder = Path(text_model).expanduser()
+    if folder.is_dir():
+        return str(folder.resolve())
+    return os.fspath(text_model)

@@ -1,0 +1,137 @@
+"""A kernel regression for embedded text, which joins the blend of nuisance models.
+
+Confounding by text lies in which texts are near each other, and not in a few coordinates. Nets and lassos
+that choose among inputs leave much of it, and a rule then mistakes it for an effect.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from sklearn.isotonic import isotonic_regression
+
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Schema
+from odrl_torch.data.text import embedded_columns
+from odrl_torch.nuisance.plan import Forecast, Plan, Target
+
+_SHARPNESS = 2.0  # unrelated texts have a kernel of exp(-2)
+_RIDGES = (0.3, 1.5)  # the blend chooses between them
+_PART_ROWS, _MOST_PARTS = 2000, 8  # an exact fit costs the cube of its rows, so parts are fitted and averaged
+_LIMIT = 4.0  # standard deviations
+_LINK_BINS, _LINK_ROWS = 12, 25
+
+
+def text_candidate(
+    x: np.ndarray, design: Design, schema: Schema, target: Target, plan: Plan, seed: int
+) -> tuple[list[str], list[list[Forecast]]]:
+    """The names and forecasts that a blend gains, which are none for a table without text."""
+    texts = [np.flatnonzero(np.isin(design.source, columns)) for columns in embedded_columns(schema)]
+    if not texts:
+        return [], []
+    forecasts = kernel_forecasts(x, texts, target, plan, seed)
+    return ["text kernel"] * forecasts[0].tune.shape[1], [forecasts]
+
+
+def kernel_forecasts(
+    x: np.ndarray, texts: Sequence[np.ndarray], target: Target, plan: Plan, seed: int
+) -> list[Forecast]:
+    """For each use, a column for each ridge and link.
+
+    Args:
+        x: The encoded covariates.
+        texts: For each text, the columns of ``x`` that embed it.
+        target: What to predict.
+        plan: The rows that train, tune and receive each model.
+        seed: Divides a large training set into parts.
+    """
+    rng, kernel = np.random.default_rng([seed, 3]), _Kernel(x, texts)
+    forecasts = {}
+    for index, train in enumerate(plan.train):
+        rows = target.counted(rng.permutation(train))[: _PART_ROWS * _MOST_PARTS]
+        parts = [_Ridge(kernel, target, part) for part in np.array_split(rows, -(-len(rows) // _PART_ROWS))]
+        for place, use in enumerate(plan.uses):
+            if use.model == index:
+                tune, predict = (
+                    np.mean([p.predict(r) for p in parts], axis=0) for r in (use.tune, use.predict)
+                )
+                forecasts[place] = _linked(Forecast(tune, predict), target, use.tune, target.is_binary(train))
+    return [forecasts[place] for place in range(len(plan.uses))]
+
+
+class _Kernel:
+    """exp(sharpness * (cosine - 1)) for each text, plus a line and a Gaussian kernel in the other columns."""
+
+    def __init__(self, x: np.ndarray, texts: Sequence[np.ndarray]) -> None:
+        self.x, self.texts = x, texts
+        self.others = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(texts))
+        sample = x[:: 1 + len(x) // _PART_ROWS, self.others].astype(np.float64)
+        self.center, spread = sample.mean(axis=0), sample.std(axis=0)
+        self.scale = np.where(spread > 0, spread, np.inf)
+
+    def __call__(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        a, b = self.x[left], self.x[right]
+        cosines = (_directions(a[:, text]) @ _directions(b[:, text]).T for text in self.texts)
+        kernel = sum(np.exp(_SHARPNESS * (cosine - 1)) for cosine in cosines) / len(self.texts)
+        if not len(self.others):
+            return np.asarray(kernel)
+        a, b = self._standardised(a), self._standardised(b)
+        line = a @ b.T
+        near = np.exp(line - (a**2).sum(axis=1)[:, None] / 2 - (b**2).sum(axis=1) / 2)
+        # Most of a text's part is the same whatever the other columns hold, and a little depends on them.
+        return kernel * (0.9 + 0.1 * near) + line + near
+
+    def _standardised(self, x: np.ndarray) -> np.ndarray:
+        scaled = ((x[:, self.others] - self.center) / self.scale).clip(-_LIMIT, _LIMIT)
+        return (scaled / len(self.others) ** 0.5).astype(np.float32)
+
+
+class _Ridge:
+    """Weighted kernel ridge regressions on some rows, one for each ridge."""
+
+    def __init__(self, kernel: _Kernel, target: Target, rows: np.ndarray) -> None:
+        self.kernel, self.rows = kernel, rows
+        self.mean = target.moments(rows)[0]
+        root = np.sqrt(target.weights(rows))
+        gram = kernel(rows, rows) * np.outer(root, root)
+        values, identity = (target.values[rows] - self.mean) * root, np.eye(len(rows))
+        solutions = [
+            cho_solve(cho_factor(gram + ridge * identity, overwrite_a=True), values) for ridge in _RIDGES
+        ]
+        self.coefficients = np.column_stack(solutions) * root[:, None]
+
+    def predict(self, rows: np.ndarray) -> np.ndarray:
+        blocks = row_blocks(len(rows), len(self.rows))
+        return self.mean + np.concatenate(
+            [self.kernel(rows[b], self.rows) @ self.coefficients for b in blocks]
+        )
+
+
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return (vectors / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+
+
+def _linked(raw: Forecast, target: Target, rows: np.ndarray, binary: bool) -> Forecast:
+    """The fits through rising links from the tuning rows; and as they are, unless they are probabilities."""
+    links = [_link(column, target, rows) for column in raw.tune.T]
+
+    def columns(fits: np.ndarray) -> np.ndarray:
+        linked = np.column_stack([np.interp(fit, *link) for fit, link in zip(fits.T, links, strict=True)])
+        return np.column_stack([linked, linked if binary else fits])
+
+    return Forecast(columns(raw.tune), columns(raw.predict))
+
+
+def _link(fit: np.ndarray, target: Target, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean fit and value in bins of the fit. Each bin gains an average row, so none is 0 or 1."""
+    weight, values, mean = target.weights(rows), target.values[rows], target.moments(rows)[0]
+    order = np.argsort(fit, kind="stable")
+    order = order[weight[order] > 0]
+    bins = np.array_split(order, np.clip(len(order) // _LINK_ROWS, 1, _LINK_BINS))
+    typical = weight[order].mean()
+    sizes = np.array([weight[b].sum() for b in bins])
+    fits = np.array([weight[b] @ fit[b] for b in bins]) / sizes
+    means = np.array([weight[b] @ values[b] + typical * mean for b in bins]) / (sizes + typical)
+    return fits, isotonic_regression(means, sample_weight=sizes)
