@@ -77,13 +77,11 @@ class TableFile:
         check_memory(f"Reading {self.path}", self.size(columns), _SMALLER)
         columns = list(dict.fromkeys(columns))
         parts: dict[str, list[pd.Series]] = {}
-        for first, chunk in self.parts(columns, text=text, scales=scales):
-            if first:
-                parts = {name: [] for name in columns}
+        for start, chunk in self.parts(columns, text=text, scales=scales):
+            parts = parts if start else {name: [] for name in columns}
             for name, cells in chunk.items():
                 parts[name].append(cells)
-            n_cells = len(parts) * sum(map(len, parts[columns[0]]))
-            check_memory(f"Reading {self.path}", 8 * n_cells, _SMALLER)
+            check_memory(f"Reading {self.path}", 8 * len(columns) * (start + len(cells)), _SMALLER)
         index, *rest = (cells.index for cells in parts[columns[0]])
         index = index.append(rest)
         joined = {name: _join(parts.pop(name), index) for name in columns}
@@ -91,8 +89,8 @@ class TableFile:
 
     def parts(
         self, columns: Sequence[str], *, text: Collection[str] = (), scales: Collection[str] = ()
-    ) -> Iterator[tuple[bool, dict[str, pd.Series]]]:
-        """Some rows at a time, each column of one type throughout, and whether they are the first rows.
+    ) -> Iterator[tuple[int, dict[str, pd.Series]]]:
+        """Some rows at a time, each column of one type throughout, after the count of the rows before.
 
         The file is begun again where a column that has passed for numbers turns out to hold text.
         """
@@ -100,18 +98,18 @@ class TableFile:
         place = dict(zip(find_columns(free, self.names, str(self.path)), free, strict=True))
         counts = self._source.labelled(list(place))
         wordy = {*text, *(place[j] for j, count in counts.items() if count <= 2 or place[j] not in scales)}
-        first = late = True
+        start, late = 0, True
         while late:
-            first, late = True, False
+            start, late = 0, False
             for raw in self._raw(columns, wordy):
                 chunk = self._parse(raw, wordy)
                 found = {name for name, cells in chunk.items() if cells.dtype != np.float64} - wordy
                 wordy |= found
-                if late := bool(found) and not first:
+                if late := bool(found and start):
                     break
-                yield first, chunk
-                first = False
-        if first:
+                yield start, chunk
+                start += len(raw)
+        if not start:
             raise InputError(f"{self.path} has a header but no rows of data.")
 
     def chunks(
