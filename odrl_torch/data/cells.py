@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch.data.limits import MAX_LEVELS
 from odrl_torch.errors import DataWarning, InputError, warn
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
@@ -199,8 +200,8 @@ def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [chosen[key] for key in order]
 
 
-def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
-    """They are not merged, since a mark can be the whole difference, as between C and C#."""
+def lookalikes(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """Each label that differs from an earlier one only in punctuation or the like, after that earlier one."""
     signed = any("+" in label for label in labels)  # beside the grade A+, A- is no slip for A
     first: dict[str, str] = {}
     pairs = []
@@ -208,7 +209,12 @@ def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
         bare = _bare(label, signed)
         if bare and (twin := first.setdefault(bare, label)).casefold() != label.casefold():
             pairs.append((twin, label))
-    if pairs:
+    return pairs
+
+
+def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
+    """They are not merged, since a mark can be the whole difference, as between C and C#."""
+    if len(labels) <= MAX_LEVELS and (pairs := lookalikes(labels)):
         shown = "; ".join(f"{twin!r} and {label!r}" for twin, label in pairs[:4])
         warn(
             f"{name} has labels that differ only in punctuation, spacing, accents or character width "

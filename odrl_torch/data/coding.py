@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data import scratch
 from odrl_torch.data.frames import as_column, titled
 from odrl_torch.data.limits import MAX_ARMS
 from odrl_torch.data.vectors import as_numbers, check_complete
@@ -16,6 +17,13 @@ from odrl_torch.errors import InputError, suggestion
 _CONTROL_WORDS = re.compile(
     r"(no|not|without|none|nothing|placebo|control|ctrl|sham|untreated|unexposed|hold ?out|usual care"
     r"|standard (of )?care)( (group|arm))?|(no|not|without) \D.*"
+)
+# These name the control unless one of the words above does: beside a placebo, observation is an arm.
+_LIKELY_CONTROL_WORDS = re.compile(
+    r"(obs\.?|observ(e|ed|ation|ational)|watchful waiting|watch (and|&) wait|(active )?surveillance"
+    r"|expectant( management)?|wait(ing)? ?list(ed)?( control)?|(treatment|care|business) as usual"
+    r"|(routine|conventional|(best )?supportive) care|bsc|(usual|standard) (treatment|therapy)|status quo"
+    r"|tau|bau|soc|pbo|plac|plb|ctl|controls|vehicle|comparison|comparator)( (only|alone|group|arm))?"
 )
 _SAVED = (
     "higher_is_better",
@@ -140,6 +148,7 @@ def _evident_control(labels: list[Any]) -> int | None:
     words = [re.sub(r"[\s_-]+", " ", cell.as_text(label).casefold()) for label in labels]
     negations = {prefix + word for word in words for prefix in ("no", "non", "non ", "un")}
     shown = [k for k, word in enumerate(words) if _CONTROL_WORDS.fullmatch(word) or word in negations]
+    shown = shown or [k for k, word in enumerate(words) if _LIKELY_CONTROL_WORDS.fullmatch(word)]
     return shown[0] if len(shown) == 1 else None
 
 
@@ -176,7 +185,7 @@ def _encode(name: str, cells: pd.Series, known: tuple[Any, ...]) -> np.ndarray:
             f"{title} must hold the labels {cell.listed(known, MAX_ARMS)}, but has "
             f"{cell.listed(cells[unknown].unique())} in {cell.located(unknown, cells)}."
         )
-    return encoded
+    return scratch.spill(encoded)
 
 
 def _name(cells: pd.Series, default: str) -> str:

@@ -1,5 +1,6 @@
 """Arrays, tensors and frames of other libraries as numpy or pandas objects, without importing them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text, listed
+from odrl_torch.data.limits import check_memory
 from odrl_torch.errors import InputError, suggestion
 
 
@@ -16,8 +18,9 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
         return data
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(data)
-    if hasattr(data, "toarray") or getattr(data, "is_sparse", False):
-        raise InputError(f"{name} must be dense, but got a sparse matrix. Convert it to a dense array first.")
+    if hasattr(data, "toarray") or "sparse" in str(getattr(data, "layout", "")):  # scipy's, or torch's
+        check_memory(f"{name} as a dense table", 8 * math.prod(data.shape), "Use fewer rows or columns.")
+        data = data.toarray() if hasattr(data, "toarray") else data.to_dense()
     if hasattr(data, "detach"):
         tensor = data.detach().cpu()
         return (
@@ -40,7 +43,7 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
         one_row = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
         reason = "it is a single record. Put it in a list." if one_row else error
         raise InputError(f"{name} must be a rectangular table or a column, but is not: {reason}") from error
-    # Left alone, numpy would turn the numbers and gaps of a mixed list into text.
+    # Left alone, numpy would turn the numbers and missing values of a mixed list into text.
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 

@@ -6,10 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from odrl_torch.data.cells import as_text
+from odrl_torch.data.columns import are_sentences
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Column
 from odrl_torch.data.study import Study
-from odrl_torch.errors import warn
+from odrl_torch.errors import DataWarning, warn
 
 _FEWEST_ROWS = 30
 _MOST_ROWS = 4096
@@ -53,13 +54,13 @@ def warn_about_columns(study: Study, positions: Iterable[int]) -> None:
     for j in positions:
         column, values = table.schema.columns[j], table.values[:, j]
         if fault := _fault(column, values, targets, study):
-            warn(f"Column {column.name!r} {fault}")
+            warn(f"Column {column.name!r} {fault[0]}", DataWarning, remedies=fault[1:])
 
 
 def warn_about_outcome(study: Study) -> None:
     """Warn of an outcome that holds a code for missing, which would decide every mean."""
     if len(study) >= _FEWEST_ROWS and (fault := _missing_code(study.outcome)):
-        warn(f"The outcome {study.coding.outcome_name!r} {fault} remove those rows.")
+        warn(f"The outcome {study.coding.outcome_name!r} {fault} remove those rows.", DataWarning)
 
 
 def _warn_about_direction(study: Study) -> None:
@@ -72,8 +73,9 @@ def _warn_about_direction(study: Study) -> None:
         and np.isin(study.outcome, (0, 1)).all()
     ):
         warn(
-            f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0 "
-            "(--good-outcome 0); if 1 is, say so in the same way."
+            f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0; "
+            "if 1 is, say so in the same way.",
+            DataWarning,
         )
 
 
@@ -83,7 +85,9 @@ def _warn_about_arms(study: Study) -> None:
         if size < min(_STRAY_ROWS, _STRAY_SHARE * sizes.max()):
             warn(
                 f"Arm {label!r} of {study.coding.treatment_name!r} has only {size} rows, too few to learn "
-                "from. If the label is mistyped or stands for a gap, correct it or leave it out (--arms)."
+                "from. If the label is mistyped or means missing, correct it or leave that arm out.",
+                DataWarning,
+                remedies=("arms",),
             )
 
 
@@ -102,20 +106,26 @@ def _missing_code(values: np.ndarray) -> str | None:
     return None
 
 
-def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study) -> str | None:
+def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study) -> tuple[str, str] | None:
+    """What is wrong with a column, and the remedy's name."""
     order = np.argsort(values)
     ordered = values[order]
     changes = np.flatnonzero((ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1])) + 1
     present = int(np.count_nonzero(~np.isnan(values)))
     if not present:
-        return "is empty. Check the export, or drop it (--drop)."
+        return "is empty. Check the export, or drop it.", "drop"
+    if column.levels and len(changes) > max(present / 2, _FEWEST_ROWS / 2) and are_sentences(column.levels):
+        return (
+            "looks like free text, and is read as a category with a level for each wording. "
+            "Name it in text= to embed it, or drop it."
+        ), "drop"
     if _looks_like_id(column, values, len(changes) + 1, present):
-        return "looks like an ID, which says nothing about a new subject. If it is one, drop it (--drop)."
+        return "looks like an ID, which says nothing about a new subject. If it is one, drop it.", "drop"
     if column.levels is None and (fault := _missing_code(values)):
-        return f"{fault} make it a gap (--missing)."
+        return f"{fault} mark it as missing.", "missing"
     starts = np.append(0, changes)
     if column.levels is None:
-        # Bins of similar size that never split a tie, with the gaps in one of their own.
+        # Bins of similar size that never split a tie, with the missing values in one of their own.
         n_bins = min(_MOST_BINS, len(values) // 5)
         if len(starts) > n_bins:
             starts = starts[(np.diff(starts * n_bins // len(values), prepend=-1) > 0) | (starts == present)]
@@ -123,14 +133,13 @@ def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study
     if explained[1:].max() >= _DETERMINED:
         return (
             f"all but determines the treatment {study.coding.treatment_name!r}. If it was recorded after the "
-            "treatment was chosen, drop it (--drop). If it decided the treatment, the arms cannot be "
-            "compared."
-        )
+            "treatment was chosen, drop it. If it decided the treatment, the arms cannot be compared."
+        ), "drop"
     if explained[0] >= _DETERMINED:
         return (
             f"all but determines the outcome {study.coding.outcome_name!r}. Unless it is known before the "
-            "treatment is chosen, drop it (--drop): it would hide the treatment's effect."
-        )
+            "treatment is chosen, drop it: it would hide the treatment's effect."
+        ), "drop"
     return None
 
 

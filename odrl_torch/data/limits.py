@@ -15,13 +15,17 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def machine_memory() -> float:
-    """The bytes of memory in this machine or container; infinite where the system does not say."""
+    """The bytes of memory in this machine, container or job; infinite where the system does not say."""
     sizes = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        sizes += [limit for limit in resource.getrlimit(resource.RLIMIT_DATA)[:1] if limit > 0]
     return min(sizes)
 
 

@@ -2,28 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data import scratch
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.columns import UNSEEN, Column, conform, infer
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.limits import MAX_LEVELS, check_memory, check_width
-from odrl_torch.errors import InputError, check_number, warn
+from odrl_torch.data.limits import check_memory, check_width
+from odrl_torch.errors import DataWarning, InputError, check_number, warn
 
-UNSEEN = -1  # the code of a level that the fit did not see
+__all__ = ["UNSEEN", "Column", "Covariates", "Schema", "as_covariates", "pick_columns"]
 
 _LARGE_CELLS = 2**22
-
-
-@dataclass(frozen=True)
-class Column:
-    """One covariate: its name, its levels (None for numbers), and whether the fit saw gaps in it."""
-
-    name: str
-    levels: tuple[str, ...] | None = None
-    has_gaps: bool = False
+_FEW_ROWS = 16  # up to here, reading cell by cell is quicker than setting up pandas' columns
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,8 @@ class Schema:
         """``read`` the covariates at the positions ``part``, from a table of all covariates or of those."""
         if part is None:
             return self.read(X, needed)
+        if isinstance(X, Covariates):
+            return self.select(part).read(X)
         table = as_native("X", X)
         if table.shape[1:] != (len(self.inputs()),) or (self.named and isinstance(table, pd.DataFrame)):
             return self.select(part).read(table, needed)
@@ -64,9 +63,11 @@ class Schema:
     def read(self, X: Any, needed: Sequence[int] | None = None) -> "Covariates":
         """Conform new rows. Of a table with names only the ``needed`` columns are read; the rest are 0."""
         if isinstance(X, Covariates):
-            return X
+            return as_covariates(X, self)
         table = as_native("X", X)
         by_name = self.named and isinstance(table, pd.DataFrame)
+        if (few := _read_few_rows(table, self, needed)) is not None:
+            return few
         if needed is None or len(needed) == len(self.columns) or not by_name:
             return as_covariates(table, self)
         values = np.zeros((len(table), len(self.columns)))
@@ -98,7 +99,8 @@ class Covariates:
 
     Attributes:
         values: Shape (n, p). Numbers are in their original units and categories are level indexes, with
-            NaN for a gap and -1 for a level unseen at fit. It may be the caller's array: never write to it.
+            NaN where missing and -1 for a level unseen at fit. It may be the caller's array, so never write
+            to it, and it may be on disk, so never copy it whole.
         schema: What the columns are.
     """
 
@@ -117,16 +119,45 @@ class Covariates:
         """Some of the columns."""
         if list(positions) == list(range(len(self.schema.columns))):
             return self
-        return Covariates(self.values[:, list(positions)], self.schema.select(positions))
+        values = self.empty((len(self), len(positions)), self.values.dtype)
+        for rows in row_blocks(*self.values.shape):
+            values[rows] = self.values[rows, list(positions)]
+        return Covariates(values, self.schema.select(positions))
 
     def beside(self, other: "Covariates") -> "Covariates":
         """These columns, followed by further ones of the same rows."""
         schema = replace(self.schema, columns=self.schema.columns + other.schema.columns)
-        return Covariates(np.column_stack([self.values, other.values]), schema)
+        values = self.empty((len(self), len(schema.columns)), np.result_type(self.values, other.values))
+        return Covariates(np.concatenate([self.values, other.values], axis=1, out=values), schema)
 
     def take(self, rows: np.ndarray | slice) -> "Covariates":
         """The given rows, by index, mask or slice."""
-        return Covariates(self.values[rows], self.schema)
+        if isinstance(rows, slice) or self.in_memory:
+            return Covariates(self.values[rows], self.schema)
+        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else np.asarray(rows, np.intp)
+        values = self.empty((len(rows), self.values.shape[1]), self.values.dtype)
+        for part in row_blocks(*values.shape):
+            values[part] = self.values[rows[part]]
+        return Covariates(values, self.schema)
+
+    @property
+    def in_memory(self) -> bool:
+        """False where the values are mapped from a file, and so may be larger than memory."""
+        return not scratch.is_mapped(self.values)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        """Room for something made from these values: on disk if they are, and it is large."""
+        return np.empty(shape, dtype) if self.in_memory else scratch.empty(shape, dtype)
+
+    def require_memory(self, what: str) -> None:
+        """Say that ``what``, such as "A tree", loads a table that is on disk. Refuse one that cannot fit."""
+        if self.in_memory or (size := 8 * self.values.size) < 4 * scratch.LARGE_BYTES:
+            return
+        remedy = "Fit it on a sample of the rows, or use the default nets, which read the table from disk."
+        check_memory(f"{what} needs the whole table in memory, where it", size, remedy)
+        warn(
+            f"{what} needs the whole table in memory, where it takes {size / 2**30:.2g} GiB or more. {remedy}"
+        )
 
 
 def pick_columns(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
@@ -151,8 +182,12 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         array([[61.,  0.]])
     """
     if isinstance(X, Covariates):
-        return X
+        if schema is None or X.schema.names == schema.names:
+            return X
+        return X.select(find_columns(schema.names, X.schema.names, "X"))
     table = as_native("X", X)
+    if schema is not None and (few := _read_few_rows(table, schema, None)) is not None:
+        return few
     if isinstance(table, pd.Series) or table.ndim != 2:
         shapes = "X.reshape(-1, 1) is one covariate and X.reshape(1, -1) is one row"
         if isinstance(table, pd.Series):
@@ -168,7 +203,8 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     values, levels = _encode(table, names, schema)
     gaps = _find_gaps(values, names, table)
     if schema is None:
-        return Covariates(values, Schema(tuple(map(Column, names, levels, gaps)), named))
+        dtypes = map(str, table.dtypes) if isinstance(table, pd.DataFrame) else [None] * len(names)
+        return Covariates(values, Schema(tuple(map(Column, names, levels, gaps, dtypes)), named))
     new = [
         column.name for column, gap in zip(schema.columns, gaps, strict=True) if gap and not column.has_gaps
     ]
@@ -176,9 +212,36 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         warn(
             f"There are gaps in {cell.listed(new)}, where the fit saw none. "
             "A tree sends them down its larger branch. Other rules use the training median for a number, "
-            "and none of the known levels for a category."
+            "and none of the known levels for a category.",
+            DataWarning,
         )
     return Covariates(values, schema)
+
+
+def _read_few_rows(table: Any, schema: Schema, needed: Sequence[int] | None) -> Covariates | None:
+    """A frame of a few rows, as when one subject is scored. None unless all its cells are plain."""
+    if not (isinstance(table, pd.DataFrame) and schema.named and 0 < len(table) <= _FEW_ROWS):
+        return None
+    wanted = range(len(schema.columns)) if needed is None else needed
+    columns = [schema.columns[j] for j in wanted]
+    places = _places(tuple(column.name for column in columns), tuple(table.columns.tolist()))
+    cells = table.to_numpy()
+    if cells.dtype not in (object, np.float64, np.int64):
+        return None
+    codes = [
+        [column.plain_code(row[i]) for column, i in zip(columns, places, strict=True)]
+        for row in cells.tolist()
+    ]
+    if any(None in row for row in codes):
+        return None
+    values = np.zeros((len(codes), len(schema.columns)))
+    values[:, wanted] = codes
+    return Covariates(values, schema)
+
+
+@lru_cache(maxsize=16)
+def _places(wanted: tuple[str, ...], present: tuple[Any, ...]) -> list[int]:
+    return find_columns(wanted, present, "X")
 
 
 def _own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
@@ -205,93 +268,57 @@ def _select(table: np.ndarray | pd.DataFrame, schema: Schema) -> np.ndarray | pd
             f"{cell.listed(names)}."
         )
     if schema.named and names != [str(j) for j in range(len(names))]:
-        warn(f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.")
+        warn(
+            f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.",
+            DataWarning,
+        )
     return table
 
 
 def _encode(
     table: np.ndarray | pd.DataFrame, names: list[str], schema: Schema | None
 ) -> tuple[np.ndarray, list[tuple[str, ...] | None]]:
-    levels = [None] * len(names) if schema is None else [column.levels for column in schema.columns]
+    levels: list[tuple[str, ...] | None] = [None] * len(names)
+    if schema is not None:
+        levels = [column.levels for column in schema.columns]
     dtypes = {table.dtype} if isinstance(table, np.ndarray) else set(table.dtypes)
     all_numbers = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
     all_numbers &= all(found is None for found in levels)
     dtype = np.float32 if dtypes == {np.dtype(np.float32)} else np.float64
     if all_numbers and isinstance(table, np.ndarray) and table.dtype == dtype and min(table.strides) >= 0:
-        return np.asarray(table), list(levels)
+        return np.asarray(table), levels
+    if all_numbers and scratch.is_mapped(table):
+        values = scratch.empty(table.shape, np.result_type(table.dtype, np.float32).newbyteorder("="))
+        values[...] = table
+        return values, levels
     check_memory("The covariates", 8 * table.size, "Use fewer rows or columns.")
     if all_numbers and len(dtypes) == 1:
         # A frame holds its numbers by column. Rows are quicker to read, but not worth a copy of a large one.
         view = np.asarray(table, dtype)
         shared = view.size >= _LARGE_CELLS and min(view.strides) >= 0
-        return (view if shared else np.array(view, order="C")), list(levels)
+        return (view if shared else np.array(view, order="C")), levels
     values = np.empty(table.shape)
     frame = pd.DataFrame(table, copy=False)
-    found_levels = []
     for j, (_, cells) in enumerate(frame.items()):
-        title = f"Column {names[j]!r}"
-        values[:, j], found = _infer(title, cells) if schema is None else _conform(title, cells, levels[j])
-        found_levels.append(found)
-    return values, found_levels
-
-
-def _infer(title: str, cells: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    if not isinstance(cells.dtype, pd.CategoricalDtype):
-        if cells.dtype.kind not in "biuf":
-            _refuse_dates(title, cells)
-        numbers, words = cell.read_numbers(title, cells)
-        if not words.any() and (cells.dtype.kind in "biuf" or not np.isnan(numbers).all()):
-            return numbers, None
-        cell.refuse_stray_words(title, cells, numbers, words)
-    codes, labels = cell.read_labels(title, cells)
-    if len(labels) > MAX_LEVELS:
-        raise InputError(
-            f"{title} has {len(labels):,} different labels, over the limit of {MAX_LEVELS:,}. "
-            "If it is an ID or free text, drop it (--drop); otherwise merge its rare labels."
-        )
-    return np.where(codes < 0, np.nan, codes), tuple(map(cell.as_text, labels)) or None
-
-
-def _refuse_dates(title: str, cells: pd.Series) -> None:
-    filled = [value for value in cells.dropna().iloc[:200] if cell.as_text(value).casefold() not in cell.GAPS]
-    first = filled[:20]
-    if cells.dtype.kind in "mM" or (first and np.mean([cell.is_date(value) for value in first]) > 0.5):
-        raise InputError(
-            f"{title} holds dates or times, which cannot be covariates as they stand. Drop it (--drop), or "
-            "replace it with a number, such as an age or the days since a fixed date."
-        )
-
-
-def _conform(
-    title: str, cells: pd.Series, levels: tuple[str, ...] | None
-) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    if levels is None:
-        numbers, words = cell.read_numbers(title, cells)
-        cell.refuse_words(title, cells, words)
-        return numbers, None
-    codes, values = cell.distinct(title, cells)
-    gaps = np.array([cell.as_text(value).casefold() in cell.GAPS for value in values], bool)
-    matched = np.where(gaps, np.nan, cell.match_labels(values, levels))
-    if (matched == UNSEEN).any():
-        new = [value for value, code in zip(values, matched, strict=True) if code == UNSEEN]
-        warn(
-            f"{title} has labels that the fit did not see: {cell.listed(new)}. "
-            f"Those rows count as none of the known levels ({cell.listed(levels)}).",
-            topic=f"new labels in {title}",
-        )
-    return np.append(matched, np.nan)[codes], levels
+        if schema is None:
+            values[:, j], levels[j] = infer(names[j], cells)
+        else:
+            values[:, j] = conform(schema.columns[j], cells)
+    return values, levels
 
 
 def _find_gaps(values: np.ndarray, names: list[str], table: Any) -> list[bool]:
-    """Which columns have gaps. Infinite values are refused."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(values.sum(axis=0)))
-    gaps = [False] * len(names)
-    for j in suspects:
-        if (infinite := np.isinf(values[:, j])).any():
+    """Which columns have missing values. Infinite ones are refused."""
+    gaps = np.zeros(len(names), bool)
+    for rows in row_blocks(*values.shape):
+        if np.isfinite(block := values[rows]).all():
+            continue
+        if (infinite := np.isinf(block).any(axis=0)).any():
+            j = int(infinite.argmax())
             raise InputError(
-                f"Column {names[j]!r} is infinite in {cell.located(infinite, table)}. "
-                "Replace inf with a number or a gap."
+                f"Column {names[j]!r} is infinite in {cell.located(np.isinf(values[:, j]), table)}. "
+                "Replace inf with a number, or mark it as missing.",
+                remedies=("missing",),
             )
-        gaps[j] = bool(np.isnan(values[:, j]).any())
-    return gaps
+        gaps |= np.isnan(block).any(axis=0)
+    return gaps.tolist()

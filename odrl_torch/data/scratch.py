@@ -5,7 +5,6 @@ import math
 import mmap
 import os
 import tempfile
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from numpy.typing import DTypeLike
 
 LARGE_BYTES = 2**26
 
-_BLOCK_CELLS = 2**18
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -54,12 +52,6 @@ def is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray | memoryview):
         array = array.obj if isinstance(array, memoryview) else array.base
     return isinstance(array, mmap.mmap)
-
-
-def blocks(n_rows: int, n_columns: int = 1) -> Iterator[slice]:
-    """Runs of rows that are few enough to stay in the processor's cache."""
-    step = max(1, _BLOCK_CELLS // max(1, n_columns))
-    return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 def _folder() -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data import scratch
 from odrl_torch.data.frames import as_column, as_native, titled
 from odrl_torch.data.limits import MAX_ARMS
 from odrl_torch.errors import InputError
@@ -44,11 +45,13 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     numbers, words = cell.read_numbers(title, cells)
     cell.refuse_words(title, cells, words)
     check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
-    return numbers.copy()
+    copy = scratch.empty(n)
+    copy[:] = numbers
+    return copy
 
 
 def check_complete(title: str, gaps: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
-    """Refuse a column that has gaps."""
+    """Refuse a column that has missing values."""
     if gaps.any():
         raise InputError(f"{title} is {fault} in {cell.located(gaps, cells)}. Fill in or remove those rows.")
 
@@ -63,7 +66,8 @@ def as_weights(values: Any, n: int) -> np.ndarray | None:
     if not weight.any():
         raise InputError("sample_weight is zero in every row. At least one weight must be positive.")
     weight /= weight.max()
-    return weight / weight.mean()
+    weight /= weight.mean()
+    return weight
 
 
 def as_groups(values: Any, n: int) -> np.ndarray | None:
@@ -78,7 +82,7 @@ def as_groups(values: Any, n: int) -> np.ndarray | None:
         texts = [None if (text := cell.as_text(label)).casefold() in cell.GAPS else text for label in labels]
         codes = pd.factorize(np.array([*texts, None], object))[0][codes]
     check_complete(title, codes < 0, cells)
-    return codes.astype(np.int64)
+    return scratch.spill(codes.astype(np.int64, copy=False))
 
 
 def _length(value: Any) -> int | None:

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -121,7 +120,7 @@ def test_a_new_level_warns_and_is_none_of_the_known_ones():
 
 def test_a_gap_first_met_at_predict_warns_and_gets_the_median():
     fitted = as_covariates({"x": [1.0, 2.0, 9.0]})
-    with pytest.warns(ODRLWarning, match="gaps in 'x'"):
+    with pytest.warns(ODRLWarning, match="in 'x', where the fit saw none"):
         covariates = as_covariates({"x": [None]}, fitted.schema)
     assert Design.fit(fitted).transform(covariates).tolist() == [[2.0]]
 
@@ -169,7 +168,6 @@ def test_a_column_that_would_be_misread_is_refused_by_name(cells, message):
         (np.ones(3), "Reshape"),
         (np.ones((0, 3)), "0 sample"),
         ([[1, 2], [3]], "rectangular"),
-        (scipy.sparse.eye(3), "sparse"),
         (pd.DataFrame([[1, 2]], columns=["a", "a "]), "2 columns named 'a'"),
         (np.ones((1, limits.MAX_COLUMNS + 1)), "limit of 50,000"),
     ],
@@ -190,7 +188,7 @@ def test_spread_survives_large_offsets_huge_values_and_constants():
     noise = np.random.default_rng(0).normal(size=500)
     covariates = as_covariates(np.column_stack([1e12 + noise, 1e300 * noise, np.full(500, 0.1)]))
     design = Design.fit(covariates)
-    np.testing.assert_allclose(design.scale, [noise.std(), 1e300 * noise.std(), 1], rtol=1e-4)
+    np.testing.assert_allclose(design.scale * design.unit, [noise.std(), 1e300 * noise.std(), 1], rtol=1e-4)
     assert design.center[2] == 0.1
     assert np.isfinite(design.transform(covariates, np.float32)).all()
 

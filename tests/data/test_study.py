@@ -63,9 +63,9 @@ def test_treatment_comes_in_any_container(treatment):
     assert (found.arm.tolist(), found.coding.labels) == (ARM.tolist(), (0, 1))
 
 
-def test_direction_changes_the_reward_and_not_the_outcome():
+def test_direction_changes_the_sign_and_not_the_outcome():
     found = study(higher_is_better=False)
-    assert (found.outcome[0], found.reward[0]) == (1, -1)
+    assert (found.outcome[0], found.coding.sign) == (1, -1)
 
 
 def test_the_good_label_counts_as_one_and_a_third_label_is_refused_later():
