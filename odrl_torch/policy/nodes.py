@@ -20,12 +20,16 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Split:
-    """A test of one column: at most ``value`` ("threshold"), equal to it ("level") or present ("missing")."""
+    """A test of one column. Rows that pass go left, and missing values go where ``gaps_left`` says.
+
+    By ``kind``, a row passes if it is at most ``value`` ("threshold"), equal to it ("level"), among its level
+    indexes ("levels"), or present ("missing").
+    """
 
     rows: int
     column: int
     kind: str
-    value: float | None
+    value: float | list[float] | None
     gaps_left: bool
     left: "Node"
     right: "Node"
@@ -52,15 +56,23 @@ def leaf_ids(root: Node, values: np.ndarray) -> np.ndarray:
     return ids
 
 
+def goes_left(split: Split, column: np.ndarray) -> np.ndarray:
+    """Which of these values of the split's column take its first branch."""
+    x = column.astype(np.float64)  # in float32 the threshold would be rounded
+    if split.value is None:
+        passes = np.ones(len(x), bool)
+    elif isinstance(split.value, list):
+        passes = np.isin(x, split.value)
+    else:
+        passes = x <= split.value if split.kind == "threshold" else x == split.value
+    return np.where(np.isnan(x), split.gaps_left, passes)
+
+
 def _partition(node: Node, values: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     if isinstance(node, Leaf):
         yield rows
         return
-    x = values[rows, node.column].astype(np.float64)  # in float32 the threshold would be rounded
-    passes = (
-        x <= node.value if node.kind == "threshold" else x == node.value if node.kind == "level" else True
-    )
-    left = np.where(np.isnan(x), node.gaps_left, passes)
+    left = goes_left(node, values[rows, node.column])
     yield from _partition(node.left, values, rows[left])
     yield from _partition(node.right, values, rows[~left])
 
@@ -89,6 +101,9 @@ def conditions(split: Split, column: Column) -> tuple[str, str]:
     if column.levels is None:
         number = repr(split.value).removesuffix(".0")
         left, right = f"{name} <= {number}", f"{name} > {number}"
+    elif isinstance(split.value, list):
+        names = ", ".join(_shown(column.levels[int(level)], reserved=",{}") for level in split.value)
+        left, right = f"{name} in {{{names}}}", f"{name} not in {{{names}}}"
     else:
         level = int(split.value)
         left, right = f"{name} = {_shown(column.levels[level])}", f"{name} != {_shown(column.levels[level])}"
@@ -99,28 +114,35 @@ def conditions(split: Split, column: Column) -> tuple[str, str]:
     return (f"{left} or missing", right) if split.gaps_left else (left, f"{right} or missing")
 
 
-def _shown(word: str) -> str:
+def _shown(word: str, reserved: str = "") -> str:
     """Quoted where it could be misread as part of the rule."""
     plain = word and word == word.strip() and word.isprintable() and not word.endswith("missing")
-    return word if plain else repr(word)
+    return word if plain and not set(reserved) & set(word) else repr(word)
 
 
-def export(root: Node, schema: Schema) -> dict[str, Any]:
+def export(root: Node, schema: Schema, labels: Sequence[object] | None) -> dict[str, Any]:
     """The tree as nested JSON values, and its leaves as a list."""
     found: list[dict[str, Any]] = []
 
     def visit(node: Node, path: list[str]) -> dict[str, Any]:
         if isinstance(node, Leaf):
-            found.append({"leaf": len(found), **asdict(node), "conditions": path})
+            label = None if labels is None else labels[node.arm]
+            found.append({"leaf": len(found), **asdict(node), "label": label, "conditions": path})
             return found[-1]
         column = schema.columns[node.column]
         left, right = conditions(node, column)
+        named = (
+            []
+            if node.value is None or not column.levels
+            else [column.levels[int(level)] for level in np.atleast_1d(node.value)]
+        )
         return {
             "rows": node.rows,
             "column": column.name,
             "kind": node.kind,
             "threshold": node.value if node.kind == "threshold" else None,
-            "level": column.levels[int(node.value)] if column.levels and node.value is not None else None,
+            "level": named[0] if node.kind == "level" else None,
+            "levels": named if node.kind == "levels" else None,
             "missing_goes": "left" if node.gaps_left else "right",
             "left_condition": left,
             "right_condition": right,

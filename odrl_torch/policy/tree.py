@@ -1,15 +1,28 @@
 """A fitted tree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.policy import nodes
 from odrl_torch.policy.scorer import Scorer, State
+
+PRUNINGS = {
+    "supported": "pruned to the splits that held-out rows support",
+    "sized": "pruned to a size that held-out rows support",
+    "rationing": "pruned to one split",
+}
+
+
+class Size(NamedTuple):
+    """The most leaves of a pruned tree, and whether its splits may name sets of levels."""
+
+    leaves: int
+    sets: bool
 
 
 @dataclass(eq=False)
@@ -20,6 +33,10 @@ class TreeScorer(Scorer):
         root: The tree.
         depth: The depth that was searched.
         shortcuts: The settings that made the search approximate.
+        ranked: The categories whose sets of levels were searched only in order of effect.
+        pruning: None for the optimal tree, and otherwise a key of ``PRUNINGS``.
+        size: What held-out rows support. Only a search for a budget's price needs it, so it is not saved.
+        labels: Each arm's value in the treatment column, where known. The policy saves them, not the tree.
     """
 
     name = "tree"
@@ -27,6 +44,10 @@ class TreeScorer(Scorer):
     root: nodes.Node
     depth: int
     shortcuts: list[str]
+    ranked: list[int] = field(default_factory=list)
+    pruning: str | None = None
+    size: Size | None = None
+    labels: Sequence[Any] | None = None
 
     @cached_property
     def leaf_scores(self) -> np.ndarray:
@@ -45,19 +66,32 @@ class TreeScorer(Scorer):
         return True
 
     @property
-    def tree(self) -> Scorer:
+    def tree(self) -> "TreeScorer":
         return self
 
     def describe(self, labels: Sequence[object]) -> str:
-        title = f"Optimal tree of depth at most {self.depth}:"
-        if self.shortcuts:
-            title = f"Tree of depth at most {self.depth}, approximate ({', '.join(self.shortcuts)}):"
-        return "\n".join([title, *nodes.text(self.root, self.schema, labels)])
+        traits = [f"approximate ({', '.join(self.shortcuts)})"] if self.shortcuts else []
+        traits += [PRUNINGS[self.pruning]] if self.pruning else []
+        title = ", ".join([f"{'Tree' if traits else 'Optimal tree'} of depth at most {self.depth}", *traits])
+        return "\n".join([f"{title}:", *nodes.text(self.root, self.schema, labels), *self._notes()])
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.ranked:
+            names = ", ".join(self.schema.columns[index].name for index in self.ranked)
+            notes.append(f"Sets of the levels of {names} were searched only in order of effect.")
+        if self.pruning == "rationing" and isinstance(self.root, nodes.Split):
+            notes.append(
+                "Held-out rows support no split. This one rations the budget, and marks no subgroup."
+            )
+        return notes
 
     def state(self) -> State:
-        return {"root": nodes.to_state(self.root), "depth": self.depth, "shortcuts": self.shortcuts}
+        search = {"depth": self.depth, "shortcuts": self.shortcuts, "ranked": self.ranked}
+        return {"root": nodes.to_state(self.root), **search, "pruning": self.pruning}
 
     @classmethod
     def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
         root = nodes.from_state(state["root"])
-        return cls(schema, root, state["depth"], state["shortcuts"], settings=settings)
+        ranked, pruning = state.get("ranked", []), state.get("pruning")  # format 1 has neither
+        return cls(schema, root, state["depth"], state["shortcuts"], ranked, pruning, settings=settings)

@@ -204,6 +204,14 @@ def test_rewards_give_one_tree_over_all_the_arms():
         rule.score(X, rewards[:, :2])
 
 
+def test_the_leaves_in_json_carry_the_labels_that_are_given():
+    rule = TreeRule(1, 1).fit([[0], [1]], [1, -1])
+    assert [leaf["label"] for leaf in rule.to_dict()["leaves"]] == [None, None]
+    assert [leaf["label"] for leaf in rule.to_dict(labels=["none", "offer"])["leaves"]] == ["offer", "none"]
+    with pytest.raises(InputError, match="3 names for 2 arms"):
+        rule.to_dict(labels=["a", "b", "c"])
+
+
 def test_tied_arms_go_to_the_first():
     rule = TreeRule(0).fit([[0], [1]], [[0, 0.3, 0.1], [0, 0.0, 0.2]])
     assert rule.predict([[0]]).tolist() == [1]
@@ -218,6 +226,7 @@ def test_tied_arms_go_to_the_first():
         {"max_bins": 1},
         {"lookahead": 0},
         {"n_jobs": 0},
+        {"prune": "yes"},
     ],
 )
 def test_bad_settings_are_named(setting):

@@ -14,8 +14,13 @@ def all_splits(X):
     for name in X:
         gap = X[name].isna().to_numpy()
         yield gap
-        for value in X[name].dropna().unique():
-            test = X[name] <= value if X[name].dtype == float else X[name] == value
+        values = X[name].dropna().unique()
+        if X[name].dtype == float:
+            tests = [X[name] <= value for value in values]
+        else:
+            sets = (part for size in range(len(values)) for part in itertools.combinations(values, size))
+            tests = [X[name].isin(part) for part in sets]
+        for test in tests:
             yield test.to_numpy(bool) & ~gap
             yield test.to_numpy(bool) | gap
 

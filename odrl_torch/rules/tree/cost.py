@@ -11,6 +11,12 @@ RANK_SECONDS = 5e-8  # ranking one row by one feature, and following it down the
 CALL_SECONDS = 2e-4  # setting up the search of one node
 SMALL_TABLE = 128  # codes: a table this wide is searched in less time than a node takes to set up
 MOST_TABLE_CELLS = 2**20  # 8 MB: rows enter a larger table at the speed of memory, not of the cache
+MANY_ROWS = 20_000  # half as many choose a tree's size as well as all of them would
+
+
+def pruning_folds(rows: int) -> int:
+    """The folds that choose a pruned tree's size. Together they cost one search fewer than their number."""
+    return 5 if rows <= MANY_ROWS else 2
 
 
 def suits_tables(n_codes: np.ndarray, arms: int, rows: float) -> bool:

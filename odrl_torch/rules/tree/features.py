@@ -3,13 +3,21 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Literal
 
 import numpy as np
 
 from odrl_torch.data.schema import Covariates
+from odrl_torch.rules.sample import Sample
+from odrl_torch.rules.tree.levels import Blocks, covering_orders, ranked_orders
 
 SORTING_THREADS = 4  # each holds several copies of a column
 FEW_BINS = 256  # looking a value up among this many edges is quicker than ranking the column
+MOST_COVERED_LEVELS = 8  # their 127 splits take 35 orderings, and each further level doubles that
+MISSING = -2  # a missing value among a category's levels; -1 is a level that the schema lacks
+
+# Which sets of levels are searched: all of them where the levels are few, those in order of effect, or none.
+Sets = Literal["all", "ranked", "none"]
 
 
 @dataclass(frozen=True)
@@ -18,11 +26,13 @@ class Feature:
 
     Attributes:
         column: The covariate's index.
-        kind: "threshold" orders by value. "level" puts one level first, the gaps next and the other levels
-            last. "missing" puts the gaps last.
+        kind: "threshold" orders by value. "level" puts one level first, the missing values next and the
+            other levels last. "levels" follows ``blocks``. "missing" puts the missing values last.
         size: The most ranks that it can have.
         level: The level that comes first.
-        gaps_first: Whether a "threshold" ordering has the gaps before the values, or after them.
+        gaps_first: Whether a "threshold" ordering has the missing values before the others, or after them.
+        blocks: The levels of each rank.
+        ranked: Whether ``blocks`` is in order of effect, so that the search misses other sets.
     """
 
     column: int
@@ -30,13 +40,22 @@ class Feature:
     size: int
     level: int = -1
     gaps_first: bool = False
+    blocks: Blocks = ()
+    ranked: bool = False
 
 
-def list_features(covariates: Covariates, min_leaf: int, max_bins: int | None) -> list[Feature]:
+def unit_rewards(sample: Sample) -> np.ndarray:
+    """Each row's weighted reward under each arm, shape (n, arms), scaled so that no sum overflows."""
+    scale = np.abs(sample.z).max() or 1.0
+    gain = np.ldexp(sample.z.T, -np.frexp(scale)[1]) * sample.weight  # a power of two rounds nothing
+    return np.column_stack([np.zeros_like(gain), gain]) if gain.ndim == 1 else gain.T
+
+
+def list_features(sample: Sample, min_leaf: int, max_bins: int | None, sets: Sets) -> list[Feature]:
     """Every ordering that could split these rows, simplest first within each column."""
     features = []
-    for index, column in enumerate(covariates.schema.columns):
-        values = np.ascontiguousarray(covariates.values[:, index])
+    for index, column in enumerate(sample.covariates.schema.columns):
+        values = np.ascontiguousarray(sample.covariates.values[:, index])
         present = values[~np.isnan(values)]
         gaps = len(values) - len(present)
         if gaps and len(present):
@@ -48,14 +67,35 @@ def list_features(covariates: Covariates, min_leaf: int, max_bins: int | None) -
             features.append(Feature(index, "threshold", size))
             if gaps:
                 features.append(Feature(index, "threshold", size, gaps_first=True))
-            continue
-        distinct, counts = np.unique(present, return_counts=True)
-        # Of two levels one is enough, and naming the rarer sends new levels with the commoner.
-        known = distinct >= 0
-        pair = len(distinct) == 2 and known.all()
-        chosen = [counts.argmin()] if pair else np.flatnonzero(known & (counts + gaps >= min_leaf))
-        features += [Feature(index, "level", 3, int(distinct[i])) for i in chosen]
+        else:
+            features += _category_features(sample, index, min_leaf, sets)
     return features
+
+
+def has_sets(features: list[Feature]) -> bool:
+    """Whether any of these orderings sets several levels against several others."""
+    return any(feature.kind == "levels" for feature in features)
+
+
+def _category_features(sample: Sample, index: int, min_leaf: int, sets: Sets) -> list[Feature]:
+    values = _level_numbers(sample.covariates.values[:, index])
+    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    present, known = levels != MISSING, levels >= 0
+    if present.sum() == known.sum() == 2:
+        # Of two levels one is enough, and naming the rarer sends new levels with the commoner.
+        return [Feature(index, "level", 3, int(levels[known][counts[known].argmin()]))]
+    large = counts + counts[~present].sum() >= min_leaf
+    singles = [Feature(index, "level", 3, int(level)) for level in levels[known & large]]
+    if sets == "none" or present.sum() <= 3:  # any split of three levels has one of them on its own
+        return singles
+    if sets == "all" and len(levels) <= MOST_COVERED_LEVELS:
+        return [Feature(index, "levels", len(one), blocks=one) for one in covering_orders(levels.tolist())]
+    orders = ranked_orders(levels.tolist(), codes, unit_rewards(sample), sample.exposure)
+    return singles + [Feature(index, "levels", len(one), blocks=one, ranked=True) for one in orders]
+
+
+def _level_numbers(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), MISSING, values).astype(np.int64)
 
 
 def encode(covariates: Covariates, features: list[Feature], max_bins: int | None, threads: int) -> np.ndarray:
@@ -72,6 +112,8 @@ def encode(covariates: Covariates, features: list[Feature], max_bins: int | None
                 codes[index] = gap
             elif feature.kind == "level":
                 codes[index] = np.where(gap, 1, 2 * (values != feature.level))
+            elif feature.kind == "levels":
+                codes[index] = _block_ranks(feature.blocks)[_level_numbers(values)]
             else:
                 bins = _bins(values[~gap], feature.size, max_bins) if bins is None else bins
                 codes[index] = 0 if feature.gaps_first else feature.size - 1
@@ -81,6 +123,14 @@ def encode(covariates: Covariates, features: list[Feature], max_bins: int | None
     with ThreadPoolExecutor(min(threads, SORTING_THREADS)) as pool:
         list((pool.map if threads > 1 and len(covariates) > 2000 else map)(fill, by_column))
     return codes
+
+
+def _block_ranks(blocks: Blocks) -> np.ndarray:
+    """Each level's rank. The two negative levels index the array from its end."""
+    ranks = np.zeros(max(map(max, blocks)) + 3, np.int64)
+    for rank, block in enumerate(blocks):
+        ranks[list(block)] = rank
+    return ranks
 
 
 def _count_bins(values: np.ndarray, max_bins: int | None) -> int:

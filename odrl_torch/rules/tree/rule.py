@@ -2,20 +2,23 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import joblib
 import numpy as np
+from sklearn.base import clone
 
-from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.vectors import as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.policy import nodes
-from odrl_torch.policy.tree import TreeScorer
+from odrl_torch.policy.scorer import Scorer
+from odrl_torch.policy.tree import Size, TreeScorer
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree.cost import search_seconds
-from odrl_torch.rules.tree.features import Feature, list_features
+from odrl_torch.rules.tree.cost import pruning_folds
+from odrl_torch.rules.tree.features import Feature, has_sets
+from odrl_torch.rules.tree.plan import Plan
 
 MAX_DEPTH = 20
 THREADED_SECONDS, SLOW_SECONDS, HOPELESS_SECONDS = 0.005, 120, 2 * 3600  # all on one core
@@ -25,8 +28,10 @@ MAX_RANKS = 2**31  # rows times orderings; the search keeps about 10 bytes for e
 class TreeRule(Rule[TreeScorer]):
     """The tree of a given depth that maximises mean(z * d(x)), found by exact search.
 
-    A split is ``x <= t`` on a number or ``x = level`` on a category, with the gaps on either side, or it is
-    ``x is missing``. Among equally good trees the one with the fewest leaves is returned.
+    A split is ``x <= t`` on a number or ``x in {levels}`` on a category, with the missing values on either
+    side, or it is ``x is missing``. A category of up to 8 levels has all its sets searched; a larger one,
+    each level alone and the sets that ordering the levels by their effect gives. Among equally good trees the
+    one with the fewest leaves is returned.
 
     ``z`` may also be a reward for each arm, shape (n, arms). ``predict`` then gives the best arm's column,
     and ``decision_function`` the leaf's mean reward under each arm. Otherwise a score is its mean ``z``.
@@ -39,9 +44,10 @@ class TreeRule(Rule[TreeScorer]):
             it is faster, and approximate.
         n_jobs: Threads. None means OMP_NUM_THREADS if that is set, or else every core; -1 means every core.
             The tree does not depend on it.
+        prune: Keep only the splits that held-out rows support, as ``ODRL(rule="tree")`` does.
 
     Attributes:
-        exact_: Whether the tree is proved optimal: no binning and no look-ahead was asked for.
+        exact_: Whether the tree is proved optimal: no binning, look-ahead or pruning was asked for.
 
     Example:
         >>> import pandas as pd
@@ -68,16 +74,18 @@ class TreeRule(Rule[TreeScorer]):
         *,
         lookahead: int | None = None,
         n_jobs: int | None = None,
+        prune: bool = False,
     ) -> None:
         self.depth = depth
         self.min_samples_leaf = min_samples_leaf
         self.max_bins = max_bins
         self.lookahead = lookahead
         self.n_jobs = n_jobs
+        self.prune = prune
 
     @property
     def exact_(self) -> bool:
-        return not self.fitted_scorer().shortcuts
+        return not self.fitted_scorer().shortcuts and self.scorer_.pruning is None
 
     def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
         """The criterion mean(z * d(x)); after a fit to rewards, the mean reward of the chosen arms."""
@@ -96,7 +104,8 @@ class TreeRule(Rule[TreeScorer]):
 
     def apply(self, X: Any) -> np.ndarray:
         """Each row's leaf, numbered from 0 in printed order."""
-        return nodes.leaf_ids(self.fitted_scorer().root, as_covariates(X, self.schema_).values)
+        scorer = self.fitted_scorer()
+        return nodes.leaf_ids(scorer.root, scorer.schema.read(X, scorer.columns_used).values)
 
     def describe(
         self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[object] | None = None
@@ -108,51 +117,84 @@ class TreeRule(Rule[TreeScorer]):
             treated: The words for treating.
             labels: The words for each arm, in place of those two. Rewards default to "arm 0" and so on.
         """
-        scores = self.fitted_scorer().leaf_scores
-        n_arms = None if scores.ndim == 1 else scores.shape[1]
-        return self.scorer_.describe(arm_words(control, treated, labels, n_arms))
+        return self.fitted_scorer().describe(arm_words(control, treated, labels, self._n_arms()))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The tree as JSON values: ``exact``, the nested ``tree``, and its ``leaves`` in printed order."""
-        return {"exact": self.exact_, **nodes.export(self.scorer_.root, self.schema_)}
+    def to_dict(self, *, labels: Sequence[object] | None = None) -> dict[str, Any]:
+        """The tree as JSON values: ``exact``, the nested ``tree``, and its ``leaves`` in printed order.
 
-    def _fit(self, sample: Sample) -> TreeScorer:
-        sample, features, seconds = self._plan(sample)
-        self._check_size(sample, features, seconds)
-        if len(sample) < 2 * self.min_samples_leaf and self.depth:
-            warn(
-                f"{len(sample)} rows cannot fill two leaves of min_samples_leaf={self.min_samples_leaf}, so "
-                "everyone gets one decision. Lower min_samples_leaf to allow a split."
-            )
-
-        from odrl_torch.rules.tree.grow import grow  # loads numba, which predicting never needs
-
-        root = grow(
-            sample,
-            features,
-            depth=int(self.depth),
-            lookahead=self._reach(),
-            min_leaf=min(self.min_samples_leaf, len(sample)),
-            max_bins=self.max_bins,
-            threads=self._threads() if seconds > THREADED_SECONDS else 1,
+        Args:
+            labels: Each arm's ``label``, control first. They default to the treatment's own values in a tree
+                that ``ODRL`` fitted, and otherwise to None.
+        """
+        scorer = self.fitted_scorer()
+        labels = (
+            scorer.labels if labels is None else arm_words("do not treat", "treat", labels, self._n_arms())
         )
-        shortcuts = [f"max_bins={self.max_bins}"] if self.max_bins is not None else []
-        shortcuts += [f"lookahead={self.lookahead}"] if self._reach() < self.depth else []
-        return TreeScorer(sample.covariates.schema, root, int(self.depth), shortcuts)
+        return {"exact": self.exact_, **nodes.export(scorer.root, self.schema_, labels)}
+
+    def retuned(self, sample: Sample) -> Self:
+        """At the price where a subgroup breaks even its splits look useless, so the larger size is kept."""
+        tuned = super().retuned(sample)
+        free, priced = self.scorer_.size, tuned.scorer_.size
+        if free is None or priced is None:
+            return tuned
+        size = Size(max(free.leaves, priced.leaves), free.sets or priced.sets)
+        return clone(self).holding(self._fit(sample, size))
+
+    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
+        """A pruned tree keeps its size, so that the trees at all the prices come from one class."""
+        priced = (sample.at_price(price) for price in prices)
+        return [clone(self).holding(self._fit(part, self.scorer_.size)).scorer_ for part in priced]
 
     def estimated_seconds(self, sample: Sample) -> float:
         """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
-        return self._plan(sample)[2]
-
-    def _plan(self, sample: Sample) -> tuple[Sample, list[Feature], float]:
-        self.check_settings()
         sample = sample.weighted_rows()
-        features = (
-            list_features(sample.covariates, self.min_samples_leaf, self.max_bins) if self.depth else []
-        )
-        arms = 2 if sample.z.ndim == 1 else sample.z.shape[1]
-        depth = min(self.depth, max(len(sample) // self.min_samples_leaf - 1, 0))
-        return sample, features, search_seconds(features, len(sample), arms, depth, self._reach())
+        _, features, seconds = self._plan(sample)
+        return seconds * self._searches(sample, features)
+
+    def _fit(self, sample: Sample, size: Size | None = None) -> TreeScorer:
+        """``size`` is that of a pruned tree under a budget, where it is already chosen."""
+        sample = sample.weighted_rows()
+        plan, features, seconds = self._plan(sample)
+        self._check_size(sample, features, seconds)
+
+        from odrl_torch.rules.tree import grow, prune  # these load numba, which predicting never needs
+
+        pruning = None
+        if size is not None:
+            # One leaf treats everyone or no one, and so could spend none of a budget.
+            root = prune.tree_of_size(sample, plan, Size(max(size.leaves, 2), size.sets))
+            pruning = "sized" if size.leaves > 1 else "rationing"
+        elif self.prune:
+            root, size = prune.prune(sample, plan, features)
+            pruning = "supported"
+        else:
+            root = grow.grow(sample, plan, features)
+        shortcuts = [f"max_bins={self.max_bins}"] if self.max_bins is not None else []
+        shortcuts += [f"lookahead={self.lookahead}"] if plan.lookahead < plan.depth else []
+        ranked = sorted({feature.column for feature in features if feature.ranked})
+        return TreeScorer(sample.covariates.schema, root, plan.depth, shortcuts, ranked, pruning, size)
+
+    def _plan(self, sample: Sample) -> tuple[Plan, list[Feature], float]:
+        """What is searched, and the seconds that one search takes."""
+        self.check_settings()
+        reach = min(self.depth, self.lookahead or self.depth)
+        for sets in "all", "ranked":
+            plan = Plan(int(self.depth), int(reach), int(self.min_samples_leaf), self.max_bins, sets)
+            features = plan.features(sample)
+            seconds = plan.seconds(sample, features)
+            if not has_sets(features) or (
+                seconds <= SLOW_SECONDS and len(sample) * len(features) <= MAX_RANKS
+            ):
+                break
+        return replace(plan, threads=self._threads() if seconds > THREADED_SECONDS else 1), features, seconds
+
+    def _searches(self, sample: Sample, features: list[Feature]) -> int:
+        return pruning_folds(len(sample)) * (1 + has_sets(features)) if self.prune else 1
+
+    def _n_arms(self) -> int | None:
+        scores = self.fitted_scorer().leaf_scores
+        return None if scores.ndim == 1 else scores.shape[1]
 
     def check_settings(self) -> None:
         check_number("depth", self.depth, 0, MAX_DEPTH, integer=True)
@@ -163,6 +205,8 @@ class TreeRule(Rule[TreeScorer]):
             check_number("lookahead", self.lookahead, 1, integer=True)
         if self.n_jobs not in (None, -1):
             check_number("n_jobs, unless None or -1,", self.n_jobs, 1, integer=True)
+        if not isinstance(self.prune, bool | np.bool_):
+            raise InputError(f"prune must be True or False, but got {self.prune!r}.")
 
     def _check_size(self, sample: Sample, features: list[Feature], seconds: float) -> None:
         size = f"{len(sample):,} rows and {len(sample.covariates.schema.columns):,} covariates"
@@ -171,9 +215,15 @@ class TreeRule(Rule[TreeScorer]):
                 f"A tree search on {size} would order the rows in {len(features):,} ways, which needs too "
                 "much memory. Merge rare category levels, or use fewer covariates or rows."
             )
-        if seconds <= SLOW_SECONDS:
+        if len(sample) < 2 * self.min_samples_leaf and self.depth:
+            warn(
+                f"{len(sample)} rows cannot fill two leaves of min_samples_leaf={self.min_samples_leaf}, so "
+                "everyone gets one decision. Lower min_samples_leaf to allow a split."
+            )
+        total = seconds * self._searches(sample, features)
+        if total <= SLOW_SECONDS:
             return
-        time = f"{seconds / 60:.0f} minutes" if seconds < HOPELESS_SECONDS else f"{seconds / 3600:.3g} hours"
+        time = f"{total / 60:.0f} minutes" if total < HOPELESS_SECONDS else f"{total / 3600:.3g} hours"
         message = (
             f"A tree search of depth {self.depth} on {size} would take about {time} on one core. Use a "
             "lower depth, a low lookahead (2 or 1) or max_bins (such as 32), or fewer covariates or levels."
@@ -181,9 +231,6 @@ class TreeRule(Rule[TreeScorer]):
         if seconds > HOPELESS_SECONDS:
             raise InputError(message)
         warn(message)
-
-    def _reach(self) -> int:
-        return int(min(self.depth, self.lookahead or self.depth))
 
     def _threads(self) -> int:
         limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
