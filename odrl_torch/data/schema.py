@@ -54,7 +54,7 @@ class Schema:
         if part is None:
             return self.read(X, needed)
         if isinstance(X, Covariates):
-            return self.select(part).read(X)
+            return X if len(X.schema.columns) == len(part) else X.select(part)
         table = as_native("X", X)
         if table.shape[1:] != (len(self.inputs()),) or (self.named and isinstance(table, pd.DataFrame)):
             return self.select(part).read(table, needed)
@@ -63,7 +63,7 @@ class Schema:
     def read(self, X: Any, needed: Sequence[int] | None = None) -> "Covariates":
         """Conform new rows. Of a table with names only the ``needed`` columns are read; the rest are 0."""
         if isinstance(X, Covariates):
-            return as_covariates(X, self)
+            return X
         table = as_native("X", X)
         by_name = self.named and isinstance(table, pd.DataFrame)
         if (few := _read_few_rows(table, self, needed)) is not None:
@@ -182,9 +182,7 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         array([[61.,  0.]])
     """
     if isinstance(X, Covariates):
-        if schema is None or X.schema.names == schema.names:
-            return X
-        return X.select(find_columns(schema.names, X.schema.names, "X"))
+        return X
     table = as_native("X", X)
     if schema is not None and (few := _read_few_rows(table, schema, None)) is not None:
         return few

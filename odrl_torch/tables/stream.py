@@ -51,7 +51,8 @@ def stream_covariates(
     if not (n_rows := surveys[columns[0]].n_rows):
         raise InputError(f"No rows of {table.path} are left.")
     found = [known.get(name) or surveys[name].column(table, name, name in labels) for name in columns]
-    schema, single = Schema(tuple(found)), all(survey.single for survey in surveys.values())
+    schema = Schema(tuple(found))
+    single = all(surveys[name].single or column.levels for name, column in zip(columns, found, strict=True))
     values = scratch.on_disk((n_rows, len(columns)), np.float32 if single else np.float64)
     text = {name for name, column in zip(columns, found, strict=True) if column.levels is not None}
     start = written = 0
@@ -73,7 +74,7 @@ class _Survey:
     """What a column holds: numbers, or text, of which the first cells and each new spelling are kept."""
 
     n_rows: int = 0
-    single: bool = True  # whether single precision holds it exactly
+    single: bool = True  # whether it has only numbers that single precision holds exactly
     examples: list[pd.Series] = field(default_factory=list)
     seen: set[Any] = field(default_factory=set)
 
@@ -85,7 +86,9 @@ class _Survey:
                 self.single = self.single and np.array_equal(
                     numbers.astype(np.float32), numbers, equal_nan=True
                 )
-        elif len(self.seen) < _MOST_SPELLINGS:
+            return
+        self.single = False
+        if len(self.seen) < _MOST_SPELLINGS:
             codes, spellings = cell.distinct(f"Column {cells.name!r}", cells)
             if new := [code for code, spelling in enumerate(spellings) if spelling not in self.seen]:
                 firsts = np.isin(codes, new) & ~pd.Index(codes).duplicated()
@@ -99,9 +102,7 @@ class _Survey:
         cells = pd.concat(self.examples)
         deliberate = categorical or self.examples[0].dtype == "category"
         cells = cells.astype("category") if deliberate else table.checked(cells)
-        levels = infer(name, cells)[1]
-        self.single = levels is not None
-        return Column(name, levels, True, str(cells.dtype))
+        return Column(name, infer(name, cells)[1], True, str(cells.dtype))
 
 
 def _kept(rows: Any, kept: np.ndarray | None, start: int) -> Any:

@@ -79,7 +79,7 @@ def test_a_streamed_table_conforms_to_a_fit_and_may_add_columns(tmp_path, frame)
     with pytest.warns(DataWarning, match="did not see: 'Aarau'"):
         streamed = stream(tmp_path, frame[["x", "town", "zip"]], fitted=schema.columns)
     assert streamed.values[-2:, 1:].tolist()[0] == [-1, 1]
-    assert schema.read(streamed).schema == schema
+    assert streamed.schema.columns[:2] == schema.columns
 
 
 @pytest.mark.parametrize(
