@@ -1,18 +1,20 @@
 """The first stage as a Lightning DataModule."""
 
+import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed, nn
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.features import require_table
 from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.vectors import check_aligned
-from odrl_torch.errors import InputError, check_number
+from odrl_torch.errors import InputError, ValidityWarning, check_number, warn
 from odrl_torch.nuisance.learners import learners_by_role
 from odrl_torch.problems.gains import make_sample
 from odrl_torch.problems.nuisances import Nuisances
@@ -20,7 +22,7 @@ from odrl_torch.problems.problem import cross_fit
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import check_folds, resolve_seed
-from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
+from odrl_torch.training.batches import Batches, Rows, reading_batch_size
 from odrl_torch.training.features import feature_tensor
 from odrl_torch.training.serving import ResumableDataModule
 from odrl_torch.training.workplace import Workplace
@@ -29,11 +31,12 @@ from odrl_torch.training.workplace import Workplace
 class CrossFitDataModule(ResumableDataModule):
     """Cross-fits the nuisances once, forms Z = (A - e)(Y - m), and serves ``Batch`` tuples.
 
-    The nuisance nets train on the trainer's device, and the rows stay there. With several processes, the
-    first cross-fits for all. Checkpoints hold the seed and no rows.
+    The nuisance nets train on the trainer's device, and several processes share them. Checkpoints hold the
+    seed and no rows.
 
     Args:
-        X: Covariates: an array, a tensor or a data frame, with text columns and gaps allowed.
+        X: A table of covariates, with text columns and missing values allowed. Or inputs for your own
+            modules: an N-d tensor, a dict of tensors or a map-style Dataset.
         y: Outcomes.
         treatment: Each row's arm, under any two labels.
         nuisance: "net", "super_learner", "linear", an sklearn estimator, a torch module, or a dict that
@@ -52,6 +55,12 @@ class CrossFitDataModule(ResumableDataModule):
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
         tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
+        standardize: False passes a matrix, such as token ids, to your modules as it is.
+        collate_fn: Puts a Dataset's items together as a batch.
+        num_workers: The processes that read a Dataset.
+        test_share: The share of rows that are kept for ``Trainer.test``, beside those for validation.
+        workdir: A folder from which the cross-fitting of a torch module resumes. It holds per-row
+            predictions, so delete it afterwards.
 
     Example:
         >>> from odrl_torch.datasets import simulate
@@ -82,20 +91,37 @@ class CrossFitDataModule(ResumableDataModule):
         batch_size: int | None = None,
         random_state: int | None = None,
         tailor: Any = None,
+        standardize: bool = True,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
+        num_workers: int = 0,
+        test_share: float = 0.0,
+        workdir: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
         check_number("n_folds", n_folds, 2, integer=True)
         check_number("validation_share", validation_share, 0, 0.9)
+        check_number("test_share", test_share, 0, round(0.9 - validation_share, 9))
         check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
-        check_aligned(X=X, y=y, treatment=treatment, folds=folds, outcome_mean=outcome_mean)
+        check_aligned(
+            X=X if hasattr(X, "iloc") else None,
+            y=y,
+            treatment=treatment,
+            folds=folds,
+            outcome_mean=outcome_mean,
+        )
         reading = {
             "control": control,
             "higher_is_better": higher_is_better,
             "good_outcome": good_outcome,
             "tailor": tailor,
+            "standardize": standardize,
+            "collate_fn": collate_fn,
+            "num_workers": num_workers,
         }
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         self.problem = read_problem(X, y, treatment=treatment, **columns, **reading)
+        # The same module may be the score net too, whose training must not reach the nuisances.
+        nuisance = _with_copied_modules(nuisance)
         self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}
         self._study = study = self.problem.study
         if study.n_arms != 2:
@@ -104,7 +130,7 @@ class CrossFitDataModule(ResumableDataModule):
                 "Use ODRL, which takes more, or keep the rows of two."
             )
         warn_about_study(study)
-        self.design = Design.fit(require_table(study.tailored, "CrossFitDataModule"))
+        self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
         self._first_stage: dict[str, Any] = {
             "nuisance": learners_by_role(nuisance, self.problem.roles),
             "n_folds": n_folds,
@@ -113,22 +139,34 @@ class CrossFitDataModule(ResumableDataModule):
             else check_folds(folds, len(study), arm=study.arm, groups=study.groups),
             "outcome_mean": outcome_mean,
         }
-        self.validation_share, self.batch_size = validation_share, batch_size
-        self.prepare_data_per_node = False
+        self.validation_share, self.test_share, self.batch_size = validation_share, test_share, batch_size
+        self.workdir = None if workdir is None else Path(workdir)
         self._seed_given = random_state is not None
         everything = os.environ.get("PL_GLOBAL_SEED")
         self.seed = resolve_seed(int(everything) if everything and random_state is None else random_state)
         self._nuisances: Nuisances | None = None
         self._rows: Rows | None = None
+        self._agreed = False  # whether all processes are known to hold the same nuisances
 
     @property
     def n_features(self) -> int:
         """The number of columns after encoding."""
-        return len(self.design.names)
+        if self.design is None and [part.kind[::2] for part in self._schema.parts] == [("", 1)]:
+            return self._schema.parts[0].shape[0]
+        return len(self.feature_names)
+
+    @property
+    def table_width(self) -> int | None:
+        """The number of columns that the module is to standardise, or None for inputs that it must not."""
+        return None if self.design is None else len(self.design.names)
 
     @property
     def feature_names(self) -> list[str]:
         """The encoded columns' names, such as ``region = south``."""
+        if self.design is None:
+            raise AttributeError(
+                f"X holds {self._schema}, and so has no columns. Use ODRLModule(net=module)."
+            )
         return list(self.design.names)
 
     @property
@@ -140,7 +178,7 @@ class CrossFitDataModule(ResumableDataModule):
     def nuisances(self) -> Nuisances:
         """The out-of-fold predictions, with their ``folds``, ``losses`` and ``overlap``."""
         if self._nuisances is None:
-            self._nuisances = self._cross_fit()
+            self._nuisances = self._cross_fit(self._place())
         return self._nuisances
 
     @property
@@ -160,44 +198,59 @@ class CrossFitDataModule(ResumableDataModule):
 
     @property
     def is_validation(self) -> np.ndarray:
-        """Whether each row is kept from the score net's training."""
-        groups = self._study.groups
-        units = np.arange(len(self._study)) if groups is None else np.unique(groups, return_inverse=True)[1]
-        count = int(units.max()) + 1
-        held_out = (
-            min(count - 1, max(1, round(self.validation_share * count))) if self.validation_share else 0
-        )
-        return (np.random.default_rng([self.seed, 5]).permutation(count) < held_out)[units]
+        """Whether each row is kept from the score net's training, for validation."""
+        return self._held_out()[0]
 
-    def transform(self, X: Any) -> Tensor:
-        """Encode new rows as the batches are encoded. A complete table of numbers keeps its values."""
-        study = self._study
-        inputs = study.covariates.schema.read_part(X, study.tailor)
+    @property
+    def is_test(self) -> np.ndarray:
+        """Whether each row is kept from both training and validation."""
+        return self._held_out()[1]
+
+    def transform(self, X: Any) -> Any:
+        """New rows as one batch for the module. A complete table of numbers keeps its values."""
+        inputs = self._study.covariates.schema.read_part(X, self._study.tailor)
+        if self.design is None:
+            return next(inputs.load([np.arange(len(inputs))]))
         return feature_tensor(self.design, inputs).clone()
 
     def prepare_data(self) -> None:
-        """Cross-fit. Lightning calls this in one process, while the others wait with no time limit."""
-        self._nuisances = self.nuisances
+        """Without a Trainer, cross-fit."""
+        if self.trainer is None:
+            self._nuisances = self.nuisances
 
     def setup(self, stage: str | None = None) -> None:
-        """Cross-fit if that has not been done, and give every process the first one's result."""
-        if self.trainer is None or self.trainer.is_global_zero:
-            self.prepare_data()
-        if self.trainer is not None and self.trainer.world_size > 1:
-            self.seed, self._nuisances = self.trainer.strategy.broadcast((self.seed, self._nuisances))
-            self._rows = None
+        """Without a Trainer, cross-fit. A Trainer has yet to read the seed of its checkpoint."""
+        self.prepare_data()
+        self._agreed = False
 
     def train_dataloader(self) -> Batches:
         """Shuffled batches of the training rows."""
-        return self._continuing(self._loader(~self.is_validation, self.batch_size, self.seed))
+        rows = self._resident()
+        index = np.flatnonzero(~(self.is_validation | self.is_test))
+        return self._continuing(Batches(rows, index, self.batch_size, self.seed, self.trainer))
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Batches of the validation rows."""
-        return self._loader(self.is_validation, VALIDATION_BATCH) if self.validation_share else []
+        return (
+            self._in_order(self._resident(), self.is_validation, self.trainer)
+            if self.validation_share
+            else []
+        )
+
+    def test_dataloader(self) -> Batches | list[Batches]:
+        """Batches of the test rows, or of the validation rows if there are none."""
+        if self.test_share:
+            return self._in_order(self._resident(), self.is_test, self.trainer)
+        warn(
+            "There are no test rows, so this tests on the validation rows. They flatter a checkpoint that "
+            "was chosen on them. Pass test_share= to keep rows for the test.",
+            ValidityWarning,
+        )
+        return self.val_dataloader()
 
     def predict_dataloader(self) -> Batches:
         """All the rows in order, in every process."""
-        return Batches(self._resident(), np.arange(len(self._study)), VALIDATION_BATCH, None, None)
+        return self._in_order(self._resident(), np.ones(len(self._study), bool), None)
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, from which a resumed run forms the same Z. Z itself is personal data."""
@@ -208,28 +261,68 @@ class CrossFitDataModule(ResumableDataModule):
         super().load_state_dict(state_dict)
         if not self._seed_given and state_dict["seed"] != self.seed:
             self.seed, self._nuisances, self._rows = state_dict["seed"], None, None
-            self.setup()
 
     @property
-    def _device(self) -> torch.device:
-        return torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
+    def _schema(self) -> Any:
+        return self._study.covariates.schema
 
-    def _cross_fit(self) -> Nuisances:
-        verbose = self.trainer is not None and self.trainer.progress_bar_callback is not None
-        place = Workplace(self._device, verbose)
+    def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the validation rows and of the test rows. Some cluster is always left to train on."""
+        groups = self._study.groups
+        units = np.arange(len(self._study)) if groups is None else np.unique(groups, return_inverse=True)[1]
+        count = int(units.max()) + 1
+        sizes = [
+            max(1, round(share * count)) if share else 0 for share in (self.validation_share, self.test_share)
+        ]
+        validation_end, test_end = np.minimum(np.cumsum(sizes), count - 1)
+        place = np.random.default_rng([self.seed, 5]).permutation(count)[units]
+        return place < validation_end, (validation_end <= place) & (place < test_end)
+
+    def _place(self) -> Workplace:
+        """This process alone, with the Trainer's device, precision and loggers."""
+        trainer = self.trainer
+        if trainer is None:
+            return Workplace(workdir=self.workdir)
+        shared = ("precision", "gradient_clip_val", "gradient_clip_algorithm")
+        options = {name: getattr(trainer, name) for name in shared} | {"logger": trainer.loggers}
+        verbose = trainer.progress_bar_callback is not None and trainer.is_global_zero
+        return Workplace(trainer.strategy.root_device, verbose, self.workdir, options)
+
+    def _cross_fit(self, place: Workplace) -> Nuisances:
         return cross_fit(self.problem, seed=self.seed, place=place, **self._first_stage)
+
+    def _cross_fit_together(self, place: Workplace) -> None:
+        """Take up the first process's seed and its nuisances, or else share the work of making them."""
+        self.seed, self._nuisances = place.first(lambda: (self.seed, self._nuisances))
+        self._nuisances, self._rows, self._agreed = self._nuisances or self._cross_fit(place), None, True
 
     def _sample(self) -> Sample:
         return make_sample(self.problem.completed(self.nuisances), self.nuisances)
 
     def _resident(self) -> Rows:
+        trainer, place = self.trainer, self._place()
         with torch.inference_mode(False):  # the rows of a validation may be trained on later
+            if (
+                trainer is not None
+                and trainer.world_size > 1
+                and not self._agreed
+                and distributed.is_initialized()
+            ):
+                self._cross_fit_together(replace(place, rank=trainer.global_rank, size=trainer.world_size))
             if self._rows is None:
                 sample = self._sample()
-                x = feature_tensor(self.design, sample.covariates)
+                x: Any = (
+                    sample.features if self.design is None else feature_tensor(self.design, sample.covariates)
+                )
                 self._rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, self.nuisances.folds)
-            self._rows = self._rows.to(self._device)
+            self._rows = self._rows.to(place.device)
         return self._rows
 
-    def _loader(self, chosen: np.ndarray, batch_size: int | None, seed: int | None = None) -> Batches:
-        return Batches(self._resident(), np.flatnonzero(chosen), batch_size, seed, self.trainer)
+    def _in_order(self, rows: Rows, chosen: np.ndarray, trainer: Any) -> Batches:
+        return Batches(rows, np.flatnonzero(chosen), reading_batch_size(rows, self.batch_size), None, trainer)
+
+
+def _with_copied_modules(nuisance: Any) -> Any:
+    if isinstance(nuisance, Mapping):
+        return {role: _with_copied_modules(learner) for role, learner in nuisance.items()}
+    return copy.deepcopy(nuisance) if isinstance(nuisance, nn.Module) else nuisance

@@ -14,16 +14,17 @@ from odrl_torch.callbacks.averaging import KeepConstants
 from odrl_torch.callbacks.inputs import InputSparsity
 from odrl_torch.errors import DataWarning, InputError, ModelFileError, check_choice, check_number, warn
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
+from odrl_torch.nn.calling import set_training_modes, training_modes
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
+from odrl_torch.policy.scaled import scaled_output
 from odrl_torch.training import nets
 from odrl_torch.training.batches import Batch, Batches, Rows, as_batch
 from odrl_torch.training.logs import log_nuisances, sparsity_figures
 from odrl_torch.training.optimizers import MakeOptimizer, scheduled_optimizer
 from odrl_torch.training.run import forget_best, total_steps
 from odrl_torch.training.sampling import as_rows, sample_of
-from odrl_torch.training.scoring import scaled_output
 from odrl_torch.training.validation import held_out_metrics, log_held_out
 
 CHECKPOINT_FORMAT = 1
@@ -142,6 +143,11 @@ class ODRLModule(LightningModule):
         """The scaling of the covariates. It changes nothing unless it is ``fitted``."""
         return self.scaler or self.net.scaler
 
+    @property
+    def trained(self) -> bool:
+        """Whether the module has been fitted, or given a fitted one's weights."""
+        return self._scaling == "settled" or self.standardize.fitted or bool((self.scales != 1).any())
+
     def forward(self, x: Any) -> Tensor:
         """Each row's score within [-1, 1], of shape (rows,)."""
         return nn.functional.hardtanh(self._average(self._member_scores(x)))
@@ -206,7 +212,7 @@ class ODRLModule(LightningModule):
             )
 
     def on_fit_start(self) -> None:
-        nets.set_training_modes(self, self._modes)
+        set_training_modes(self, self._modes)
         nets.rest_frozen_norms(self.net)
         self._modes, self._fitting = [], True
 
@@ -221,7 +227,7 @@ class ODRLModule(LightningModule):
             self._measure(sample)
         nuisances = getattr(self.trainer.datamodule, "nuisances", None)  # type: ignore[attr-defined]
         if nuisances is not None:
-            log_nuisances(self.trainer, nuisances)
+            log_nuisances(self.trainer, nuisances.losses | nuisances.overlap, nuisances.propensity)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if self._needs_scaling:
@@ -278,7 +284,7 @@ class ODRLModule(LightningModule):
 
     def _rest(self) -> None:
         """Turn off dropout and batch statistics until the next fit."""
-        self._modes = self._modes or nets.training_modes(self)
+        self._modes = self._modes or training_modes(self)
         self.eval()
 
     def _count_warmup_steps(self) -> int:

@@ -1,19 +1,22 @@
 """Covariates of any kind, and the one place that chooses how to read them."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
-from odrl_torch.data.schema import Covariates, Schema, as_covariates
-from odrl_torch.errors import InputError
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.data.tensors import InputSchema, is_module_input, read_inputs
+from odrl_torch.data.text import TextSchema, read_text
+from odrl_torch.errors import InputError, check_choice
 
 
 class Features(Protocol):
     """Each row's covariates: a table, or inputs that only a user's module can read."""
 
     @property
-    def schema(self) -> Schema:
-        """Reads new rows in the same way, and is saved with the model."""
+    def schema(self) -> Any:
+        """A ``Schema`` or an ``InputSchema``. It reads new rows alike, and is saved with the model."""
 
     @property
     def table(self) -> Covariates | None:
@@ -25,14 +28,29 @@ class Features(Protocol):
         """The given rows, by index, mask or slice."""
 
 
-def read_features(X: Any) -> Features:
-    """The covariates of a new fit."""
-    return as_covariates(X)
+def read_features(
+    X: Any,
+    *,
+    standardize: bool = True,
+    collate_fn: Callable[[list[Any]], Any] | None = None,
+    num_workers: int = 0,
+    text: Any = None,
+    text_model: Any = None,
+    verbose: bool = False,
+) -> Features:
+    """The covariates of a new fit. The keywords mean what they do for ``ODRL``."""
+    check_choice("standardize", standardize, (True, False))
+    if standardize and collate_fn is None and not is_module_input(X):
+        return read_text(X, text, text_model, verbose)
+    if text is not None or text_model is not None:
+        raise InputError("text= needs a table, with standardize left on.")
+    return read_inputs(X, collate_fn, num_workers)
 
 
-def restore_schema(state: dict[str, Any]) -> Schema:
+def restore_schema(state: dict[str, Any]) -> Any:
     """The inverse of a schema's ``to_dict``."""
-    return Schema.from_dict(state)
+    kind = InputSchema if "inputs" in state else TextSchema if "text" in state else Schema
+    return kind.from_dict(state)
 
 
 def require_table(features: Features, purpose: str) -> Covariates:

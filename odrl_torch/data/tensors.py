@@ -3,12 +3,13 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data.frames import as_native, find_columns
+from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.errors import InputError, check_number
 
 if TYPE_CHECKING:  # torch is slow to import, and a table needs none of it
@@ -37,25 +38,40 @@ class InputSchema:
 
     Attributes:
         parts: The tensors of a batch.
-        names: The columns, where X was a data frame.
+        headers: The columns' names, where X was a data frame.
         collated: Whether the user's own function put the batches together.
         collate_fn: That function, which is not saved.
         num_workers: The processes that read a Dataset, which are not saved.
     """
 
     parts: tuple[Part, ...]
-    names: tuple[str, ...] = ()
+    headers: tuple[str, ...] = ()
     collated: bool = False
     collate_fn: Callable[[list[Any]], Any] | None = field(default=None, compare=False, repr=False)
     num_workers: int = field(default=0, compare=False, repr=False)
 
+    # What a table's schema would say of its columns.
+    columns: ClassVar[tuple[()]] = ()
+    names: ClassVar[tuple[()]] = ()
+    named: ClassVar[bool] = False
+
     def __str__(self) -> str:
         return ", ".join(map(str, self.parts)) or "batches without tensors"
 
-    def read(self, X: Any) -> "ModuleInputs":
+    def inputs(self) -> list[str]:
+        """The names of the tensors."""
+        return [part.name for part in self.parts]
+
+    def read_part(self, X: Any, part: None, needed: Any = None) -> "ModuleInputs":
+        """A module reads all of its inputs."""
+        return self.read(X)
+
+    def read(self, X: Any, needed: Any = None) -> "ModuleInputs":
         """New rows, which must be of the fit's kind."""
-        if self.names and isinstance(X, pd.DataFrame):
-            X = X.iloc[:, find_columns(list(self.names), list(X.columns), "X")]
+        if isinstance(X, ModuleInputs) and X.schema is self:
+            return X
+        if self.headers and isinstance(X, pd.DataFrame):
+            X = X.iloc[:, find_columns(list(self.headers), list(X.columns), "X")]
         if _is_dataset(X) or (self.collated and isinstance(X, list)):
             if self.collated and self.collate_fn is None:
                 raise InputError(
@@ -75,13 +91,13 @@ class InputSchema:
     def to_dict(self) -> dict[str, Any]:
         """The schema as JSON values."""
         parts = [{"name": name, "dtype": dtype, "shape": list(shape)} for name, dtype, shape in self.parts]
-        return {"inputs": parts, "names": list(self.names), "collated": self.collated}
+        return {"inputs": parts, "headers": list(self.headers), "collated": self.collated}
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "InputSchema":
         """The inverse of ``to_dict``."""
         parts = (Part(part["name"], part["dtype"], tuple(part["shape"])) for part in state["inputs"])
-        return cls(tuple(parts), tuple(state["names"]), state["collated"])
+        return cls(tuple(parts), tuple(state["headers"]), state["collated"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +114,13 @@ class ModuleInputs:
     @property
     def table(self) -> None:
         """There are no columns."""
+
+    def as_table(self) -> Covariates | None:
+        """A matrix of floats as a table, for the nuisance models that need one. Integers may be ids."""
+        kinds = [part.kind for part in self.schema.parts]
+        if kinds != [("", True, 1)] or not hasattr(self.source, "arrays"):
+            return None
+        return as_covariates(self.source.arrays[self.rows])
 
     def take(self, rows: np.ndarray | slice) -> "ModuleInputs":
         """The given rows, by index, mask or slice."""
@@ -154,9 +177,9 @@ def read_inputs(X: Any, collate_fn: Callable | None = None, num_workers: int = 0
         for name, value in leaves(batch)
         if hasattr(value, "dtype")
     )
-    names = tuple(map(str, X.columns)) if isinstance(X, pd.DataFrame) else ()
+    headers = tuple(map(str, X.columns)) if isinstance(X, pd.DataFrame) else ()
     return ModuleInputs(
-        source, rows, InputSchema(parts, names, collate_fn is not None, collate_fn, num_workers)
+        source, rows, InputSchema(parts, headers, collate_fn is not None, collate_fn, num_workers)
     )
 
 

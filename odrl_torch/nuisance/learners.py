@@ -1,8 +1,9 @@
 """Send each target to the kind of model that was asked for."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +11,24 @@ import torch
 from torch import Tensor, nn
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.features import Features, require_table
+from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Covariates
+from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError, check_choice
 from odrl_torch.nn.scaling import ScaledRows, Standardize
-from odrl_torch.nuisance import shrinkage
+from odrl_torch.nuisance import modules, shrinkage
 from odrl_torch.nuisance.blend import blend, out_of_fold, shifted
+from odrl_torch.nuisance.embeddings import text_candidate
 from odrl_torch.nuisance.estimators import (
     Estimators,
     gives_probabilities,
     linear_model,
     super_learner_library,
 )
-from odrl_torch.nuisance.modules import module_forecasts
 from odrl_torch.nuisance.nets import PENALTIES, net_forecasts
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.nuisance.sharing import over_models
+from odrl_torch.training.devices import fits_on
 from odrl_torch.training.features import feature_tensor, threads_for
 from odrl_torch.training.workplace import Workplace
 
@@ -73,7 +77,11 @@ class Learners:
 
     def predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         """Each target's predictions, by name."""
-        with threads_for(self.covariates), torch.inference_mode(False), torch.enable_grad():
+        built_in = not all(isinstance(task.learner, nn.Module) for task in tasks)
+        threads = (
+            threads_for(self.covariates) if built_in else nullcontext()
+        )  # a user's net may need them all
+        with threads, torch.inference_mode(False), torch.enable_grad():
             predictions = self._predict(tasks)
         for task in tasks:
             self._check_finite(predictions[task.target.name], task)
@@ -90,7 +98,13 @@ class Learners:
 
     @cached_property
     def covariates(self) -> Covariates:
-        return require_table(self.inputs, "A nuisance model other than your own torch module")
+        table = self.inputs.as_table() if isinstance(self.inputs, ModuleInputs) else self.inputs.table
+        if table is None:
+            raise InputError(
+                "A nuisance model other than your own torch module needs a table of covariates, but X holds "
+                f"{self.inputs.schema}. Pass nuisance=module, for a module that can read those."
+            )
+        return table
 
     @cached_property
     def design(self) -> Design:
@@ -102,7 +116,8 @@ class Learners:
 
     @cached_property
     def scaled(self) -> ScaledRows:
-        return ScaledRows(self.features, Standardize().fit_(self.features), self.place.device)
+        x, device = self.features, self.place.device
+        return ScaledRows(x, Standardize().fit_(x), device, resident=fits_on(device, x))
 
     @cached_property
     def estimators(self) -> Estimators:
@@ -110,22 +125,32 @@ class Learners:
 
     def _predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         stacked = [task.target for task in tasks if task.learner in BLENDS]
-        nets = (
-            net_forecasts(self.scaled, stacked, self.plan, self.seed, self.place.verbose) if stacked else []
-        )
-        predictions: dict[str, np.ndarray] = {}
+        nets = over_models(self.place, self.plan, partial(self._nets, stacked)) if stacked else []
+        estimated = [
+            task for task in tasks if task.learner not in BLENDS and not isinstance(task.learner, nn.Module)
+        ]
+        estimates = self.place.share([partial(self._estimate, task) for task in estimated])
+        predictions = {task.target.name: values for task, values in zip(estimated, estimates, strict=True)}
         blends: dict[str | None, list[Forecast]] = {}
         for target, learner, lender in tasks:
             if learner in BLENDS:
-                forecasts = self._blend(target, nets.pop(0), learner == "super_learner", blends.get(lender))
-                blends[target.name], predictions[target.name] = forecasts, out_of_fold(self.plan, forecasts)
+                names, candidates = self._candidates(target, nets.pop(0), learner == "super_learner")
             elif isinstance(learner, nn.Module):
-                forecasts = module_forecasts(learner, self.scaled, target, self.plan, self.seed)
-                predictions[target.name] = out_of_fold(self.plan, forecasts)
+                x = self.inputs if isinstance(self.inputs, ModuleInputs) else self.features
+                names = list(modules.NAMES)
+                candidates = [modules.module_forecasts(learner, x, target, self.plan, self.seed, self.place)]
             else:
-                estimator = linear_model(target.is_binary()) if learner == "linear" else learner
-                predictions[target.name] = self.estimators.out_of_fold(estimator, target, self.plan.folds)
+                continue
+            blends[target.name] = self._blend(target, names, candidates, blends.get(lender))
+            predictions[target.name] = out_of_fold(self.plan, blends[target.name])
         return predictions
+
+    def _nets(self, targets: Sequence[Target], plan: Plan) -> list[list[Forecast]]:
+        return net_forecasts(self.scaled, targets, plan, self.seed, self.place.verbose)
+
+    def _estimate(self, task: Task) -> np.ndarray:
+        estimator = linear_model(task.target.is_binary()) if task.learner == "linear" else task.learner
+        return self.estimators.out_of_fold(estimator, task.target, self.plan.folds)
 
     def _check_finite(self, predictions: np.ndarray, task: Task) -> None:
         bad = ~np.isfinite(predictions).reshape(len(predictions), -1).all(axis=1)
@@ -137,18 +162,31 @@ class Learners:
                 f"first for row {row}. Regularise it more, or choose another."
             )
 
+    def _candidates(
+        self, target: Target, nets: list[Forecast], with_library: bool
+    ) -> tuple[list[str], list[list[Forecast]]]:
+        """The forecasts that a named learner blends, and a name for each of their columns."""
+        x, library = self.features.numpy(), super_learner_library(target.is_binary()) if with_library else {}
+
+        def others(plan: Plan) -> list[list[Forecast]]:
+            simple = shrinkage.simple_forecasts(x, target, plan, self.seed)
+            return [simple, *(self.estimators.forecasts(model, target, plan) for model in library.values())]
+
+        text_names, text = text_candidate(
+            x, self.design, self.covariates.schema, target, self.plan, self.seed
+        )
+        names = [*["net"] * len(PENALTIES), *shrinkage.NAMES, *library, *text_names]
+        return names, [nets, *over_models(self.place, self.plan, others), *text]
+
     def _blend(
-        self, target: Target, nets: list[Forecast], with_library: bool, pooled: list[Forecast] | None
+        self,
+        target: Target,
+        names: list[str],
+        candidates: list[list[Forecast]],
+        pooled: list[Forecast] | None,
     ) -> list[Forecast]:
-        names = [*["net"] * len(PENALTIES), *shrinkage.NAMES]
-        candidates = [nets, shrinkage.simple_forecasts(self.features.numpy(), target, self.plan, self.seed)]
-        library = super_learner_library(target.is_binary()) if with_library else {}
-        for name, estimator in library.items():
-            names.append(name)
-            candidates.append(self.estimators.forecasts(estimator, target, self.plan))
         if pooled is not None:
-            names.append("all arms")
-            candidates.append(shifted(target, self.plan, pooled))
+            names, candidates = [*names, "all arms"], [*candidates, shifted(target, self.plan, pooled)]
         forecasts, weights = blend(target, self.plan, candidates)
         self.weights[target.name] = {name: float(weights[np.equal(names, name)].sum()) for name in names}
         return forecasts

@@ -1,77 +1,151 @@
 """Cross-fit a user's torch module."""
 
-import copy
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
-import torch
+from scipy.optimize import minimize
+from scipy.special import expit, logit
 from torch import Tensor, nn
 
-from odrl_torch.errors import InputError
-from odrl_torch.nn.scaling import ScaledRows
-from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
-from odrl_torch.nn.stacked import row_chunks
-from odrl_torch.nuisance.nets import Job, device_batches, loss_gradient, stop_steps
-from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.data.tensors import ModuleInputs
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.nn.scaling import Standardize
+from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
+from odrl_torch.training import nets
+from odrl_torch.training.batches import Rows
+from odrl_torch.training.workplace import Workplace
 
-_RATE, _DECAY = 0.01, 0.02
+NAMES = ("module", "constant")  # the columns of a forecast
+
+_PLACEMENT = {"accelerator", "devices", "num_nodes", "strategy", "plugins", "logger"}
+
+
+class NuisanceNet(nn.Module):
+    """A torch module as a nuisance model, with the settings of its training. A bare module gets the defaults.
+
+    Copies of it train from its present weights. It returns one number a row: a logit for a 0/1 target, and
+    a standardised value for another.
+
+    Args:
+        net: The module, which is left as it is.
+        learning_rate: AdamW's highest rate. None chooses from the number of trainable parameters.
+        optimizer: Makes an optimiser from the trainable parameters, in place of AdamW.
+        batch_size: Rows in a batch. None chooses from the number of rows, up to 64.
+        trainer: Arguments for the Trainer of each copy, such as ``{"max_epochs": 3}``.
+
+    Example:
+        >>> NuisanceNet(nn.Linear(3, 1), trainer={"max_epochs": 3}).trainer
+        {'max_epochs': 3}
+    """
+
+    def __init__(
+        self,
+        net: nn.Module,
+        *,
+        learning_rate: float | None = None,
+        optimizer: Any = None,
+        batch_size: int | None = None,
+        trainer: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        nets.check_trainable(net, "A nuisance module")
+        nets.check_optimizer(optimizer)
+        check_number("learning_rate", 0 if learning_rate is None else learning_rate, 0)
+        check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
+        if placed := sorted(_PLACEMENT.intersection(trainer or ())):
+            raise InputError(
+                f"A nuisance module takes its devices and logger from the fit, but trainer has {placed}. "
+                "Give those to the rule's trainer, or to your own Trainer."
+            )
+        self.net, self.learning_rate, self.optimizer = net, learning_rate, optimizer
+        self.batch_size, self.trainer = batch_size, trainer
+
+    def extra_repr(self) -> str:
+        settings = {
+            key: getattr(self, key) for key in ("learning_rate", "optimizer", "batch_size", "trainer")
+        }
+        return ", ".join(
+            f"{key}={nets.described(value)}" for key, value in settings.items() if value is not None
+        )
 
 
 def module_forecasts(
-    module: nn.Module, x: ScaledRows, target: Target, plan: Plan, seed: int
+    module: nn.Module, x: Tensor | ModuleInputs, target: Target, plan: Plan, seed: int, place: Workplace
 ) -> list[Forecast]:
-    """Train a copy of ``module`` for each of the plan's models, from its present weights.
+    """For each of the plan's uses, the calibrated predictions of a copy of ``module``, and a constant.
 
-    It maps standardised rows to one number each: a logit for a 0/1 target, or else a standardised value.
+    The processes share the copies, and each holds one at a time. A tensor is a table, and is standardised.
     """
-    forecasts = {}
-    devices = [torch.empty(0, device=x.device).device] if x.device.type == "cuda" else []
-    for model, train in enumerate(plan.train):
-        job = Job.make(target, train)
-        with torch.random.fork_rng(devices):  # for dropout
-            generators = [torch.cuda.default_generators[device.index] for device in devices]
-            for generator in (torch.default_generator, *generators):
-                generator.manual_seed(seed + model)
-            snapshots = _train(copy.deepcopy(module).to(x.device, torch.float32), x, job, seed + model)
-        for index, use in enumerate(plan.uses):
-            if use.model == model:
-                tune = np.stack([_predict(snapshot, x, job, use.tune) for snapshot in snapshots])
-                stop = int(job.best_stop(tune, use.tune))
-                forecasts[index] = Forecast(tune[stop], _predict(snapshots[stop], x, job, use.predict))
-    return [forecasts[index] for index in range(len(plan.uses))]
+    learner = module if isinstance(module, NuisanceNet) else NuisanceNet(module)
+    scaler = Standardize()
+    if isinstance(x, Tensor):
+        scaler.fit_(x)
+        nets.warn_about_embeddings(learner.net)
+    fit = partial(_model_forecasts, learner, x, scaler, target, plan, seed, place)
+    by_model = [
+        iter(forecasts) for forecasts in place.share([partial(fit, k) for k in range(len(plan.train))])
+    ]
+    return [next(by_model[use.model]) for use in plan.uses]
 
 
-def _train(module: nn.Module, x: ScaledRows, job: Job, seed: int) -> list[nn.Module]:
-    steps = 2 * steps_for(x.n_rows)
-    batches = device_batches([job], max(4, batch_size_for(x.n_rows)), seed, x.device)
-    optimizer = adamw(module.train().parameters(), _RATE, _DECAY)
-    binary, offset = (
-        torch.tensor(job.binary, device=x.device),
-        torch.tensor(job.offset * job.binary, device=x.device),
-    )
-    stops, snapshots = stop_steps(steps), []
-    for step in range(steps):
-        rows, labels, weight = (part[0] for part in next(batches))
-        output = _output(module, x.take(rows))
-        output.backward(loss_gradient(output.detach(), labels, weight, binary, offset))
-        optimizer.param_groups[0]["lr"] = _RATE * cosine_rate(step, steps)
-        optimizer.step()
-        optimizer.zero_grad()
-        if step + 1 in stops:
-            snapshots.append(copy.deepcopy(module).eval())
-    return snapshots
+def calibration(
+    output: np.ndarray, labels: np.ndarray, weight: np.ndarray, offset: float | None
+) -> np.ndarray:
+    """The intercept and slope that suit a module's outputs to held-out labels; on the logit, given an offset.
+
+    A net that has trained for long is too sure of itself. A weak prior holds them near 0 and 1.
+    """
+    design, start = np.column_stack([np.ones(len(output)), output]), np.array([0.0, 1.0])
+
+    def objective(line: np.ndarray) -> tuple[float, np.ndarray]:
+        index = design @ line
+        if offset is None:
+            losses, errors = (index - labels) ** 2 / 2, index - labels
+        else:
+            index = index + offset
+            losses, errors = np.logaddexp(0, index) - labels * index, expit(index) - labels
+        away = line - start
+        return weight @ losses + away @ away / 2, (weight * errors) @ design + away
+
+    return minimize(objective, start, jac=True, bounds=[(None, None), (0, None)]).x
 
 
-@torch.no_grad()
-def _predict(module: nn.Module, x: ScaledRows, job: Job, rows: np.ndarray) -> np.ndarray:
-    index = torch.from_numpy(rows).to(x.device)
-    return job.link(torch.cat([_output(module, x.take(index[part])) for part in row_chunks(len(rows), 512)]))
+def _model_forecasts(
+    learner: NuisanceNet,
+    x: Tensor | ModuleInputs,
+    scaler: Standardize,
+    target: Target,
+    plan: Plan,
+    seed: int,
+    place: Workplace,
+    model: int,
+) -> list[Forecast]:
+    from odrl_torch.nuisance.regression import Lesson, raw_forecasts  # Lightning is slow to import
 
+    train = target.counted(plan.train[model])
+    mean, spread = target.moments(train)
+    offset = float(logit(mean)) if target.is_binary(train) else None
+    labels = target.values if offset is not None else (target.values - mean) / (spread or 1.0)
+    weight = target.weight / (target.weight[train].mean() or 1.0)
+    rows = Rows.pack(x, labels, weight, None, plan.folds)
+    uses: list[Use] = [use for use in plan.uses if use.model == model]
+    lesson = Lesson(f"{target.name}, model {model + 1}", rows, scaler, offset, train, uses, seed + model)
 
-def _output(module: nn.Module, x: Tensor) -> Tensor:
-    output = module(x)
-    if output.shape not in ((len(x),), (len(x), 1)):
-        raise InputError(
-            f"A nuisance module must return one number a row, but {type(module).__name__} gave shape "
-            f"{tuple(output.shape)} for {len(x)} rows. End it with one linear output."
-        )
-    return output.reshape(-1)
+    def columns(output: np.ndarray, intercept: float, slope: float) -> np.ndarray:
+        index = intercept + slope * output
+        predicted = mean + spread * index if offset is None else expit(index + offset)
+        return np.column_stack([predicted, np.full(len(output), mean)])
+
+    forecasts = []
+    for use, raw in zip(uses, raw_forecasts(learner, lesson, place), strict=True):
+        if not (np.isfinite(raw.tune).all() and np.isfinite(raw.predict).all()):
+            raise InputError(
+                f"The model of the {target.name} ({type(learner.net).__name__}) must predict finite "
+                f"numbers, but did not in fold {use.fold} (counting from 0). Check X for missing values, or "
+                "pass NuisanceNet(module, learning_rate=...) with a lower rate."
+            )
+        line = calibration(raw.tune, labels[use.tune], target.weights(use.tune), offset)
+        forecasts.append(Forecast(columns(raw.tune, *line), columns(raw.predict, *line)))
+    return forecasts

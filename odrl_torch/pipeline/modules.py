@@ -1,11 +1,14 @@
-"""Take up a second stage that the user ran with their own Trainer."""
+"""Policies that hold a user's module: from their own Trainer, and from a saved folder."""
 
+import copy
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from sklearn.base import clone
 
 from odrl_torch.errors import InputError
 from odrl_torch.pipeline.fitting import Fit, Recipe, assemble
+from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.net.convert import net_scorer
 
@@ -19,19 +22,54 @@ def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
             "from_module needs a trained ODRLModule and the CrossFitDataModule that it trained on, but got "
             f"{type(module).__name__} and {type(data).__name__}."
         )
-    settings, net = module.hparams, module.net
-    if settings["prices"] is not None:
+    if module.hparams["prices"] is not None:
         raise InputError("A module with prices holds a rule for each price, not one policy. Leave them out.")
-    if not net.scaler.fitted:
+    if not module.trained:
         raise InputError("The module has not been trained. Call Trainer.fit(module, data) first.")
-    if net.n_features != data.n_features:
+    if (width := module.standardize.statistics.shape[1] or None) != data.table_width:
+        reads, gives = (f"{n} columns" if n else "inputs as they are" for n in (width, data.table_width))
         raise InputError(
-            f"The module reads {net.n_features} columns, but this DataModule gives {data.n_features}. Pass "
-            "the one that it trained on."
+            f"The module reads {reads}, but this DataModule gives {gives}. Pass the one that it trained on."
         )
-    hidden = tuple(weight.shape[1] for weight in net.mlp.weights[:-1])
-    rule = NetRule(hidden, loss=settings["loss"], learning_rate=settings["learning_rate"])
+    rule, scorer = _built_in(module, data) if module.scaler is None else _own(module, data)
     recipe = Recipe(clone(rule), data.settings["nuisance"], data.settings["n_folds"])
-    scorer = net_scorer(net, data.problem.study.tailored.schema, data.design, [])
     policy = assemble(data.problem, data.nuisances, rule.holding(scorer).scorer_, recipe, data.seed)
     return Fit(policy, rule, data.nuisances), recipe
+
+
+def loading(net: Any) -> AbstractContextManager:
+    """The context in which a saved policy's modules are restored into copies of ``net``, if that is given."""
+    if net is None:
+        return nullcontext()
+    from odrl_torch.policy.module import restoring_into  # loads torch, which no other rule needs to decide
+
+    return restoring_into(net)
+
+
+def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
+    """The estimator's settings that held modules before it was saved. Without a table, only one can serve."""
+    settings = {"rule__net": net} if net is not None and isinstance(rule, NetRule) else {}
+    return settings if net is None or policy.schema.columns else {**settings, "nuisance": net}
+
+
+def _built_in(module: Any, data: Any) -> tuple[NetRule, Any]:
+    if data.design is None:
+        raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
+    hidden = tuple(weight.shape[1] for weight in module.net.mlp.weights[:-1])
+    rule = NetRule(hidden, loss=module.hparams["loss"], learning_rate=module.hparams["learning_rate"])
+    return rule, net_scorer(module.net, data.problem.study.tailored.schema, data.design, [])
+
+
+def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
+    from odrl_torch.policy.module import ModuleScorer
+    from odrl_torch.policy.scaled import ScaledNet
+    from odrl_torch.training.batches import VALIDATION_BATCH
+    from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
+
+    model, inputs = (
+        copy.deepcopy(ScaledNet(module.net, module.standardize)).eval(),
+        data.problem.study.tailored,
+    )
+    size = VALIDATION_BATCH if data.design else data.batch_size or suited_batch_size(len(inputs))
+    rule = NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"])
+    return rule, ModuleScorer(inputs.schema, model, data.design, size)

@@ -9,9 +9,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from odrl_torch.nn.calling import deciding
 from odrl_torch.training.batches import Batch, Batches
 from odrl_torch.training.devices import to_device
-from odrl_torch.training.nets import deciding
 
 _CHECKS = 20
 

@@ -13,7 +13,6 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
 
-_EXTREME = 1e25
 _THREADED_CELLS = 2_000_000
 
 
@@ -23,11 +22,6 @@ def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
     It may share the caller's memory, so never write to it.
     """
     size = np.maximum(np.abs(design.center), design.scale)
-    if (extreme := (size > _EXTREME) | (design.scale < 1 / _EXTREME)).any():
-        raise InputError(
-            f"A net needs covariates between 1e-25 and 1e25 in size, but {design.names[extreme.argmax()]!r} "
-            f"has a spread of {design.scale[extreme.argmax()]:g}. Change its units."
-        )
     blurred = covariates.values.dtype == np.float64 and (size > 1e4 * design.scale).any()
     matrix = design.transform(covariates, np.float64 if blurred else np.float32)
     with warnings.catch_warnings():

@@ -11,8 +11,6 @@ from odrl_torch.training.run import by_member
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
-    from odrl_torch.problems.nuisances import Nuisances
-
 
 def log_histogram(trainer: "Trainer", name: str, values: Any) -> None:
     """Write a histogram to each TensorBoard logger."""
@@ -29,11 +27,10 @@ def sparsity_figures(model: nn.Module) -> dict[str, Tensor]:
     return {"sparsity/nonzero": nonzero, "sparsity/zero_share": 1 - nonzero / size}
 
 
-def log_nuisances(trainer: "Trainer", nuisances: "Nuisances") -> None:
-    """Write the out-of-fold losses, the overlap and a histogram of the propensity."""
+def log_nuisances(trainer: "Trainer", figures: dict[str, float], propensity: Any) -> None:
+    """Write the first stage's figures, and a histogram of the chances of the arms other than the control."""
     for logger in trainer.loggers:
-        figures = {
-            f"nuisance/{name}": value for name, value in (nuisances.losses | nuisances.overlap).items()
-        }
-        logger.log_metrics(figures, step=trainer.global_step)
-    log_histogram(trainer, "nuisance/propensity", nuisances.propensity[:, 1:])
+        logger.log_metrics(
+            {f"nuisance/{name}": value for name, value in figures.items()}, trainer.global_step
+        )
+    log_histogram(trainer, "nuisance/propensity", propensity[:, 1:])

@@ -1,18 +1,22 @@
-"""How a user's own module is called, trained and made to decide. It needs torch alone."""
+"""The defaults and the checks for training a user's own module."""
 
+import copy
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import batch_size_for
-from odrl_torch.training.devices import map_tensors
+from odrl_torch.policy.scaled import ScaledNet
 
 BUILT_IN_RATE = 0.04
 _RATE_SCALE = 0.4
@@ -20,36 +24,12 @@ _LARGEST_BATCH = 64  # of images or texts, which cost far more memory than rows 
 _FEWEST_STEPS, _EPOCHS = 400, 10
 
 
-def net_output(net: nn.Module, x: Any) -> Tensor:
-    """The net's one number a row, of shape (rows,).
+class AlreadyTrained(nn.Module):
+    """Marks a module whose weights have seen a study's outcomes, so that no fit may start from them."""
 
-    A dict is passed whole, unless its keys name the net's arguments, as with Hugging Face's models.
-    """
-    spread = isinstance(x, Mapping) and _names_arguments(type(net), tuple(x))
-    output = net(**x) if spread else net(x)
-    output = getattr(output, "logits", output)
-    rows = x.shape[0] if isinstance(x, Tensor) and x.ndim > 1 else None
-    if not isinstance(output, Tensor):
-        found = f"a {type(output).__name__}"
-    elif output.ndim == 0 and rows in (None, 1):  # a bare squeeze() of a single row
-        return output.reshape(1)
-    elif (
-        output.ndim == 0
-        or output.shape[1:] not in ((), (1,))
-        or (rows is not None and output.shape[0] != rows)
-    ):
-        found = f"shape {tuple(output.shape)}" + ("" if rows is None else f" for {rows} rows")
-    else:
-        return output.reshape(-1)
-    raise InputError(
-        f"A module must return one number a row, but {type(net).__name__} gave {found}. "
-        "End it with one linear output."
-    )
-
-
-def in_precision(x: Any, dtype: torch.dtype) -> Any:
-    """Floats in the net's own type, since NumPy's are doubles. Integers stay as they are."""
-    return map_tensors(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor, x)
+    def __init__(self, net: nn.Module) -> None:
+        super().__init__()
+        self.net = net
 
 
 def suited_rate(net: nn.Module) -> float:
@@ -75,6 +55,11 @@ def check_trainable(net: Any, name: str) -> None:
     """Refuse anything but a module with something to learn."""
     if not isinstance(net, nn.Module):
         raise InputError(f"{name} must be an instance of torch.nn.Module, but got {net!r}.")
+    if isinstance(net, AlreadyTrained):
+        raise InputError(
+            "This policy's module has already been trained on the study, so a fit that started from it would "
+            "be flattered. Pass a fresh one: ODRL(NetRule(net=module), nuisance=...)."
+        )
     if not any(parameter.requires_grad for parameter in net.parameters()):
         raise InputError(f"{name} has no trainable parameter. Unfreeze its last layer at least.")
 
@@ -88,7 +73,17 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def wake(net: nn.Module) -> nn.Module:
+def working_copy(net: nn.Module, x: Tensor | ModuleInputs, seed: int) -> nn.Module:
+    """A copy to train, on the CPU in float32. Two rows are tried on it, which also sizes any lazy layers."""
+    cpu = torch.device("cpu")
+    with torch.inference_mode(False), seeded(seed, cpu):
+        net = copy.deepcopy(net).to(cpu, torch.float32)
+        scaler = Standardize().fit_(x[:2]) if isinstance(x, Tensor) else Standardize()
+        ScaledNet(net, scaler).scores(x, np.arange(min(2, len(x))), 2)
+    return _wake(net)
+
+
+def _wake(net: nn.Module) -> nn.Module:
     """Make a net ready to train. Pretrained ones come wholly in eval mode; a mixture of modes is kept."""
     if not any(layer.training for layer in net.modules()):
         net.train()
@@ -104,29 +99,6 @@ def rest_frozen_norms(net: nn.Module) -> None:
         )
         if weights and not any(weight.requires_grad for weight in weights):
             layer.eval()
-
-
-def training_modes(net: nn.Module) -> list[bool]:
-    """Whether each layer is in training mode."""
-    return [layer.training for layer in net.modules()]
-
-
-def set_training_modes(net: nn.Module, modes: list[bool]) -> None:
-    """The inverse of ``training_modes``."""
-    for layer, mode in zip(net.modules(), modes, strict=False):
-        layer.training = mode
-
-
-@contextmanager
-def deciding(net: nn.Module) -> Iterator[None]:
-    """Turn off dropout, batch statistics and gradients for a while."""
-    modes = training_modes(net)
-    net.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        set_training_modes(net, modes)
 
 
 @contextmanager
@@ -171,11 +143,3 @@ def described(value: Any) -> str:
         return f"{value.__qualname__}{value.__code__.co_names}{constants}"
     plain = value is None or isinstance(value, int | float | str | type)
     return str(value) if plain else type(value).__name__
-
-
-@cache
-def _names_arguments(kind: type[nn.Module], keys: tuple[str, ...]) -> bool:
-    _, *arguments = inspect.signature(kind.forward).parameters.values()
-    names = {argument.name for argument in arguments}
-    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    return len(arguments) > 1 and arguments[0].name in keys and (takes_any or names >= set(keys))

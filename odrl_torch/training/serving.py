@@ -47,6 +47,8 @@ class ResumableDataModule(LightningDataModule):
 class Split(ResumableDataModule):
     """Rows to train a user's module on, and sets of rows that are held out from it."""
 
+    nuisances: Any = None  # for the log
+
     def __init__(
         self, rows: Rows, train: np.ndarray, held_out: list[np.ndarray], batch_size: int, seed: int
     ) -> None:

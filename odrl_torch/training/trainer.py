@@ -6,9 +6,9 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -18,8 +18,6 @@ from torch import distributed
 
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.training.features import resolve_device
-
-T = TypeVar("T")
 
 
 @contextmanager
@@ -89,10 +87,3 @@ def make_trainer(**options: Any) -> Trainer:
         return Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refused the trainer settings: {error}") from error
-
-
-def on_first_process(compute: Callable[[str], T], options: dict[str, Any]) -> T:
-    """Call ``compute(device)`` once, however many processes will run the script, and give all its result."""
-    from odrl_torch.training.launch import launch
-
-    return launch(lambda place: place.first(lambda: compute(str(place.device))), options)

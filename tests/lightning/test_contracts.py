@@ -100,6 +100,16 @@ def test_averaged_weights_keep_the_constraints(make_data, make_trainer, tmp_path
         assert result.held_out.tolist() == [0, 1, 2, 3]
 
 
+def test_a_users_net_and_a_users_loader_can_be_averaged(make_data, make_trainer):
+    x, z = everyday()
+    own_net, own_loader = ODRLModule(net=nn.Linear(10, 1)), ODRLModule(2, random_state=0)
+    make_trainer(max_steps=5, callbacks=[EMAWeightAveraging(decay=0.5)]).fit(own_net, make_data())
+    assert own_net.standardize.statistics[0].min() > 0.4  # the centres of uniform columns
+    loader = DataLoader(TensorDataset(x, z), 100)
+    make_trainer(max_steps=40, callbacks=[EMAWeightAveraging(decay=0.5)]).fit(own_loader, loader)
+    assert wrong(own_loader, x, z) < 0.05
+
+
 def test_each_phase_of_a_compiled_module_is_compiled_once(make_data, make_trainer):
     graphs = []
 

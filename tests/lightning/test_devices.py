@@ -9,12 +9,16 @@ from torch.overrides import TorchFunctionMode
 from odrl_torch import ODRL, ODRLModule
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
-from odrl_torch.errors import InputError
+from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance.nets import Job, train_stack
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.rules import NetRule
 from odrl_torch.training.batches import Batch, Batches, Rows
+from odrl_torch.training.devices import to_device
+from odrl_torch.training.features import resolve_device
+from odrl_torch.training.serving import ResumableDataModule
+from odrl_torch.training.trainer import trainer_options
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 STACK = {
@@ -155,3 +159,43 @@ def test_a_cuda_step_does_not_synchronise(make_data, make_trainer):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert next(iter(data.train_dataloader())).x.is_cuda
+
+
+def test_auto_passes_over_mps_which_can_still_be_asked_for(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert trainer_options(None, "auto")["accelerator"] == resolve_device("auto").type == "cpu"
+    assert resolve_device("mps").type == "mps"
+
+
+class Sent(TorchFunctionMode):
+    """Stands in for a device that is not here: records what is sent to it, and leaves that on the CPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.copies = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.Tensor.to and isinstance(args[-1], torch.device) and args[-1].type != "cpu":
+            self.copies.append((args[0].dtype, args[0].numel(), kwargs.get("non_blocking")))
+            return args[0]
+        return function(*args, **(kwargs or {}))
+
+
+def test_mps_is_sent_no_float64_and_no_unfinished_copy():
+    rows, mps = rows_of(), torch.device("mps")
+    with Sent() as sent:
+        with pytest.warns(DataWarning, match="Subtract a constant"):
+            Rows(rows.x.double(), rows.columns).to(mps)
+        to_device(Batch({"scan": rows.x.double()}, rows.columns[:, 0]), mps)
+    assert {(dtype, unfinished) for dtype, _, unfinished in sent.copies} == {(torch.float32, False)}
+
+
+@pytest.mark.parametrize(("free", "largest"), [(10**6, 640), (4000, 160)])
+def test_a_table_too_large_for_the_gpu_is_sent_a_batch_at_a_time(monkeypatch, free, largest):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 10**6))
+    cuda = torch.device("cuda")
+    with Sent() as sent:
+        for batch in Batches(rows_of().to(cuda), np.arange(64), 16, 0, None):
+            ResumableDataModule().transfer_batch_to_device(batch, cuda, 0)
+    assert max(size for _, size, _ in sent.copies) == largest

@@ -1,20 +1,27 @@
 """The training behind ``NetRule(net=module)``."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import nn
 
+from odrl_torch.data.design import Design
+from odrl_torch.errors import InputError
 from odrl_torch.module import ODRLModule
-from odrl_torch.training.batches import Batch, Rows
+from odrl_torch.policy.module import ModuleScorer
+from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.rules.sample import Sample
+from odrl_torch.training.batches import Batch, Rows, reading_batch_size
 from odrl_torch.training.best import KeepBest
+from odrl_torch.training.features import feature_tensor
 from odrl_torch.training.fitting import Progress, fit_module, run_name
-from odrl_torch.training.nets import suited_batch_size
-from odrl_torch.training.scoring import working_copy
+from odrl_torch.training.nets import check_optimizer, check_trainable, suited_batch_size, working_copy
 from odrl_torch.training.serving import Split
+from odrl_torch.training.trainer import trainer_options
+
+if TYPE_CHECKING:
+    from odrl_torch.rules.net.rule import NetRule
 
 _MOST_HELD_OUT = 5000  # they are read at every check, and more would not choose better
 
@@ -35,42 +42,56 @@ class _Rewind(KeepBest):
             self.restore(pl_module)
             self.records = []
 
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Each process has batch statistics of its own, and all must end with one policy."""
+        if trainer.world_size > 1:
+            firsts = trainer.strategy.broadcast([buffer.cpu() for buffer in pl_module.buffers()])
+            for buffer, first in zip(pl_module.buffers(), firsts, strict=True):
+                buffer.copy_(first)
+
     @staticmethod
     def _warmup_loss(module: ODRLModule, batch: Batch) -> Any:
         return module.batch_loss(batch, module.warmup_steps > 0)
 
 
-def train_own_net(
-    net: nn.Module,
-    rows: Rows,
-    held_out: np.ndarray,
-    settings: Mapping[str, Any],
-    batch_size: int | None,
-    seed: int,
-    options: Mapping[str, Any],
-    run: Any,
-) -> ODRLModule:
-    """A trained copy of ``net``, stopped early on the rows of the mask ``held_out``.
+def check_own_settings(rule: "NetRule") -> None:
+    """Refuse what would be ignored, or could not be trained."""
+    check_trainable(rule.net, "net")
+    check_optimizer(rule.optimizer)
+    defaults = type(rule)()
+    for name in ("hidden", "penalty", "keep", "ramps"):
+        if not np.array_equal(getattr(rule, name), getattr(defaults, name)):
+            raise InputError(
+                f"{name}= shapes the built-in net, and does not apply to your own. To prune that, give "
+                "trainer={'callbacks': [...]} some of odrl_torch.callbacks."
+            )
 
-    Args:
-        net: The user's module.
-        rows: The inputs and gains.
-        held_out: Whether each row is kept for early stopping.
-        settings: For ``ODRLModule``.
-        batch_size: Rows in a batch, or None to choose.
-        seed: Seeds the batches and dropout.
-        options: For the Trainer.
-        run: Where the fit runs.
-    """
-    train, judged = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+
+def train_own_net(rule: "NetRule", sample: Sample, seed: int) -> ModuleScorer:
+    """A trained copy of the rule's ``net``, stopped early on one of ``n_folds`` folds."""
+    sample, run = sample.weighted_rows(), sample.run
+    table = sample.features.table
+    design = None if table is None else Design.fit(table)
+    x: Any = sample.features if design is None else feature_tensor(design, sample.covariates)
+    folds = sample.folds(rule.n_folds, seed)
+    rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, folds)
+    train, judged = np.flatnonzero(folds > 0), np.flatnonzero(folds == 0)
     judged = judged[:: 1 + len(judged) // _MOST_HELD_OUT]
-    data = Split(rows, train, [judged], batch_size or suited_batch_size(len(train)), seed)
-    module = ODRLModule(net=working_copy(net, rows.x, seed), **settings)
+    data = Split(rows, train, [judged], rule.batch_size or suited_batch_size(len(train)), seed)
+    data.nuisances = run.nuisances
+
+    settings = {"loss": rule.loss, "learning_rate": rule.learning_rate, "optimizer": rule.optimizer}
+    module = ODRLModule(net=working_copy(rule.net, x, seed), **settings)
     own: list[Callback] = [_Rewind(), Progress("Learning the rule")] if run.verbose else [_Rewind()]
-    folder = None
+    options, folder = trainer_options(rule.trainer, run.accelerator), None
     if run.workdir is not None:
-        folder = run.workdir / "resume" / f"module-{run_name(net, data, options, dict(settings))}"
-        logger = TensorBoardLogger(run.workdir, "tensorboard", run.name, default_hp_metric=False)
-        options = {"logger": logger, **options}
-    fit_module(module, data, options, own, folder)
-    return module.cpu().eval()
+        folder = run.workdir / "resume" / f"module-{run_name(rule.net, data, options, settings)}"
+        options.setdefault(
+            "logger", TensorBoardLogger(run.workdir, "tensorboard", run.name, default_hp_metric=False)
+        )
+    trainer = fit_module(module, data, options, own, folder)
+    if trainer.world_size == 1:
+        module.to(trainer.strategy.root_device)
+    module.zero_grad()
+    model = ScaledNet(module.net, module.standardize).eval()
+    return ModuleScorer(sample.features.schema, model, design, reading_batch_size(rows, data.batch_size))

@@ -1,0 +1,120 @@
+"""A fitted rule that is a user's own torch module. Its file holds the weights, and the user the code."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.design import Design
+from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.nn.scaling import Standardize
+from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.policy.scorer import Scorer, State
+
+# The module that was offered for the model being read, and those restored from it so far.
+_LOADING: ContextVar[tuple[nn.Module, list[nn.Module]] | None] = ContextVar("loading", default=None)
+
+
+@dataclass(eq=False)
+class ModuleScorer(Scorer):
+    """A module's output, clipped to [-1, 1].
+
+    Attributes:
+        model: The trained module, behind the scaling of a table.
+        design: Expands a table into the module's inputs; None for inputs that are not a table.
+        batch_size: Rows to score at once.
+    """
+
+    name = "module"
+
+    model: ScaledNet
+    design: Design | None
+    batch_size: int
+
+    def ranking(self, covariates: Any) -> np.ndarray:
+        if self.design is None:
+            return self.model.scores(covariates, np.arange(len(covariates)), self.batch_size)
+        scores = np.empty(len(covariates))
+        for rows in row_blocks(len(covariates), len(self.design.names)):
+            x = torch.tensor(np.ascontiguousarray(self.design.transform(covariates.take(rows))))
+            scores[rows] = self.model.scores(x, np.arange(len(x)), self.batch_size)
+        return scores
+
+    def scores(self, covariates: Any) -> np.ndarray:
+        return self.ranking(covariates).clip(-1, 1)
+
+    @property
+    def columns_used(self) -> list[int]:
+        return list(range(len(self.schema.columns)))
+
+    def describe(self, labels: Sequence[str]) -> str:
+        (control, treated), net = labels, self.model.net
+        reads = self.schema if self.design is None else f"all {len(self.schema.columns)} covariates"
+        return (
+            f"Your own module, {type(net).__name__}: {treated} where its output is 0 or more, otherwise "
+            f"{control}.\nIt reads {reads}, and has {sum(p.numel() for p in net.parameters()):,} parameters."
+        )
+
+    def state(self) -> State:
+        weights = self.model.state_dict()
+        if odd := [name for name, value in weights.items() if not isinstance(value, Tensor)]:
+            raise InputError(f"Only a module's tensors can be saved without pickle, but {odd[0]} is not one.")
+        return {
+            "class": type(self.model.net).__name__,
+            "layers": _layers(self.model.net),
+            "design": None if self.design is None else self.design.to_dict(),
+            "batch_size": self.batch_size,
+            "tensors": {name: _as_array(value) for name, value in weights.items()},
+        }
+
+    @classmethod
+    def from_state(cls, state: State, schema: Any, settings: dict[str, Any]) -> Self:
+        if (loading := _LOADING.get()) is None:
+            raise ModelFileError(
+                f"This policy is a {state['class']}, and its folder holds the weights but no code. Build "
+                "that module in Python, and pass it: ODRL.load(path, net=module)."
+            )
+        template, restored = loading
+        model = ScaledNet(copy.deepcopy(template), Standardize())
+        try:
+            model.load_state_dict({name: torch.tensor(value) for name, value in state["tensors"].items()})
+        except RuntimeError as error:
+            raise InputError(f"net must be built as the saved {state['class']} was. {error}") from error
+        if (found := _layers(template)) != state["layers"]:  # such as another activation
+            raise InputError(f"net must be built of the saved layers, {state['layers']}, but has {found}.")
+        restored.append(model)
+        design = None if state["design"] is None else Design.from_dict(state["design"])
+        return cls(schema, model.eval(), design, state["batch_size"], settings=settings)
+
+
+@contextmanager
+def restoring_into(net: Any) -> Iterator[None]:
+    """While a model is read, give each of its modules a copy of ``net`` to hold its weights."""
+    if not isinstance(net, nn.Module):
+        raise InputError(f"net must be an instance of torch.nn.Module, but got {net!r}.")
+    restored: list[nn.Module] = []
+    token = _LOADING.set((net, restored))
+    try:
+        yield
+    finally:
+        _LOADING.reset(token)
+    if not restored:
+        raise InputError("This policy's rule is not a module of yours. Leave out net=.")
+
+
+def _layers(net: nn.Module) -> list[str]:
+    """The kinds of torch's own layers that have no weights, of which a state dict says nothing."""
+    plain = (layer for layer in net.modules() if type(layer).__module__.startswith("torch.nn.modules."))
+    kinds = {type(layer).__name__ for layer in plain if not layer.state_dict()}
+    return sorted(kind for kind in kinds if "Dropout" not in kind and kind != "Identity")
+
+
+def _as_array(value: Tensor) -> np.ndarray:
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True).copy()
