@@ -16,6 +16,7 @@ from odrl_torch.errors import DataWarning, InputError, warn
 UNSEEN = -1  # the code of a level that the fit did not see
 
 _SENTENCE_WORDS = 3
+_PLAIN_NUMBERS, _PLAIN_LABELS = (float, int, bool), (str, int, bool)
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,12 @@ class Column:
 
     def plain_code(self, value: Any) -> float | None:
         """One cell as ``conform`` would give it, or None where that may take more thought or a warning."""
-        if value is None or (type(value) is float and math.isnan(value)):
+        kind = type(value)
+        if self.levels is None and kind in _PLAIN_NUMBERS and -1e308 < value < 1e308:
+            return value
+        if value is None or (kind is float and math.isnan(value)):
             return math.nan if self.has_gaps else None
-        if self.levels is not None:
-            return self._codes.get(str(value)) if type(value) in (str, int, bool) else None
-        return value if type(value) in (float, int, bool) and abs(value) < 1e308 else None
+        return self._codes.get(str(value)) if kind in _PLAIN_LABELS else None
 
     @cached_property
     def _codes(self) -> dict[str, int]:

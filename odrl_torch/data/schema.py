@@ -220,11 +220,10 @@ def _read_few_rows(table: Any, schema: Schema, needed: Sequence[int] | None) -> 
     """A frame of a few rows, as when one subject is scored. None unless all its cells are plain."""
     if not (isinstance(table, pd.DataFrame) and schema.named and 0 < len(table) <= _FEW_ROWS):
         return None
-    wanted = range(len(schema.columns)) if needed is None else needed
-    columns = [schema.columns[j] for j in wanted]
-    places = _places(tuple(column.name for column in columns), tuple(table.columns.tolist()))
+    columns = schema.columns if needed is None else [schema.columns[j] for j in needed]
+    places = _places(tuple([column.name for column in columns]), tuple(table.columns.tolist()))
     cells = table.to_numpy()
-    if cells.dtype not in (object, np.float64, np.int64):
+    if cells.dtype.kind not in "Ofi":
         return None
     codes = [
         [column.plain_code(row[i]) for column, i in zip(columns, places, strict=True)]
@@ -232,8 +231,8 @@ def _read_few_rows(table: Any, schema: Schema, needed: Sequence[int] | None) -> 
     ]
     if any(None in row for row in codes):
         return None
-    values = np.zeros((len(codes), len(schema.columns)))
-    values[:, wanted] = codes
+    values = np.zeros((len(codes), len(schema.columns)), np.float32 if cells.dtype == np.float32 else float)
+    values[:, slice(None) if needed is None else list(needed)] = codes
     return Covariates(values, schema)
 
 

@@ -1,5 +1,6 @@
 """The files of Stata, SPSS and SAS, whose numbers can stand for labels."""
 
+import mmap
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from odrl_torch.errors import DataWarning, InputError, import_extra, warn
 from odrl_torch.tables.source import Source, header_names, numbered, reading
 
 _READERS = {"sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
+_RECORD_BYTES, _MEMBER = 80, b"HEADER RECORD*******MEMB"
 _STEPS_A_READ = 8  # ReadStat walks from the top of the file at each read, so reads are long
 
 
@@ -54,10 +56,8 @@ class ReadStat(Source):
     def __init__(self, path: Path, kind: str, encoding: str | None, missing: Sequence[str]) -> None:
         self.path, self._kind, self._encoding = path, kind, encoding
         self._library = import_extra("pyreadstat", _READERS[kind].lower(), f"Reading {path}")
-        if (
-            kind == "xport" and path.stat().st_size % 80
-        ):  # it has no count of rows, only a fixed record length
-            raise InputError(f"{path} is truncated: it ends within a record.")
+        if kind == "xport":
+            _check_transport(path)
         about = self._read(path, kind, metadataonly=True)[1]
         self._fields, self.names = about.column_names, header_names(about.column_names)
         self.n_rows, labels = about.number_rows, about.variable_value_labels
@@ -115,6 +115,15 @@ class ReadStat(Source):
     def _read(self, path: Path, kind: str, **options: Any) -> tuple[pd.DataFrame, Any]:
         with reading(path, f"a file of {_READERS[self._kind]}"):
             return getattr(self._library, f"read_{kind}")(str(path), encoding=self._encoding, **options)
+
+
+def _check_transport(path: Path) -> None:
+    """A transport file does not count its rows, so a cut or a second table would pass for data."""
+    if path.stat().st_size % _RECORD_BYTES:
+        raise InputError(f"{path} is truncated: it ends within a record.")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if data.find(_MEMBER) != data.rfind(_MEMBER):
+            raise InputError(f"{path} holds several tables. Export the one you need to a file of its own.")
 
 
 def _format_name(name: str | None) -> str:

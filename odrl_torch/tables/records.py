@@ -115,10 +115,14 @@ def _files_in(folder: Path) -> list[Path]:
     """In the order that pandas and Spark read them, and likewise without _SUCCESS or hidden files."""
     found = (file for file in sorted(folder.rglob("*")) if file.is_file())
     files = [f for f in found if not any(part[0] in "._" for part in f.relative_to(folder).parts)]
+    for file in files:
+        with file.open("rb") as stream:
+            if stream.read(4) != b"PAR1":
+                raise InputError(
+                    f"{folder} is a folder, which must hold only Parquet files, but {file} is not one."
+                )
     if not files:
-        raise InputError(
-            f"{folder} is a folder without Parquet files. Name a file, or a folder of Parquet files."
-        )
+        raise InputError(f"{folder} is an empty folder. Name a file, or a folder of Parquet files.")
     return files
 
 

@@ -374,6 +374,12 @@ def test_sas_gives_the_labels_of_the_catalog_beside_it(tmp_path):
         read(path, path.read_bytes()[:-4000])
 
 
+def test_a_transport_file_with_two_tables_is_refused(path):
+    WRITERS["sas transport"](path)
+    with pytest.raises(InputError, match="several tables"):
+        read(path, path.read_bytes() + path.read_bytes()[240:])
+
+
 def test_a_key_that_first_appears_late_is_a_column(path):
     records = [{"age": 1}] * 200 + [{"age": 2, "zip": "007"}]
     assert read(path, "\n".join(map(json.dumps, records)), ["age", "zip"]).loc[201].tolist() == [2, "007"]
@@ -383,6 +389,9 @@ def test_a_parquet_folder_is_one_table_with_its_partitions_as_columns(path):
     FRAME.to_parquet(path, partition_cols=["town"])
     (path / "_SUCCESS").touch()
     assert_clean(read(path).iloc[::-1])
+    (path / "late.parquet").write_text(CLEAN)
+    with pytest.raises(InputError, match=r"must hold only Parquet files.*late.parquet is not"):
+        read(path)
     FRAME[["age"]].to_parquet(path / "late.parquet")
     with pytest.raises(InputError, match=r"late.parquet has no column 'income'"):
         read(path)
