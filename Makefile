@@ -28,4 +28,4 @@ test: lint
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 docs: install
-	$(BIN)/python docs/build_reference.py site
+	$(BIN)/mkdocs build --strict
