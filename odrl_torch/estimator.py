@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.coding import Coding
@@ -16,6 +17,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.export import export_policy
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
 from odrl_torch.pipeline.fitting import Fit, Recipe, fit_policy
@@ -27,8 +29,9 @@ from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
 
-_PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost"), True)
-_READING = ("control", "higher_is_better", "good_outcome", "tailor")  # the settings that shape the problem
+_PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
+# The settings that say what problem the columns pose.
+_READING = ("control", "higher_is_better", "good_outcome", "tailor", "horizon", "target", "missing_outcome")
 
 
 class ODRL(BaseEstimator):
@@ -52,6 +55,10 @@ class ODRL(BaseEstimator):
         objective: "odrl"; "doubly_robust", which counts everyone alike but divides by the propensity; or for
             comparison and with two arms only, "inverse_weighting", "residual_weighting" or "retargeting".
         tailor: The covariates that the rule may read, by name or by position. The nuisances adjust for all.
+        horizon: For a censored time, the time up to which survival counts.
+        target: "restricted_mean" for the mean time survived up to the horizon, or "survival" for the chance
+            of surviving past it.
+        missing_outcome: "error"; "model" to correct for them, given covariates and arm; or "drop".
         sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
 
     Attributes:
@@ -88,6 +95,9 @@ class ODRL(BaseEstimator):
         accelerator: str = "auto",
         objective: str = "odrl",
         tailor: Any = None,
+        horizon: float | None = None,
+        target: str = "restricted_mean",
+        missing_outcome: str = "error",
         sketch: bool = True,
     ) -> None:
         self.rule = rule
@@ -102,6 +112,9 @@ class ODRL(BaseEstimator):
         self.accelerator = accelerator
         self.objective = objective
         self.tailor = tailor
+        self.horizon = horizon
+        self.target = target
+        self.missing_outcome = missing_outcome
         self.sketch = sketch
 
     def fit(
@@ -114,23 +127,25 @@ class ODRL(BaseEstimator):
         sample_weight: Any = None,
         groups: Any = None,
         cost: Any = None,
+        event: Any = None,
         workdir: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Learn the rule. Rows are matched by position; pandas indexes that differ are an error.
 
         Args:
-            X: Covariates: an array, a tensor or a data frame, with text columns and gaps allowed.
+            X: Covariates: an array, a tensor or a data frame, with labels and missing values allowed.
             y: Outcomes.
             treatment: Each row's arm, under any labels.
             propensity: Known probabilities of the arm that is not the control, or of each arm by label.
             sample_weight: Non-negative weights. Their scale does not matter.
             groups: Cluster labels. No fold of either stage splits a cluster.
             cost: The cost of treating, in the outcome's units: a number, a column, or a dict by label.
+            event: Where ``y`` is a censored time, 1 for a row whose event was seen and 0 for a censored one.
             workdir: A folder for the TensorBoard log. Its subfolder ``resume`` lets the same call continue
                 after an interruption; it holds per-row predictions, so delete it afterwards.
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        problem = self.read_problem(X, y, treatment=treatment, **columns)
+        problem = self.read_problem(X, y, treatment=treatment, event=event, **columns)
         warn_about_study(problem.study)
         return self.holding(fit_policy(problem, self.recipe(), None if workdir is None else Path(workdir)))
 
@@ -160,12 +175,20 @@ class ODRL(BaseEstimator):
         return policy.coding.decode(arms)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Each row's score: 0 or more recommends ``labels_[1]``. It is not an effect size.
+        """Each row's score: 0 or more recommends ``labels_[1]``. For its size, see ``effect``.
 
         With three or more arms there is a column for each of ``labels_``, and the highest is recommended.
         """
         policy = self._fitted()
         return policy.scores(policy.read(X))
+
+    def effect(self, X: Any) -> np.ndarray:
+        """Each row's estimated effect against the control, in y's own units and sign, before any cost.
+
+        The shape is (n,), or with three or more arms (n, arms - 1), in the order of ``labels_[1:]``.
+        """
+        policy = self._fitted()
+        return policy.effect(policy.read(X, policy.effect_columns))
 
     def evaluate(
         self,
@@ -177,10 +200,12 @@ class ODRL(BaseEstimator):
         sample_weight: Any = None,
         groups: Any = None,
         cost: Any = None,
+        event: Any = None,
         compare: Mapping[str, Any] | None = None,
         clip: float | None = None,
         nuisance: Any = None,
         adjust: Any = None,
+        missing_outcome: str | None = None,
         random_state: int | None = None,
     ) -> Evaluation:
         """The rule's doubly robust value on held-out rows, with intervals, contrasts and diagnostics.
@@ -193,12 +218,15 @@ class ODRL(BaseEstimator):
             nuisance: The models to cross-fit on these rows, in place of this policy's.
             adjust: Further columns of ``X`` to adjust for, beside all those of the fit. They must have been
                 measured before treatment. Other columns are never used, and draw a warning.
+            missing_outcome: What to do about missing outcomes in these rows, in place of what the fit did.
             random_state: Seeds the nuisances and the diagnostics. None takes the seed of the fit.
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        columns["treatment"] = treatment
-        recipe = self._evaluation_recipe(nuisance, random_state)
-        return evaluate_policy(self.policy_, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
+        columns |= {"treatment": treatment, "event": event}
+        policy, recipe = self._fitted(), self._evaluation_recipe(nuisance, random_state)
+        if missing_outcome is not None:
+            policy = replace(policy, question=policy.question | {"missing_outcome": missing_outcome})
+        return evaluate_policy(policy, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
 
     def score(
         self,
@@ -210,6 +238,7 @@ class ODRL(BaseEstimator):
         sample_weight: Any = None,
         groups: Any = None,
         cost: Any = None,
+        event: Any = None,
     ) -> float:
         """The overlap-weighted gain over giving everyone the control, for choosing between policies."""
         if treatment is None:
@@ -218,7 +247,8 @@ class ODRL(BaseEstimator):
                 "sklearn.set_config(enable_metadata_routing=True); without that, do not trust its choice."
             )
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        return score_policy(self._fitted(), self.recipe(), X, y, {"treatment": treatment, **columns})
+        columns |= {"treatment": treatment, "event": event}
+        return score_policy(self._fitted(), self.recipe(), X, y, columns)
 
     def describe(self) -> str:
         """A short account of the data, the rule and the first stage, in plain words."""
@@ -237,15 +267,29 @@ class ODRL(BaseEstimator):
                 "decides without them. To evaluate it with them after loading, pass them as nuisance=.",
                 ValidityWarning,
             )
-        settings = self.get_params(deep=False)
-        if self.tailor is not None:
-            settings["tailor"] = np.atleast_1d(np.asarray(self.tailor, object)).tolist()
-        save_policy(path, policy, dump_setting(settings), overwrite=overwrite)
+        save_policy(path, policy, dump_setting(self.get_params(deep=False)), overwrite=overwrite)
+
+    def export(self, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False) -> None:
+        """Write the rule as one ONNX file, from raw columns to ``score`` and ``arm``.
+
+        The file is run before it is written, and refused if it decides differently from this policy.
+
+        Args:
+            path: The file.
+            X: Rows to check it on, beside those that are made up for the purpose.
+            overwrite: Whether to replace an existing file.
+        """
+        export_policy(self._fitted(), path, X, overwrite=overwrite)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder."""
-        policy, settings = load_policy(path)
+    def load(cls, path: str | os.PathLike[str], *, text_model: Any = None) -> Self:
+        """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder.
+
+        Args:
+            path: The folder.
+            text_model: Another copy of the fit's text encoder, if that has moved.
+        """
+        policy, settings = load_policy(path, text_model)
         with reading(path):
             # The device that trained the model may not be on this machine.
             estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})
@@ -284,6 +328,11 @@ class ODRL(BaseEstimator):
         if not self.schema_.named:
             raise AttributeError("The covariates had no names.")
         return np.array(self.schema_.inputs(), dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     # These three make it a ``Procedure``, for the library's other parts.
 

@@ -15,14 +15,16 @@ _PURPOSES = {
     "fit": "Learn a treatment rule from a table.",
     "predict": "Apply a fitted rule to new rows.",
     "evaluate": "Estimate a fitted rule's value on held-out rows.",
+    "export": "Write a fitted rule as one ONNX file.",
 }
 _EXAMPLES = {
     "fit": "A rule's own settings are given as --rule.depth 3, and Lightning's as --trainer.accelerator gpu. "
     "Example: odrl fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --out runs/trial",
     "predict": "Example: odrl predict runs/trial new.csv --keep id --out decisions.csv",
     "evaluate": "Example: odrl evaluate runs/trial holdout.csv",
+    "export": "Example: odrl export runs/trial rule.onnx",
 }
-_TABLE = "a table: CSV, TSV or other text (perhaps gzipped), Parquet, xlsx or Stata"
+_TABLE = "CSV or other text, Excel, Parquet (a file or a folder), Feather, JSON Lines, Stata, SPSS or SAS"
 # Giving one of these as a flag also sets aside its rivals in the config.
 _RIVALS = {"data": ("dataset", "rows"), "dataset": ("data",), "drop": ("features",), "features": ("drop",)}
 _ADDED_TO = ("drop", "categorical", "missing")  # replacing these would silently change how a file is read
@@ -87,7 +89,8 @@ def _parser(command: str) -> ArgumentParser:
     )
     if command != "fit":
         parser.add_argument("run", metavar="RUN", help="a run folder or a saved model")
-    parser.add_argument("data", metavar="FILE", nargs="?" if command == "fit" else None, help=_TABLE)
+    file = "the file to write" if command == "export" else _TABLE
+    parser.add_argument("data", metavar="FILE", nargs="?" if command == "fit" else None, help=file)
     for title, options in COMMANDS[command].items():
         group = parser.add_argument_group(title)
         for name, option in options.items():

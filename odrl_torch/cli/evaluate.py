@@ -9,19 +9,17 @@ from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import RunFolder, write_text
-from odrl_torch.errors import ValidityWarning, warn
 from odrl_torch.persistence.atomic import check_writable
 
-_INHERITED = ("arms", "propensity", "sample_weight", "groups", "cost")
+_INHERITED = ("arms", "propensity", "sample_weight", "groups", "cost", "event")
 
 
 def run(settings: Settings) -> None:
     """Evaluate a saved model on a file, and write the report."""
     from odrl_torch.estimator import ODRL
-    from odrl_torch.report.wording import unused_columns
 
     folder = RunFolder(settings["run"])
-    policy, fitted = ODRL.load(folder.model()), folder.settings()
+    policy, fitted = ODRL.load(folder.model(), text_model=settings["text_model"]), folder.settings()
     page = _page(settings, folder)
     for path in (page, page.with_suffix(".json")):
         check_writable(path, settings["overwrite"])
@@ -33,13 +31,8 @@ def run(settings: Settings) -> None:
     inputs = read_inputs(settings | inherited, policy.schema_, fitted)
     for remark in inputs.remarks:
         note(remark)
-    if inputs.unused:
-        warn(unused_columns(inputs.unused), ValidityWarning, remedies=("drop",))
-    options = {
-        "adjust": settings["adjust"] or None,
-        "clip": settings["clip"],
-        "random_state": settings["seed"],
-    }
+    options = {name: settings[name] or None for name in ("adjust", "missing_outcome")}
+    options |= {"clip": settings["clip"], "random_state": settings["seed"]}
     publish_report(policy.evaluate(inputs.X, inputs.y, **inputs.keywords, **options), page)
 
 

@@ -27,9 +27,14 @@ if TYPE_CHECKING:
 
 _SIMULATED_ROWS = 1000
 _HOLDOUT_ROWS = 5000
+_AS_IN_PYTHON = (
+    *("nuisance", "objective", "n_folds", "control", "good_outcome", "budget", "tailor"),
+    *("horizon", "target", "missing_outcome"),
+)
 _FILE_ONLY = (
     *("treatment", "outcome", "arms", "propensity", "sample_weight", "groups", "cost", "good_outcome"),
-    *("lower_is_better", "control", "drop", "features", "categorical"),
+    *("event", "horizon", "target", "missing_outcome"),
+    *("lower_is_better", "control", "drop", "features", "categorical", "text", "text_model"),
     *("missing", "decimal", "delimiter", "encoding", "sheet"),
 )
 
@@ -137,13 +142,9 @@ def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
         higher_is_better=not settings["lower_is_better"],
         random_state=settings["seed"],
         verbose=verbose,
-        tailor=settings["tailor"] or None,
         sketch=not settings["no_sketch"],
         accelerator=trainer.get("accelerator", "auto"),
-        **{
-            key: settings[key]
-            for key in ("nuisance", "objective", "n_folds", "control", "good_outcome", "budget")
-        },
+        **{name: settings[name] for name in _AS_IN_PYTHON if settings[name] not in (None, [])},
     )
 
 

@@ -4,21 +4,23 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.cli.config import Settings
+from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
-from odrl_torch.data.schema import Schema
+from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
-from odrl_torch.errors import InputError
-from odrl_torch.tables.table import ReadOptions, TableFile
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.tables.stream import is_large, stream_covariates
+from odrl_torch.tables.table import TableFile
 
-_ROLES = ("treatment", "outcome", "sample_weight", "groups")
+_ROLES = ("treatment", "outcome", "event", "sample_weight", "groups")
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
@@ -26,27 +28,19 @@ _UNNAMED = re.compile(r"Unnamed: \d+")
 class Inputs:
     """A study's columns, the file's decimal mark, and remarks on what was left out."""
 
-    X: pd.DataFrame
+    X: pd.DataFrame | Covariates
     y: pd.Series
     keywords: dict[str, Any]
     decimal: str | None
     remarks: list[str]
-    unused: tuple[str, ...] = ()  # in an evaluation, columns that nobody has accounted for
 
 
-def open_table(settings: Settings, expected: Sequence[str], fitted: Settings | None = None) -> TableFile:
-    """The file in ``settings``. Spellings of missing that the ``fitted`` run was given still hold."""
-    fitted = fitted or {}
-    missing = [*fitted.get("missing", ()), *(settings["missing"] or ())]
-    given = {name: settings[name] for name in ("encoding", "delimiter", "decimal", "sheet")}
-    options = ReadOptions(**given, missing=missing, fitted_decimal=fitted.get("decimal"))
-    return TableFile(settings["data"], expected, options)
+class _Chosen(NamedTuple):
+    """The file's names for the covariates, and for those among them that hold labels and free text."""
 
-
-def label_columns(schema: Schema, table: TableFile, inputs: Sequence[str]) -> list[str]:
-    """The file's names for those of the schema's ``inputs`` that are not numbers."""
-    numbers = {column.name for column in schema.columns if column.levels is None}
-    return table.find([name for name in inputs if name not in numbers])
+    names: list[str]
+    labels: list[str]
+    texts: list[str]
 
 
 def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settings | None = None) -> Inputs:
@@ -61,19 +55,15 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     by_arm = {name: table.find(columns) for name, columns in by_arm.items()}
     remarks: list[str] = []
     if schema:
-        known = table.find(schema.inputs())
-        further = [name for name in table.find(settings["adjust"] or ()) if name not in known]
-        _refuse_roles(further, roles, "--adjust")
-        features, labels = [*known, *further], label_columns(schema, table, schema.inputs())
+        chosen = _fitted_covariates(table, settings, roles, schema)
     else:
-        features = _features(table, settings, roles, by_arm["propensity"], remarks)
-        labels = table.find(settings["categorical"] or ())
-        if strays := set(labels) - {*features, roles["treatment"]}:
-            raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
-    codes = [roles[role] for role in ("treatment", "groups") if role in roles and roles[role] not in features]
-    columns = [*features, *roles.values(), *by_arm["propensity"], *by_arm["cost"]]
-    frame = table.read(columns, text={*labels, *codes})
-    frame = frame.astype(dict.fromkeys(labels, "category"))
+        chosen = _new_covariates(table, settings, roles, by_arm["propensity"], remarks)
+    streamed = is_large(table, chosen.names) and not chosen.texts
+    others = [*roles.values(), *by_arm["propensity"], *by_arm["cost"]]
+    held = others if streamed else [*chosen.names, *others]
+    codes = {roles[role] for role in ("treatment", "groups") if role in roles} - set(chosen.names)
+    frame = table.read(held, text={*chosen.labels, *chosen.texts, *codes}, scales=[roles["outcome"]])
+    frame, kept = frame.astype({name: "category" for name in chosen.labels if name in held}), None
     for role in ("treatment", "outcome") if settings.get("good_outcome") else ("treatment",):
         frame[roles[role]] = _as_labels(frame[roles[role]])
     if settings["arms"]:
@@ -84,11 +74,52 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
         frame = frame[kept]
     keywords = {role: frame[name] for role, name in roles.items() if role != "outcome"}
     keywords |= {name: _values(settings[name], table, frame) for name in by_arm if settings[name]}
-    X, unused = frame[features], list[str]()
-    if schema:
-        X = X.set_axis([*schema.inputs(), *further], axis=1)
-        unused = _unused(table, [*columns, *(settings["drop"] or ()), *(fitted or {}).get("drop", ())])
-    return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks, tuple(unused))
+    dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
+    unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
+    if streamed:
+        X = _streamed(table, chosen, schema, kept, unused)
+        return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
+    names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names
+    # Evaluation never reads the unused columns, but is shown their names, so that it can warn of them.
+    blank = pd.DataFrame(False, frame.index, unused)
+    covariates = pd.concat([frame[chosen.names].set_axis(names, axis=1), blank], axis=1)
+    return Inputs(covariates, frame[roles["outcome"]], keywords, table.decimal, remarks)
+
+
+def _fitted_covariates(
+    table: TableFile, settings: Settings, roles: dict[str, str], schema: Schema
+) -> _Chosen:
+    known = table.find(schema.inputs())
+    further = [name for name in table.find(settings["adjust"] or ()) if name not in known]
+    _refuse_roles(further, roles, "--adjust")
+    texts = table.find([name for name in schema.inputs() if name not in schema.names])
+    labels = [name for name in label_columns(schema, table, schema.inputs()) if name not in texts]
+    return _Chosen([*known, *further], labels, texts)
+
+
+def _new_covariates(
+    table: TableFile, settings: Settings, roles: dict[str, str], propensities: list[str], remarks: list[str]
+) -> _Chosen:
+    texts, labels = table.find(settings["text"] or ()), table.find(settings["categorical"] or ())
+    _refuse_roles(texts, roles, "--text")
+    names = list(dict.fromkeys([*_features(table, settings, roles, propensities, remarks), *texts]))
+    if strays := set(labels) - {*names, roles["treatment"]}:
+        raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
+    return _Chosen(names, labels, texts)
+
+
+def _streamed(
+    table: TableFile, chosen: _Chosen, schema: Schema | None, kept: np.ndarray | None, unused: list[str]
+) -> Covariates:
+    """Covariates in a scratch file, for a table that is too large to hold."""
+    if unused:
+        from odrl_torch.report.wording import (
+            unused_columns,  # loads torch, so only once the file is known good
+        )
+
+        warn(unused_columns(unused), ValidityWarning, remedies=("drop",))
+    fitted = schema.columns if schema else ()
+    return stream_covariates(table, chosen.names, labels=chosen.labels, fitted=fitted, kept=kept)
 
 
 def _unused(table: TableFile, accounted: Sequence[str]) -> list[str]:
@@ -97,8 +128,8 @@ def _unused(table: TableFile, accounted: Sequence[str]) -> list[str]:
 
 
 def _refuse_roles(covariates: Sequence[str], roles: dict[str, str], option: str) -> None:
-    for role in ("treatment", "outcome"):
-        if roles[role] in covariates:
+    for role in ("treatment", "outcome", "event"):
+        if roles.get(role) in covariates:
             raise InputError(f"{roles[role]!r} is the {flag(role)}, so it cannot be among the {option}.")
 
 
@@ -124,10 +155,10 @@ def _features(
 
 
 def _as_labels(cells: pd.Series) -> pd.Series:
-    """Labels as integers or floats if all are numbers. Among doses, "None" is an arm and not a gap."""
+    """Labels as integers or floats if all are numbers. Among doses, "None" is an arm and not missing."""
     codes, values = cell.distinct(f"Column {cells.name!r}", cells)
     numbers = np.array([cell.as_number(value) for value in values], float)
-    switches = any(cell.as_text(value).isalpha() for value in values)
+    switches = any(cell.as_text(value).isalpha() for value in values) or cell.are_codes(pd.Series(values))
     if cells.dtype == "category" or switches or (codes < 0).any() or not np.isfinite(numbers).all():
         return cells
     whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53

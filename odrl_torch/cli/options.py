@@ -21,6 +21,8 @@ Group = dict[str, Option]
 _STUDY: Group = {
     "treatment": Option(str, "COLUMN", "the arm that each row received"),
     "outcome": Option(str, "COLUMN", "the outcome: numbers, or two labels"),
+    "event": Option(str, "COLUMN", "for a censored time: 1 where the event was seen, 0 where censored"),
+    "missing_outcome": Option(str, "HOW", "error (the default), model (correct for them) or drop"),
     "arms": Option(list, "LABELS", "keep only the rows in these arms"),
     "propensity": Option(
         dict, "P", "known probability of the non-control arm: a number, a column, or ARM=P,ARM=P,..."
@@ -34,6 +36,8 @@ _STUDY: Group = {
 _GOAL: Group = {
     "good_outcome": Option(str, "LABEL", "the better of an outcome's two labels"),
     "lower_is_better": Option(bool, None, "a lower numeric outcome is better", False),
+    "horizon": Option(float, "TIME", "for a censored time: the time up to which survival counts"),
+    "target": Option(str, "NAME", "restricted_mean (the default), or survival at the horizon"),
     "control": Option(str, "LABEL", "the control arm, where the labels do not show it"),
     "budget": Option(float, "SHARE", "treat at most this share of the rows, such as 0.2"),
 }
@@ -46,6 +50,8 @@ _COVARIATES: Group = {
     ),
     "tailor": Option(list, "COLUMNS", "the only covariates that the rule may read; all are adjusted for"),
     "categorical": Option(list, "COLUMNS", "covariates to read as labels, exactly as written"),
+    "text": Option(list, "COLUMNS", "covariates that hold free text, to embed with a pretrained encoder"),
+    "text_model": Option(str, "NAME", "that encoder: a Hugging Face name or a folder"),
 }
 _MODEL: Group = {
     "rule": Option(str, "NAME", "net, tree, linear, kernel or auto (default: net)", "net"),
@@ -69,6 +75,9 @@ _FILE: Group = {
     "delimiter": Option(str, "CHAR", "what separates cells: a character, tab or space"),
     "encoding": Option(str, "NAME", "the text's encoding, such as cp1251"),
     "sheet": Option(str, "NAME", "the sheet of an Excel workbook"),
+}
+_MOVED_ENCODER: Group = {
+    "text_model": Option(str, "NAME", "where the fit's text encoder is, if it has moved")
 }
 _OVERWRITE = Option(bool, None, "replace what is already there", False)
 _CLIP = Option(float, "P", "in the evaluation, a floor on propensities (default: 0.01 where estimated)")
@@ -98,13 +107,14 @@ COMMANDS: dict[str, dict[str, Group]] = {
         "the output": {
             "out": Option(str, "FILE", "a .csv or .tsv file, perhaps with .gz (default: standard output)"),
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
+            "effect": Option(bool, None, "add each row's estimated effect, in the outcome's units", False),
             "budget": Option(
                 float, "SHARE", "treat at most this share of this file, if the fit had a budget"
             ),
             "overwrite": _OVERWRITE,
             "quiet": _QUIET,
         },
-        _READING: _FILE,
+        _READING: _FILE | _MOVED_ENCODER,
     },
     "evaluate": {
         "the study (as at fit unless given; '' turns one off)": _STUDY,
@@ -118,8 +128,9 @@ COMMANDS: dict[str, dict[str, Group]] = {
             "clip": _CLIP,
             "overwrite": _OVERWRITE,
         },
-        _READING: _FILE,
+        _READING: _FILE | _MOVED_ENCODER,
     },
+    "export": {"the output": {"overwrite": _OVERWRITE}},
 }
 NESTED = ("rule", "trainer")  # --rule.depth 3 and --trainer.devices 2; their keys belong to other classes
 

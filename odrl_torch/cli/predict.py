@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.inputs import label_columns, open_table
+from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.cli.spreadsheet import check_output, inert, open_output
@@ -19,10 +19,8 @@ from odrl_torch.persistence.policies import load_policy
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
 
-_RESULTS = ("recommendation", "score")
-
 Chunks = Iterator[tuple[Features, pd.DataFrame]]  # with the columns to copy
-Decisions = Iterator[tuple[np.ndarray, np.ndarray, pd.DataFrame]]  # arm codes, scores, the columns to copy
+Decisions = Iterator[tuple[np.ndarray, np.ndarray, Features, pd.DataFrame]]  # arm codes and scores come first
 
 
 def run(settings: Settings) -> None:
@@ -33,13 +31,15 @@ def run(settings: Settings) -> None:
     check_output(out, settings["overwrite"])
     check_number("--budget", budget or 0, 0, 1)
     folder = RunFolder(settings["run"])
-    policy, _ = load_policy(folder.model())
+    policy, _ = load_policy(folder.model(), settings["text_model"])
     schema, labels = policy.scorer.schema, policy.coding.labels
+    needed = sorted({*policy.columns_used, *(policy.effect_columns if settings["effect"] else ())})
     # An array's columns have no names of their own, so all of them must be there.
-    names = schema.inputs(policy.columns_used if schema.named else None)
+    names = schema.inputs(needed if schema.named else None)
     table = open_table(settings, [*names, *(settings["keep"] or ())], folder.settings())
     features, kept = table.find(names), list(dict.fromkeys(table.find(settings["keep"] or ())))
-    if clash := {name.casefold() for name in kept}.intersection(_RESULTS):
+    results = _result_names(labels, settings["effect"])
+    if clash := {name.casefold() for name in kept}.intersection(map(str.casefold, results)):
         raise InputError(
             f"--keep names {min(clash)!r}, which is also an output column. Rename it in the file."
         )
@@ -51,10 +51,10 @@ def run(settings: Settings) -> None:
             features, text=label_columns(schema, table, names), verbatim=verbatim
         ):
             rows = chunk.set_axis(names, axis=1) if features else copied[[]]
-            yield schema.read(rows, policy.columns_used), copied[kept]
+            yield schema.read(rows, needed), copied[kept]
 
     decisions = _decide(policy, read()) if budget is None else _ration(policy, read, budget)
-    counts = _write(decisions, labels, kept, settings | {"out": out})
+    counts = _write(decisions, policy, [*kept, *results], settings | {"out": out})
     if table.empty_rows:
         rows = f"{table.empty_rows:,} empty row{'s' * (table.empty_rows > 1)}"
         note(f"Passed over {rows} within the table. Match rows by an ID, with --keep.")
@@ -67,7 +67,7 @@ def _decide(policy: FittedPolicy, chunks: Chunks) -> Decisions:
     for covariates, copied in chunks:
         scores = policy.scores(covariates)
         arm = chosen_arms(scores)
-        yield arm, scores if scores.ndim == 1 else scores[np.arange(len(arm)), arm], copied
+        yield arm, scores if scores.ndim == 1 else scores[np.arange(len(arm)), arm], covariates, copied
 
 
 def _ration(policy: FittedPolicy, read: Callable[[], Chunks], budget: float) -> Decisions:
@@ -77,22 +77,27 @@ def _ration(policy: FittedPolicy, read: Callable[[], Chunks], budget: float) -> 
         return
     arm = policy.allocate(np.concatenate(parts), budget)
     arms = np.split(arm, np.cumsum([len(part) for part in parts])[:-1])
-    for arm, part, (_, copied) in zip(arms, parts, read(), strict=True):
-        yield arm, part[:, 0], copied
+    for arm, part, (covariates, copied) in zip(arms, parts, read(), strict=True):
+        yield arm, part[:, 0], covariates, copied
 
 
-def _write(
-    decisions: Decisions, labels: tuple[object, ...], kept: list[str], settings: Settings
-) -> np.ndarray:
+def _result_names(labels: tuple[object, ...], effect: bool) -> list[str]:
+    effects = ["effect"] if len(labels) == 2 else [f"effect {label}" for label in labels[1:]]
+    return ["recommendation", "score", *(effects if effect else ())]
+
+
+def _write(decisions: Decisions, policy: FittedPolicy, names: list[str], settings: Settings) -> np.ndarray:
     """Write the decisions, and return how many there were for each arm."""
+    labels = policy.coding.labels
     written, counts = np.array([inert(label) for label in labels], object), np.zeros(len(labels), np.int64)
     watched = sys.stderr.isatty() and settings["out"] is not None and not settings["quiet"]
     bar = tqdm(unit=" rows", disable=not watched, leave=False)
     with open_output(settings["out"], settings["overwrite"]) as writer, bar:
-        header = [[*map(inert, kept), *_RESULTS]]
-        for arm, scores, copied in decisions:
+        header = [list(map(inert, names))]
+        for arm, scores, covariates, copied in decisions:
             copies = (map(inert, cells) for _, cells in copied.items())
-            writer.writerows([*header, *zip(*copies, written[arm], scores.tolist(), strict=True)])
+            effects = np.atleast_2d(policy.effect(covariates).T).tolist() if settings["effect"] else []
+            writer.writerows([*header, *zip(*copies, written[arm], scores.tolist(), *effects, strict=True)])
             header = []  # written with the first rows, so that a file that is refused prints nothing
             counts += np.bincount(arm, minlength=len(labels))
             bar.update(len(arm))

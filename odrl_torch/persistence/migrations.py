@@ -16,11 +16,11 @@ def migrate(state: State, version: int) -> State:
 
 
 def _from_1(state: State) -> State:
-    """In format 1 every rule reads all the covariates, and every outcome is complete."""
+    """In format 1 a rule may read every covariate, outcomes are complete, and there are no effects."""
     for rule in _fitted_rules(state["rule"]):
         if rule["rule_class"] == "pairwise":
             rule["fitted"]["unit"] = 1.0
-    return state | {"tailor": None, "question": {}}
+    return state | {"tailor": None, "question": {}, "effects": []}
 
 
 def _fitted_rules(value: Any) -> Iterator[State]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import restore_schema
+from odrl_torch.data.text import move_encoder
 from odrl_torch.errors import ModelFileError
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.storage import read_model, write_model
@@ -21,11 +22,16 @@ def save_policy(path: Location, policy: FittedPolicy, settings: State, *, overwr
     write_model(path, {"settings": settings, **dump_policy(policy)}, overwrite=overwrite)
 
 
-def load_policy(path: Location) -> tuple[FittedPolicy, State]:
-    """The inverse of ``save_policy``, for a model of any released format."""
+def load_policy(path: Location, text_model: Any = None) -> tuple[FittedPolicy, State]:
+    """The inverse of ``save_policy``, for any released format. ``text_model`` is where its encoder now is."""
     state, version = read_model(path)
+    if "regime" in state:
+        raise ModelFileError(f"{path} holds a regime of several stages. Load it with DynamicODRL.load.")
     with reading(path):
         state = migrate(state, version)
+        if text_model is not None:
+            move_encoder(state["schema"], text_model)
+            state["settings"]["text_model"] = os.fspath(text_model)
         return restore_policy(state), state["settings"]
 
 
@@ -37,6 +43,7 @@ def dump_policy(policy: FittedPolicy) -> State:
         "coding": policy.coding.to_dict(),
         "question": policy.question,
         "rule": dump_scorer(policy.scorer),
+        "effects": list(map(dump_scorer, policy.effects)),
         "summary": policy.summary,
         "sketch": policy.sketch,
     }
@@ -46,9 +53,17 @@ def restore_policy(state: State) -> FittedPolicy:
     """The inverse of ``dump_policy``."""
     schema = restore_schema(state["schema"])
     tailor = None if state["tailor"] is None else tuple(state["tailor"])
-    scorer = restore_scorer(state["rule"], schema if tailor is None else schema.select(tailor))
-    coding = Coding.from_dict(state["coding"])
-    return FittedPolicy(scorer, schema, coding, state["summary"], tailor, state["question"], state["sketch"])
+    inputs = schema if tailor is None else schema.select(tailor)
+    return FittedPolicy(
+        restore_scorer(state["rule"], inputs),
+        schema,
+        Coding.from_dict(state["coding"]),
+        state["summary"],
+        tailor,
+        state["question"],
+        state["sketch"],
+        tuple(restore_scorer(model, inputs) for model in state["effects"]),
+    )
 
 
 @contextmanager

@@ -76,12 +76,21 @@ def check_recipe(recipe: Recipe, problem: Problem) -> None:
     rule = make_rule(recipe.rule, 0)
     rule.check_settings()
     rule.check_features(problem.study.tailored)
+    if recipe.nuisance != "net" and (table := problem.study.covariates.table) is not None:
+        table.require_memory("A nuisance model other than 'net'")
 
 
-def first_stage(problem: Problem, recipe: Recipe, workdir: Path | None) -> tuple[int, Nuisances]:
+def first_stage(
+    problem: Problem,
+    recipe: Recipe,
+    workdir: Path | None,
+    *,
+    folds: np.ndarray | None = None,
+    arm_means: bool = False,
+) -> tuple[int, Nuisances]:
     """The seed goes with the nuisances, so that resumed runs and other processes share it."""
-    arm_means = needs_arm_means(recipe.objective, problem.study.n_arms)
-    options: dict[str, Any] = {"n_folds": recipe.n_folds, "arm_means": arm_means}
+    arm_means = arm_means or needs_arm_means(recipe.objective, problem.study.n_arms)
+    options: dict[str, Any] = {"n_folds": recipe.n_folds, "folds": folds, "arm_means": arm_means}
 
     def at(place: Workplace) -> tuple[int, Nuisances]:
         def compute(seed: int) -> Nuisances:

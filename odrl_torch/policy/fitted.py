@@ -12,7 +12,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.data.sketch import seen_share
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.allocation import allocate
-from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.policy.scorer import Scorer, chosen_arms, columns_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class FittedPolicy:
         tailor: The positions in ``schema`` of the covariates that the rule may read, or None for all.
         question: What was asked of the outcome, such as a horizon.
         sketch: Recognises the training rows, or None.
+        effects: For each arm but the control, a model whose ranking is the gain from it, before costs.
     """
 
     scorer: Scorer
@@ -38,6 +39,11 @@ class FittedPolicy:
     tailor: tuple[int, ...] | None = None
     question: dict[str, Any] = field(default_factory=dict)
     sketch: dict[str, Any] | None = None
+    effects: tuple[Scorer, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (tree := self.scorer.tree) is not None:
+            tree.labels = self.coding.labels  # for its JSON
 
     @property
     def budget(self) -> float | None:
@@ -49,6 +55,17 @@ class FittedPolicy:
     def columns_used(self) -> list[int]:
         """The positions, among the rule's inputs, of those that its decisions depend on."""
         return self.scorer.columns_used
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether ``effect`` can be asked for."""
+        return bool(self.effects)
+
+    @cached_property
+    def effect_columns(self) -> list[int]:
+        """The positions, among the rule's inputs, of those that its effects depend on."""
+        self._require_effects()
+        return columns_of(self.effects)
 
     def read(self, X: Any, needed: list[int] | None = None) -> Features:
         """The rule's inputs. A table with names need hold only those ``needed``: by default, those used."""
@@ -64,7 +81,13 @@ class FittedPolicy:
 
     def ranking(self, inputs: Features) -> np.ndarray:
         """With two arms, a number that is higher where treating should help more."""
-        return self.scorer.ranking(inputs)
+        return (self.effects[0] if self.effects else self.scorer).ranking(inputs)
+
+    def effect(self, inputs: Features) -> np.ndarray:
+        """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""
+        self._require_effects()
+        effects = self.coding.sign * np.column_stack([model.ranking(inputs) for model in self.effects])
+        return _complete(effects[:, 0] if len(self.effects) == 1 else effects)
 
     def priorities(self, inputs: Features) -> np.ndarray:
         """What ``allocate`` needs of each row. The first column is the highest price that it would pay."""
@@ -80,6 +103,13 @@ class FittedPolicy:
         if self.sketch is None or covariates.table is None:
             return 0.0
         return seen_share(self.sketch, covariates.table.select(range(len(self.schema.columns))))
+
+    def _require_effects(self) -> None:
+        if not self.effects:
+            raise InputError(
+                "This model holds no effects, because it was saved by a release of odrl_torch that did not "
+                "estimate them. It still decides as it did. Fit it again to get effects."
+            )
 
 
 def _complete(scores: np.ndarray) -> np.ndarray:

@@ -86,8 +86,8 @@ class Scorer(ABC):
         return False
 
     @property
-    def tree(self) -> "Scorer | None":
-        """The one tree behind the decisions, if there is one."""
+    def tree(self) -> Any:
+        """The ``TreeScorer`` behind the decisions, if they come from one tree; otherwise None."""
         return None
 
     @property

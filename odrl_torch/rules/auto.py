@@ -61,7 +61,7 @@ class AutoRule(Rule[ChosenScorer]):
 
     Example:
         >>> X = np.random.default_rng(0).normal(size=(400, 3))
-        >>> rule = AutoRule(["tree", "linear"], random_state=0).fit(X, X[:, 0] + X[:, 1])
+        >>> rule = AutoRule([TreeRule(), "linear"], random_state=0).fit(X, X[:, 0] + X[:, 1])
         >>> rule.comparison_[["candidate", "chosen"]].to_numpy().tolist()
         [['constant', False], ['tree (depth=2)', False], ['linear', True]]
     """

@@ -1,11 +1,13 @@
 """What every rule class shares: checked input, the sklearn interface, and refitting at a price."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.features import Features, read_features, require_table
@@ -26,6 +28,7 @@ class Rule(BaseEstimator, ABC, Generic[S]):
     name: ClassVar[str]  # as in ODRL(rule=...) and in saved models
     takes_rewards: ClassVar[bool] = False  # whether z may have one column for each of several arms
     stays_as_printed: ClassVar[bool] = False  # whether a budget must leave its threshold where it is
+    streams: ClassVar[bool] = False  # whether it can learn from a table that is larger than memory
     mixes_units: ClassVar[bool] = False  # whether one fit may score in the outcome's units and another not
 
     scorer_: S
@@ -36,7 +39,7 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         """Learn the rule.
 
         Args:
-            X: Covariates: an array, a tensor or a data frame, with text columns and gaps allowed.
+            X: Covariates: an array, a tensor or a data frame, with labels and missing values allowed.
             z: Each row's gain from treatment, such as the double residual.
             sample_weight: Non-negative weights. Their scale does not matter.
             groups: Cluster labels. Tuning keeps each cluster within one fold.
@@ -85,6 +88,11 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         """The number of covariates seen by ``fit``."""
         return len(self.schema_.columns)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     # The rest is for the library's other parts.
 
     def fitted_scorer(self) -> S:
@@ -120,7 +128,10 @@ class Rule(BaseEstimator, ABC, Generic[S]):
 
     def check_features(self, features: Features) -> None:
         """Refuse covariates of a kind that this class cannot read."""
-        require_table(features, type(self).__name__)
+        name = type(self).__name__
+        table = require_table(features, name)
+        if not self.streams:
+            table.require_memory(name)
 
     def trainer_settings(self) -> Mapping[str, Any] | None:
         """The arguments of the Lightning Trainer that a fit will start, or None if it starts none."""
@@ -147,14 +158,17 @@ def dump_setting(value: Any) -> Any:
     """A setting as JSON values. Objects that only training uses, such as callbacks, are left out."""
     if isinstance(value, Rule):
         return {"rule_class": value.name, "settings": dump_setting(value.get_params(deep=False))}
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):  # an array, a number of numpy, or the columns of a data frame
         return value.tolist()
     if isinstance(value, dict):
         return {str(key): dump_setting(item) for key, item in value.items() if _is_plain(item)}
-    return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range) else value
+    return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range | set) else value
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, list | tuple | range | set):
         return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float | dict | Rule | np.ndarray | np.generic)
+    plain = str | int | float | dict | Rule | os.PathLike
+    return value is None or isinstance(value, plain) or hasattr(value, "tolist")

@@ -33,7 +33,8 @@ def rule_class(name: str) -> type[Rule]:
 def named_rule(name: str) -> Rule:
     """The rule that ``ODRL(rule=name)`` means."""
     check_choice("rule", name, NAMES)
-    return rule_class(name)()
+    rule = rule_class(name)()
+    return rule.set_params(prune=True) if name == "tree" else rule
 
 
 def make_rule(rule: str | Rule, seed: int) -> Rule:

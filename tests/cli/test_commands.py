@@ -114,7 +114,7 @@ def test_the_fits_spelling_of_missing_holds_at_predict(capsys):
     Path("gaps.csv").write_text("x,stage\n-999,2b\n,2b\n")
     assert odrl("predict run gaps.csv --out out.csv") == 0
     assert output().score.nunique() == 1
-    assert capsys.readouterr().err.count("gaps in 'x'") == 1
+    assert capsys.readouterr().err.count("in 'x', where the fit saw none") == 1
 
 
 def test_a_fault_late_in_a_file_leaves_the_old_output(monkeypatch, capsys):
