@@ -21,7 +21,7 @@ from odrl_torch.export import export_policy
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
 from odrl_torch.pipeline.fitting import Fit, Recipe, fit_policy
-from odrl_torch.pipeline.modules import module_fit
+from odrl_torch.pipeline.modules import loading, module_fit, settings_for
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
@@ -31,7 +31,10 @@ from odrl_torch.rules.registry import check_saveable, restore_setting, rule_hold
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
 # The settings that say what problem the columns pose.
-_READING = ("control", "higher_is_better", "good_outcome", "tailor", "horizon", "target", "missing_outcome")
+_READING = (
+    *("control", "higher_is_better", "good_outcome", "tailor", "horizon", "target", "missing_outcome"),
+    *("text", "text_model", "standardize", "collate_fn", "num_workers", "verbose"),
+)
 
 
 class ODRL(BaseEstimator):
@@ -59,6 +62,11 @@ class ODRL(BaseEstimator):
         target: "restricted_mean" for the mean time survived up to the horizon, or "survival" for the chance
             of surviving past it.
         missing_outcome: "error"; "model" to correct for them, given covariates and arm; or "drop".
+        text: The columns that hold free text, which a pretrained encoder embeds.
+        text_model: That encoder: a Hugging Face name or a folder. None is all-MiniLM-L6-v2.
+        standardize: False passes a matrix, such as token ids, to your own modules as it is.
+        collate_fn: Puts a Dataset's items together as a batch.
+        num_workers: The processes that read a Dataset.
         sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
 
     Attributes:
@@ -98,6 +106,11 @@ class ODRL(BaseEstimator):
         horizon: float | None = None,
         target: str = "restricted_mean",
         missing_outcome: str = "error",
+        text: Any = None,
+        text_model: Any = None,
+        standardize: bool = True,
+        collate_fn: Any = None,
+        num_workers: int = 0,
         sketch: bool = True,
     ) -> None:
         self.rule = rule
@@ -115,6 +128,11 @@ class ODRL(BaseEstimator):
         self.horizon = horizon
         self.target = target
         self.missing_outcome = missing_outcome
+        self.text = text
+        self.text_model = text_model
+        self.standardize = standardize
+        self.collate_fn = collate_fn
+        self.num_workers = num_workers
         self.sketch = sketch
 
     def fit(
@@ -134,6 +152,7 @@ class ODRL(BaseEstimator):
 
         Args:
             X: Covariates: an array, a tensor or a data frame, with labels and missing values allowed.
+                Your own modules can also read an N-d tensor, a dict of tensors or a map-style Dataset.
             y: Outcomes.
             treatment: Each row's arm, under any labels.
             propensity: Known probabilities of the arm that is not the control, or of each arm by label.
@@ -282,19 +301,21 @@ class ODRL(BaseEstimator):
         export_policy(self._fitted(), path, X, overwrite=overwrite)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, text_model: Any = None) -> Self:
+    def load(cls, path: str | os.PathLike[str], *, net: Any = None, text_model: Any = None) -> Self:
         """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder.
 
         Args:
             path: The folder.
+            net: A module built as the fit's was, if the rule is your own. A copy of it takes the weights.
             text_model: Another copy of the fit's text encoder, if that has moved.
         """
-        policy, settings = load_policy(path, text_model)
+        with loading(net):
+            policy, settings = load_policy(path, text_model)
         with reading(path):
             # The device that trained the model may not be on this machine.
             estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})
             estimator.policy_, estimator.rule_ = policy, rule_holding(policy.scorer)
-        return estimator
+        return estimator.set_params(**settings_for(net, estimator.rule, policy))
 
     @property
     def labels_(self) -> tuple[Any, ...]:

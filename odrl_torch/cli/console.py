@@ -40,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), FAILED)
+    except RuntimeError as error:
+        if not (notes := getattr(error, "__notes__", None)):  # training adds one where a process was lost
+            raise
+        return _fail(f"{error} {notes[-1]}", FAILED)
     except MemoryError:
         return _fail("Out of memory. Use fewer rows or columns.", FAILED)
     except KeyboardInterrupt as error:

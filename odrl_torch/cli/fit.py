@@ -29,7 +29,7 @@ _SIMULATED_ROWS = 1000
 _HOLDOUT_ROWS = 5000
 _AS_IN_PYTHON = (
     *("nuisance", "objective", "n_folds", "control", "good_outcome", "budget", "tailor"),
-    *("horizon", "target", "missing_outcome"),
+    *("horizon", "target", "missing_outcome", "text", "text_model"),
 )
 _FILE_ONLY = (
     *("treatment", "outcome", "arms", "propensity", "sample_weight", "groups", "cost", "good_outcome"),

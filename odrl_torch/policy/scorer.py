@@ -17,6 +17,7 @@ State = dict[str, Any]
 # Each saved name's module and class. A model file can cause no other import.
 SCORERS = {
     "net": ("net", "NetScorer"),
+    "module": ("module", "ModuleScorer"),
     "tree": ("tree", "TreeScorer"),
     "linear": ("linear", "LinearScorer"),
     "kernel": ("kernel", "KernelScorer"),

@@ -123,6 +123,10 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         """This fitted rule, tuned afresh to its own sample at another price."""
         return clone(self).fit_sample(sample)
 
+    def moved_to_budget(self, fits: Sequence[Scorer], sample: Sample, budget: float) -> list[Scorer]:
+        """Variants of this rule's fits at several prices that come nearer to spending the budget."""
+        return []
+
     def check_settings(self) -> None:
         """Refuse a setting that cannot work."""
 

@@ -13,6 +13,7 @@ NAMES = ("net", "tree", "linear", "kernel", "auto")
 # Each saved name's module and class. A model file can cause no other import.
 _CLASSES = {
     "net": ("net", "NetRule"),
+    "module": ("net", "NetRule"),
     "tree": ("tree", "TreeRule"),
     "linear": ("linear", "LinearRule"),
     "kernel": ("kernel", "KernelRule"),

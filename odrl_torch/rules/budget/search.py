@@ -103,6 +103,8 @@ def _settle(rungs: list[Rung], rule: Rule, sample: Sample, budget: float) -> Run
     price = high.price
     if low is not high:
         price = _tie_price(low, high) if high.rule.tree else _interpolated_price(low, high, budget)
+    moved = rule.moved_to_budget([rung.rule for rung in rungs], sample, budget)
+    rungs = rungs + [measure(price, one, sample) for one in moved]
     trees = [rung for rung in rungs if rung.rule.tree and within(rung.share, budget)]
     if trees:
         best = max(trees, key=lambda rung: rung.gain)
