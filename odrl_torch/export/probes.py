@@ -33,8 +33,8 @@ def probe_rows(rule: Scorer) -> pd.DataFrame:
     for part in plain_rules(rule):
         if (design := getattr(part, "design", None)) is not None:
             numbers = ~design.indicator
-            center[design.source[numbers]] = (design.center * getattr(design, "unit", 1.0))[numbers]
-            scale[design.source[numbers]] = (design.scale * getattr(design, "unit", 1.0))[numbers]
+            center[design.source[numbers]] = (design.center * design.unit)[numbers]
+            scale[design.source[numbers]] = (design.scale * design.unit)[numbers]
     cells = {
         column.name: _labels(column, n, rng)
         if column.levels
@@ -68,10 +68,7 @@ def _edges(rule: Scorer) -> Iterator[tuple[int, float]]:
         for term in (rule.terms[k] for k in np.flatnonzero(rule.coef)):
             if term.kind in ("haar", "bspline"):
                 j = term.columns[0]
-                yield from (
-                    (rule.design.source[j], edge * getattr(rule.design, "unit", np.ones(j + 1))[j])
-                    for edge in term.numbers
-                )
+                yield from ((rule.design.source[j], edge * rule.design.unit[j]) for edge in term.numbers)
 
 
 def _thresholds(node: Node) -> Iterator[tuple[int, float]]:

@@ -21,7 +21,7 @@ def encoded(design: Design, x: Value) -> Value:
     """``design.transform``."""
     values = x.columns(design.source)
     missing = values.is_nan()
-    numbers = missing.where(design.fill, values) / getattr(design, "unit", 1.0)
+    numbers = missing.where(design.fill, values) / design.unit
     marks = (missing & (design.level < 0)) | values.equals(design.level.astype(float))
     return x.graph.op("Where", design.indicator, marks.as_float(), numbers)
 

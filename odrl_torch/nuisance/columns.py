@@ -1,6 +1,7 @@
 """The table that a user's estimator is given: the encoded columns, or the original ones where it asks."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -46,7 +47,7 @@ class Tables:
 
     def table(self, form: Form, estimator: Any) -> Table:
         """One form of the table, under names that the estimator accepts."""
-        table = self.encoded if form == "encoded" else self.original
+        table = self.encoded if form == "encoded" else self._original_for(estimator)
         if isinstance(table, pd.DataFrame) and any(map(_is_booster, estimators_in(estimator))):
             return table.set_axis(_plain_names(list(table.columns), _names_read(estimator)), axis=1)
         return table
@@ -74,13 +75,25 @@ class Tables:
     def _categories(self) -> set[int]:
         return {j for j, column in enumerate(self.covariates.schema.columns) if column.levels}
 
+    def _original_for(self, estimator: Any) -> Table:
+        """A saved policy does not know its categories' types, so they take one that the estimator selects."""
+        untyped = [c.name for c in self.covariates.schema.columns if c.levels and c.dtype is None]
+        selectors = [pick for _, pick in _selections(estimator) if isinstance(pick, make_column_selector)]
+        if untyped and selectors and isinstance(self.original, pd.DataFrame):
+            for dtype in ("category", "object", "string"):
+                table = self.original.astype(dict.fromkeys(untyped, dtype))
+                if any(untyped[0] in select(table) for select in selectors):
+                    return table
+        return self.original
+
     def _prepares_columns(self, estimator: Any) -> bool:
         """Whether it has steps for labels or missing values, which would find none among encoded columns."""
         if not self._categories:
             return any("Imputer" in type(part).__name__ for part in estimators_in(estimator))
         for step, columns in _selections(estimator):
-            if isinstance(columns, make_column_selector) and isinstance(self.original, pd.DataFrame):
-                chosen = set(self.original.columns.get_indexer(columns(self.original)))
+            if isinstance(columns, make_column_selector) and self.covariates.schema.named:
+                table = pd.DataFrame(self._original_for(estimator))
+                chosen = set(table.columns.get_indexer(columns(table)))
                 by_type = columns.dtype_include is not None or columns.dtype_exclude is not None
                 if chosen & self._categories and (by_type or _encodes(step)):
                     return True
@@ -107,11 +120,19 @@ class Tables:
 
 
 def _cells(column: Column, values: np.ndarray) -> pd.Series:
+    """A covariate in the type that the fit was given, where that is known and loses nothing."""
     if column.levels is None:
-        return pd.Series(values)
-    whole = all(_INTEGER.fullmatch(level) for level in column.levels)
+        numbers = pd.Series(values)
+        with suppress(ValueError, TypeError), np.errstate(invalid="ignore"):
+            typed = numbers.astype(column.dtype or float)
+            if typed.dtype.kind in "biuf" and typed.astype(float).equals(numbers.astype(float)):
+                return typed
+        return numbers
+    is_text = column.dtype in ("object", "str", "string")
+    whole = not is_text and all(_INTEGER.fullmatch(level) for level in column.levels)
     labels = [int(level) for level in column.levels] if whole else list(column.levels)
-    return pd.Series(pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), labels))
+    cells = pd.Series(pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), labels))
+    return cells.astype(column.dtype) if is_text else cells
 
 
 def _selections(estimator: Any) -> list[tuple[Any, Any]]:

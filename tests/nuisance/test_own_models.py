@@ -14,7 +14,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, StandardScaler
 
-from odrl_torch.data.schema import as_covariates
+from odrl_torch.data.schema import Schema, as_covariates
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.nuisance.estimators import Estimators
 from odrl_torch.nuisance.plan import Target
@@ -73,6 +73,18 @@ def test_a_model_written_for_the_original_columns_predicts_as_in_sklearn(model):
     np.testing.assert_allclose(ours(model), by_hand(model))
 
 
+@pytest.mark.parametrize("dtype", ["object", "category", "string"])
+def test_selectors_by_type_find_the_types_of_the_fit_and_of_a_saved_policy(dtype):
+    table = X.assign(region=X.region.astype(dtype), visits=GROUPS, smoker=Y > 1)
+    labels = (OrdinalEncoder(), make_column_selector(dtype_include=dtype))
+    model = ridge_after(labels, ("passthrough", make_column_selector(dtype_include=["int64", "bool"])))
+    np.testing.assert_allclose(ours(model, table), by_hand(model, table))
+    saved = Schema.from_dict(as_covariates(table).schema.to_dict())
+    np.testing.assert_allclose(
+        ours(ridge_after(labels), saved.read(table)), by_hand(ridge_after(labels), table)
+    )
+
+
 def test_a_models_own_imputer_sees_the_missing_values():
     table = NUMBERS.assign(x=X.x.where(X.x < 1))
     model = make_pipeline(SimpleImputer(strategy="constant", fill_value=2), Ridge())
@@ -115,7 +127,7 @@ def test_a_model_that_fails_on_labels_is_given_encoded_columns_with_a_warning():
 def test_boosters_take_any_level_name(package, name, capfd):
     quiet = {"verbose": -1} if package == "lightgbm" else {}
     model = getattr(pytest.importorskip(package), name)(n_estimators=5, n_jobs=1, **quiet)
-    awkward = X.assign(region=X.region.cat.rename_categories(["a, [<1]", "a: [<1]", 'b "{}"']))
+    awkward = X.assign(region=X.region.cat.rename_categories(["a, [<1]", "a, [>1]", 'b: "{}"']))
     np.testing.assert_allclose(ours(model, awkward, weight=WEIGHT), ours(model, weight=WEIGHT))
     assert capfd.readouterr() == ("", "")
 
