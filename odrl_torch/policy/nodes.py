@@ -56,6 +56,11 @@ def leaf_ids(root: Node, values: np.ndarray) -> np.ndarray:
     return ids
 
 
+def leaf_arms(root: Node, values: np.ndarray) -> np.ndarray:
+    """The arm of the leaf that each row reaches."""
+    return np.array([leaf.arm for leaf in leaves(root)])[leaf_ids(root, values)]
+
+
 def goes_left(split: Split, column: np.ndarray) -> np.ndarray:
     """Which of these values of the split's column take its first branch."""
     x = column.astype(np.float64)  # in float32 the threshold would be rounded

@@ -1,13 +1,18 @@
 """Trees that keep only the splits that held-out rows support."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from odrl_torch import ODRL
+from odrl_torch.policy.nodes import leaf_arms, leaf_ids, leaves
 from odrl_torch.rules import TreeRule
+from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.prune import p_value
+from odrl_torch.rules.tree.ration import moved_trees
 
 
 def draw(seed, n=700):
@@ -117,6 +122,34 @@ def test_the_p_value_of_equal_rows_is_that_of_a_t_test():
     assert clustered == pytest.approx(stats.ttest_1samp(values.sum(axis=1), 0, alternative="greater").pvalue)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_moved_threshold_is_the_best_that_the_budget_and_the_leaves_allow(seed):
+    rng = np.random.default_rng(seed)
+    X = draw(seed, 120)[0].round(1).mask(rng.random((120, 3)) < 0.05)
+    rewards, weight = rng.normal(size=(120, 3)), rng.uniform(0.5, 1.5, 120)
+    rewards[:, 0] += 2 * np.sign(X.a.fillna(1))
+    scorer = TreeRule(2, 6).fit(X, rewards, sample_weight=weight).scorer_
+    covariates, root = scorer.schema.read(X), scorer.root
+
+    def worth(tree):
+        arms = leaf_arms(tree, covariates.values)
+        sizes = np.bincount(leaf_ids(tree, covariates.values), minlength=len(leaves(tree)))
+        allowed = np.average(arms > 0, weights=weight) <= 0.4 and sizes.min() >= 6
+        return weight @ rewards[np.arange(120), arms] if allowed else -np.inf
+
+    def variants(node):
+        if getattr(node, "kind", None) == "threshold":
+            yield from (replace(node, value=value) for value in np.arange(-0.95, 1, 0.1))
+        for side in ("left", "right") if hasattr(node, "kind") else ():
+            yield from (replace(node, **{side: child}) for child in variants(getattr(node, side)))
+
+    moved = list(moved_trees(root, Sample(covariates, rewards, weight), 0.4, 6))
+    assert max(map(worth, moved), default=-np.inf) == pytest.approx(max(map(worth, variants(root))))
+    for tree in moved:
+        assert worth(tree) > -np.inf
+        assert [leaf.rows for leaf in leaves(tree)] == np.bincount(leaf_ids(tree, covariates.values)).tolist()
+
+
 def budgeted(effect, budget):
     X, noise = draw(0, 1000)
     arm = np.arange(1000) % 2
@@ -136,10 +169,21 @@ class TestUnderABudget:
     def test_the_splits_that_find_who_gains_outlast_the_price_at_which_they_break_even(self):
         X, policy = budgeted(lambda X: np.sign(np.where(X.a > 0, X.b, X.c)), 0.3)
         treated = policy.predict(X) == 1
-        assert 0.1 < treated.mean() <= 0.3
+        assert 0.27 < treated.mean() <= 0.3
         assert np.mean(np.where(X.a > 0, X.b, X.c)[treated] > 0) > 0.95
 
     def test_an_effect_that_all_share_still_spends_it_and_says_that_the_split_is_arbitrary(self):
         X, policy = budgeted(lambda X: 1 + 0 * X.a, 0.5)
-        assert 0.1 < policy.predict(X).mean() <= 0.5
+        assert 0.48 < policy.predict(X).mean() <= 0.5
         assert "Held-out rows support no split" in policy.describe()
+
+
+def test_the_named_rule_is_pruned_and_its_json_has_the_labels_after_loading(tmp_path):
+    X, noise = draw(0, 300)
+    arm = np.arange(300) % 2
+    policy = ODRL("tree", "linear", random_state=0)
+    policy.fit(X, arm * np.sign(X.a) + 0.3 * noise, treatment=np.array(["none", "offer"])[arm]).save(tmp_path)
+    for rule in policy.rule_, ODRL.load(tmp_path).rule_:
+        assert [leaf["label"] for leaf in rule.to_dict()["leaves"]] == ["none", "offer"]
+        assert not rule.exact_
+        assert rule.describe().startswith("Tree of depth at most 2, pruned to the splits that held-out rows")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from odrl_torch.policy.nodes import Node, leaf_ids, leaves
+from odrl_torch.policy.nodes import Node, leaf_arms, leaves
 from odrl_torch.policy.tree import Size
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.cost import pruning_folds
@@ -78,17 +78,13 @@ def _leaf_counts(most: int) -> list[int]:
     return counts
 
 
-def _arms(tree: Node, values: np.ndarray) -> np.ndarray:
-    return np.array([leaf.arm for leaf in leaves(tree)])[leaf_ids(tree, values)]
-
-
 def _held_out_arms(sample: Sample, plan: Plan, sizes: list[Size], folds: np.ndarray) -> np.ndarray:
     """Each row's arm from a tree of each size that was grown without its fold, shape (sizes, n)."""
 
     def decide(_: int, inside: np.ndarray) -> np.ndarray:
         training, values = sample.take(~inside), sample.covariates.values[inside]
         trees = {sets: _candidates(training, plan, sets) for sets in {size.sets for size in sizes}}
-        return np.column_stack([_arms(_at_most(trees[sets], count), values) for count, sets in sizes])
+        return np.column_stack([leaf_arms(_at_most(trees[sets], count), values) for count, sets in sizes])
 
     return out_of_fold(folds, decide).T.astype(np.int16)
 

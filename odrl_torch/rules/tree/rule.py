@@ -146,11 +146,22 @@ class TreeRule(Rule[TreeScorer]):
         priced = (sample.at_price(price) for price in prices)
         return [clone(self).holding(self._fit(part, self.scorer_.size)).scorer_ for part in priced]
 
+    def moved_to_budget(self, fits: Sequence[Scorer], sample: Sample, budget: float) -> list[Scorer]:
+        """Pruned trees, each with one threshold moved. Optimal ones stay as they are."""
+        from odrl_torch.rules.tree.ration import moved_trees
+
+        sample = sample.weighted_rows()
+        pruned = [fit for fit in fits if isinstance(fit, TreeScorer) and fit.pruning]
+        return [
+            replace(fit, root=root, pruning="sized" if fit.pruning == "supported" else fit.pruning)
+            for fit in pruned
+            for root in moved_trees(fit.root, sample, budget, int(self.min_samples_leaf))
+        ]
+
     def estimated_seconds(self, sample: Sample) -> float:
         """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
         sample = sample.weighted_rows()
-        _, features, seconds = self._plan(sample)
-        return seconds * self._searches(sample, features)
+        return self._plan(sample)[2] * self._searches(sample)
 
     def _fit(self, sample: Sample, size: Size | None = None) -> TreeScorer:
         """``size`` is that of a pruned tree under a budget, where it is already chosen."""
@@ -189,8 +200,9 @@ class TreeRule(Rule[TreeScorer]):
                 break
         return replace(plan, threads=self._threads() if seconds > THREADED_SECONDS else 1), features, seconds
 
-    def _searches(self, sample: Sample, features: list[Feature]) -> int:
-        return pruning_folds(len(sample)) * (1 + has_sets(features)) if self.prune else 1
+    def _searches(self, sample: Sample) -> int:
+        """The work in searches. Pruning's shallower trees, and those without sets, about double it."""
+        return 2 * pruning_folds(len(sample)) if self.prune else 1
 
     def _n_arms(self) -> int | None:
         scores = self.fitted_scorer().leaf_scores
@@ -220,7 +232,7 @@ class TreeRule(Rule[TreeScorer]):
                 f"{len(sample)} rows cannot fill two leaves of min_samples_leaf={self.min_samples_leaf}, so "
                 "everyone gets one decision. Lower min_samples_leaf to allow a split."
             )
-        total = seconds * self._searches(sample, features)
+        total = seconds * self._searches(sample)
         if total <= SLOW_SECONDS:
             return
         time = f"{total / 60:.0f} minutes" if total < HOPELESS_SECONDS else f"{total / 3600:.3g} hours"
