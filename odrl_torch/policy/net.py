@@ -1,7 +1,7 @@
 """A fitted ``ScoreNet``, computed with numpy so that deciding never loads torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -26,6 +26,7 @@ class NetScorer(Scorer):
         design: Expands the covariates into the net's inputs.
         tensors: The ``ScoreNet``'s state dict, in the float32 that it trained in.
         candidates: The settings that were tried, each with its held-out criterion and weight in the rule.
+        effect: The estimate of the effect from the same training, which is not saved with the rule.
     """
 
     name = "net"
@@ -33,6 +34,7 @@ class NetScorer(Scorer):
     design: Design
     tensors: dict[str, np.ndarray]
     candidates: list[dict[str, Any]]
+    effect: "NetScorer | None" = field(default=None, kw_only=True)
 
     @cached_property
     def layers(self) -> list[tuple[np.ndarray, np.ndarray | None]]:

@@ -13,7 +13,6 @@ from odrl_torch.callbacks import WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.net.selection import candidate_weights
 from odrl_torch.stats.comparison import shortfalls
 
 STUDY = simulate(3, 300, random_state=0)
@@ -32,7 +31,7 @@ def test_the_default_finds_a_tree_shaped_boundary_with_a_sparse_bounded_net():
     assert len(rule.covariates_in_use_) < 7
     assert rule.report().largest_weight <= 1
     assert rule.net_.count_nonzero().sum() < 0.35 * sum(p.numel() for p in rule.net_.parameters())
-    assert 0 in [candidate["penalty"] for candidate in rule.candidates_]
+    assert sum(one["weight"] for one in rule.candidates_ if one["warmup_loss"] == "hinge") > 0.8
     assert np.abs(rule.decision_function(new.X)).max() == 1
 
 
@@ -51,12 +50,6 @@ def test_it_learns_from_a_level_and_from_a_gap():
 @pytest.mark.parametrize(("gain", "decision"), [(1e-9, 1), (-1e9, -1)])
 def test_one_arm_best_for_all_gives_a_constant_rule_at_any_scale(gain, decision):
     assert (brief(random_state=0).fit(STUDY.X, np.full(300, gain)).predict(STUDY.X) == decision).all()
-
-
-def test_near_equals_share_the_weight_and_clear_losers_get_none():
-    noise = np.random.default_rng(0).normal(size=(3, 2000))
-    rewards = noise - noise.mean(axis=1, keepdims=True) + [[0.5], [0.499], [0.2]]
-    np.testing.assert_allclose(candidate_weights(rewards, None), [0.5, 0.5, 0], atol=1e-3)
 
 
 def test_repeating_each_row_within_a_cluster_does_not_shrink_the_standard_error():

@@ -1,39 +1,38 @@
 """``NetRule``: the sklearn face of the stacked Lightning training."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.base import clone
 
-from odrl_torch.data.design import Design
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
+from odrl_torch.rules.net.choice import Choice
 from odrl_torch.rules.net.convert import net_scorer, torch_net
-from odrl_torch.rules.net.selection import Candidate, candidate_weights, held_out_scores, list_candidates
+from odrl_torch.rules.net.members import LINE_WIDTH
+from odrl_torch.rules.net.selection import Candidate, Folded, list_candidates
 from odrl_torch.rules.sample import Sample
-from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.batches import Rows
-from odrl_torch.training.features import feature_tensor, threads_for
+from odrl_torch.training.features import threads_for
 
 _CANDIDATES_AT_A_PRICE = 3  # a budget needs several prices, so each gets a smaller stack
 
 
 class NetRule(Rule[NetScorer]):
-    """A sparse ReLU net with a hard-tanh output, trained and selected under the loss -z * g(x).
+    """A sparse ReLU net with a hard-tanh output, whose last phase of training is under -z * g(x).
 
-    One stack trains a net for each candidate penalty and each fold. The rule averages the nets of the
-    candidate with the best held-out z * g, and of those within noise of it.
+    One stack trains a net for each candidate and each fold, and one that starts as a sparse Bayesian line.
+    The rule is their average, weighted by Robinson's loss on held-out rows.
 
     Args:
         hidden: The width of each hidden layer.
-        penalty: The ``InputSparsity`` penalty, or several to choose from. None tries a path from 0 up.
+        penalty: The ``InputSparsity`` penalty, or several to choose from. None tries several, and the line.
         keep: The share of the parameters between hidden layers that pruning leaves.
         ramps: Whether some candidates learn a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
@@ -108,16 +107,19 @@ class NetRule(Rule[NetScorer]):
 
     def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray:
         """The stack's own held-out scores; NaN in the folds that it did not hold out."""
-        (scorer,), (scores,) = self._train(sample, folds, self._candidates(), [0.0])
+        ((scorer, choice),) = self._train(sample, folds, self._candidates(), [0.0])
         self.holding(scorer)
+        scores = np.full(len(sample), np.nan)
+        scores[choice.rows] = choice.scores()
         return scores
 
     def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
         """A rule for each price, from one stack of the candidates that did best at this rule's own."""
         candidates = self._candidates()
-        order = np.argsort([-candidate["criterion"] for candidate in self.candidates_], kind="stable")
+        nets = self.candidates_[: len(candidates)]
+        order = np.lexsort([[-one[key] for one in nets] for key in ("criterion", "weight")])
         best = [candidates[index] for index in order[:_CANDIDATES_AT_A_PRICE]]
-        return [clone(self).holding(one).scorer_ for one in self._train(sample, None, best, prices)[0]]
+        return [clone(self).holding(one).scorer_ for one, _ in self._train(sample, None, best, prices)]
 
     def _fit(self, sample: Sample) -> NetScorer:
         return self._train(sample, None, self._candidates(), [0.0])[0][0]
@@ -129,50 +131,43 @@ class NetRule(Rule[NetScorer]):
 
     def _train(
         self, sample: Sample, folds: np.ndarray | None, candidates: list[Candidate], prices: Sequence[float]
-    ) -> tuple[list[NetScorer], np.ndarray]:
-        """A rule for each price, and their held-out scores of shape (prices, rows)."""
+    ) -> list[tuple[NetScorer, Choice]]:
+        """The rule at each price, and the choice that led to it."""
         # Lightning takes seconds to import, and predicting never needs it.
         from odrl_torch.rules.net.training import Stack, log_selection, train
         from odrl_torch.training.trainer import trainer_options
 
-        seed = resolve_seed(self.random_state)
+        seed, every_row = resolve_seed(self.random_state), folds is not None
         if folds is None:
             sample = sample.weighted_rows()
             folds = sample.folds(self.n_folds, seed)
-        held_out = list(range(folds_to_hold_out(len(sample), int(folds.max()) + 1)))
-        priced = [candidate._replace(price=float(price)) for price in prices for candidate in candidates]
+        folded = Folded(sample, folds, any(candidate.ramps for candidate in candidates))
+        priced = [[candidate._replace(price=float(price)) for candidate in candidates] for price in prices]
+        holds_a_line = min(self.hidden) >= LINE_WIDTH
+        with_line = holds_a_line and self.penalty is None and self.loss == "bounded_hinge"
+        line_prices = [float(price) for price in prices if with_line]
         settings = {key: getattr(self, key) for key in ("hidden", "loss", "learning_rate")}
-        stack = Stack(priced, held_out, settings, self.keep, self.batch_size, seed)
-        design = Design.fit(sample.covariates)
-        x = feature_tensor(design, sample.covariates)
-        rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, folds)
-        judged = np.flatnonzero(folds < len(held_out))
-        with threads_for(sample.covariates):
-            options = trainer_options(self.trainer, sample.run.accelerator)
-            net, trainer = train(stack, rows, options, sample.run)
-            scores = held_out_scores(net, x, judged, folds[judged], len(priced))
-        scores = scores.reshape(len(prices), len(candidates), -1)
+        stack = Stack(
+            [*chain(*priced)], folded.n_held_out, line_prices, settings, self.keep, self.batch_size, seed
+        )
+        members = np.arange(len(stack.candidates) * folded.n_held_out).reshape(
+            len(prices), len(candidates), -1
+        )
 
-        groups = None if sample.groups is None else sample.groups[judged]
-        blended = np.full((len(prices), len(sample)), np.nan)
-        scorers = []
-        for index, price in enumerate(map(float, prices)):
-            gain = sample.at_price(price).gain[judged]
-            rewards = scores[index].clip(-1, 1) * gain
-            weights = candidate_weights(rewards, groups)
-            mix = np.zeros((len(prices), len(candidates), len(held_out)))
-            mix[index] = weights[:, None]
-            chosen = net.blend(torch.tensor(mix.ravel()))
-            tried = [
-                {**candidate._replace(price=price)._asdict(), "criterion": criterion, "weight": weight}
-                for candidate, criterion, weight in zip(
-                    candidates, rewards.mean(axis=1).tolist(), weights.tolist(), strict=True
-                )
-            ]
-            scorers.append(net_scorer(chosen, sample.covariates.schema, design, tried))
-            blended[index, judged] = weights @ scores[index]
-            log_selection(trainer, chosen, blended[index, judged], gain)
-        return scorers, blended
+        fitted = []
+        with threads_for(sample.covariates):
+            net, trainer = train(stack, folded, trainer_options(self.trainer, sample.run.accelerator))
+            for index, own in enumerate(priced):
+                line = members.size + index if with_line else None
+                choice = Choice(folded, net, own, members[index], line, folded.judged(every_row))
+                chosen = choice.net()
+                scorer = net_scorer(chosen, sample.covariates.schema, folded.design, choice.table())
+                if holds_a_line and not choice.price:
+                    scorer.effect = choice.effect()
+                if trainer.loggers:
+                    log_selection(trainer, chosen, choice.scores(), choice.held_out.gain / 2)
+                fitted.append((scorer, choice))
+        return fitted
 
     def check_settings(self) -> None:
         check_hidden(self.hidden)

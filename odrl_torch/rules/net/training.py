@@ -1,148 +1,127 @@
 """Train the stack of candidates and folds with the library's own Lightning parts."""
 
-import hashlib
-import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm import tqdm
 
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.module import ODRLModule
-from odrl_torch.nn.schedule import steps_for
+from odrl_torch.nn.schedule import batch_size_for, steps_for
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.rules.net.selection import Candidate
-from odrl_torch.rules.sample import Run
-from odrl_torch.training.batches import VALIDATION_BATCH, Batches, Rows
-from odrl_torch.training.serving import ResumableDataModule
-from odrl_torch.training.trainer import contained, make_trainer
+from odrl_torch.rules.net.members import line_parameters
+from odrl_torch.rules.net.selection import Candidate, Folded
+from odrl_torch.training.fitting import Progress, fit_module, run_name
+from odrl_torch.training.serving import Split
 
-_ROUNDS = 10  # the run is logged and checkpointed this many times, however many passes over the rows it makes
-_MOST_VALIDATION_BATCHES = 5  # for the log only; selection reads every row
-_SHAPING = (  # the Trainer's options that change the trained net
-    *("max_steps", "max_epochs", "limit_train_batches", "accumulate_grad_batches", "precision"),
-    *("gradient_clip_val", "gradient_clip_algorithm"),
-)
+STEP_SHARE = 0.75  # of the nuisances' steps, whose batches are half as large
+_MOST_VALIDATION_ROWS = 20_000  # for the log only
+_NO_FOLD = -1
+# With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
+_UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision"}
 
 
 @dataclass(frozen=True)
 class Stack:
-    """A member for each candidate and each held-out fold, with the settings that they share."""
+    """A member for each candidate and held-out fold, and then a line for each of ``line_prices``."""
 
     candidates: list[Candidate]
-    held_out: list[int]
+    n_held_out: int
+    line_prices: list[float]
     settings: dict[str, Any]  # for ODRLModule
     keep: float
     batch_size: int | None
     seed: int
 
+    @property
+    def members(self) -> list[Candidate]:
+        lines = [Candidate("robinson", 0.0, False, price) for price in self.line_prices]
+        return [candidate for candidate in self.candidates for _ in range(self.n_held_out)] + lines
+
     def module(self, n_features: int) -> ODRLModule:
-        members = self._members()
+        members = self.members
         return ODRLModule(
             n_features,
             members=len(members),
             warmup_loss=[member.warmup_loss for member in members],
             ramps=[member.ramps for member in members],
             prices=[member.price for member in members] if any(member.price for member in members) else None,
-            held_out=self.held_out * len(self.candidates),
+            held_out=[*range(self.n_held_out)] * len(self.candidates) + [_NO_FOLD] * len(self.line_prices),
             random_state=self.seed,
             **self.settings,
         )
 
-    def callbacks(self) -> list[Callback]:
+    def callbacks(self, folded: Folded) -> list[Callback]:
+        hidden = self.settings["hidden"]
+        lines = [folded.line(price) for price in self.line_prices]
         # Pruning the first layer too costs accuracy where many covariates matter.
-        inner = range(1, len(self.settings["hidden"])) or [0]
-        pruning = [MagnitudePruning(keep=self.keep, layers=inner)] if self.keep < 1 else []
-        return [InputSparsity([member.penalty for member in self._members()]), *pruning, WeightClipping()]
+        inner = range(1, len(hidden)) or [0]
+        return [
+            *([_HoldLines(lines, hidden)] if lines else []),
+            InputSparsity([member.penalty for member in self.members]),
+            *([MagnitudePruning(keep=self.keep, layers=inner)] if self.keep < 1 else []),
+            WeightClipping(),
+        ]
 
-    def _members(self) -> list[Candidate]:
-        return [candidate for candidate in self.candidates for _ in self.held_out]
+
+class _HoldLines(Callback):
+    """Holds the last members at the fitted lines until the warm-up ends. Then they train under -Z g too."""
+
+    def __init__(self, lines: list[np.ndarray], hidden: Sequence[int]) -> None:
+        by_line = [line_parameters(line, hidden) for line in lines]
+        self._values = [torch.stack(layer) for layer in zip(*by_line, strict=True)]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, ODRLModule)
+        self._values = [value.to(pl_module.device) for value in self._values]
+        self._views = [whole.detach()[-len(self._values[0]) :] for whole in pl_module.net.mlp.parameters()]
+        if trainer.global_step == 0:
+            self._hold()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: ODRLModule, *_: Any) -> None:  # type: ignore[override]
+        if trainer.global_step <= pl_module.warmup_steps:
+            self._hold()
+
+    def _hold(self) -> None:
+        for view, value in zip(self._views, self._values, strict=True):
+            view.copy_(value)
 
 
-class _AllRows(ResumableDataModule):
+class _AllRows(Split):
     """Serves every row for training and for validation: each member masks its own side of the split."""
 
-    def __init__(self, rows: Rows, stack: Stack, run: Run) -> None:
-        super().__init__()
-        self.rows, self.stack, self.nuisances = rows, stack, run.nuisances
-
-    def train_dataloader(self) -> Batches:
-        assert self.trainer is not None
-        self.rows = self.rows.to(self.trainer.strategy.root_device)
-        index = np.arange(len(self.rows.x))
-        return self._continuing(
-            Batches(self.rows, index, self.stack.batch_size, self.stack.seed, self.trainer)
-        )
-
-    def val_dataloader(self) -> Batches:
-        n = len(self.rows.x)
-        index = np.arange(0, n, 1 + n // (VALIDATION_BATCH * _MOST_VALIDATION_BATCHES))
-        return Batches(self.rows, index, VALIDATION_BATCH, None, self.trainer)
+    def __init__(self, folded: Folded, stack: Stack) -> None:
+        rows = np.arange(len(folded.sample))
+        validated = rows[:: 1 + len(rows) // _MOST_VALIDATION_ROWS]
+        size = stack.batch_size or batch_size_for(len(rows))
+        super().__init__(folded.rows, rows, [validated], size, stack.seed)
+        self.nuisances = folded.sample.run.nuisances
 
 
-class _WholeRunBar(TQDMProgressBar):
-    """One bar for the run, since its rounds are not epochs."""
-
-    def init_train_tqdm(self) -> Any:
-        steps = self.trainer.estimated_stepping_batches
-        return tqdm(
-            desc="Learning the rule", total=steps, initial=self.trainer.global_step, disable=self.is_disabled
-        )
-
-    def on_train_epoch_start(self, *_: Any) -> None:
-        pass
-
-    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
-        self.train_progress_bar.update(self.trainer.global_step - self.train_progress_bar.n)
-
-    def init_validation_tqdm(self) -> Any:
-        return tqdm(disable=True)
-
-
-def train(stack: Stack, rows: Rows, options: dict[str, Any], run: Run) -> tuple[ScoreNet, Trainer]:
+def train(stack: Stack, folded: Folded, options: Mapping[str, Any]) -> tuple[ScoreNet, Trainer]:
     """The trained stack. In a work folder the run is logged, and continues from its last checkpoint."""
-    options = dict(options)
-    extra = options.pop("callbacks", None) or []
-    extra = list(extra) if isinstance(extra, list | tuple) else [extra]
-    callbacks = [*stack.callbacks(), *extra]
-    logger = run.workdir is not None and TensorBoardLogger(
-        run.workdir, "tensorboard", run.name, default_hp_metric=False
-    )
-    defaults: dict[str, Any] = {
-        "logger": logger,
-        "enable_progress_bar": run.verbose,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "log_every_n_steps": 1,
-    }
-    if not options.get("logger", logger) and not extra:
-        defaults["limit_val_batches"] = 0
+    run, data, options = folded.sample.run, _AllRows(folded, stack), dict(options)
+    with torch.inference_mode(False):
+        module = stack.module(folded.rows.x.shape[1])
+        module.net.scaler.load_state_dict(folded.scaler.state_dict())
     if "max_epochs" not in options:
-        steps = options.get("max_steps", steps_for(len(rows.x)))
-        defaults |= {"max_steps": steps, "max_epochs": -1}
-        if not options.keys() & {"limit_train_batches", "val_check_interval", "accumulate_grad_batches"}:
-            defaults |= {"val_check_interval": max(1, steps // _ROUNDS), "check_val_every_n_epoch": None}
-    options = defaults | options
-    if options["enable_progress_bar"]:
-        callbacks.append(_WholeRunBar())
-    checkpoint = None
-    if run.workdir is not None and options.get("enable_checkpointing", True):
-        folder = run.workdir / "resume" / _digest(stack, rows, options, extra)
-        every = max(1, options.get("max_steps", steps_for(len(rows.x))) // _ROUNDS)
-        callbacks.append(ModelCheckpoint(folder, "{step:09d}", every_n_train_steps=every))
-        checkpoint = max(folder.glob("step=*.ckpt"), default=None)
-    options.setdefault("enable_checkpointing", any(isinstance(c, ModelCheckpoint) for c in callbacks))
-    with contained(), torch.inference_mode(False), torch.enable_grad():
-        module = stack.module(rows.x.shape[1])
-        trainer = make_trainer(callbacks=callbacks, **options)
-        trainer.fit(module, datamodule=_AllRows(rows, stack, run), ckpt_path=checkpoint, weights_only=True)
-    return module.net.to(trainer.strategy.root_device), trainer
+        options.setdefault("max_steps", round(STEP_SHARE * steps_for(len(folded.sample))))
+    callbacks, folder = stack.callbacks(folded), None
+    if run.verbose:
+        callbacks.append(Progress("Learning the rule"))
+    if run.workdir is not None:
+        folder = run.workdir / "resume" / f"net-{run_name(module.net, data, options, repr(stack))}"
+        logger = TensorBoardLogger(run.workdir, "tensorboard", run.name, default_hp_metric=False)
+        options.setdefault("logger", logger)
+    elif options.keys() <= _UNWATCHED:
+        options |= {"barebones": True, "log_every_n_steps": 0}
+    trainer = fit_module(module, data, options, callbacks, folder)
+    # After several processes, this one may have to fork again, and so must not start CUDA.
+    return module.net.to(trainer.strategy.root_device if trainer.world_size == 1 else "cpu"), trainer
 
 
 def log_selection(trainer: Trainer, net: ScoreNet, scores: np.ndarray, gain: np.ndarray) -> None:
@@ -155,19 +134,3 @@ def log_selection(trainer: Trainer, net: ScoreNet, scores: np.ndarray, gain: np.
     for logger in trainer.loggers:
         logger.log_metrics(figures, trainer.global_step)
         logger.finalize("success")
-
-
-def _digest(stack: Stack, rows: Rows, options: dict[str, Any], callbacks: list[Callback]) -> Path:
-    """Names the checkpoints of this very fit, so that no other fit resumes from them."""
-    settings = [options.get(key) for key in _SHAPING], [_arguments(callback) for callback in callbacks]
-    digest = hashlib.sha256(repr((stack, settings, rows.x.shape)).encode())
-    digest.update(rows.columns.numpy().data)
-    return Path(f"net-{digest.hexdigest()[:16]}")
-
-
-def _arguments(callback: Callback) -> tuple[str, dict[str, Any]]:
-    """A callback's class and plain arguments, which another process would spell the same."""
-    values = {name: getattr(callback, name, None) for name in inspect.signature(type(callback)).parameters}
-    return type(callback).__name__, {
-        k: v for k, v in values.items() if isinstance(v, int | float | str | list)
-    }

@@ -1,0 +1,148 @@
+"""The effect as a sparse Bayesian line, fitted under Robinson's loss.
+
+Where rows are few or the effect is weak, no net can learn more than a line, and this one learns it with far
+less noise. It needs only sums over the rows, so it is cheap at any size.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from odrl_torch.data.design import Design
+from odrl_torch.rules.sample import Sample
+from odrl_torch.stats.sparse_bayes import posterior_mean, shrinkage
+
+Inputs = Callable[[np.ndarray], np.ndarray]  # from row numbers to the standardised columns of the design
+
+_MOST_COLUMNS = 400  # the posterior costs their cube
+_MOST_CELLS, _CHUNK_CELLS = 2**25, 2**18
+_ROUNDING = 1e-12
+_NEGLIGIBLE = 0.03  # of the largest slope. A smaller one changes almost no decision, so its input is dropped
+
+
+class _Sums(NamedTuple):
+    """Sums over rows, of which each has an exposure w * overlap and a residual gain r."""
+
+    exposure: np.ndarray
+    residual: np.ndarray
+    variance: np.ndarray  # of the sum of r
+    total: np.ndarray  # of r^2 / exposure
+    first: np.ndarray  # of exposure * x
+    second: np.ndarray  # of exposure * x^2
+    score: np.ndarray  # of r * x
+
+
+def fit_lines(sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray, held_out: int) -> np.ndarray:
+    """An intercept and slopes without each of the first ``held_out`` folds, and last from all the rows.
+
+    The shape is (held_out + 1, 1 + columns), and the units are the outcome's.
+    """
+    columns, family = _families(design)
+    rows = np.arange(0, len(sample), 1 + len(sample) * len(design.names) // _MOST_CELLS)
+    exposure = sample.weight[rows] * (1.0 if sample.overlap is None else sample.overlap[rows])
+    gain = 2.0 * sample.weight[rows] * sample.z[rows]
+    lines = np.zeros((held_out + 1, 1 + len(design.names)))
+    if not exposure.sum() > 0:
+        return lines
+    lines[:, 0] = mean_effect = gain.sum() / exposure.sum()
+    residual = gain - exposure * mean_effect
+    unit = np.abs(residual).max()  # so that no square overflows
+    if unit <= _ROUNDING * np.abs(gain).max():
+        return lines
+    residual /= unit
+    inflation = design_effect(residual, None if sample.groups is None else sample.groups[rows])
+
+    parts = np.minimum(folds[rows], held_out)
+    chunks = [(k, c) for k in range(held_out + 1) for c in _chunks(np.flatnonzero(parts == k), len(columns))]
+    fits = [[k != left_out or left_out == held_out for k, _ in chunks] for left_out in range(held_out + 1)]
+    by_chunk = [_sums(inputs(rows[c])[:, columns], exposure[c], residual[c]) for _, c in chunks]
+    sums = [
+        _Sums(*(np.array(field)[used].sum(axis=0) for field in zip(*by_chunk, strict=True))) for used in fits
+    ]
+    leading = [np.sort(np.argsort(-_strength(one), kind="stable")[:_MOST_COLUMNS]) for one in sums]
+    union = np.unique(leading)
+    grams = np.zeros((held_out + 1, len(union), len(union)))
+    for k, c in chunks:
+        x = inputs(rows[c])[:, columns[union]] * np.sqrt(exposure[c])[:, None]
+        grams[k] += x.T @ x
+
+    for k, (one, kept) in enumerate(zip(sums, leading, strict=True)):
+        if one.exposure > 0 and one.variance > 0 and one.total > 0:
+            place = np.searchsorted(union, kept)
+            gram = (grams.sum(axis=0) - grams[k] * (k < held_out))[np.ix_(place, place)]
+            one = one._replace(variance=one.variance * inflation)
+            intercept, slopes = _solve(one, gram, kept, family, mean_effect / unit)
+            lines[k, 0], lines[k, 1 + columns[kept]] = unit * intercept, unit * slopes
+    return lines
+
+
+def line_effects(lines: np.ndarray, inputs: Inputs, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """The effect of each of ``rows``, from the line without its fold."""
+    effects = np.empty(len(rows), np.float64)
+    for part in _chunks(np.arange(len(rows)), lines.shape[1]):
+        own = lines[folds[part]]
+        effects[part] = own[:, 0] + np.einsum("ij,ij->i", inputs(rows[part]), own[:, 1:])
+    return effects
+
+
+def design_effect(residual: np.ndarray, groups: np.ndarray | None) -> float:
+    """How many times the clusters multiply the variance of a sum of ``residual``, and at least 1."""
+    if groups is None or not residual.any():
+        return 1.0
+    return max(1.0, float(np.square(np.bincount(groups, residual)).sum() / np.square(residual).sum()))
+
+
+def _families(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """The columns to fit, and their families: each category of three levels or more, and all the rest.
+
+    So hundreds of levels are pooled as one input. Of two levels, the first adds nothing to the second.
+    """
+    is_level = design.level >= 0
+    levels = np.bincount(design.source, is_level)[design.source]
+    columns = np.flatnonzero((levels != 2) | (design.level != 0))
+    return columns, np.where(is_level & (levels > 2), design.source, -1)[columns]
+
+
+def _chunks(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    return np.array_split(rows, 1 + len(rows) * width // _CHUNK_CELLS)
+
+
+def _sums(x: np.ndarray, exposure: np.ndarray, residual: np.ndarray) -> _Sums:
+    x, squares = x.astype(np.float64), residual**2
+    total = np.sum(squares[exposure > 0] / exposure[exposure > 0])
+    return _Sums(
+        exposure.sum(), residual.sum(), squares.sum(), total, exposure @ x, exposure @ x**2, residual @ x
+    )
+
+
+def _centred(sums: _Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's mean, its variance, and its score about that mean."""
+    mean, square = (moment / (sums.exposure or 1.0) for moment in (sums.first, sums.second))
+    return mean, np.maximum(square - mean**2, 0), sums.score - mean * sums.residual
+
+
+def _strength(sums: _Sums) -> np.ndarray:
+    _, variance, score = _centred(sums)
+    return score**2 / (variance + 1e-6)
+
+
+def _solve(
+    sums: _Sums, gram: np.ndarray, kept: np.ndarray, family: np.ndarray, mean_effect: float
+) -> tuple[float, np.ndarray]:
+    """The intercept, and the slopes of the ``kept`` columns, which ``gram`` covers."""
+    mean, variance, score = _centred(sums)
+    error = np.sqrt(sums.variance) / sums.exposure  # of the mean effect, and of a standardised slope
+    order = np.concatenate([kept, np.setdiff1d(np.arange(len(family)), kept)])
+    slopes = error * posterior_mean(
+        gram / sums.exposure - np.outer(mean[kept], mean[kept]),
+        score[order] / np.sqrt(sums.variance),
+        family[order],
+        float(sums.total * sums.exposure / sums.variance),
+        variance[order],
+    )
+    slopes[np.abs(slopes) < min(_NEGLIGIBLE * np.abs(slopes).max(), error / 2)] = 0
+    # The mean effect is shrunk as the slopes are, or its noise would outweigh theirs.
+    estimate = (mean_effect + sums.residual / sums.exposure) / error
+    level = error * estimate * shrinkage(np.ones(1), np.array([estimate]), np.ones((1, 1)))[0]
+    return level - mean[kept] @ slopes, slopes
