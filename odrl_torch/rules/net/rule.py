@@ -5,8 +5,10 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.base import clone
 
+from odrl_torch.data.features import require_table
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
@@ -37,13 +39,15 @@ class NetRule(Rule[NetScorer]):
         ramps: Whether some candidates learn a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
         n_folds: The folds of the cross-validation. Above 50,000 rows only two are held out.
-        learning_rate: AdamW's highest rate.
+        learning_rate: AdamW's highest rate. None is 0.04, or less for a large module of your own.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"precision": "bf16-mixed"}``.
         random_state: The seed.
+        net: Your own module in place of the stack: a copy is trained, and stopped early on one fold.
+        optimizer: Makes the optimiser of your own module from its parameters, in place of AdamW.
 
     Attributes:
-        net_: The fitted ``ScoreNet``, on the CPU in float64.
+        net_: The fitted ``ScoreNet``, on the CPU in float64, or the trained copy of your own module.
         feature_names_: The names of its input columns.
         candidates_: Each candidate's warm-up loss, penalty, held-out criterion and weight in the rule.
 
@@ -55,6 +59,7 @@ class NetRule(Rule[NetScorer]):
     """
 
     name = "net"
+    streams = True
 
     def __init__(
         self,
@@ -65,10 +70,12 @@ class NetRule(Rule[NetScorer]):
         ramps: bool = True,
         loss: str = "bounded_hinge",
         n_folds: int = 5,
-        learning_rate: float = 0.04,
+        learning_rate: float | None = None,
         batch_size: int | None = None,
         trainer: Mapping[str, Any] | None = None,
         random_state: int | None = None,
+        net: torch.nn.Module | None = None,
+        optimizer: Any = None,
     ) -> None:
         self.hidden = hidden
         self.penalty = penalty
@@ -80,10 +87,13 @@ class NetRule(Rule[NetScorer]):
         self.batch_size = batch_size
         self.trainer = trainer
         self.random_state = random_state
+        self.net = net
+        self.optimizer = optimizer
 
     @property
-    def net_(self) -> ScoreNet:
-        return torch_net(self.fitted_scorer())
+    def net_(self) -> Any:
+        scorer: Any = self.fitted_scorer()
+        return torch_net(scorer) if isinstance(scorer, NetScorer) else scorer.model.net
 
     @property
     def candidates_(self) -> list[dict[str, Any]]:
@@ -102,11 +112,17 @@ class NetRule(Rule[NetScorer]):
         """The fitted net's depth, widths, non-zeros and largest weight, and the paper's q_n(delta)."""
         return self.net_.report()
 
+    def check_features(self, features: Any) -> None:
+        if self.net is None:
+            require_table(features, "NetRule, unless it is given your module as net=,")
+
     def trainer_settings(self) -> Mapping[str, Any]:
         return {} if self.trainer is None else self.trainer
 
-    def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray:
+    def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray | None:
         """The stack's own held-out scores; NaN in the folds that it did not hold out."""
+        if self.net is not None:
+            return None
         ((scorer, choice),) = self._train(sample, folds, self._candidates(), [0.0])
         self.holding(scorer)
         scores = np.full(len(sample), np.nan)
@@ -115,13 +131,20 @@ class NetRule(Rule[NetScorer]):
 
     def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
         """A rule for each price, from one stack of the candidates that did best at this rule's own."""
+        if self.net is not None:
+            return super().fit_prices(sample, prices)
         candidates = self._candidates()
         nets = self.candidates_[: len(candidates)]
         order = np.lexsort([[-one[key] for one in nets] for key in ("criterion", "weight")])
         best = [candidates[index] for index in order[:_CANDIDATES_AT_A_PRICE]]
         return [clone(self).holding(one).scorer_ for one, _ in self._train(sample, None, best, prices)]
 
-    def _fit(self, sample: Sample) -> NetScorer:
+    def _fit(self, sample: Sample) -> Any:
+        if self.net is not None:
+            from odrl_torch.rules.net.own import train_own_net
+
+            self.check_settings()
+            return train_own_net(self, sample, resolve_seed(self.random_state))
         return self._train(sample, None, self._candidates(), [0.0])[0][0]
 
     def _candidates(self) -> list[Candidate]:
@@ -170,9 +193,17 @@ class NetRule(Rule[NetScorer]):
         return fitted
 
     def check_settings(self) -> None:
+        if self.net is not None or self.optimizer is not None:
+            from odrl_torch.rules.net.own import check_own_settings
+
+            check_own_settings(self)
+        if self.trainer is not None:
+            from odrl_torch.training.trainer import trainer_options
+
+            trainer_options(self.trainer, "auto")
         check_hidden(self.hidden)
         check_choice("loss", self.loss, TRAINING_LOSSES)
-        check_number("learning_rate", self.learning_rate, 0)
+        check_number("learning_rate", 0 if self.learning_rate is None else self.learning_rate, 0)
         check_number("keep", self.keep, 0, 1)
         check_number("n_folds", self.n_folds, 2, integer=True)
         check_number("batch_size", 1 if self.batch_size is None else self.batch_size, 1, integer=True)
