@@ -11,7 +11,7 @@ from sklearn.base import clone
 from odrl_torch.data.features import require_table
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
-from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
+from odrl_torch.nn.score_net import NetReport, check_hidden
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
