@@ -151,7 +151,7 @@ class Covariates:
 
     def require_memory(self, what: str) -> None:
         """Say that ``what``, such as "A tree", loads a table that is on disk. Refuse one that cannot fit."""
-        if self.in_memory or (size := 8 * self.values.size) < 4 * scratch.LARGE_BYTES:
+        if self.in_memory or (size := 8 * self.values.size) < 16 * scratch.LARGE_BYTES:
             return
         remedy = "Fit it on a sample of the rows, or use the default nets, which read the table from disk."
         check_memory(f"{what} needs the whole table in memory, where it", size, remedy)
@@ -208,7 +208,7 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     ]
     if new:
         warn(
-            f"There are gaps in {cell.listed(new)}, where the fit saw none. "
+            f"There are missing values in {cell.listed(new)}, where the fit saw none. "
             "A tree sends them down its larger branch. Other rules use the training median for a number, "
             "and none of the known levels for a category.",
             DataWarning,

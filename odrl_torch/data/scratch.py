@@ -5,12 +5,13 @@ import math
 import mmap
 import os
 import tempfile
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-LARGE_BYTES = 2**26
+LARGE_BYTES = 2**24
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -39,12 +40,13 @@ def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def spill(array: np.ndarray) -> np.ndarray:
-    """The array itself if it is small or on disk already, and otherwise a copy on disk."""
-    if array.nbytes < LARGE_BYTES or is_mapped(array) or array.dtype == object:
-        return array
-    copy = on_disk(array.shape, array.dtype)
-    copy[...] = array
-    return copy
+    """A copy on disk of a large array that is to be kept. Without room there, it is the array itself."""
+    if array.nbytes >= LARGE_BYTES and array.dtype != object and not is_mapped(array):
+        with suppress(OSError):
+            copy = on_disk(array.shape, array.dtype)
+            copy[...] = array
+            return copy
+    return array
 
 
 def is_mapped(array: Any) -> bool:

@@ -45,9 +45,7 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     numbers, words = cell.read_numbers(title, cells)
     cell.refuse_words(title, cells, words)
     check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
-    copy = scratch.empty(n)
-    copy[:] = numbers
-    return copy
+    return scratch.spill(numbers.copy())
 
 
 def check_complete(title: str, gaps: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data import scratch
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.limits import check_memory, check_width
 from odrl_torch.errors import InputError
@@ -188,7 +189,7 @@ class TableFile:
 def _join(parts: list[pd.Series], index: pd.Index) -> pd.Series:
     first = parts[0]
     if first.dtype in (np.float64, object) and all(part.dtype == first.dtype for part in parts):
-        values = np.concatenate([part.to_numpy() for part in parts])
+        values = scratch.spill(np.concatenate([part.to_numpy() for part in parts]))
         return pd.Series(values, index, first.dtype, first.name, copy=False)
     joined = pd.concat(parts)
     return joined.astype("category") if first.dtype == "category" else joined

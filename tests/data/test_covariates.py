@@ -67,7 +67,7 @@ def test_arrays_and_tensors_keep_their_values(convert):
     np.testing.assert_array_equal(as_covariates(convert(x)).values, x)
 
 
-def test_masked_cells_are_gaps():
+def test_masked_cells_are_missing():
     values = as_covariates(np.ma.masked_equal([[1], [-999]], -999)).values
     np.testing.assert_array_equal(values, [[1], [np.nan]])
 
@@ -118,7 +118,7 @@ def test_a_new_level_warns_and_is_none_of_the_known_ones():
     assert Design.fit(fitted).transform(covariates).tolist() == [[0, 1], [0, 0], [1, 0]]
 
 
-def test_a_gap_first_met_at_predict_warns_and_gets_the_median():
+def test_a_missing_value_first_met_at_predict_warns_and_gets_the_median():
     fitted = as_covariates({"x": [1.0, 2.0, 9.0]})
     with pytest.warns(ODRLWarning, match="in 'x', where the fit saw none"):
         covariates = as_covariates({"x": [None]}, fitted.schema)

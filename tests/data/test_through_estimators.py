@@ -12,10 +12,10 @@ from odrl_torch.rules import KernelRule, LinearRule, NetRule, TreeRule
 NOT_APPLICABLE = {
     "check_fit_score_takes_y": "a rule's target is called z",
     "check_sample_weight_equivalence_on_dense_data": "it passes the target as y=",
+    "check_sample_weight_equivalence_on_sparse_data": "it passes the target as y=",
     "check_n_features_in_after_fitting": "it wants the class's name in the message",
     "check_dtype_object": "a nested cell is an InputError, not a TypeError",
     "check_estimators_nan_inf": "NaN is a missing value",
-    "check_estimator_sparse_tag": "sparse input is made dense",
     "check_array_api_input": "there is no array API support",
 }
 
