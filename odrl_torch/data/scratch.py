@@ -41,12 +41,20 @@ def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 def spill(array: np.ndarray) -> np.ndarray:
     """A copy on disk of a large array that is to be kept. Without room there, it is the array itself."""
-    if array.nbytes >= LARGE_BYTES and array.dtype != object and not is_mapped(array):
+    costly = array.nbytes >= LARGE_BYTES and 0 not in array.strides and not is_mapped(array)
+    if costly and array.dtype != object:
         with suppress(OSError):
             copy = on_disk(array.shape, array.dtype)
             copy[...] = array
             return copy
     return array
+
+
+def spill_fields(record: Any) -> None:
+    """``spill`` each array of a dataclass, from its ``__post_init__``."""
+    for name, value in vars(record).items():
+        if isinstance(value, np.ndarray):
+            object.__setattr__(record, name, spill(value))
 
 
 def is_mapped(array: Any) -> bool:
