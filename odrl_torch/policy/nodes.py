@@ -99,7 +99,7 @@ def from_state(state: dict[str, Any]) -> Node:
 
 
 def conditions(split: Split, column: Column) -> tuple[str, str]:
-    """What holds on the left and on the right. Gaps are mentioned for a column that had some at fit."""
+    """What holds on the left and on the right. Missing values are named if the fit saw some."""
     name = _shown(column.name)
     if split.kind == "missing" or split.value is None:
         return f"{name} is not missing", f"{name} is missing"

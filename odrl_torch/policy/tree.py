@@ -14,7 +14,7 @@ from odrl_torch.policy.scorer import Scorer, State
 PRUNINGS = {
     "supported": "pruned to the splits that held-out rows support",
     "sized": "pruned to a size that held-out rows support",
-    "rationing": "pruned to one split",
+    "rationing": "pruned to at most one split",
 }
 
 

@@ -21,6 +21,9 @@ from odrl_torch.rules.registry import rule_holding
 def holds(condition, row):
     if match := re.fullmatch(r"(\w+) is (not )?missing", condition):
         return pd.isna(row[match[1]]) != bool(match[2])
+    if match := re.fullmatch(r"(\w+) (not )?in \{(.*)\}( or missing)?", condition):
+        cell = row[match[1]]
+        return bool(match[4]) if pd.isna(cell) else (cell in match[3].split(", ")) != bool(match[2])
     name, sign, value, gaps = re.fullmatch(r"(\w+) (<=|>|=|!=) (\S+)( or missing)?", condition).groups()
     if pd.isna(row[name]):
         return bool(gaps)
@@ -125,7 +128,7 @@ def test_binning_parts_a_common_value_from_a_thin_tail(sign):
 def test_leaves_account_for_every_row_and_the_text_gives_predict(depth, seed):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(
-        {"a": rng.normal(size=25), "b": rng.choice(list("uvw"), 25), "c": rng.choice(list("yn"), 25)}
+        {"a": rng.normal(size=25), "b": rng.choice(list("uvwst"), 25), "c": rng.choice(list("yn"), 25)}
     )
     X, z = X.mask(rng.random(X.shape) < 0.15), rng.normal(size=25)
     rule = TreeRule(depth, 2).fit(X, z)

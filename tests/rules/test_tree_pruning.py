@@ -187,3 +187,18 @@ def test_the_named_rule_is_pruned_and_its_json_has_the_labels_after_loading(tmp_
         assert [leaf["label"] for leaf in rule.to_dict()["leaves"]] == ["none", "offer"]
         assert not rule.exact_
         assert rule.describe().startswith("Tree of depth at most 2, pruned to the splits that held-out rows")
+
+
+@pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+@pytest.mark.parametrize("n", [2, 3, 7, 12, 40])
+def test_tiny_messy_tables_give_a_tree_that_accounts_for_every_row(n):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame(
+            {"x": rng.integers(0, 5, n).astype(float), "site": rng.choice(list("abcdefghijk"), n)}
+        )
+        X = X.mask(rng.random((n, 2)) < 0.3).assign(constant=1.0)
+        z = rng.integers(-1, 2, n if seed % 2 else (n, 3))
+        keywords = {"groups": rng.integers(0, 4, n), "overlap": rng.integers(0, 2, n)} if seed > 3 else {}
+        rule = TreeRule(seed % 4, 1 + seed % 3, prune=True).fit(X, z, **keywords)
+        assert [leaf["rows"] for leaf in rule.to_dict()["leaves"]] == np.bincount(rule.apply(X)).tolist()
