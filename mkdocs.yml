@@ -1,5 +1,6 @@
 site_name: odrl_torch
 use_directory_urls: false
+validation: { omitted_files: warn, anchors: warn }
 theme:
   name: material
   font: false

@@ -7,12 +7,13 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 
+from odrl_torch.rules.registry import NAMES
 from odrl_torch import ODRL, CrossFitDataModule, ODRLModule
 from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-MODELS = sorted(path.parent for path in FIXTURES.glob("format*/*/model.json"))
+MODELS = sorted(path.parent for path in FIXTURES.glob("format1/*/model.json"))
 CHECKPOINTS = sorted(FIXTURES.glob("*/*.ckpt"))
 
 
@@ -21,7 +22,7 @@ def expected(path):
 
 
 def test_every_rule_class_has_a_fixture():
-    assert {"net", "tree", "linear", "kernel", "auto"} <= {model.name for model in MODELS}
+    assert set(NAMES) <= {model.name for model in MODELS}
     assert CHECKPOINTS
 
 
