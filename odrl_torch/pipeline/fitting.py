@@ -9,6 +9,7 @@ import numpy as np
 from odrl_torch.data.sketch import make_sketch
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nuisance.learners import learner_name, learners_by_role
+from odrl_torch.pipeline.effects import fit_effects
 from odrl_torch.pipeline.resume import first_stage_once
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import Scorer, chosen_arms
@@ -143,5 +144,7 @@ def assemble(
     if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):
         summary["overlap_weight_spread"] = nuisances.overlap_weight_spread
     sketch = make_sketch(study.covariates.table) if recipe.sketch and study.covariates.table else None
-    schema = study.covariates.schema
-    return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, problem.question, sketch)
+    schema, effects = study.covariates.schema, fit_effects(study, nuisances, scorer, recipe.objective, seed)
+    return FittedPolicy(
+        scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, effects
+    )

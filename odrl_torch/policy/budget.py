@@ -81,6 +81,9 @@ class BudgetScorer(Scorer):
         ]
         return np.column_stack([highest_prices(self.prices, margins, self.used), margin, treatment])
 
+    def effect_estimate(self, arm: int) -> Scorer | None:
+        return self.rules[0].effect_estimate(arm)  # the rule at a price of 0
+
     @property
     def columns_used(self) -> list[int]:
         return columns_of([*self.rules, *filter(None, [self.cut.tie_rule])])

@@ -105,6 +105,10 @@ class FittedPolicy:
         return seen_share(self.sketch, covariates.table.select(range(len(self.schema.columns))))
 
     def _require_effects(self) -> None:
+        if not self.schema.columns:
+            raise InputError(
+                "Effects are estimated from a table of covariates, and this policy's inputs have no columns."
+            )
         if not self.effects:
             raise InputError(
                 "This model holds no effects, because it was saved by a release of odrl_torch that did not "

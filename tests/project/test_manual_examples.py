@@ -17,14 +17,18 @@ ROOT = Path(__file__).parents[2]
 PUBLIC_FILES = ("rhc.csv", "ACTG175.txt", "hillstrom.csv", "colon.csv", "nhefs.csv", "ctn0030.csv")
 PUBLIC_FILES += ("jobcorps_two_stage.csv", "gbsg.csv", "rotterdam.csv")
 MOST_LINES = 700  # of a public file
-FIT = "fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --rule linear --nuisance linear"
+FIT = (
+    "fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --rule linear"
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
 
 def examples(page):
     """Each Python block as ("python", its text), and each command as ("odrl", its arguments)."""
-    for language, block in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+    for language, block in re.findall(
+        r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
+    ):
         if language == "python":
             yield language, block
         else:

@@ -7,10 +7,10 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 
-from odrl_torch.rules.registry import NAMES
 from odrl_torch import ODRL, CrossFitDataModule, ODRLModule
 from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
+from odrl_torch.rules.registry import NAMES
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODELS = sorted(path.parent for path in FIXTURES.glob("format1/*/model.json"))
