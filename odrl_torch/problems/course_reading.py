@@ -1,0 +1,67 @@
+"""From the caller's table and stages to a course."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from odrl_torch.data import cells as cell
+from odrl_torch.data.coding import Coding, infer_coding
+from odrl_torch.data.frames import as_column
+from odrl_torch.data.stages import Stage, as_table, at_stage, check_labels, check_stages, column, is_blank
+from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
+from odrl_torch.errors import InputError, check_choice
+from odrl_torch.problems.attendance import take_attendance
+from odrl_torch.problems.course import Course, lay_out
+
+
+def read_course(
+    table: Any,
+    y: Any,
+    stages: Sequence[Stage],
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+    higher_is_better: bool = True,
+    good_outcome: Any = None,
+    missing_outcome: str = "error",
+    codings: Sequence[Coding] | None = None,
+) -> Course:
+    """Check and encode a study of several stages. Given a fitted regime's ``codings``, conform to those."""
+    if missing_outcome == "drop":
+        raise InputError(
+            "missing_outcome='drop' does not combine with stages: who stays depends on earlier treatments, "
+            "so dropping the rest biases every earlier rule. Use missing_outcome='model'."
+        )
+    check_choice("missing_outcome", missing_outcome, ("error", "model"))
+    frame = as_table(table)
+    y = column(frame, y) if isinstance(y, str) else y
+    stages = check_stages(stages, getattr(y, "name", None))
+    rows = table if hasattr(table, "iloc") else np.empty(len(frame))  # only pandas has an index to compare
+    check_aligned(table=rows, y=y, sample_weight=sample_weight, groups=groups)
+    if not (n := len(frame)):
+        raise InputError("The table has no rows.")
+    y = as_column("y", y, n)
+    for stage in stages if codings is None else ():
+        with at_stage(stage):
+            check_labels(frame, stage)
+    attendance = take_attendance(frame, stages, is_blank(y))
+    last = attendance[-1]
+    if missing_outcome == "error" and last.lost_after.any():
+        raise InputError(
+            f"The outcome is missing in {cell.located(last.lost_after, frame)}, of people who were not lost "
+            "at any stage. Fill it in, or correct for it with missing_outcome='model'."
+        )
+    seen = last.present & ~last.lost_before & ~last.lost_after
+    if codings is None:
+        codings = []
+        for stage, attended in zip(stages, attendance, strict=True):
+            with at_stage(stage):
+                if not attended.facing.any():
+                    raise InputError("No one faces this decision. Check its column and eligible=.")
+                treatment = column(frame, stage.treatment)[attended.facing]
+                codings.append(infer_coding(y[seen], treatment, stage.control, higher_is_better, good_outcome))
+    outcome = np.zeros(n)
+    outcome[seen] = codings[0].encode_outcome(y[seen], int(seen.sum()))
+    weight, clusters = as_weights(sample_weight, n), as_groups(groups, n)
+    return Course(frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters)
