@@ -35,7 +35,9 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
 
     def choose(k: int, step: Step, menu: Menu, outcome: np.ndarray) -> np.ndarray:
         problem, own = step_problem(step, outcome), _recipe(course.legs[k], recipe)
-        name = "-".join(map(str, ["stage", k + 1, *(("arms", *menu) if course.legs[k].stage.open_to else ())]))
+        name = "-".join(
+            map(str, ["stage", k + 1, *(("arms", *menu) if course.legs[k].stage.open_to else ())])
+        )
         kept = workdir and workdir / "resume" / name
         _, nuisances = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
         run = Run(recipe.accelerator, recipe.verbose, workdir, name, nuisances)
@@ -97,7 +99,9 @@ def _check(course: Course, recipe: Recipe) -> None:
     for leg in course.legs:
         with at_stage(leg.stage):
             if not leg.choices:
-                raise InputError("No one had two or more arms open, so there is no rule to learn. Check open_to=.")
+                raise InputError(
+                    "No one had two or more arms open, so there is no rule to learn. Check open_to=."
+                )
             for step in leg.choices:
                 check_recipe(_recipe(leg, recipe), step_problem(step, course.outcome))
 

@@ -119,6 +119,10 @@ class FittedRegime:
                 scores[own] = by_arm if by_arm.ndim == 1 else by_arm.max(axis=1)
         return arms, scores
 
+    def seen_share(self, table: pd.DataFrame) -> float:
+        """The share of these people, who all face the first decision, that trained the regime."""
+        return max(policy.seen_share(policy.schema.read(table)) for policy in self.policies[0].values())
+
     def _policy(self, k: int, menu: Menu, where: str) -> FittedPolicy:
         if menu not in self.policies[k]:
             raise InputError(

@@ -131,7 +131,9 @@ def fit_loss(
     study, roles = step.study, learners_by_role(nuisance, Problem.roles)
     weight, stayed = np.ones(len(study)) if study.weight is None else study.weight, study.arm == STAYED
     plan = make_plan(np.unique(folds[step.rows], return_inverse=True)[1], study.groups, seed)
-    tasks = [Task(Target("outcome", np.where(stayed, outcome[step.rows], 0), weight * stayed), roles["outcome"])]
+    tasks = [
+        Task(Target("outcome", np.where(stayed, outcome[step.rows], 0), weight * stayed), roles["outcome"])
+    ]
     if chance is None:
         tasks.append(Task(Target("chance of staying", stayed * 1.0, weight), roles["propensity"]))
     predicted = Learners(study.covariates, study.groups, plan, seed, place).predict(tasks)

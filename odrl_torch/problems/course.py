@@ -184,12 +184,16 @@ def _leg(people: _People, k: int, coding: Coding, attended: Attendance) -> Leg:
         elif (cost := _costs(table[own], stage, coding)) is not None:
             earned[own] -= coding.sign * cost[:, menu[0]]
     known = history_names(people.stages, k)
-    after = people.loss([*known, stage.treatment], attended.present & ~attended.lost_before, attended.lost_after)
+    after = people.loss(
+        [*known, stage.treatment], attended.present & ~attended.lost_before, attended.lost_after
+    )
     before = people.loss(known, attended.present, attended.lost_before)
     return Leg(stage, coding, arm, available, earned, (*after, *choices, *before))
 
 
-def _menu_study(people: _People, k: int, coding: Coding, menu: Menu, rows: np.ndarray, arm: np.ndarray) -> Study:
+def _menu_study(
+    people: _People, k: int, coding: Coding, menu: Menu, rows: np.ndarray, arm: np.ndarray
+) -> Study:
     stage, table = people.stages[k], people.table.iloc[rows]
     labels = tuple(coding.labels[code] for code in menu)
     narrowed = replace(coding, labels=labels, control_known=coding.control_known and menu[0] == 0)

@@ -60,8 +60,12 @@ def read_course(
                 if not attended.facing.any():
                     raise InputError("No one faces this decision. Check its column and eligible=.")
                 treatment = column(frame, stage.treatment)[attended.facing]
-                codings.append(infer_coding(y[seen], treatment, stage.control, higher_is_better, good_outcome))
+                codings.append(
+                    infer_coding(y[seen], treatment, stage.control, higher_is_better, good_outcome)
+                )
     outcome = np.zeros(n)
     outcome[seen] = codings[0].encode_outcome(y[seen], int(seen.sum()))
     weight, clusters = as_weights(sample_weight, n), as_groups(groups, n)
-    return Course(frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters)
+    return Course(
+        frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters
+    )

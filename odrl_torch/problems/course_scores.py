@@ -89,7 +89,9 @@ class ScoredCourse:
         problem = step_problem(step, outcome)
         problem = replace(problem, study=replace(problem.study, propensity=chance))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OverlapWarning)  # the evaluation reports it, for the regime's arms
+            warnings.simplefilter(
+                "ignore", OverlapWarning
+            )  # the evaluation reports it, for the regime's arms
             options = {"folds": self.folds[step.rows], "seed": self.seed, "place": self.place}
             fitted = cross_fit(problem, self.nuisance, arm_means=True, **options)
         assert fitted.arm_means is not None

@@ -1,0 +1,350 @@
+"""``DynamicODRL``: a sequence of decisions, learnt from the last one back."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from odrl_torch.data.frames import as_column, find_columns
+from odrl_torch.data.long import from_long
+from odrl_torch.data.stages import Stage, as_table, column
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.evaluation.regime import RegimeEvaluation, fitted_plan, refit, refitted_plan, rival_plans
+from odrl_torch.inference.regime import Plan
+from odrl_torch.nuisance.learners import NAMED
+from odrl_torch.persistence.policies import reading
+from odrl_torch.persistence.regimes import load_regime, save_regime
+from odrl_torch.pipeline.fitting import Recipe
+from odrl_torch.pipeline.regime import fit_regime, warn_about_course
+from odrl_torch.policy.regime import FittedRegime, decode
+from odrl_torch.problems.course import Course
+from odrl_torch.problems.course_reading import read_course
+from odrl_torch.problems.course_scores import ScoredCourse
+from odrl_torch.report.regime_text import account
+from odrl_torch.rules.base import Rule, dump_setting
+from odrl_torch.rules.registry import check_saveable, restore_setting
+from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.features import resolve_device
+from odrl_torch.training.workplace import Workplace
+
+__all__ = ["DynamicODRL", "RegimeEvaluation", "Stage", "from_long"]
+
+_RECIPE = ("rule", "nuisance", "n_folds", "random_state", "accelerator", "verbose", "sketch")
+_READING = ("higher_is_better", "good_outcome", "missing_outcome")
+
+
+class DynamicODRL(BaseEstimator):
+    """Learn a sequence of decisions from one row a person. Each stage is an ordinary ``ODRL`` problem.
+
+    Args:
+        stages: The decisions, in order of time.
+        rule: The rule class of each stage that names none, as for ``ODRL``.
+        nuisance: The models of treatment and outcome, as for ``ODRL``. They also model loss to follow-up.
+        n_folds: The number of cross-fitting folds, which are by person and shared by all stages.
+        higher_is_better: The direction of a numeric outcome, and of the rewards.
+        good_outcome: The better label of an outcome with two.
+        missing_outcome: "model" corrects for outcomes that are missing at random given the whole history.
+        random_state: The seed.
+        verbose: Whether to show progress bars.
+        accelerator: Where the nets train: "auto" takes a GPU if there is one.
+        sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
+        budget: Refused, with the reason.
+        horizon: Refused, with the reason.
+
+    Example:
+        >>> from odrl_torch.datasets.sequences import simulate_stages
+        >>> study = simulate_stages("delayed", 500, random_state=0)
+        >>> stages = [Stage("a1", ["x1", "x2"]), Stage("a2", ["s1", "s2"])]
+        >>> regime = DynamicODRL(stages, rule="linear", nuisance="linear", random_state=0)
+        >>> regime.fit(study, study["y"]).predict({"x1": [-2, 2], "x2": [0, 0]}, stage="a1").tolist()
+        [0, 1]
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        *,
+        rule: str | Rule = "net",
+        nuisance: Any = "net",
+        n_folds: int = 5,
+        higher_is_better: bool = True,
+        good_outcome: Any = None,
+        missing_outcome: str = "error",
+        random_state: int | None = None,
+        verbose: bool = False,
+        accelerator: str = "auto",
+        sketch: bool = True,
+        budget: None = None,
+        horizon: None = None,
+    ) -> None:
+        self.stages = stages
+        self.rule = rule
+        self.nuisance = nuisance
+        self.n_folds = n_folds
+        self.higher_is_better = higher_is_better
+        self.good_outcome = good_outcome
+        self.missing_outcome = missing_outcome
+        self.random_state = random_state
+        self.verbose = verbose
+        self.accelerator = accelerator
+        self.sketch = sketch
+        self.budget = budget
+        self.horizon = horizon
+
+    def fit(
+        self,
+        table: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        event: None = None,
+        workdir: str | os.PathLike[str] | None = None,
+    ) -> Self:
+        """Learn every stage's rule.
+
+        Args:
+            table: A data frame with a row for each person and all the columns that the stages name.
+            y: The final outcome, or the name of its column. The stages' rewards are added to it.
+            sample_weight: Each person's weight.
+            groups: Cluster labels. No fold splits a cluster.
+            event: Refused, with the reason.
+            workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
+        """
+        self._refuse_what_does_not_combine(event)
+        course = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
+        warn_about_course(course)
+        recipe = Recipe(**{name: getattr(self, name) for name in _RECIPE})
+        self.regime_ = fit_regime(course, recipe, None if workdir is None else Path(workdir))
+        return self
+
+    def predict(self, table: Any, stage: str | None = None) -> np.ndarray:
+        """Each person's recommended arm at one stage, or None for someone who does not face it.
+
+        Args:
+            table: What is known by then, with the treatments that were really received. Of that, it needs
+                only the columns that the stage's rule and conditions use.
+            stage: The name of the stage's treatment column.
+        """
+        regime = self._fitted()
+        k = regime.position(stage)
+        return decode(regime.codings[k].labels, regime.decide(as_table(table), k)[0])
+
+    def evaluate(
+        self,
+        table: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        compare: Mapping[str, Any] | None = None,
+        adjust: Mapping[str, Sequence[str]] | None = None,
+        clip: float | None = None,
+        nuisance: Any = None,
+        random_state: int | None = None,
+    ) -> RegimeEvaluation:
+        """The regime's sequentially doubly robust value on held-out people, with intervals and contrasts.
+
+        The arguments of ``fit`` mean the same here.
+
+        Args:
+            compare: Further regimes by name. Each is a fitted ``DynamicODRL``, or a dict that gives for each
+                stage one label, or a label for each person on the history that they really had.
+            adjust: Further confounders, under the name of the first stage at which each is known.
+            clip: The smallest propensity to divide by at each stage. None is 0.01, or 0 for known ones.
+            nuisance: The models to cross-fit on these people, in place of this regime's.
+            random_state: Seeds the nuisances. None takes the seed of the fit.
+        """
+        regime = self._fitted()
+        columns = {"sample_weight": sample_weight, "groups": groups}
+        course = self._read(table, y, _adjusted(regime.stages, adjust), **columns, codings=regime.codings)
+        _warn_of_columns_left_out(regime, course)
+        given = self.nuisance.values() if isinstance(self.nuisance, Mapping) else [self.nuisance]
+        if nuisance is None and all(isinstance(one, str) for one in given) and (names := _own_models(regime)):
+            warn(
+                f"The fit used nuisance models that are not saved ({names}), so this evaluation uses the "
+                "library's own. To choose the models, pass nuisance=.",
+                ValidityWarning,
+            )
+
+        def plan_of(name: str, rival: Any) -> Plan:
+            if not hasattr(_regime(name, rival), "regime_"):
+                raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate.")
+            return fitted_plan(name, rival.regime_, course)
+
+        plan, others = fitted_plan("the regime", regime, course), rival_plans(compare, course, plan_of)
+        seed = resolve_seed(regime.summary["seed"] if random_state is None else random_state)
+        scored = self._scored(course, course.folds(self.n_folds, seed), seed, nuisance, clip)
+        return RegimeEvaluation(scored, plan, others, regime)
+
+    def cross_evaluate(
+        self,
+        table: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        compare: Mapping[str, Any] | None = None,
+        adjust: Mapping[str, Sequence[str]] | None = None,
+        clip: float | None = None,
+        nuisance: Any = None,
+        n_folds: int = 5,
+        random_state: int | None = None,
+    ) -> RegimeEvaluation:
+        """Refit the whole regime without each of ``n_folds`` folds in turn, and score it on the fold left out.
+
+        The arguments are those of ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
+        folds. The intervals are for the mean value of the refits. This regime is not changed.
+        """
+        self._refuse_what_does_not_combine(None)
+        columns = {"sample_weight": sample_weight, "groups": groups}
+        course = self._read(table, y, _adjusted(self.stages, adjust), **columns)
+        final: FittedRegime | None = getattr(self, "regime_", None)
+        if final is None:
+            warn_about_course(course)
+        else:
+            _warn_of_columns_left_out(final, course)
+        seeds = (random_state, self.random_state, final and final.summary["seed"])
+        seed = resolve_seed(next((given for given in seeds if given is not None), None))
+        folds = course.folds(n_folds, seed)
+        outcome = (
+            column(course.table, y) if isinstance(y, str) else as_column("y", y).set_axis(course.table.index)
+        )
+
+        def refits(regime: DynamicODRL) -> list[DynamicODRL]:
+            def fit(rows: np.ndarray) -> DynamicODRL:
+                weight, clusters = (
+                    part if part is None else part[rows] for part in (course.weight, course.groups)
+                )
+                fresh = clone(regime).set_params(
+                    **({"random_state": seed} if regime.random_state is None else {})
+                )
+                return fresh.fit(course.table[rows], outcome[rows], sample_weight=weight, groups=clusters)
+
+            return refit(fit, folds)
+
+        def plan_of(name: str, rival: Any) -> Plan:
+            if any(getattr(_regime(name, rival), key) != getattr(self, key) for key in _READING[:2]):
+                raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
+            return refitted_plan(name, [one.regime_ for one in refits(rival)], course, folds)
+
+        others, fits = rival_plans(compare, course, plan_of), refits(self)
+        plan = refitted_plan("the regime", [one.regime_ for one in fits], course, folds)
+        is_final = final is not None and final.summary["n_rows"] == len(course)
+        report = RegimeEvaluation(
+            self._scored(course, folds, seed, nuisance, clip), plan, others, final if is_final else None
+        )
+        report.refits = tuple(fits)
+        return report
+
+    def describe(self) -> str:
+        """A short account of each stage's people and rule, in plain words."""
+        return account(self._fitted())
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a folder of JSON and safetensors, with no pickle and no training rows."""
+        regime = self._fitted()
+        rules = [stage.rule for stage in regime.stages]
+        check_saveable([self.rule, *rules])
+        if names := _own_models(regime):
+            warn(
+                f"The nuisance models ({names}) are not saved, because loading runs no code. The regime "
+                "decides without them. To evaluate it with them after loading, pass them as nuisance=.",
+                ValidityWarning,
+            )
+        settings = self.get_params(deep=False) | {"stages": rules}
+        save_regime(path, regime, dump_setting(settings), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder."""
+        regime, saved = load_regime(path)
+        with reading(path):
+            settings = restore_setting(saved)
+            stages = [
+                replace(s, rule=rule) for s, rule in zip(regime.stages, settings["stages"], strict=True)
+            ]
+            # The device that trained the model may not be on this machine.
+            estimator = cls(**{**settings, "stages": stages, "accelerator": "auto"})
+        estimator.regime_ = replace(regime, stages=tuple(stages))
+        return estimator
+
+    @property
+    def labels_(self) -> dict[str, tuple[Any, ...]]:
+        """Each stage's arms, control first."""
+        return {coding.treatment_name: coding.labels for coding in self._fitted().codings}
+
+    def _fitted(self) -> FittedRegime:
+        if not hasattr(self, "regime_"):
+            check_is_fitted(self, "regime_")
+        return self.regime_
+
+    def _read(self, table: Any, y: Any, stages: Sequence[Stage], **keywords: Any) -> Course:
+        return read_course(table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING})
+
+    def _scored(
+        self, course: Course, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
+    ) -> ScoredCourse:
+        place = Workplace(resolve_device(self.accelerator))
+        return ScoredCourse(course, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
+
+    def _refuse_what_does_not_combine(self, event: Any) -> None:
+        if self.budget is not None:
+            raise InputError(
+                "budget= does not combine with stages: who reaches a later stage depends on the earlier "
+                "rules, so a share cannot be held by fitting backwards. Give each Stage a cost instead."
+            )
+        if self.horizon is not None or event is not None:
+            raise InputError(
+                "Censored times (horizon= and event=) do not combine with stages: an event or censoring can "
+                "fall between decisions, and the stages have no clock. Use survival to the end of the study "
+                "as the outcome, with eligible= for those still alive and blank='lost' for the censored."
+            )
+
+
+def _regime(name: str, rival: Any) -> DynamicODRL:
+    if not isinstance(rival, DynamicODRL):
+        raise InputError(
+            f"{name} must be a DynamicODRL or a dict of decisions by stage, but got a {type(rival).__name__}."
+        )
+    return rival
+
+
+def _adjusted(stages: Sequence[Stage], adjust: Any) -> Sequence[Stage]:
+    if adjust is None:
+        return stages
+    if not isinstance(adjust, Mapping):
+        raise InputError(
+            "With stages, adjust= must say when each column is known, as in {'a2': ['visits']}, but got "
+            f"{adjust!r}."
+        )
+    places = find_columns(list(adjust), [stage.treatment for stage in stages], "The list of stages")
+    further = {
+        k: [names] if isinstance(names, str) else names
+        for k, names in zip(places, adjust.values(), strict=True)
+    }
+    return [replace(s, covariates=[*s.covariates, *further.get(k, ())]) for k, s in enumerate(stages)]
+
+
+def _own_models(regime: FittedRegime) -> str:
+    """The names of the fit's nuisance models that were the caller's own objects."""
+    policy = next(iter(regime.policies[0].values()))
+    return ", ".join(sorted(set(policy.summary["nuisance"].values()) - set(NAMED)))
+
+
+def _warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
+    facts = next(iter(regime.policies[0].values())).summary
+    for name, had, has in (
+        ("sample_weight=", facts["weighted"], course.weight),
+        ("groups=", facts["n_clusters"], course.groups),
+    ):
+        if had and has is None:
+            warn(
+                f"The fit was given {name}, but this evaluation is not. Pass it if it applies.",
+                ValidityWarning,
+            )

@@ -1,0 +1,156 @@
+"""Evaluate a regime of several stages, on held-out people or by refitting it in folds."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data import cells as cell
+from odrl_torch.data.frames import as_column, find_columns
+from odrl_torch.data.stages import at_stage, history_names
+from odrl_torch.data.vectors import check_aligned
+from odrl_torch.errors import DataWarning, InputError, ODRLWarning, ValidityWarning, warn
+from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
+from odrl_torch.inference.decisions import by_fold
+from odrl_torch.inference.regime import OBSERVED, Plan, RegimeFindings, fixed_sequences
+from odrl_torch.policy.regime import NO_DECISION, FittedRegime
+from odrl_torch.problems.course import Course, Leg
+from odrl_torch.report import regime_text
+
+
+class RegimeEvaluation(RegimeFindings):
+    """How good a regime is. Print it for a summary, or pass it to ``html_report``.
+
+    Attributes:
+        value: The mean outcome if everyone followed the regime, with rewards added and net of costs.
+        std_error: Its standard error.
+        ci: Its 95% interval.
+        estimate: Those three as an `Estimate`.
+        optimistic: Whether the regime was trained on the evaluated people.
+        baselines: The values of each fixed sequence, such as "a1 = 0, a2 = 1", of "observed" practice, and of
+            each regime in ``compare``.
+        contrasts: The regime's paired gain over each of those. Positive is better, whichever way y runs.
+        row_values: Each person's score. ``value`` is their weighted mean.
+        seed: The seed of the nuisances.
+        refits: After cross-evaluation, the regime fitted without each fold.
+    """
+
+    refits: tuple[Any, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        """What the contrasts with the fixed sequences allow one to say, in plain words."""
+        return regime_text.verdict(self)
+
+    @property
+    def notes(self) -> list[str]:
+        """Reasons for caution that the data show, such as few followers."""
+        return regime_text.notes(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The evaluation as strict JSON values. It holds no row of the data."""
+        return regime_text.as_dict(self)
+
+    def __str__(self) -> str:
+        return regime_text.as_text(self)
+
+    def __repr__(self) -> str:
+        return f"<RegimeEvaluation: value {self.estimate}>"
+
+
+def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
+    """A fitted regime's decisions, with a warning if it has seen these people."""
+    arms = _decide(name, regime, course)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # deciding has warned of the columns that matter
+        seen = regime.seen_share(course.table[course.legs[0].facing])
+    if seen > SEEN_BY_CHANCE:
+        warn(
+            f"About {seen:.0%} of these people trained {name}, so its result is optimistic. Evaluate on "
+            "held-out people, or use cross_evaluate.",
+            ValidityWarning,
+        )
+    return Plan([stage[None] for stage in arms], bool(seen > SEEN_BY_CHANCE))
+
+
+def refitted_plan(name: str, regimes: Sequence[FittedRegime], course: Course, folds: np.ndarray) -> Plan:
+    """The decisions of the regimes that were fitted without each fold."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # a rare level may be new to one refit
+        by_stage = zip(*(_decide(name, regime, course) for regime in regimes), strict=True)
+    return Plan([by_fold(np.stack(arms), folds) for arms in by_stage])
+
+
+def refit(fit: Callable[[np.ndarray], Any], folds: np.ndarray) -> list[Any]:
+    """``fit(mask)`` for the people outside each fold. The whole study has had its warnings."""
+    fits = []
+    for fold in range(folds.max() + 1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ODRLWarning)
+            try:
+                fits.append(fit(folds != fold))
+            except InputError as error:
+                raise InputError(f"The refit without fold {fold} failed: {error}") from error
+    return fits
+
+
+def rival_plans(compare: Any, course: Course, plan_of: Callable[[str, Any], Plan]) -> dict[str, Plan]:
+    """The plans of ``compare``. Those that are not decisions by stage go to ``plan_of``."""
+    if not isinstance(compare, Mapping | None) or not all(isinstance(name, str) for name in compare or ()):
+        raise InputError(
+            "compare must map names to regimes or to decisions by stage, such as "
+            f"{{'guideline': {{'a1': 1, 'a2': decisions}}}}, but got a {type(compare).__name__}."
+        )
+    if clashes := sorted({OBSERVED, *fixed_sequences(course)}.intersection(compare or ())):
+        raise InputError(
+            f"compare cannot use the name {clashes[0]!r}, which the report uses. Choose another."
+        )
+    return {
+        name: _given_plan(f"compare[{name!r}]", rival, course)
+        if isinstance(rival, Mapping | pd.DataFrame)
+        else plan_of(f"compare[{name!r}]", rival)
+        for name, rival in (compare or {}).items()
+    }
+
+
+def _given_plan(name: str, given: Any, course: Course) -> Plan:
+    keys, plan = list(given.keys()), []
+    places = find_columns([leg.stage.treatment for leg in course.legs], keys, name)
+    for leg, place in zip(course.legs, places, strict=True):
+        labels = given[keys[place]]
+        check_aligned(table=course.table, **{name: labels})
+        cells = as_column(name, [labels] * len(course) if np.isscalar(labels) else labels, len(course))
+        arms = np.full(len(course), NO_DECISION)
+        with at_stage(leg.stage):
+            arms[leg.facing] = leg.coding.encode(cells[leg.facing], name)
+        plan.append(_open(name, arms, leg, course)[None])
+    return Plan(plan)
+
+
+def _decide(name: str, regime: FittedRegime, course: Course) -> list[np.ndarray]:
+    stages = [leg.stage for leg in course.legs]
+    ours, theirs = ([stage.treatment for stage in each] for each in (stages, regime.stages))
+    if ours != theirs:
+        raise InputError(f"{name} must have the stages {cell.listed(ours)}, but has {cell.listed(theirs)}.")
+    plan = []
+    for k, leg in enumerate(course.legs):
+        known = {column.casefold() for column in history_names(stages, k)}
+        if unknown := [column for column in regime.inputs(k) if column.casefold() not in known]:
+            raise InputError(
+                f"At stage {leg.stage.treatment!r}, {name} reads {cell.listed(unknown)}, which the evaluation "
+                "does not adjust for by then. If that is known by then, add it with adjust=."
+            )
+        codes = np.append(recode(name, regime.codings[k], leg.coding), NO_DECISION)
+        plan.append(_open(name, codes[regime.decide(course.table, k, leg.facing)[0]], leg, course))
+    return plan
+
+
+def _open(name: str, arms: np.ndarray, leg: Leg, course: Course) -> np.ndarray:
+    if (closed := leg.facing & ~leg.available[np.arange(len(arms)), arms]).any():
+        raise InputError(
+            f"At stage {leg.stage.treatment!r}, {name} gives an arm that is closed in "
+            f"{cell.located(closed, course.table)}. Give each person one of their open arms."
+        )
+    return arms
