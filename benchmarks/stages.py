@@ -35,7 +35,11 @@ STAGES = {
         FIRST,
         Stage("a2", numbered("s", 3), eligible={"responded": 0}, open_to={"add": {"a1": "drug"}}),
     ],
-    "three_stages": [FIRST, Stage("a2", numbered("s", 2)), Stage("a3", numbered("t", 2))],
+    "three_stages": [
+        FIRST,
+        Stage("a2", numbered("s", 2)),
+        Stage("a3", numbered("t", 2), open_to={0: {"a2": 0}}),
+    ],
     "no_effect": TWO,
 }
 

@@ -196,7 +196,7 @@ class DynamicODRL(BaseEstimator):
         n_folds: int = 5,
         random_state: int | None = None,
     ) -> RegimeEvaluation:
-        """Refit the whole regime without each of ``n_folds`` folds in turn, and score it on the fold left out.
+        """Refit the whole regime without each fold in turn, and score it on the fold left out.
 
         The arguments are those of ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
         folds. The intervals are for the mean value of the refits. This regime is not changed.

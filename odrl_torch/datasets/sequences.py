@@ -98,15 +98,15 @@ def _smart(draw: _Draw) -> np.ndarray:
 
 
 def _three(draw: _Draw) -> np.ndarray:
-    """Three stages. Each treatment has its own effect, and raises the next stage's state."""
+    """Each treatment raises the next stage's state, and whoever starts the second must have the third."""
     x = draw.normals("x", 10)
     a1 = draw.treat("a1", 0.6 * x[2], x[0] + 0.5 * x[1] + 0.4 > 0)
     s1 = draw.record("s1", 0.8 * a1 + draw.noise())
     (s2,) = draw.normals("s", 1, first=2)
-    a2 = draw.treat("a2", 0.6 * s1 - 0.4 * x[3], s2**2 < 1.4)
+    a2 = draw.treat("a2", 0.6 * s1 - 0.4 * x[3], s2**2 < 1.1 - _mean_positive_part(np.array(-0.3)))
     t1 = draw.record("t1", 0.8 * a2 + draw.noise())
     (t2,) = draw.normals("t", 1, first=2)
-    a3 = draw.treat("a3", 0.6 * t1 - 0.3, t2 > 0.3)
+    a3 = draw.treat("a3", np.where(a2, np.inf, 0.6 * t1), (t2 > 0.3) | (a2 == 1))
     effects = a1 * (x[0] + 0.5 * x[1]) + a2 * (1 - s2**2) + a3 * (t2 - 0.3)
     return _baseline(x) + 0.5 * (s1 + t1) + effects + draw.noise()
 

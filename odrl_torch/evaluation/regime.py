@@ -139,8 +139,8 @@ def _decide(name: str, regime: FittedRegime, course: Course) -> list[np.ndarray]
         known = {column.casefold() for column in history_names(stages, k)}
         if unknown := [column for column in regime.inputs(k) if column.casefold() not in known]:
             raise InputError(
-                f"At stage {leg.stage.treatment!r}, {name} reads {cell.listed(unknown)}, which the evaluation "
-                "does not adjust for by then. If that is known by then, add it with adjust=."
+                f"At stage {leg.stage.treatment!r}, {name} reads {cell.listed(unknown)}, which the "
+                "evaluation does not adjust for by then. If that is known by then, add it with adjust=."
             )
         codes = np.append(recode(name, regime.codings[k], leg.coding), NO_DECISION)
         plan.append(_open(name, codes[regime.decide(course.table, k, leg.facing)[0]], leg, course))

@@ -32,7 +32,7 @@ def save_regime(path: Location, regime: FittedRegime, settings: State, *, overwr
 
 
 def load_regime(path: Location) -> tuple[FittedRegime, State]:
-    """The inverse of ``save_regime``. The stages come without their rule classes, which are in the settings."""
+    """The inverse of ``save_regime``. The stages' rule classes are in the settings."""
     state = read_model(path).state
     if "regime" not in state:
         raise ModelFileError(f"{path} holds a policy for a single decision. Load it with ODRL.load.")
