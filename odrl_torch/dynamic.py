@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.frames import as_column, find_columns
 from odrl_torch.data.long import from_long
-from odrl_torch.data.stages import Stage, as_table, column
+from odrl_torch.data.stages import Stage, as_table, column, refuse_what_does_not_combine
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.evaluation.regime import RegimeEvaluation, fitted_plan, refit, refitted_plan, rival_plans
 from odrl_torch.inference.regime import Plan
@@ -116,7 +116,7 @@ class DynamicODRL(BaseEstimator):
             event: Refused, with the reason.
             workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
         """
-        self._refuse_what_does_not_combine(event)
+        refuse_what_does_not_combine(self.budget, self.horizon, event)
         course = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
         warn_about_course(course)
         recipe = Recipe(**{name: getattr(self, name) for name in _RECIPE})
@@ -201,7 +201,7 @@ class DynamicODRL(BaseEstimator):
         The arguments are those of ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
         folds. The intervals are for the mean value of the refits. This regime is not changed.
         """
-        self._refuse_what_does_not_combine(None)
+        refuse_what_does_not_combine(self.budget, self.horizon, None)
         columns = {"sample_weight": sample_weight, "groups": groups}
         course = self._read(table, y, _adjusted(self.stages, adjust), **columns)
         final: FittedRegime | None = getattr(self, "regime_", None)
@@ -292,19 +292,6 @@ class DynamicODRL(BaseEstimator):
     ) -> ScoredCourse:
         place = Workplace(resolve_device(self.accelerator))
         return ScoredCourse(course, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
-
-    def _refuse_what_does_not_combine(self, event: Any) -> None:
-        if self.budget is not None:
-            raise InputError(
-                "budget= does not combine with stages: who reaches a later stage depends on the earlier "
-                "rules, so a share cannot be held by fitting backwards. Give each Stage a cost instead."
-            )
-        if self.horizon is not None or event is not None:
-            raise InputError(
-                "Censored times (horizon= and event=) do not combine with stages: an event or censoring can "
-                "fall between decisions, and the stages have no clock. Use survival to the end of the study "
-                "as the outcome, with eligible= for those still alive and blank='lost' for the censored."
-            )
 
 
 def _regime(name: str, rival: Any) -> DynamicODRL:

@@ -123,6 +123,21 @@ def check_stages(stages: Any, outcome_name: Any = None) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
+def refuse_what_does_not_combine(budget: Any, horizon: Any, event: Any) -> None:
+    """Refuse a budget and censored times, with the reason."""
+    if budget is not None:
+        raise InputError(
+            "budget= does not combine with stages: who reaches a later stage depends on the earlier "
+            "rules, so a share cannot be held by fitting backwards. Give each Stage a cost instead."
+        )
+    if horizon is not None or event is not None:
+        raise InputError(
+            "Censored times (horizon= and event=) do not combine with stages: an event or censoring can "
+            "fall between decisions, and the stages have no clock. Use survival to the end of the study "
+            "as the outcome, with eligible= for those still alive and blank='lost' for the censored."
+        )
+
+
 def history_names(stages: Sequence[Stage], k: int) -> list[str]:
     """The columns that are known at decision ``k``, in order of time."""
     names = [name for stage in stages[: k + 1] for name in (*stage.own, stage.treatment)][:-1]

@@ -215,10 +215,11 @@ def _check_arms(study: Study) -> None:
     units = np.arange(len(study)) if study.groups is None else study.groups
     for code, label in enumerate(study.coding.labels):
         if (count := len(np.unique(units[counted & (study.arm == code)]))) < 2:
+            unit = "people" if study.groups is None else "clusters"
             raise InputError(
-                f"Cross-fitting needs each arm in at least 2 {'people' if study.groups is None else 'clusters'}"
-                f", but among those who could have had {cell.listed(study.coding.labels)}, {label!r} has "
-                f"{count}. Check the label, or close the arm with open_to=."
+                f"Cross-fitting needs at least 2 {unit} in each arm, but among those who could have had "
+                f"{cell.listed(study.coding.labels)}, {label!r} has {count}. Check the label, or close the "
+                "arm with open_to=."
             )
 
 
@@ -251,7 +252,7 @@ def _propensity(table: pd.DataFrame, stage: Stage, coding: Coding, study: Study)
     named = {coding.labels[find_label("Each key of propensity", key, coding.labels)]: key for key in keys}
     if missing := [label for label in study.coding.labels if label not in named]:
         raise InputError(
-            f"With open_to=, propensity must be a dict by label, but has no value for {cell.listed(missing)}. "
+            f"With open_to=, propensity must be a dict by label, but lacks {cell.listed(missing)}. "
             "Each person's values are rescaled over their open arms, so equal values mean equal chances."
         )
     parts = {

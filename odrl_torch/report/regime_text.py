@@ -23,11 +23,7 @@ def account(regime: FittedRegime) -> str:
     if coding.good_outcome is not None:
         aim = f"raise the chance that {coding.outcome_name} is {coding.good_outcome}"
     aim += _adjustments(regime.stages)
-    blocks = [
-        _paragraph(
-            f"{n_stages} stage{'s' * (n_stages > 1)}, learnt from {regime.summary['n_rows']:,} people to {aim}."
-        )
-    ]
+    blocks = [_paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
     blocks += [stage_account(regime, k) for k in range(n_stages)]
     caution = (
         "This does not show that the regime helps: evaluate it on people that it has not seen. It assumes "
@@ -111,7 +107,7 @@ def notes(report: RegimeFindings) -> list[str]:
     found, stages, course = [], report.stages.to_dict("records"), report.course
     if (effective := stages[-1]["effective_followers"]) < FEW_EFFECTIVE_FOLLOWERS:
         found.append(
-            f"Only {stages[-1]['followed']:,} people followed the regime to the end, and after weighting they "
+            f"Only {stages[-1]['followed']:,} people followed the regime to the end; after weighting they "
             f"count as {effective:,.0f}. The value leans on the outcome models, and its interval may be too "
             "narrow."
         )
@@ -119,7 +115,7 @@ def notes(report: RegimeFindings) -> list[str]:
         if stage["share_rare"] > LIMITED_SHARE:
             found.append(
                 f"Limited overlap at stage {stage['stage']}: for {percent(stage['share_rare'])} of those with "
-                "a choice, the regime recommends an arm that was rarely given to people like them. The value "
+                "a choice, the regime recommends an arm rarely given to people like them. The value "
                 "extrapolates there, and its interval may be too narrow."
             )
         if stage["clipped"]:
@@ -152,8 +148,8 @@ def method(report: RegimeFindings) -> str:
     people += "" if course.weight is None else ", with sample weights"
     if report.refitted:
         return (
-            f"Cross-evaluated on {people}. The regime was refitted {len(report.plan.arms[0])} times, and each "
-            "person was scored by a fit that never saw them. The figures are for those fits, on average."
+            f"Cross-evaluated on {people}. The regime was refitted {len(report.plan.arms[0])} times, and "
+            "each person was scored by a fit that never saw them. The figures are for those fits, on average."
         )
     trained = "some or all of whom trained" if report.optimistic else "who show no sign of having trained"
     return f"Evaluated on {people}, {trained} the regime."
