@@ -50,9 +50,7 @@ def run(settings: Settings, folder: RunFolder) -> None:
             bar.update(len(arms))
         writer.writerows(header)
     if table.empty_rows:
-        note(
-            f"Empty rows passed over within the table: {table.empty_rows:,}. Match rows by an ID, with --keep."
-        )
+        note(f"Empty rows passed over: {table.empty_rows:,}. Match rows by an ID, with --keep.")
     if out:
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, counts, strict=False))
         rest = f" It is blank for {counts[-1]:,} who do not face this stage." * bool(counts[-1])

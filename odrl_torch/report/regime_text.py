@@ -114,9 +114,9 @@ def notes(report: RegimeFindings) -> list[str]:
     for stage in stages:
         if stage["share_rare"] > LIMITED_SHARE:
             found.append(
-                f"Limited overlap at stage {stage['stage']}: for {percent(stage['share_rare'])} of those with "
-                "a choice, the regime recommends an arm rarely given to people like them. The value "
-                "extrapolates there, and its interval may be too narrow."
+                f"Limited overlap at stage {stage['stage']}: for {percent(stage['share_rare'])} of those "
+                "with a choice, the regime recommends an arm rarely given to people like them. The "
+                "value extrapolates there, and its interval may be too narrow."
             )
         if stage["clipped"]:
             found.append(
