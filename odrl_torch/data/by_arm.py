@@ -57,13 +57,20 @@ def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | 
     return table if (np.abs(total - 1) < 1e-12).all() else table / total[:, None]
 
 
-def warn_if_contradicted(propensity: np.ndarray, arm: np.ndarray, coding: Coding) -> None:
+def warn_if_contradicted(
+    propensity: np.ndarray, arm: np.ndarray, coding: Coding, groups: np.ndarray | None = None
+) -> None:
     """Warn where the arms received are far from the stated propensities, as for the wrong arm's."""
+    # Where each cluster has one arm, the clusters are what was randomised.
+    by_cluster = groups is not None and len(np.unique(groups * len(coding.labels) + arm)) == groups.max() + 1
     for k in range(1, len(coding.labels)):
         stated, received = propensity[:, k], arm == k
         for direction in (np.ones(len(arm)), stated - stated.mean()):  # the overall share, then the slope
             excess = np.sum(direction * (received - stated))
-            noise = np.sqrt(np.sum(direction**2 * stated * (1 - stated)))
+            spread = direction * np.sqrt(stated * (1 - stated))
+            noise = np.linalg.norm(
+                np.bincount(groups, spread) if groups is not None and by_cluster else spread
+            )
             if abs(excess) > max(5 * noise, 0.1 * np.abs(direction).sum()):
                 warn(
                     f"The known propensity does not fit the data: it gives {coding.labels[k]!r} a mean "

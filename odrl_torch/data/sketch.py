@@ -4,63 +4,109 @@ The sketch is a Bloom filter of the covariates alone, made so coarse that about 
 match it. It shows that a table was trained on, and says next to nothing about any one person.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Covariates
+
+if TYPE_CHECKING:
+    from odrl_torch.data.repeats import Repeats
 
 _MOST_ROWS = 2**15
 _STANDARD_ERRORS = 4
+_BLIND_SHARE = 0.5  # a check that could miss this share of training rows is no check
+# Saved sketches depend on these three.
+_GOLDEN_RATIO, _SAMPLING_SHIFT, _MIXING_ROUNDS = np.uint64(0x9E3779B97F4A7C15), np.uint64(40), 3
 
 
-def make_sketch(covariates: Covariates) -> dict[str, Any]:
-    """A few kilobytes, however many the rows."""
-    hashes = _hashes(covariates)
+def make_sketch(
+    covariates: Features, groups: np.ndarray | None = None, repeats: "Repeats | None" = None
+) -> dict[str, Any] | None:
+    """A few kilobytes, however many the rows; or None for inputs that cannot be recognised.
+
+    Where ``repeats`` names the covariates that tell people apart, it is the people that are sketched.
+    """
+    columns = list(repeats.columns) if repeats and repeats.columns else None
+    if (hashes := _hashes(covariates, columns)) is None:
+        return None
     stride = 1 + len(hashes) // _MOST_ROWS
-    kept = _sampled(hashes, stride)
+    sampled = _is_sampled(hashes, stride)
+    kept = hashes[sampled]
+    if groups is not None and (repeats is None or repeats.columns is not None):
+        # A match within a cluster says nothing of how often strangers match.
+        kept = kept[~pd.DataFrame({"row": kept, "cluster": groups[sampled]}).duplicated().to_numpy()]
     bits = np.zeros(8 * (1 + len(kept) // 4), bool)
     bits[kept % np.uint64(len(bits))] = True
     # Good and Turing: a new row equals some training row about as often as a training row has a twin.
     twins = 1 - (np.unique(kept, return_counts=True)[1] == 1).sum() / max(len(kept), 1)
-    return {"bits": np.packbits(bits), "stride": stride, "twins": float(twins), "whole": f"{hashes.sum():x}"}
+    return {
+        "bits": np.packbits(bits),
+        "stride": stride,
+        "twins": float(twins),
+        "whole": _digest(hashes),
+        "columns": columns,
+        "inexact": repeats is not None and not repeats.grouped,
+    }
 
 
-def seen_share(sketch: dict[str, Any], covariates: Covariates) -> float:
-    """The estimated share of these rows that were sketched, or 0 where chance could explain the matches."""
-    hashes = _hashes(covariates)
-    if f"{hashes.sum():x}" == sketch["whole"] and len(np.unique(hashes)) > 1:
+def seen_share(sketch: dict[str, Any] | None, covariates: Features) -> float:
+    """The estimated share of these rows that were sketched.
+
+    It is 0 where chance could explain the matches, and NaN where the sketch cannot tell either way.
+    """
+    if sketch is None or (hashes := _hashes(covariates, sketch.get("columns"))) is None:
+        return np.nan
+    if _digest(hashes) == sketch["whole"] and np.ptp(hashes) > 0:
         return 1.0
-    bits, kept = np.unpackbits(sketch["bits"]), np.unique(_sampled(hashes, sketch["stride"]))
+    bits, kept = np.unpackbits(sketch["bits"]), np.unique(hashes[_is_sampled(hashes, sketch["stride"])])
     chance = sketch["twins"] + (1 - sketch["twins"]) * bits.mean()
     if not len(kept) or chance >= 1:
-        return 0.0
-    excess = bits[kept % np.uint64(len(bits))].mean() - chance
-    error = np.sqrt(chance * (1 - chance) * (1 / len(kept) + 4 * sketch["twins"] / len(bits)))
-    return float(excess / (1 - chance)) if excess > _STANDARD_ERRORS * error else 0.0
+        return np.nan
+    share = (bits[kept % np.uint64(len(bits))].mean() - chance) / (1 - chance)
+    error = np.sqrt(chance / (1 - chance) * (1 / len(kept) + 4 * sketch["twins"] / len(bits)))
+    if share > _STANDARD_ERRORS * error:
+        return float(share)
+    blind = _STANDARD_ERRORS * error > _BLIND_SHARE or sketch["twins"] > _BLIND_SHARE or sketch.get("inexact")
+    return np.nan if blind else 0.0
 
 
-def _sampled(hashes: np.ndarray, stride: int) -> np.ndarray:
-    return hashes[(hashes >> np.uint64(40)) % np.uint64(stride) == 0]
-
-
-def _hashes(covariates: Covariates) -> np.ndarray:
+def hash_rows(table: Covariates, columns: Sequence[int] | None = None) -> np.ndarray:
     """One hash a row, in single precision so that a trip through a text file does not change it."""
-    odd = _mix(np.arange(1, covariates.values.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
-    return _mix(np.concatenate([block.view(np.uint32) @ odd for block in _blocks(covariates.values)]))
-
-
-def _blocks(values: np.ndarray) -> Iterator[np.ndarray]:
-    for rows in row_blocks(*values.shape):
+    chosen = slice(None) if columns is None else list(columns)
+    width = table.values[:0, chosen].shape[1]
+    odd_multipliers = _mix(np.arange(1, width + 1, dtype=np.uint64)) | np.uint64(1)
+    hashes = np.empty(len(table), np.uint64)
+    for rows in row_blocks(*table.values.shape):
         with np.errstate(over="ignore"):
-            block = np.array(values[rows], np.float32, order="C") + np.float32(0)  # no -0
+            block = np.array(table.values[rows, chosen], np.float32, order="C") + np.float32(0)  # no -0
         block[np.isnan(block)] = np.inf
-        yield block
+        hashes[rows] = _mix(block.view(np.uint32) @ odd_multipliers)
+    return hashes
+
+
+def _hashes(covariates: Features, columns: Sequence[int] | None) -> np.ndarray | None:
+    if covariates.table is not None:
+        return hash_rows(covariates.table, columns)
+    return covariates.row_hashes() if hasattr(covariates, "row_hashes") else None
+
+
+def _digest(hashes: np.ndarray) -> str:
+    """The same for the same rows in any order."""
+    return f"{hashes.sum():x}"
+
+
+def _is_sampled(hashes: np.ndarray, stride: int) -> np.ndarray:
+    """About one row in ``stride``, chosen by its hash so that every table chooses the same rows."""
+    return (hashes >> _SAMPLING_SHIFT) % np.uint64(stride) == 0
 
 
 def _mix(x: np.ndarray) -> np.ndarray:
-    for _ in range(3):
-        x = (x ^ (x >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    """Spread each bit's influence over all 64, by shifting and multiplying."""
+    for _ in range(_MIXING_ROUNDS):
+        x = (x ^ (x >> np.uint64(31))) * _GOLDEN_RATIO
     return x ^ (x >> np.uint64(29))

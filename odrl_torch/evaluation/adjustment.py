@@ -11,7 +11,7 @@ from odrl_torch.data.cells import as_text
 from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.guards import warn_about_columns
-from odrl_torch.data.schema import Schema, as_covariates, pick_columns
+from odrl_torch.data.schema import Covariates, Schema, as_covariates, pick_columns
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError
@@ -25,24 +25,30 @@ def read_for_policy(
 ) -> Problem:
     """The policy's question, asked of new rows. The columns of ``adjust`` follow those of the fit."""
     schema, tailor, further = policy.schema, policy.tailor, None
-    if adjust is not None:
+    if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
     if tailor is not None:
         _check_confounders(X, schema)
     if further is not None:
         check_aligned(X=X, y=y, **{name: part for name, part in columns.items() if hasattr(part, "iloc")})
         X = require_table(schema.read(X), "adjust=").beside(as_covariates(further))
+    # A file that was too large for a data frame comes with the further columns already in place.
+    added = X.schema.names[len(schema.columns) :] if isinstance(X, Covariates) else []
+    if added:
+        _check_not_roles(added, policy)
         tailor = tailor or tuple(range(len(schema.columns)))
     problem = read_problem(X, y, **columns, schema=schema, coding=policy.coding, **policy.question)
     study = replace(problem.study, tailor=tailor)
-    if further is not None:
+    if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
     return replace(problem, study=study)
 
 
 def unused_columns(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
     """The names of X's columns that are neither adjusted for nor among the ``roles``, such as the outcome."""
-    if study.covariates.table is None or not isinstance(table := as_native("X", X), pd.DataFrame):
+    if study.covariates.table is None or isinstance(X, Covariates):
+        return ()
+    if not isinstance(table := as_native("X", X), pd.DataFrame):
         return ()
     schema = study.covariates.schema
     if table.shape[1] == len(schema.inputs()):
@@ -66,6 +72,15 @@ def _split(X: Any, adjust: Any, schema: Schema) -> tuple[Any, pd.DataFrame | Non
     positions = pick_columns("adjust", adjust, [f"x{j}" for j in range(table.shape[1])])
     further = pd.DataFrame(table[:, positions], columns=[f"column {j}" for j in positions])
     return np.delete(table, positions, axis=1), further if positions else None
+
+
+def _check_not_roles(names: Iterable[str], policy: FittedPolicy) -> None:
+    roles = {policy.coding.outcome_name: "outcome", policy.coding.treatment_name: "treatment"}
+    if named := [name for name in names if name in roles]:
+        raise InputError(
+            f"{named[0]!r} is the {roles[named[0]]}, so it cannot be in adjust=, which is for what came "
+            "before treatment."
+        )
 
 
 def _check_confounders(X: Any, schema: Schema) -> None:

@@ -112,7 +112,7 @@ def evaluate_policy(
     study = problem.study
     unused = unused_columns(X, study, [y, *columns.values()])
     if unused:
-        warn(wording.unused_columns(unused), ValidityWarning)
+        warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
     rule = _decide(policy, study)
     others = _comparators(compare, study, {"X": X})
     ranking = policy.ranking(study.tailored) if study.n_arms == 2 else None

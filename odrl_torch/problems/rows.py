@@ -109,7 +109,7 @@ def score_rows(
     accelerator: str = "cpu",
 ) -> ScoredRows:
     """Cross-fit the nuisances on the evaluated rows themselves."""
-    floor = _floor(problem.study, clip)
+    floor = propensity_floor(problem.study, clip)
     _check_arms(problem.study)
     warn_about_outcome(problem.study)
     place = Workplace(resolve_device(accelerator))
@@ -119,7 +119,7 @@ def score_rows(
     return ScoredRows(problem, fitted, floor)
 
 
-def _floor(study: Study, clip: float | None) -> float:
+def propensity_floor(study: Study, clip: float | None) -> float:
     """Known propensities need no floor, and a rare arm's must stay well under its usual propensity."""
     if clip is not None:
         check_number("clip", clip, 0, 1 / study.n_arms)
