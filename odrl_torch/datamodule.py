@@ -55,6 +55,12 @@ class CrossFitDataModule(ResumableDataModule):
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
         tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
+        event: For censored times: 1 where the event was seen, and 0 where the time is censored.
+        horizon: For censored times: the time up to which outcomes count.
+        target: For censored times: "restricted_mean" or "survival".
+        missing_outcome: "error", "model" or "drop".
+        text: Columns of free text, for a pretrained encoder to embed.
+        text_model: That encoder's name or folder.
         standardize: False passes a matrix, such as token ids, to your modules as it is.
         collate_fn: Puts a Dataset's items together as a batch.
         num_workers: The processes that read a Dataset.
@@ -91,6 +97,12 @@ class CrossFitDataModule(ResumableDataModule):
         batch_size: int | None = None,
         random_state: int | None = None,
         tailor: Any = None,
+        event: Any = None,
+        horizon: float | None = None,
+        target: str = "restricted_mean",
+        missing_outcome: str = "error",
+        text: Any = None,
+        text_model: Any = None,
         standardize: bool = True,
         collate_fn: Callable[[list[Any]], Any] | None = None,
         num_workers: int = 0,
@@ -114,12 +126,17 @@ class CrossFitDataModule(ResumableDataModule):
             "higher_is_better": higher_is_better,
             "good_outcome": good_outcome,
             "tailor": tailor,
+            "horizon": horizon,
+            "target": target,
+            "missing_outcome": missing_outcome,
+            "text": text,
+            "text_model": text_model,
             "standardize": standardize,
             "collate_fn": collate_fn,
             "num_workers": num_workers,
         }
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        self.problem = read_problem(X, y, treatment=treatment, **columns, **reading)
+        self.problem = read_problem(X, y, treatment=treatment, event=event, **columns, **reading)
         # The same module may be the score net too, whose training must not reach the nuisances.
         nuisance = _with_copied_modules(nuisance)
         self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}

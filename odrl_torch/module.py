@@ -85,7 +85,7 @@ class ODRLModule(LightningModule):
         warmup_loss: str | Sequence[str] = "hinge",
         held_out: Sequence[int] | None = None,
         prices: Sequence[float] | None = None,
-        learning_rate: float | None = 0.04,
+        learning_rate: float | None = None,
         weight_decay: float = 0.1,
         random_state: int | None = None,
         optimizer: MakeOptimizer | None = None,

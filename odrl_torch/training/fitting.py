@@ -63,7 +63,8 @@ def fit_module(
     defaults |= {"num_sanity_val_steps": 0, "log_every_n_steps": 1}
     if "max_epochs" not in options:
         defaults |= {"max_steps": suited_steps(len(data.train), data.batch_size), "max_epochs": -1}
-    steps = (defaults | options).get("max_steps") or options["max_epochs"] * batches
+    steps = (defaults | options).get("max_steps", -1)
+    steps = steps if steps > 0 else (options.get("max_epochs") or 1) * batches
     if (options.get("logger") or given) and _validates(module):
         defaults["check_val_every_n_epoch"] = max(1, steps // batches // _ROUNDS)
     else:

@@ -158,6 +158,15 @@ def test_dropout_and_batch_norm_are_on_for_training_only(make_data, make_trainer
         assert modes.modes == [False, True, False, True, True]
 
 
+def test_a_larger_net_gets_a_lower_rate_and_frozen_weights_do_not_count():
+    large = nn.Sequential(nn.Linear(1000, 1000), nn.Linear(1000, 1))
+    assert ODRLModule(10).hparams["learning_rate"] == 0.04
+    assert ODRLModule(net=large).hparams["learning_rate"] == pytest.approx(4e-4, rel=0.01)
+    assert ODRLModule(net=large, learning_rate=0.04).hparams["learning_rate"] == 0.04
+    large[0].requires_grad_(False)
+    assert ODRLModule(net=large).hparams["learning_rate"] > 0.01
+
+
 def test_the_optimiser_can_be_replaced_and_the_warm_up_stays(make_data, make_trainer, tmp_path):
     class Own(ODRLModule):
         def configure_optimizers(self):

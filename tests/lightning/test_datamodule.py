@@ -7,7 +7,7 @@ import torch
 
 from odrl_torch import CrossFitDataModule, ODRLModule, datamodule
 from odrl_torch.datasets import simulate
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ValidityWarning
 from odrl_torch.training.batches import Batches, Rows
 
 
@@ -87,3 +87,23 @@ def test_the_shards_of_a_batch_are_equal_and_together_are_the_batch(n, batch_siz
 def test_three_arms_are_refused_by_name():
     with pytest.raises(InputError, match="two arms"):
         CrossFitDataModule(np.zeros((9, 1)), np.arange(9.0), treatment=[0, 1, 2] * 3)
+
+
+def test_test_rows_are_neither_trained_nor_validated_on(make_data):
+    data, plain = make_data(test_share=0.1), make_data()
+    loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+    train, held_out, test = ({v for batch in loader for v in batch.x[:, 0].tolist()} for loader in loaders)
+    assert (len(train), len(held_out), len(test), len(train | held_out | test)) == (280, 80, 40, 400)
+    np.testing.assert_array_equal(data.is_validation, plain.is_validation)
+    with pytest.warns(ValidityWarning, match="test_share"):
+        assert len(next(iter(plain.test_dataloader())).z) == 80
+
+
+def test_a_pretrained_net_is_given_the_units_that_it_knows(make_trainer):
+    study, net = simulate(3, 100, random_state=0), torch.nn.Linear(10, 1)
+    X = torch.tensor(study.X.to_numpy(), dtype=torch.float32) / 10
+    data = CrossFitDataModule(X, study.y, treatment=study.treatment, nuisance="linear", standardize=False)
+    module, before = ODRLModule(net=net, learning_rate=0), net(X)[:, 0]
+    make_trainer(max_steps=1).fit(module, data)
+    torch.testing.assert_close(module(data.transform(X)), before)
+    assert data.n_features == 10

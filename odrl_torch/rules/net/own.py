@@ -56,6 +56,8 @@ class _Rewind(KeepBest):
 
 def check_own_settings(rule: "NetRule") -> None:
     """Refuse what would be ignored, or could not be trained."""
+    if rule.net is None:
+        raise InputError("optimizer= applies only to your own module. Give that as net=, or leave it out.")
     check_trainable(rule.net, "net")
     check_optimizer(rule.optimizer)
     defaults = type(rule)()
