@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh, softplus
 
+from odrl_torch import _curves
 from odrl_torch._tensors import as_column, check_tensor, decisions, like_score, reduce, require
-from odrl_torch.errors import InputError, check_choice
+from odrl_torch.errors import InputError, check_choice, check_number
 
 __all__ = [
+    "augmented_outcome",
     "bounded_hinge_loss",
+    "censored_outcome",
     "double_residual",
     "psi_transform",
     "robinson_loss",
@@ -56,6 +59,81 @@ def double_residual(
     require(treatment.abs() == 1, treatment, "treatment must be -1 or +1", "For 0/1, pass 2 * treatment - 1.")
     require(e.abs() <= 1, e, "e_hat must lie from -1 to 1", "It is E[A | x] = 2 * propensity - 1.")
     return (treatment - e) * (outcome.to(torch.promote_types(outcome.dtype, m.dtype)) - m)
+
+
+def augmented_outcome(outcome: Tensor, observed: Tensor, mean: Tensor, chance: Tensor) -> Tensor:
+    """What stands in for an outcome that is missing at random: mean + observed * (Y - mean) / chance.
+
+    Given the covariates and the arm, its mean is that of Y if either ``mean`` or ``chance`` is right. Both
+    must come from models that were fitted without the row.
+
+    Args:
+        outcome: Y. Where it was not observed it may be anything, NaN included.
+        observed: 1 or True where Y was observed, and 0 or False elsewhere.
+        mean: E[Y | x, arm], under the arm that the row received.
+        chance: P(observed | x, arm).
+
+    Example:
+        >>> outcome, seen = torch.tensor([3.0, torch.nan]), torch.tensor([True, False])
+        >>> augmented_outcome(outcome, seen, torch.tensor([2.0, 2.0]), torch.tensor([0.5, 0.5]))
+        tensor([4., 2.])
+    """
+    check_tensor("outcome", outcome)
+    outcome = as_column("outcome", outcome, outcome.shape[0])
+    seen = _indicator("observed", observed, outcome.shape[0])
+    mean, chance = _nuisance("mean", mean, outcome), _nuisance("chance", chance, outcome)
+    possible = (chance <= 1) & ((chance > 0) | ~seen)
+    require(possible, chance, "chance must be above 0 and at most 1", "Give it a floor, such as 0.02.")
+    return mean + (torch.where(seen, outcome, mean) - mean) / torch.where(seen, chance, 1)
+
+
+def censored_outcome(
+    time: Tensor,
+    event: Tensor,
+    grid: Tensor,
+    survival: Tensor,
+    censoring: Tensor,
+    *,
+    horizon: float,
+    target: str = "restricted_mean",
+) -> Tensor:
+    """What stands in for min(T, horizon), or for 1[T > horizon], where the time T may be censored at C.
+
+    Given the covariates and the arm, its mean is that of the uncensored outcome if either curve is right.
+    The curves are steps, which are 1 before the grid begins. They must come from models that were fitted
+    without the row. An event wins a tie with censoring.
+
+    Args:
+        time: min(T, C). It need not lie on the grid.
+        event: 1 or True where T was seen, and 0 or False where it was censored.
+        grid: The rising times at which the curves may fall.
+        survival: P(T > t | x, arm), with a row for each person and a column for each time of the grid.
+        censoring: P(C > t | x, arm), likewise. It must stay above 0 before the horizon.
+        horizon: The end of the period of interest.
+        target: "restricted_mean" for min(T, horizon), or "survival" for 1[T > horizon].
+
+    Example:
+        >>> time, event, grid = torch.tensor([1.0, 2.0]), torch.tensor([0, 1]), torch.tensor([1.0, 2.0])
+        >>> survival, censoring = torch.tensor([[1.0, 0.5]] * 2), torch.tensor([[0.5, 0.5]] * 2)
+        >>> censored_outcome(time, event, grid, survival, censoring, horizon=3)
+        tensor([2.5000, 1.5000])
+    """
+    check_choice("target", target, _curves.TARGETS)
+    check_number("horizon", horizon, 0)
+    check_tensor("time", time)
+    n = time.shape[0]
+    _curves.check_curves(n, grid, survival=survival, censoring=censoring)
+    time, event = as_column("time", time, n), _indicator("event", event, n)
+    require(time >= 0, time, "time must be 0 or more", "Measure it from the start of treatment.")
+    followed = (censoring > 0) | (grid >= horizon)
+    require(followed, censoring, "censoring must be above 0", "Give it a floor, or shorten the horizon.")
+    return _curves.stand_in(time, event, grid, survival, censoring, float(horizon), target)[0]
+
+
+def _indicator(name: str, values: Tensor, n: int) -> Tensor:
+    values = as_column(name, values, n)
+    require((values == 0) | (values == 1), values, f"{name} must be 0 or 1", "Compare it with its code.")
+    return values.bool()
 
 
 def _nuisance(name: str, values: Tensor | float, outcome: Tensor) -> Tensor:

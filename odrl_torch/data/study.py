@@ -10,10 +10,11 @@ import numpy as np
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import Features, read_features, require_table
-from odrl_torch.data.frames import as_column
+from odrl_torch.data.frames import as_column, as_native
+from odrl_torch.data.outcomes import Dropped, missing_outcomes, with_placeholders
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
-from odrl_torch.errors import InputError
+from odrl_torch.errors import DataWarning, InputError, warn
 
 __all__ = ["Coding", "Study", "make_study"]
 
@@ -32,6 +33,8 @@ class Study:
         groups: Cluster codes, or None.
         cost: Costs of shape (n, arms) in the outcome's units, or None.
         tailor: The positions of the covariates that the rule may read, or None for all.
+        observed: Whether each outcome was observed, or None if all were. The others hold a placeholder.
+        dropped: The caller's rows that were left out for a missing outcome, or None.
     """
 
     covariates: Features
@@ -43,6 +46,8 @@ class Study:
     groups: np.ndarray | None = None
     cost: np.ndarray | None = None
     tailor: tuple[int, ...] | None = None
+    observed: np.ndarray | None = None
+    dropped: Dropped | None = None
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -51,6 +56,11 @@ class Study:
     def n_arms(self) -> int:
         """The number of arms, the control included."""
         return len(self.coding.labels)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The sample weights, which are 1 where none were given."""
+        return np.ones(len(self)) if self.weight is None else self.weight
 
     @cached_property
     def tailored(self) -> Features:
@@ -61,20 +71,36 @@ class Study:
 
     def facts(self) -> dict[str, Any]:
         """JSON values that describe the rows as a whole. Lists follow the arms, control first."""
-        return {
+        counted = self.weight if self.observed is None else self.weights * self.observed
+        facts = {
             "n_rows": len(self),
             "arm_sizes": np.bincount(self.arm, minlength=self.n_arms).tolist(),
-            "outcome_mean": float(np.average(self.outcome, weights=self.weight)),
+            "outcome_mean": float(np.average(self.outcome, weights=counted)),
             "known_propensity": self.propensity is not None,
             "weighted": self.weight is not None,
             "n_clusters": None if self.groups is None else len(np.unique(self.groups)),
             "mean_cost": None if self.cost is None else np.average(self.cost, 0, self.weight).tolist(),
         }
+        if self.observed is not None:
+            facts["missing_by_arm"] = self.count_by_arm(~self.observed)
+        if self.dropped is not None:
+            facts["dropped_by_arm"] = self.dropped.by_arm
+        return facts
+
+    def count_by_arm(self, mask: np.ndarray) -> list[int]:
+        """How many of the marked rows each arm has."""
+        return np.bincount(self.arm[mask], minlength=self.n_arms).tolist()
+
+    def kept(self, values: Any) -> Any:
+        """A column of the caller's, without the rows that were dropped. Anything else is left as it is."""
+        if self.dropped is None or values is None or np.ndim(native := as_native("A column", values)) == 0:
+            return values
+        return native[~self.dropped.rows] if len(native) == len(self.dropped.rows) else values
 
     def take(self, rows: np.ndarray | slice) -> "Study":
         """The given rows, by index, mask or slice. Weights and cluster codes keep their values."""
         columns: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, covariates=self.covariates.take(rows), **columns)
+        return replace(self, covariates=self.covariates.take(rows), dropped=None, **columns)
 
     def renumbered(self) -> "Study":
         """A part of a study as a study of its own, with weights of mean 1 and clusters numbered from 0."""
@@ -98,11 +124,14 @@ def make_study(
     tailor: Any = None,
     schema: Schema | None = None,
     coding: Coding | None = None,
+    missing_outcome: str = "error",
+    unknown: np.ndarray | None = None,
     **reading: Any,
 ) -> Study:
     """Check and encode a study. Given a fitted model's ``schema`` and ``coding``, conform to those.
 
-    ``reading`` holds the keywords of ``read_features``.
+    ``reading`` holds the keywords of ``read_features``. ``unknown`` marks rows whose outcome counts as
+    missing, whatever ``y`` holds.
 
     Example:
         >>> study = make_study([[1], [2], [3], [4]], [5, 6, 7, 8], treatment=["sms", "none", "sms", "none"])
@@ -122,6 +151,9 @@ def make_study(
         raise InputError("X has no rows.")
     y, treatment = as_column("y", y, n), as_column("treatment", treatment, n)
     fitting = coding is None
+    labelled = (good_outcome if coding is None else coding.good_outcome) is not None
+    missing = missing_outcomes(y, labelled) | (False if unknown is None else unknown)
+    y = with_placeholders(y, missing, missing_outcome)
     coding = coding or infer_coding(y, treatment, control, higher_is_better, good_outcome)
     arm = coding.encode(treatment)
     study = Study(
@@ -135,11 +167,25 @@ def make_study(
         as_cost(cost, n, coding),
         _tailor(tailor, covariates),
     )
-    if fitting:
-        _check_arm_sizes(study)
     if study.propensity is not None and len(np.unique(arm)) == study.n_arms:
         warn_if_contradicted(study.propensity, arm, coding)
+    if missing.any():
+        study = _without(study, missing) if missing_outcome == "drop" else replace(study, observed=~missing)
+    if fitting or study.observed is not None:
+        _check_arm_sizes(study)
     return study
+
+
+def _without(study: Study, missing: np.ndarray) -> Study:
+    counts = study.count_by_arm(missing)
+    by_arm = zip(study.coding.labels, counts, study.facts()["arm_sizes"], strict=True)
+    warn(
+        f"Left out {sum(counts):,} of {len(study):,} rows, whose {study.coding.outcome_name!r} is missing: "
+        + ", ".join(f"{count:,} of {size:,} in arm {label!r}" for label, count, size in by_arm)
+        + ". The results describe the rest. To keep those rows, give missing_outcome='model'.",
+        DataWarning,
+    )
+    return replace(study.take(~missing).renumbered(), dropped=Dropped(missing, counts))
 
 
 def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
@@ -157,6 +203,11 @@ def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
 def _check_arm_sizes(study: Study) -> None:
     """Cross-fitting needs each arm outside every fold, so in two rows or clusters at least."""
     counted = np.ones(len(study), bool) if study.weight is None else study.weight > 0
+    which = "" if counted.all() else " with positive weight"
+    if study.observed is not None or study.dropped is not None:
+        which = f"{which} and an outcome" if which else " with an outcome"
+    if study.observed is not None:
+        counted &= study.observed
     for k, label in enumerate(study.coding.labels):
         rows = counted & (study.arm == k)
         count = int(rows.sum()) if study.groups is None else len(np.unique(study.groups[rows]))
@@ -164,7 +215,7 @@ def _check_arm_sizes(study: Study) -> None:
             unit = ("row" if study.groups is None else "cluster") + "s" * (count != 1)
             raise InputError(
                 f"Arm {label!r} of {study.coding.treatment_name!r} has only {count} {unit}"
-                f"{'' if counted.all() else ' with positive weight'}, and cross-fitting needs at least 2. "
+                f"{which}, and cross-fitting needs at least 2. "
                 "Check the label, or leave that arm out.",
                 remedies=("arms",),
             )

@@ -33,7 +33,7 @@ def needs_arm_means(objective: str, n_arms: int) -> bool:
 
 def make_sample(study: Study, nuisances: Nuisances, objective: str = "odrl", paired: bool = False) -> Sample:
     """Gains for two arms. For more, a reward for each arm, and if ``paired`` the gains of each pair too."""
-    weight = np.ones(len(study)) if study.weight is None else study.weight
+    weight = study.weights
     if study.n_arms == 2:
         z, overlap = two_arm_gains(study, nuisances, objective)
         return Sample(study.tailored, z, weight, overlap, study.groups)

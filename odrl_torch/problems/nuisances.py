@@ -1,7 +1,7 @@
 """The propensity and the outcome model: which targets a study needs, and their out-of-fold predictions."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from odrl_torch.nuisance.plan import Target
 
 RARE_PROPENSITY = 0.05  # with two arms; with more, in proportion
 LIMITED_SHARE = 0.05  # of the rows: overlap is limited where more than this have a rare arm
+RARELY_COMPLETE = 0.1  # a chance of follow-up below this is reported
+LEAST_FOLLOW_UP = 0.02  # the floor on that chance, so that no row counts for more than 50
 _SMALLEST_PROPENSITY = 1e-6
 
 
@@ -29,7 +31,8 @@ class Nuisances:
         losses: Out-of-fold losses, each beside that of a constant (``..._baseline``).
         blend: For each target that was blended, the weight of each kind of model.
         outcome: What stands in for Y, where Y is censored or missing; otherwise None.
-        details: Further predictions that such a problem makes on the way, by name.
+        details: Further arrays of such a problem, by name. ``chance_complete`` is each row's chance of being
+            followed to the end, and ``completion_weight`` is what its observed outcome counts for.
     """
 
     propensity: np.ndarray
@@ -65,33 +68,67 @@ def fit_nuisances(
     study: Study, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any = None
 ) -> Nuisances:
     """One round of cross-fitting: the propensity unless it is known, E[Y | x], and each arm's if asked."""
-    weight = np.ones(len(study)) if study.weight is None else study.weight
+    weight = study.weights
+    overall = (
+        [Task(Target("outcome", study.outcome, weight), roles["outcome"])] if outcome_mean is None else []
+    )
+    by_arm = arm_tasks(study, Target("outcome", study.outcome, weight), roles["outcome"]) if arm_means else []
+    propensity, predictions = fit_propensity(study, learners, roles["propensity"], overall + by_arm)
+    mean = predictions["outcome"] if overall else as_numbers("outcome_mean", outcome_mean, len(study))
+    means = side_by_side(predictions, by_arm) if by_arm else None
+    losses = out_of_fold_losses(study, propensity, mean)
+    return _checked(study, Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights))
+
+
+def fit_propensity(
+    study: Study, learners: Learners, learner: Any, beside: Sequence[Task] = ()
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The propensity, and the predictions for other tasks, whose nets train in the same stack."""
     propensity = study.propensity
     if propensity is None and study.n_arms > 2:
-        chances = learners.class_probabilities(
-            Task(Target("propensity", study.arm, weight), roles["propensity"])
-        )
+        chances = learners.class_probabilities(Task(Target("propensity", study.arm, study.weights), learner))
         propensity = None if chances is None else _as_propensity(chances)
-    treatments = _treatment_targets(study, weight) if propensity is None else []
-    overall = [Target("outcome", study.outcome, weight)] if outcome_mean is None else []
-    by_arm = [
-        Target(f"outcome under {label!r}", study.outcome, weight * (study.arm == k))
-        for k, label in enumerate(study.coding.labels if arm_means else ())
+    own = [Task(target, learner) for target in _treatment_targets(study)] if propensity is None else []
+    predictions = learners.predict([*own, *beside]) if own or beside else {}
+    return _as_propensity(side_by_side(predictions, own)) if propensity is None else propensity, predictions
+
+
+def arm_tasks(study: Study, target: Target, learner: Any) -> list[Task]:
+    """A target within each arm. A blend borrows from the whole target, if that is predicted first."""
+    return [
+        Task(Target(f"{target.name} under {label!r}", target.values, weight), learner, target.name)
+        for k, label in enumerate(study.coding.labels)
+        for weight in [target.weight * (study.arm == k)]
     ]
-    predictions = learners.predict(
-        [Task(target, roles["propensity"]) for target in treatments]
-        + [Task(target, roles["outcome"]) for target in overall]
-        + [Task(target, roles["outcome"], borrows_from="outcome") for target in by_arm]
-    )
-    if propensity is None:
-        propensity = _as_propensity(np.column_stack([predictions[target.name] for target in treatments]))
-    mean = predictions["outcome"] if overall else as_numbers("outcome_mean", outcome_mean, len(study))
-    means = np.column_stack([predictions[target.name] for target in by_arm]) if by_arm else None
-    losses = out_of_fold_losses(study, propensity, mean)
-    nuisances = Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights)
-    if study.propensity is None or np.ptp(propensity, axis=0).any():
-        _warn_about_overlap(study, nuisances)
-    return nuisances
+
+
+def side_by_side(predictions: Mapping[str, np.ndarray], tasks: Sequence[Task]) -> np.ndarray:
+    """A column of predictions for each task."""
+    return np.column_stack([predictions[task.target.name] for task in tasks])
+
+
+def with_stand_in(
+    study: Study,
+    learners: Learners,
+    propensity: np.ndarray,
+    arm_means: np.ndarray,
+    outcome_mean: Any,
+    outcome: np.ndarray,
+    details: dict[str, Any],
+) -> Nuisances:
+    """The nuisances of an incomplete outcome, for which ``outcome`` stands in.
+
+    m comes from the arms' means. A regression of the stand-in would let a row inform its own prediction,
+    through the models behind the other rows' stand-ins.
+    """
+    if outcome_mean is None:
+        mean = (propensity * arm_means).sum(axis=1)
+    else:
+        mean = as_numbers("outcome_mean", outcome_mean, len(study))
+    losses = out_of_fold_losses(replace(study, outcome=outcome), propensity, mean)
+    fitted = Nuisances(propensity, mean, arm_means, learners.plan.folds, losses, learners.weights)
+    _warn_about_follow_up(study, details["chance_complete"])
+    return _checked(study, replace(fitted, outcome=outcome, details=details))
 
 
 def out_of_fold_losses(study: Study, propensity: np.ndarray, outcome_mean: np.ndarray) -> dict[str, float]:
@@ -118,8 +155,9 @@ def out_of_fold_losses(study: Study, propensity: np.ndarray, outcome_mean: np.nd
     return losses
 
 
-def _treatment_targets(study: Study, weight: np.ndarray) -> list[Target]:
+def _treatment_targets(study: Study) -> list[Target]:
     """One target for two arms; for more, each arm against the rest."""
+    weight = study.weights
     if study.n_arms == 2:
         return [Target("propensity", study.arm.astype(np.float64), weight)]
     labels = enumerate(study.coding.labels)
@@ -132,6 +170,22 @@ def _as_propensity(chances: np.ndarray) -> np.ndarray:
     if chances.shape[1] == 1:
         return np.column_stack([1 - chances, chances])
     return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _checked(study: Study, nuisances: Nuisances) -> Nuisances:
+    if study.propensity is None or np.ptp(nuisances.propensity, axis=0).any():
+        _warn_about_overlap(study, nuisances)
+    return nuisances
+
+
+def _warn_about_follow_up(study: Study, chance: np.ndarray) -> None:
+    share = np.average(chance < RARELY_COMPLETE, weights=study.weight)
+    if share > LIMITED_SHARE:
+        warn(
+            f"Limited follow-up: {share:.0%} of rows have less than a {RARELY_COMPLETE:.0%} chance of being "
+            "followed to the end. Their outcomes rest on the outcome model, and intervals may be too narrow.",
+            OverlapWarning,
+        )
 
 
 def _warn_about_overlap(study: Study, nuisances: Nuisances) -> None:

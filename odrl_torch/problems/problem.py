@@ -21,11 +21,26 @@ class Problem:
     roles: ClassVar[tuple[str, ...]] = ("propensity", "outcome")  # the keys that ``nuisance`` may have
 
     study: Study
+    missing_outcome: str = "error"
 
     @property
     def question(self) -> dict[str, Any]:
         """The JSON values with which ``read_problem`` asks the same of other rows."""
-        return {}
+        return {} if self.missing_outcome == "error" else {"missing_outcome": self.missing_outcome}
+
+    def facts(self) -> dict[str, Any]:
+        """JSON numbers that describe the rows as a whole. Lists follow the arms, control first."""
+        return self.study.facts()
+
+    def learners(self, nuisance: Any) -> dict[str, Any]:
+        """The checked learner for each role. Where there is no table, further roles share the outcome's."""
+        if isinstance(nuisance, Mapping) and "outcome" in nuisance and self.study.covariates.table is None:
+            nuisance = dict.fromkeys(self.roles[2:], nuisance["outcome"]) | dict(nuisance)
+        return learners_by_role(nuisance, self.roles)
+
+    def for_report(self) -> Self:
+        """The same problem, whose nuisances also hold what only an evaluation shows."""
+        return self
 
     def take(self, rows: np.ndarray) -> Self:
         """The same question of some of the rows."""
@@ -65,11 +80,12 @@ def cross_fit(
         outcome_mean: Ready predictions of the outcome, in place of a model.
         place: Where the nets train. None is this process's CPU.
     """
-    study, roles = problem.study, learners_by_role(nuisance, problem.roles)
+    study, roles = problem.study, problem.learners(nuisance)
     if folds is None:
         folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     else:
-        folds = check_folds(folds, len(study), arm=study.arm, groups=study.groups)
+        folds = check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
     plan = make_plan(folds, study.groups, seed)
     learners = Learners(study.covariates, study.groups, plan, seed, place or Workplace())
+    outcome_mean = study.kept(outcome_mean)
     return problem.fit_nuisances(learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)

@@ -1,13 +1,32 @@
 """The one place that chooses a kind of problem for the caller's columns."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from odrl_torch.data.study import make_study
-from odrl_torch.errors import InputError, check_choice
+import numpy as np
+
+from odrl_torch._curves import TARGETS
+from odrl_torch.data import cells as cell
+from odrl_torch.data.frames import titled
+from odrl_torch.data.outcomes import (
+    MISSING_OUTCOMES,
+    likely_events,
+    missing_error,
+    names_censoring,
+    read_events,
+)
+from odrl_torch.data.study import Study, make_study
+from odrl_torch.data.vectors import check_aligned
+from odrl_torch.errors import DataWarning, InputError, check_choice, check_number, warn
+from odrl_torch.problems.censored import CensoredProblem
+from odrl_torch.problems.horizon import check_horizon, suggest_horizon
+from odrl_torch.problems.missing import MissingProblem
 from odrl_torch.problems.problem import Problem
 
-TARGETS = ("restricted_mean", "survival")
-MISSING_OUTCOMES = ("error", "model", "drop")
+__all__ = ["MISSING_OUTCOMES", "TARGETS", "read_problem", "warn_if_censored"]
+
+_COMPARED_ROWS = 4096
 
 
 def read_problem(
@@ -26,6 +45,95 @@ def read_problem(
     """
     check_choice("target", target, TARGETS)
     check_choice("missing_outcome", missing_outcome, MISSING_OUTCOMES)
-    if event is not None or horizon is not None or missing_outcome != "error":
-        raise InputError("Censored and missing outcomes cannot be read.")
-    return Problem(make_study(X, y, **keywords))
+    if event is not None:
+        return _read_censored(X, y, event, horizon, target, missing_outcome, keywords)
+    if horizon is not None or target != "restricted_mean":
+        setting = f"target={target!r}" if horizon is None else f"horizon={horizon!r}"
+        raise InputError(
+            f"With {setting} the outcome is a time to an event, which needs event= as well: 1 where the "
+            "event was seen, and 0 where the time is censored."
+        )
+    study = make_study(X, y, missing_outcome=missing_outcome, **keywords)
+    if keywords.get("coding") is None:
+        warn_if_censored(study, _indicators(study))
+    return MissingProblem(study) if missing_outcome == "model" else Problem(study, missing_outcome)
+
+
+def warn_if_censored(study: Study, names: Iterable[str]) -> None:
+    """Warn where the outcome looks like a censored time, and one of the named columns like its event."""
+    if events := likely_events(study.coding.outcome_name, study.outcome, names):
+        warn(
+            f"The outcome {study.coding.outcome_name!r} looks like a time to an event, and column "
+            f"{events[0]!r} like its indicator. Censored times taken as plain numbers give a biased rule. If "
+            "that is what they are, pass that column as event= and give a horizon=.",
+            DataWarning,
+        )
+
+
+def _read_censored(
+    X: Any, y: Any, event: Any, horizon: Any, target: str, missing_outcome: str, keywords: dict[str, Any]
+) -> CensoredProblem:
+    fitting = keywords.get("coding") is None
+    if horizon is None and not fitting:
+        raise InputError("The policy was fitted with no horizon, so it takes no event=. Refit it with both.")
+    if keywords.get("good_outcome") is not None:
+        raise InputError(
+            "good_outcome= names a label, but with event= the outcome is a time. Longer is better, unless "
+            "you give higher_is_better=False."
+        )
+    check_aligned(X=X if hasattr(X, "iloc") else None, y=y, treatment=keywords.get("treatment"), event=event)
+    cells, codes = read_events(event)
+    title, unknown = titled("event", cells), np.isnan(codes)
+    if unknown.any() and missing_outcome == "error":
+        raise missing_error(title, unknown, cells)
+    if not (codes == 1).any():
+        raise InputError(f"{title} marks no events, so there is nothing to learn. It must be 1 for an event.")
+    study = make_study(X, y, missing_outcome=missing_outcome, unknown=unknown, **keywords)
+    happened = study.kept(codes == 1)
+    if study.observed is not None:  # a row with no time was lost at the start
+        happened = happened & study.observed
+        study = replace(study, outcome=study.outcome * study.observed)
+    if (negative := study.outcome < 0).any():
+        where = cell.located(negative, study.kept(y) if study.dropped is None or hasattr(y, "iloc") else None)
+        raise InputError(
+            f"The time {study.coding.outcome_name!r} must be 0 or more, but is negative in {where}. "
+            "Measure it from the start of treatment, and mark an unknown time as missing."
+        )
+    if horizon is None:
+        raise InputError(
+            "A censored time needs a horizon, since the data say nothing of what follows the last follow-up. "
+            f"Choose one that matters in your field. These rows support up to about "
+            f"{suggest_horizon(study, happened)}, in the units of {study.coding.outcome_name!r}."
+        )
+    check_number("horizon", horizon, 0)
+    check_horizon(study, happened, float(horizon))
+    if fitting and names_censoring(cells):
+        warn(
+            f"{title} is read as 1 for an event and 0 for a censored time, though its name could mean the "
+            f"reverse. That gives {happened.sum():,} events in {len(study):,} rows. "
+            "If that is wrong, recode it.",
+            DataWarning,
+        )
+    _refuse_event_as_covariate(study, happened)
+    return CensoredProblem(study, missing_outcome, event=happened, horizon=float(horizon), target=target)
+
+
+def _indicators(study: Study) -> dict[str, np.ndarray]:
+    """The first rows of the covariates that have three values at most, by name."""
+    if (table := study.covariates.table) is None:
+        return {}
+    columns = zip(table.schema.names, table.values[:_COMPARED_ROWS].T, strict=True)
+    return {name: values for name, values in columns if len(np.unique(values)) <= 3}
+
+
+def _refuse_event_as_covariate(study: Study, event: np.ndarray) -> None:
+    event = event[:_COMPARED_ROWS]
+    if min(event.sum(), (~event).sum()) < 10:  # a match could be chance
+        return
+    for name, values in _indicators(study).items():
+        if np.array_equal(values == values[event.argmax()], event):
+            raise InputError(
+                f"Column {name!r} of X is the event indicator, which is not known when treatment is chosen. "
+                "Leave it out of the covariates.",
+                remedies=("drop",),
+            )

@@ -1,0 +1,190 @@
+"""Regret and coverage where times are censored or outcomes are missing.
+
+- ``cui`` is type 2 of Cui et al. (2023), at 2,000 rows. Its censoring is independent of everything.
+- ``dropout`` and ``crossing`` have 1,000 rows, of which 30% are censored before the horizon. In one arm the
+  frail leave early, and in the other the robust do. ``dropout`` has proportional hazards and continuous
+  times. ``crossing`` has hazards that cross, a curved boundary, and times in whole months. Each is also
+  fitted to the uncensored times of the same people.
+- ``coverage:...`` evaluates the best rule on 1,000 rows, with the default nuisances.
+
+``python -m benchmarks.survival --cost`` prints the time and memory of a fit instead.
+"""
+
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import expit
+
+from benchmarks import runner
+from odrl_torch import ODRL
+from odrl_torch.evaluation import evaluate_decisions
+
+Curve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (x, arm) to a scale and a shape
+
+REGRET_CASES = ["cui", "dropout", "crossing"]
+COVERAGE_CASES = ["coverage:crossing", "coverage:missing"]
+TRUTH_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """Weibull times, on covariates that are uniform from 0 to 1."""
+
+    rows: int
+    columns: int
+    horizon: float
+    propensity: Callable[[np.ndarray], np.ndarray]
+    survival: Curve
+    censoring: Curve | None  # None is uniform from 0 to 3
+    whole: bool = False
+
+    def draw(self, seed: int, rows: int | None = None) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        x = rng.random((rows or self.rows, self.columns))
+        arm = rng.binomial(1, self.propensity(x))
+
+        def times(curve: Curve) -> np.ndarray:
+            scale, shape = curve(x, arm)
+            drawn = scale * rng.exponential(size=len(x)) ** (1 / shape)
+            return np.ceil(drawn) if self.whole else drawn
+
+        true = times(self.survival)
+        lost = rng.uniform(0, 3, len(x)) if self.censoring is None else times(self.censoring)
+        return {"x": x, "arm": arm, "true": true, "time": np.minimum(true, lost), "event": true <= lost}
+
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """Each row's restricted mean under each arm."""
+        edges = np.arange(self.horizon + 1) if self.whole else self.horizon * np.linspace(0, 1, 101) ** 2
+        points = edges[:-1] if self.whole else (edges[1:] + edges[:-1]) / 2
+        curves = (self.survival(x, np.full(len(x), arm)) for arm in (0, 1))
+        return np.column_stack(
+            [np.exp(-((points / s[:, None]) ** k[:, None])) @ np.diff(edges) for s, k in curves]
+        )
+
+
+def _leaving(scale: float) -> Curve:
+    return lambda x, a: (scale * np.exp((2 * a - 1) * 2.0 * (x[:, 0] - 0.5) - 0.4 * a), np.ones(len(x)))
+
+
+DESIGNS = {
+    "cui": Design(
+        2000,
+        15,
+        2.0,
+        lambda x: (1 + 20 * x[:, 0] * (1 - x[:, 0]) ** 3) / 4,
+        lambda x, a: (np.exp(-2 * (x[:, 0] + (x[:, 1] - 0.5) * a)), np.full(len(x), 0.5)),
+        None,
+    ),
+    "dropout": Design(
+        1000,
+        10,
+        24.0,
+        lambda x: expit(1.5 * (x[:, 0] - x[:, 2])),
+        lambda x, a: (
+            24 * np.exp(1.5 * (x[:, 0] - 0.5) + a * 1.5 * (x[:, 1] - x[:, 2])),
+            np.full(len(x), 1.2),
+        ),
+        _leaving(52.0),
+    ),
+    "crossing": Design(
+        1000,
+        10,
+        24.0,
+        lambda x: expit(1.5 * (x[:, 0] - x[:, 2])),
+        lambda x, a: (
+            20 * np.exp(1.5 * (x[:, 0] - 0.5) + a * (6 * (x[:, 1] - 0.5) ** 2 + x[:, 2] - 0.7)),
+            np.where(a == 1, 0.6 + 0.6 * x[:, 3], 1.8),
+        ),
+        _leaving(45.0),
+        whole=True,
+    ),
+}
+
+
+def replicate(case: str, seed: int) -> dict[str, float]:
+    if case.startswith("coverage"):
+        return coverage(case.endswith("missing"), seed)
+    design = DESIGNS[case]
+    data, fresh = design.draw(seed), design.draw(seed + 1_000_000, TRUTH_ROWS)["x"]
+    means = design.means(fresh)
+
+    def measure(prefix: str, y: np.ndarray, event: np.ndarray | None) -> dict[str, float]:
+        policy = ODRL(horizon=None if event is None else design.horizon, random_state=seed)
+        start = time.process_time()
+        policy.fit(data["x"], y, treatment=data["arm"], event=event)
+        seconds = time.process_time() - start
+        value = means[np.arange(len(fresh)), policy.predict(fresh)].mean()
+        return {f"{prefix}regret": means.max(axis=1).mean() - value, f"{prefix}seconds": seconds}
+
+    measures = measure("", data["time"], data["event"])
+    if case != "cui":
+        measures |= measure("uncensored_", np.minimum(data["true"], design.horizon), None)
+    return measures | {
+        "best_arm_regret": means.max(axis=1).mean() - means.mean(axis=0).max(),
+        "censored": np.mean(~data["event"] & (data["time"] < design.horizon)),
+    }
+
+
+@cache
+def best_value_and_gain() -> tuple[float, float]:
+    design = DESIGNS["crossing"]
+    means = design.means(design.draw(0, 20 * TRUTH_ROWS)["x"])
+    return means.max(axis=1).mean(), means.max(axis=1).mean() - means[:, 0].mean()
+
+
+def coverage(missing: bool, seed: int) -> dict[str, float]:
+    """With ``missing``, the outcome is the uncensored one, which the frail in one arm tend not to report."""
+    design = DESIGNS["crossing"]
+    data, (value, true_gain) = design.draw(seed), best_value_and_gain()
+    x, arm = data["x"], data["arm"]
+    if missing:
+        seen = np.random.default_rng([seed, 1]).random(len(x)) < expit(
+            1 + 3 * (2 * arm - 1) * (x[:, 0] - 0.5)
+        )
+        y, settings = (
+            np.where(seen, np.minimum(data["true"], design.horizon), np.nan),
+            {"missing_outcome": "model"},
+        )
+    else:
+        y, settings = data["time"], {"event": data["event"], "horizon": design.horizon}
+    best = design.means(x).argmax(axis=1)
+    report = evaluate_decisions(best, x, y, treatment=arm, random_state=seed, **settings)
+    gain = report.contrasts["always 0"]
+    return {
+        "covers_value": report.ci[0] <= value <= report.ci[1],
+        "covers_gain": gain.ci[0] <= true_gain <= gain.ci[1],
+        "value_error": report.value - value,
+        "gain_error": gain.value - true_gain,
+        "std_error": report.std_error,
+    }
+
+
+def cost() -> None:
+    """Processor time beside the plain fit's, and the peak of numpy's memory, at two sizes."""
+    design = DESIGNS["dropout"]
+    for rows in (100, 2_000, 20_000):  # the first pays for the imports
+        data, seconds = design.draw(runner.FIRST_SEED, rows), []
+        for horizon, event in ((None, None), (design.horizon, data["event"])):
+            start = time.process_time()
+            ODRL(horizon=horizon, random_state=0).fit(
+                data["x"], data["time"], treatment=data["arm"], event=event
+            )
+            seconds.append(time.process_time() - start)
+        tracemalloc.start()
+        ODRL(horizon=horizon, random_state=0).fit(data["x"], data["time"], treatment=data["arm"], event=event)
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        if rows > 100:
+            print(f"{rows:,} rows: {seconds[1]:.1f} s against {seconds[0]:.1f} s plain; peak {peak:.1f} MiB")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--cost"]:
+        cost()
+    else:
+        runner.main("survival", replicate, REGRET_CASES + COVERAGE_CASES, 50)

@@ -1,0 +1,149 @@
+"""Curves from a user's models: scikit-survival's estimators, and any regressor or module as a risk score."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import nn
+
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.tensors import ModuleInputs
+from odrl_torch.errors import InputError
+from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy
+from odrl_torch.nuisance.learners import Learners
+from odrl_torch.nuisance.modules import module_forecasts
+from odrl_torch.nuisance.plan import Forecast, Target
+from odrl_torch.nuisance.survival.proportional import constant_hazard, proportional_hazards
+from odrl_torch.nuisance.survival.timeline import CurveModel, Curves, Hazard, Process, Timeline
+
+_FEWEST_FAILURES = 10  # an arm with fewer gets its Kaplan-Meier curve, since an estimator may not converge
+_SCORE_PENALTY = 0.5
+_LARGEST_SCORE = 4.0  # standard deviations
+
+
+def predicts_survival(learner: Any) -> bool:
+    """Whether this is an estimator of survival curves, or a pipeline or search that ends in one."""
+    return hasattr(learner, "predict_survival_function")
+
+
+def estimator_curves(learners: Learners, process: Process, estimator: Any) -> list[CurveModel]:
+    """For each use, copies of the estimator: one for each arm, fitted to all the other folds."""
+    if np.ptp(process.weight[process.weight > 0]) > 0:
+        check_takes_weights(estimator)
+    folds = learners.plan.folds
+    by_fold = [_EstimatorCurves(learners, process, estimator, fold) for fold in range(int(folds.max()) + 1)]
+    return [by_fold[use.fold] for use in learners.plan.uses]
+
+
+def score_hazards(learners: Learners, process: Process, regressors: Sequence[Any]) -> list[Hazard]:
+    """For each use, a proportional hazard in the regressors' scores, fitted to rows they did not train on.
+
+    In each arm they predict d / (d + e), with weight d + e, where d marks a failure and e is the share of
+    the period that the row was at risk. The odds of that mean are the rate of failure.
+    """
+    amount = process.failed + np.minimum(process.time / process.horizon, 1)
+    share = np.divide(process.failed, amount, out=np.zeros(len(amount)), where=amount > 0)
+    targets = [
+        Target(f"{process.name} under {label!r}", share, process.weight * amount * (process.arm == k))
+        for k, label in enumerate(process.labels)
+    ]
+    forecasts = [_scores(learners, target, learner) for learner in regressors for target in targets]
+    hazards = []
+    for use, *columns in zip(learners.plan.uses, *forecasts, strict=True):
+        tune, predict = (np.column_stack(part) for part in zip(*columns, strict=True))
+        spread = np.where(np.ptp(tune, axis=0) > 1e-9, tune.std(axis=0), np.inf)
+        scores = ((np.vstack([tune, predict]) - tune.mean(axis=0)) / spread).clip(
+            -_LARGEST_SCORE, _LARGEST_SCORE
+        )
+        scored, first = np.unique(np.append(use.tune, use.predict), return_index=True)
+        rows, inputs = process.counted(use.tune), partial(_look_up, scored, scores[first])
+        hazards += proportional_hazards(Timeline.of(process, rows), inputs, rows, [_SCORE_PENALTY])
+    return hazards
+
+
+def _scores(learners: Learners, target: Target, learner: Any) -> list[Forecast]:
+    if isinstance(learner, nn.Module):
+        x = learners.inputs if isinstance(learners.inputs, ModuleInputs) else learners.features
+        forecasts = module_forecasts(learner, x, target, learners.plan, learners.seed, learners.place)
+        return [Forecast(tune[:, 0], predict[:, 0]) for tune, predict in forecasts]
+    try:
+        check_takes_weights(learner)
+    except InputError as error:
+        raise InputError(
+            f"A regressor of a censored time weights each row by its follow-up, but {type(learner).__name__} "
+            "takes no sample_weight. Choose one that does, or a scikit-survival estimator."
+        ) from error
+    return learners.estimators.forecasts(learner, target, learners.plan)
+
+
+def _look_up(scored: np.ndarray, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return scores[np.searchsorted(scored, rows)]
+
+
+class _EstimatorCurves:
+    """One fold's curves, read at the ends of the timeline's cells."""
+
+    def __init__(self, learners: Learners, process: Process, estimator: Any, fold: int) -> None:
+        self.learners, self.process, self.estimator, self.fold = learners, process, estimator, fold
+        self.rows = process.counted(np.flatnonzero(learners.plan.folds != fold))
+        self.timeline = Timeline.of(process, self.rows)
+        self.constant = constant_hazard(self.timeline, self.rows)
+        self.models: dict[int, tuple[Any, np.ndarray]] = {}
+
+    def __call__(self, rows: np.ndarray) -> Curves:
+        curves = self.constant(rows)
+        for arm in range(self.process.n_arms):
+            train = self.rows[self.process.arm[self.rows] == arm]
+            if self.process.failed[train].sum() < _FEWEST_FAILURES:
+                continue
+            try:
+                if arm not in self.models:
+                    self.models[arm] = self._fit(train)
+                for block in row_blocks(len(rows), len(train) // 16):
+                    curves.values[block, arm] = self._predict(*self.models[arm], rows[block])
+            except (ValueError, ArithmeticError, TypeError, KeyError) as error:
+                raise InputError(
+                    f"The model of {self.process.name} under {self.process.labels[arm]!r} "
+                    f"({type(self.estimator).__name__}) failed in fold {self.fold} (counting from 0) with "
+                    f"{type(error).__name__}: {str(error).strip()}"
+                ) from error
+        return curves
+
+    def _fit(self, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+        process, design = self.process, self.learners.design
+        # Cox's model is singular on a constant, and on a column for every level of a category.
+        varies = np.ptp(self._table(rows, slice(None)), axis=0) > 0
+        levels = np.flatnonzero(np.asarray(varies) & (design.level >= 0))
+        reference = levels[np.unique(design.source[levels], return_index=True)[1]]
+        columns = np.setdiff1d(np.flatnonzero(varies), reference)
+        time = np.minimum(process.time[rows], process.horizon)
+        y = np.rec.fromarrays(
+            [process.failed[rows], self._after_events(time, process.failed[rows])], names="e,t"
+        )
+        weight, groups = process.weight[rows], self.learners.groups
+        weights = weight / weight.mean() if np.ptp(weight) > 0 else None
+        x, groups = self._table(rows, columns), None if groups is None else groups[rows]
+        return fit_copy(self.estimator, x, np.asarray(y), weights, groups, self.learners.seed), columns
+
+    def _predict(self, model: Any, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        ends = self._after_events(self.timeline.ends, True)
+        steps = model.predict_survival_function(self._table(rows, columns))
+        values = np.array(
+            [np.append(1.0, step.y)[np.searchsorted(step.x, ends, side="right")] for step in steps]
+        )
+        if not np.isfinite(values).all():
+            raise ValueError("its curves are not finite. Regularise it more.")
+        return np.minimum.accumulate(values.clip(0, 1), axis=1)
+
+    def _after_events(self, time: np.ndarray, failed: Any) -> np.ndarray:
+        """Censoring is put a moment later, so that an event at the same time has left the risk set."""
+        return time + 1e-7 * self.process.horizon * failed * self.process.of_censoring
+
+    def _table(self, rows: np.ndarray, columns: np.ndarray | slice) -> Any:
+        design, covariates = self.learners.design, self.learners.covariates
+        table = design.transform(covariates.take(rows))[:, columns]
+        return (
+            pd.DataFrame(table, columns=np.array(design.names)[columns]) if covariates.schema.named else table
+        )
