@@ -12,9 +12,10 @@ from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import Features, read_features, require_table
 from odrl_torch.data.frames import as_column, as_native
 from odrl_torch.data.outcomes import Dropped, missing_outcomes, with_placeholders
+from odrl_torch.data.repeats import Repeats, find_repeats
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
-from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.errors import DataWarning, InputError, ValidityWarning, warn
 
 __all__ = ["Coding", "Study", "make_study"]
 
@@ -35,6 +36,7 @@ class Study:
         tailor: The positions of the covariates that the rule may read, or None for all.
         observed: Whether each outcome was observed, or None if all were. The others hold a placeholder.
         dropped: The caller's rows that were left out for a missing outcome, or None.
+        repeats: How the rows were found to repeat, where no groups were given.
     """
 
     covariates: Features
@@ -48,6 +50,7 @@ class Study:
     tailor: tuple[int, ...] | None = None
     observed: np.ndarray | None = None
     dropped: Dropped | None = None
+    repeats: Repeats | None = None
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -78,7 +81,7 @@ class Study:
             "outcome_mean": float(np.average(self.outcome, weights=counted)),
             "known_propensity": self.propensity is not None,
             "weighted": self.weight is not None,
-            "n_clusters": None if self.groups is None else len(np.unique(self.groups)),
+            "n_clusters": None if self.groups is None or self.repeats else len(np.unique(self.groups)),
             "mean_cost": None if self.cost is None else np.average(self.cost, 0, self.weight).tolist(),
         }
         if self.observed is not None:
@@ -167,8 +170,14 @@ def make_study(
         as_cost(cost, n, coding),
         _tailor(tailor, covariates),
     )
+    if groups is None:
+        known = np.where(missing, np.nan, study.outcome) if missing.any() else study.outcome
+        repeats, found = find_repeats(covariates, known, arm)
+        if repeats is not None:
+            warn(repeats.message, ValidityWarning)
+            study = replace(study, groups=found, repeats=repeats)
     if study.propensity is not None and len(np.unique(arm)) == study.n_arms:
-        warn_if_contradicted(study.propensity, arm, coding)
+        warn_if_contradicted(study.propensity, arm, coding, study.groups)
     if missing.any():
         study = _without(study, missing) if missing_outcome == "drop" else replace(study, observed=~missing)
     if fitting or study.observed is not None:

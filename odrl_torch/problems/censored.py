@@ -115,6 +115,8 @@ class CensoredProblem(Problem):
                         if name not in totals:
                             totals[name] = np.zeros((len(study), *part.shape[1:]), part.dtype)
                         totals[name][rows] += part / 2
+        if len(self.curve_times):
+            totals["curve_times"] = self.curve_times
         return totals.pop("means"), totals.pop("outcome"), totals
 
     def _transform(self, rows: np.ndarray, survival: Curves, censoring: Curves) -> dict[str, np.ndarray]:
