@@ -6,12 +6,15 @@ from odrl_torch._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from odrl_torch.datamodule import CrossFitDataModule
+    from odrl_torch.dynamic import DynamicODRL, Stage
     from odrl_torch.estimator import ODRL
     from odrl_torch.module import ODRLModule
 
 __version__ = "0.1.0"
-__all__ = ["ODRL", "CrossFitDataModule", "ODRLModule"]
+__all__ = ["ODRL", "CrossFitDataModule", "DynamicODRL", "ODRLModule", "Stage"]
 
 __getattr__, __dir__ = lazy_exports(
-    __name__, {"ODRL": "estimator", "CrossFitDataModule": "datamodule", "ODRLModule": "module"}
+    __name__,
+    {"ODRL": "estimator", "CrossFitDataModule": "datamodule", "ODRLModule": "module"}
+    | dict.fromkeys(("DynamicODRL", "Stage"), "dynamic"),
 )

@@ -55,13 +55,19 @@ def load_config(path: str | Path) -> Settings:
     settings: Settings = {}
     for written, value in entries.items():
         name, _, key = str(written).strip().casefold().replace("-", "_").partition(".")
-        if name in NESTED and (key or isinstance(value, dict)):
+        if name == "stages" and not key:
+            settings[name] = value
+        elif name in NESTED and (key or isinstance(value, dict)):
             nested = {key: value} if key else dict(value)
             if name == "rule" and "name" in nested:
                 settings["rule"] = convert(f"rule.name in {path}", nested.pop("name"), str)
-            settings.setdefault(f"{name}_settings", {}).update(_typed(nested))
+            settings.setdefault(f"{name}_settings", {}).update(typed(nested))
         elif key or (name not in kinds and (value is not None or name not in NESTED)):
-            hint = suggestion(name, [*kinds, *NESTED]) if name not in NESTED else " It takes a mapping."
+            hint = (
+                suggestion(name, [*kinds, *NESTED, "stages"])
+                if name not in NESTED
+                else " It takes a mapping."
+            )
             raise InputError(f"{path} has an unknown setting {written!r}.{hint or ' See odrl fit --help.'}")
         elif value is not None:
             settings[name] = convert(f"{written} in {path}", value, kinds[name])
@@ -79,6 +85,8 @@ def dump_config(settings: Settings) -> str:
         entries["rule"] = {"name": settings["rule"], **settings["rule_settings"]}
     if settings["trainer_settings"]:
         entries["trainer"] = settings["trainer_settings"]
+    if settings.get("stages"):
+        entries["stages"] = settings["stages"]
     body = yaml.safe_dump(entries, sort_keys=False, allow_unicode=True)
     return f"{HEADER} {__version__}. Repeat it with: odrl fit --config THIS_FILE --out NEW_FOLDER\n{body}"
 
@@ -100,7 +108,7 @@ def convert(where: str, value: Any, kind: type) -> Any:
         return value
     elif (
         kind in (int, float)
-        and isinstance(number := _typed(value), int | kind)
+        and isinstance(number := typed(value), int | kind)
         and not isinstance(number, bool)
     ):
         return kind(number)
@@ -115,7 +123,7 @@ def convert(where: str, value: Any, kind: type) -> Any:
 
 def parse_value(where: str, text: str) -> Any:
     """A nested flag's text as a number, a switch, null, a list or text."""
-    return _typed(_load(where, f"[{text}]" if re.fullmatch(r"[\d.e -]+,[\d.e, -]*", text) else text))
+    return typed(_load(where, f"[{text}]" if re.fullmatch(r"[\d.e -]+,[\d.e, -]*", text) else text))
 
 
 def _split(text: str) -> list[str]:
@@ -136,11 +144,12 @@ def _load(where: str, text: str) -> Any:
         raise InputError(f"{where} is not valid YAML{place}: {getattr(error, 'problem', error)}.") from error
 
 
-def _typed(value: Any) -> Any:
+def typed(value: Any) -> Any:
+    """Text as numbers, switches and None, wherever it reads as those."""
     if isinstance(value, dict):
-        return {key: _typed(item) for key, item in value.items()}
+        return {key: typed(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_typed(item) for item in value]
+        return [typed(item) for item in value]
     if not isinstance(value, str):
         return value
     for kind in (int, float):

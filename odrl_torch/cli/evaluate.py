@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 from typing import Any
 
+from odrl_torch.cli import stages
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import RunFolder, write_text
 from odrl_torch.persistence.atomic import check_writable
+from odrl_torch.persistence.regimes import holds_regime
 
 _INHERITED = ("arms", "propensity", "sample_weight", "groups", "cost", "event")
 
@@ -19,10 +21,14 @@ def run(settings: Settings) -> None:
     from odrl_torch.estimator import ODRL
 
     folder = RunFolder(settings["run"])
-    policy, fitted = ODRL.load(folder.model(), text_model=settings["text_model"]), folder.settings()
+    staged = holds_regime(folder.model())
     page = _page(settings, folder)
     for path in (page, page.with_suffix(".json")):
         check_writable(path, settings["overwrite"])
+    if staged:
+        publish_report(stages.evaluate(settings, folder), page)
+        return
+    policy, fitted = ODRL.load(folder.model(), text_model=settings["text_model"]), folder.settings()
     settings["treatment"] = settings["treatment"] or policy.coding_.treatment_name
     settings["outcome"] = settings["outcome"] or policy.coding_.outcome_name
     inherited = {name: fitted[name] for name in _INHERITED if settings[name] is None and fitted.get(name)}

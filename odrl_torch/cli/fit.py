@@ -5,12 +5,13 @@ import re
 import sys
 import warnings
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from odrl_torch.cli import ranks
+from odrl_torch.cli import ranks, stages
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.evaluate import publish_report
 from odrl_torch.cli.inputs import Inputs, read_inputs
@@ -23,6 +24,7 @@ from odrl_torch.errors import InputError, check_choice, check_number, suggestion
 from odrl_torch.stats.folds import resolve_seed
 
 if TYPE_CHECKING:
+    from odrl_torch.dynamic import DynamicODRL
     from odrl_torch.estimator import ODRL
 
 _SIMULATED_ROWS = 1000
@@ -82,7 +84,9 @@ def _check(settings: Settings) -> None:
         )
     if settings["dataset"]:
         check_choice("--dataset", settings["dataset"], DATASETS)
-    if _is_simulated(settings):
+    if "stages" in settings:
+        stages.check(settings)
+    elif _is_simulated(settings):
         if unused := [flag(name) for name in _FILE_ONLY if settings[name]]:
             raise InputError(f"{unused[0]} describes a file, and does not apply to a simulated --dataset.")
     elif settings["rows"] is not None:
@@ -115,30 +119,41 @@ def _load(settings: Settings) -> tuple[Inputs, Simulation | None]:
         study = simulate(dgp, settings["rows"], random_state=seed)
         inputs = Inputs(study.X, pd.Series(study.y), {"treatment": study.treatment}, None, [])
         return inputs, simulate(dgp, _HOLDOUT_ROWS, random_state=seed + 1)
-    inputs = read_inputs(settings | {"data": settings["data"] or fetch_rhc()})
+    if "stages" in settings:
+        inputs = stages.read_inputs(settings, stages.read_stages(settings["stages"]))
+    else:
+        inputs = read_inputs(settings | {"data": settings["data"] or fetch_rhc()})
     settings["data"] = settings["data"] and os.path.abspath(os.path.expanduser(settings["data"]))
     settings["decimal"] = inputs.decimal
     return inputs, None
 
 
-def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
-    from odrl_torch.estimator import ODRL
+def _rule(name: str, own: Settings, trainer: Settings) -> Any:
     from odrl_torch.rules.registry import NAMES, named_rule
 
-    name, trainer = settings["rule"].casefold(), settings["trainer_settings"]
+    name = name.casefold()
     check_choice("--rule", name, NAMES)
     rule = named_rule(name)
     known = rule.get_params(deep=False)
-    if unknown := sorted(settings["rule_settings"].keys() - known.keys()):
+    if unknown := sorted(own.keys() - known.keys()):
         hint = suggestion(unknown[0], known) or f" It has {', '.join(known)}."
         raise InputError(f"The {name} rule has no setting {unknown[0]!r}.{hint}")
-    rule.set_params(**settings["rule_settings"])
+    rule.set_params(**own)
     if trainer and "trainer" in known:
         rule.set_params(trainer=trainer)
     elif unused := sorted(trainer.keys() - {"accelerator"}):  # the first stage uses that one too
         raise InputError(f"--trainer.{unused[0]} sets up Lightning, which the {name} rule does not use.")
+    return rule
+
+
+def _policy(settings: Settings, *, verbose: bool) -> "ODRL | DynamicODRL":
+    from odrl_torch.estimator import ODRL
+
+    trainer = settings["trainer_settings"]
+    if "stages" in settings:
+        return stages.estimator(settings, partial(_rule, trainer=trainer), verbose=verbose)
     return ODRL(
-        rule=rule,
+        rule=_rule(settings["rule"], settings["rule_settings"], trainer),
         higher_is_better=not settings["lower_is_better"],
         random_state=settings["seed"],
         verbose=verbose,
@@ -148,7 +163,9 @@ def _policy(settings: Settings, *, verbose: bool) -> "ODRL":
     )
 
 
-def _publish(policy: "ODRL", folder: RunFolder, settings: Settings, holdout: Simulation | None) -> None:
+def _publish(
+    policy: "ODRL | DynamicODRL", folder: RunFolder, settings: Settings, holdout: Simulation | None
+) -> None:
     summary = policy.describe()
     folder.publish(settings, lambda path: policy.save(path, overwrite=True))
     if holdout is not None:
@@ -162,12 +179,12 @@ def _publish(policy: "ODRL", folder: RunFolder, settings: Settings, holdout: Sim
         write_text(folder.path / HOLDOUT, table.to_csv(index=False, lineterminator="\n"))
     write_text(folder.path / SUMMARY, summary + "\n")
     show(
-        f"{summary}\n\nSaved in {folder.path}. Apply it with: odrl predict {folder.path} FILE --out "
-        "decisions.csv"
+        f"{summary}\n\nSaved in {folder.path}. Apply it with: odrl predict {folder.path} FILE "
+        f"{'--stage NAME ' * ('stages' in settings)}--out decisions.csv"
     )
 
 
-def _cross_evaluate(policy: "ODRL", inputs: Inputs, settings: Settings) -> Any:
+def _cross_evaluate(policy: "ODRL | DynamicODRL", inputs: Inputs, settings: Settings) -> Any:
     if not settings["evaluate"]:
         return None
     from odrl_torch.evaluation import cross_evaluate

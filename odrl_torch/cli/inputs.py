@@ -65,7 +65,7 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     frame = table.read(held, text={*chosen.labels, *chosen.texts, *codes}, scales=[roles["outcome"]])
     frame, kept = frame.astype({name: "category" for name in chosen.labels if name in held}), None
     for role in ("treatment", "outcome") if settings.get("good_outcome") else ("treatment",):
-        frame[roles[role]] = _as_labels(frame[roles[role]])
+        frame[roles[role]] = as_labels(frame[roles[role]])
     if settings["arms"]:
         kept = _in_arms(frame[roles["treatment"]], settings["arms"])
         remarks.append(
@@ -154,7 +154,7 @@ def _features(
     return features
 
 
-def _as_labels(cells: pd.Series) -> pd.Series:
+def as_labels(cells: pd.Series) -> pd.Series:
     """Labels as integers or floats if all are numbers. Among doses, "None" is an arm and not missing."""
     codes, values = cell.distinct(f"Column {cells.name!r}", cells)
     numbers = np.array([cell.as_number(value) for value in values], float)
@@ -172,7 +172,8 @@ def _in_arms(treatment: pd.Series, arms: list[str]) -> np.ndarray:
     return np.isin(codes, [find_label("Each of --arms", arm, labels) for arm in arms])
 
 
-def _constant(text: str) -> float | None:
+def as_constant(text: str) -> float | None:
+    """A number or a fraction, or None for the name of a column."""
     try:
         return float(Fraction(text))
     except (ValueError, ZeroDivisionError, OverflowError):
@@ -181,11 +182,11 @@ def _constant(text: str) -> float | None:
 
 def _columns_in(setting: str | dict[str, str] | None) -> list[str]:
     texts = setting.values() if isinstance(setting, dict) else [setting]
-    return list(dict.fromkeys(text for text in texts if text and _constant(text) is None))
+    return list(dict.fromkeys(text for text in texts if text and as_constant(text) is None))
 
 
 def _values(setting: str | dict[str, str], table: TableFile, frame: pd.DataFrame) -> Any:
     if isinstance(setting, dict):
         return {arm: _values(text, table, frame) for arm, text in setting.items()}
-    number = _constant(setting)
+    number = as_constant(setting)
     return frame[table.find([setting])[0]] if number is None else number

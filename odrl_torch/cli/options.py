@@ -106,6 +106,7 @@ COMMANDS: dict[str, dict[str, Group]] = {
     "predict": {
         "the output": {
             "out": Option(str, "FILE", "a .csv or .tsv file, perhaps with .gz (default: standard output)"),
+            "stage": Option(str, "NAME", "for a regime of several stages, the treatment to decide"),
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
             "effect": Option(bool, None, "add each row's estimated effect, in the outcome's units", False),
             "budget": Option(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from odrl_torch.cli import stage_predict
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.printing import note
@@ -16,6 +17,7 @@ from odrl_torch.cli.spreadsheet import check_output, inert, open_output
 from odrl_torch.data.features import Features
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.persistence.policies import load_policy
+from odrl_torch.persistence.regimes import holds_regime
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
 
@@ -31,6 +33,11 @@ def run(settings: Settings) -> None:
     check_output(out, settings["overwrite"])
     check_number("--budget", budget or 0, 0, 1)
     folder = RunFolder(settings["run"])
+    if holds_regime(folder.model()):
+        stage_predict.run(settings | {"out": out}, folder)
+        return
+    if settings["stage"]:
+        raise InputError(f"--stage is for a regime of several stages, but {folder.path} has one decision.")
     policy, _ = load_policy(folder.model(), settings["text_model"])
     schema, labels = policy.scorer.schema, policy.coding.labels
     needed = sorted({*policy.columns_used, *(policy.effect_columns if settings["effect"] else ())})
