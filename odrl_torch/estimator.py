@@ -46,7 +46,8 @@ class ODRL(BaseEstimator):
     Args:
         rule: "net", "tree", "linear", "kernel", "auto", or an object from ``odrl_torch.rules``.
         nuisance: "net", "super_learner", "linear", an sklearn estimator, a torch module, or a dict that
-            gives one of those for "propensity" and one for "outcome".
+            gives one of those for each role: "propensity", "outcome", and where they apply "censoring" and
+            "missingness". With a horizon, scikit-survival estimators serve for "outcome" and "censoring".
         n_folds: The number of cross-fitting folds.
         control: The control arm's label, where the labels do not show it.
         higher_is_better: The direction of a numeric outcome.

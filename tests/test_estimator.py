@@ -222,7 +222,7 @@ def test_the_sketch_measures_the_share_of_training_rows(n):
 
 def test_the_sketch_does_not_take_common_profiles_for_training_rows():
     old, new = (as_covariates(np.random.default_rng(seed).integers(4, size=(1000, 5))) for seed in (0, 1))
-    assert seen_share(make_sketch(old), new) == 0
+    assert np.isnan(seen_share(make_sketch(old), new))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 
 from odrl_torch.data.sketch import make_sketch
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.nuisance.learners import learner_name, learners_by_role
+from odrl_torch.nuisance.learners import learner_name
 from odrl_torch.pipeline.effects import fit_effects
 from odrl_torch.pipeline.resume import first_stage_once
 from odrl_torch.policy.fitted import FittedPolicy
@@ -98,7 +98,7 @@ def first_stage(
             return cross_fit(problem, recipe.nuisance, **options, seed=seed, place=place)
 
         seed = place.first(lambda: resolve_seed(recipe.random_state))
-        settings = learners_by_role(recipe.nuisance, problem.roles), options, recipe.random_state
+        settings = problem.learners(recipe.nuisance), options, recipe.random_state
         return first_stage_once(place, problem, settings, seed, compute)
 
     trainer = make_rule(recipe.rule, 0).trainer_settings()
@@ -129,9 +129,9 @@ def assemble(
     """A fitted rule as a policy, with the facts of its fit. Lists follow the arms, control first."""
     study = problem.completed(nuisances)
     shares = np.bincount(chosen_arms(scorer.scores(study.tailored)), study.weight, study.n_arms)
-    learners = learners_by_role(recipe.nuisance, problem.roles)
+    learners = problem.learners(recipe.nuisance)
     summary = {
-        **problem.study.facts(),
+        **problem.facts(),
         "recommended_shares": (shares / shares.sum()).tolist(),
         "budget": scorer.budget_facts,
         "nuisance_losses": nuisances.losses,
@@ -143,7 +143,7 @@ def assemble(
     }
     if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):
         summary["overlap_weight_spread"] = nuisances.overlap_weight_spread
-    sketch = make_sketch(study.covariates.table) if recipe.sketch and study.covariates.table else None
+    sketch = make_sketch(study.covariates, study.groups, study.repeats) if recipe.sketch else None
     schema, effects = study.covariates.schema, fit_effects(study, nuisances, scorer, recipe.objective, seed)
     return FittedPolicy(
         scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, effects

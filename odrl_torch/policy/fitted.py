@@ -99,10 +99,10 @@ class FittedPolicy:
         return allocate(priorities, budget, weight, self.summary["seed"])
 
     def seen_share(self, covariates: Features) -> float:
-        """The share of these rows that trained the rule. Their first columns are those of ``schema``."""
-        if self.sketch is None or covariates.table is None:
-            return 0.0
-        return seen_share(self.sketch, covariates.table.select(range(len(self.schema.columns))))
+        """The share of these rows that trained the rule, or NaN where that cannot be told."""
+        table = covariates.table  # an evaluation's further confounders follow the columns of the fit
+        own = covariates if table is None else table.select(range(len(self.schema.columns)))
+        return seen_share(self.sketch, own)
 
     def _require_effects(self) -> None:
         if not self.schema.columns:

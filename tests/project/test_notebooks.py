@@ -14,6 +14,8 @@ def test_each_notebook_runs_at_a_small_size_and_draws(path, tmp_path, monkeypatc
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    if any("encoder" in cell.metadata.get("tags", ()) for cell in notebook.cells):
+        request.getfixturevalue("text_encoder")
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     sizes.source += "\nROWS = 400"
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
