@@ -13,6 +13,7 @@ from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
 from odrl_torch.data import cells as cell
+from odrl_torch.data import scratch
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
@@ -162,7 +163,9 @@ def as_labels(cells: pd.Series) -> pd.Series:
     if cells.dtype == "category" or switches or (codes < 0).any() or not np.isfinite(numbers).all():
         return cells
     whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
-    return pd.Series((numbers.astype(np.int64) if whole else numbers)[codes], cells.index)
+    return pd.Series(
+        scratch.spill((numbers.astype(np.int64) if whole else numbers)[codes]), cells.index, copy=False
+    )
 
 
 def _in_arms(treatment: pd.Series, arms: list[str]) -> np.ndarray:

@@ -4,14 +4,17 @@ import hashlib
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import joblib
 import numpy as np
 from torch import nn
 
+from odrl_torch.data import scratch
 from odrl_torch.data.blocks import row_blocks
 from odrl_torch.errors import InputError
+from odrl_torch.persistence.atomic import atomic_write
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
@@ -27,11 +30,10 @@ def first_stage_once(
         return seed, compute(seed)
     folder = place.workdir / "resume" / "nuisances"
     fingerprint = place.first(lambda: _fingerprint((problem, settings)))
-    kept = place.first(lambda: read_model(folder).state if (folder / MANIFEST).exists() else None)
+    kept = place.first(lambda: _read(folder) if (folder / MANIFEST).exists() else None)
     if kept is None:
         nuisances = compute(seed)
-        state = {"fingerprint": fingerprint, "seed": seed, "nuisances": vars(nuisances)}
-        place.first(lambda: write_model(folder, state))
+        place.first(lambda: _write(folder, {"fingerprint": fingerprint, "seed": seed}, nuisances))
         return seed, nuisances
     if kept["fingerprint"] != fingerprint:
         raise InputError(
@@ -39,6 +41,23 @@ def first_stage_once(
             f"models. Repeat that fit exactly, or start afresh: delete {folder.parent}."
         )
     return kept["seed"], Nuisances(**kept["nuisances"])
+
+
+def _write(folder: Path, state: dict[str, Any], nuisances: Nuisances) -> None:
+    """Long arrays get files of their own, since a model's are copied in memory. The manifest comes last."""
+    long = [k for k, v in vars(nuisances).items() if isinstance(v, np.ndarray) and scratch.is_mapped(v)]
+    for name in long:
+        with atomic_write(folder / f"{name}.npy", overwrite=True) as partial, partial.open("wb") as file:
+            np.save(file, getattr(nuisances, name))
+    rest = {name: value for name, value in vars(nuisances).items() if name not in long}
+    write_model(folder, state | {"nuisances": rest, "long": long})
+
+
+def _read(folder: Path) -> dict[str, Any]:
+    state = read_model(folder).state
+    for name in state["long"]:
+        state["nuisances"][name] = scratch.spill(np.load(folder / f"{name}.npy"))
+    return state
 
 
 def _fingerprint(value: Any) -> str:
