@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from odrl_torch.callbacks.averaging import KeepConstants
 from odrl_torch.callbacks.inputs import InputSparsity
-from odrl_torch.errors import DataWarning, InputError, ModelFileError, check_choice, check_number, warn
+from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
 from odrl_torch.nn.calling import set_training_modes, training_modes
 from odrl_torch.nn.scaling import Standardize
@@ -20,15 +20,14 @@ from odrl_torch.nn.schedule import two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.policy.scaled import scaled_output
 from odrl_torch.training import nets
-from odrl_torch.training.batches import Batch, Batches, Rows, as_batch
+from odrl_torch.training.batches import Batch, as_batch
 from odrl_torch.training.logs import log_nuisances, sparsity_figures
+from odrl_torch.training.measuring import Measuring
 from odrl_torch.training.optimizers import MakeOptimizer, scheduled_optimizer
 from odrl_torch.training.run import forget_best, total_steps
-from odrl_torch.training.sampling import as_rows, sample_of
 from odrl_torch.training.validation import held_out_metrics, log_held_out
 
 CHECKPOINT_FORMAT = 1
-_FEWEST_TO_MEASURE = 100
 
 
 class ODRLModule(LightningModule):
@@ -134,7 +133,7 @@ class ODRLModule(LightningModule):
         self.warmup_steps, self._warming_up = 0, False
         self._losses: list[Tensor] = []
         self._val_metrics, self._test_metrics = held_out_metrics("val"), held_out_metrics("test")
-        self._scaling = "unknown"  # then "reserved", under weight averaging, and at last "settled"
+        self._measuring = Measuring()
         self._fitting = False
         self._modes: list[bool] = []  # each layer's, from before the module was put in eval mode
 
@@ -146,7 +145,7 @@ class ODRLModule(LightningModule):
     @property
     def trained(self) -> bool:
         """Whether the module has been fitted, or given a fitted one's weights."""
-        return self._scaling == "settled" or self.standardize.fitted or bool((self.scales != 1).any())
+        return self._measuring.settled or self.standardize.fitted or bool((self.scales != 1).any())
 
     def forward(self, x: Any) -> Tensor:
         """Each row's score within [-1, 1], of shape (rows,)."""
@@ -166,8 +165,11 @@ class ODRLModule(LightningModule):
         return (losses if weight is None else losses * weight).sum() / len(z)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        # This is compiled with the module, so whatever changes at each step belongs in the hooks around it.
-        return self.batch_loss(as_batch(batch), self._warming_up)
+        # Compiled code that read the step's number would be compiled again at each step.
+        warming_up = (
+            self._warming_up if torch.compiler.is_compiling() else self.global_step < self.warmup_steps
+        )
+        return self.batch_loss(as_batch(batch), warming_up)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         log_held_out(self, self._val_metrics, *self._held_out(as_batch(batch)), batch_idx)
@@ -184,18 +186,17 @@ class ODRLModule(LightningModule):
         wanted = self.hparams["n_features"] is not None and self.hparams["input_penalty"] > 0
         if wanted and not any(isinstance(callback, InputSparsity) for callback in given):
             callbacks.append(InputSparsity(self.hparams["input_penalty"]))
-        if self.trainer.state.fn == "fit" and any(
-            isinstance(callback, WeightAveraging) for callback in given
-        ):
-            self._reserve_scaling()
+        averaged = any(isinstance(callback, WeightAveraging) for callback in given)
+        if averaged and self.trainer.state.fn == "fit":
+            self._measuring.reserve(self)
             users = () if self.scaler is None else ("net.",)
-            callbacks.append(
-                KeepConstants([name for name, _ in self.named_buffers() if not name.startswith(users)])
-            )
+            constants = [name for name, _ in self.named_buffers() if not name.startswith(users)]
+            callbacks.append(KeepConstants(constants))
         return callbacks
 
     def configure_optimizers(self) -> Any:
-        factor = partial(two_phase_rate, self._count_warmup_steps(), total_steps(self.trainer))
+        self.warmup_steps = self._count_warmup_steps()
+        factor = partial(two_phase_rate, self.warmup_steps, total_steps(self.trainer))
         rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
         return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor)
 
@@ -217,21 +218,14 @@ class ODRLModule(LightningModule):
         self._modes, self._fitting = [], True
 
     def on_train_start(self) -> None:
-        self.warmup_steps = self._count_warmup_steps()
-        loader = self.trainer.train_dataloader
-        if isinstance(loader, Batches):
-            self._measure(loader.rows)
-        elif self.scaler is not None:  # the user's loader and the user's net were made for each other
-            self._scaling = "settled"
-        elif self._needs_scaling and (sample := sample_of(loader)) is not None:
-            self._measure(sample)
+        self.warmup_steps = self._count_warmup_steps()  # a subclass may have its own optimiser
+        self._measuring.from_loader(self, self.trainer.train_dataloader)
         nuisances = getattr(self.trainer.datamodule, "nuisances", None)  # type: ignore[attr-defined]
         if nuisances is not None:
             log_nuisances(self.trainer, nuisances.losses | nuisances.overlap, nuisances.propensity)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self._needs_scaling:
-            self._measure_stream(as_batch(batch))
+        self._measuring.from_batch(self, batch)
         step = self.global_step
         self._warming_up = step < self.warmup_steps
         if 0 < step <= self.warmup_steps:
@@ -279,7 +273,7 @@ class ODRLModule(LightningModule):
                 f"This checkpoint has format {found}, and this odrl_torch reads up to {CHECKPOINT_FORMAT}. "
                 "Upgrade odrl_torch."
             )
-        self._scaling = "settled"  # even if it is none: the weights were trained with it
+        self._measuring.settled = True
         self._rest()
 
     def _rest(self) -> None:
@@ -290,34 +284,6 @@ class ODRLModule(LightningModule):
     def _count_warmup_steps(self) -> int:
         share = self.hparams["warmup"] if self.hparams["loss"] == "bounded_hinge" else 0
         return share and int(share * total_steps(self.trainer))
-
-    @property
-    def _needs_scaling(self) -> bool:
-        return self._scaling == "reserved" or (self._scaling == "unknown" and not self.standardize.fitted)
-
-    def _reserve_scaling(self) -> None:
-        """Give the scaling its size now: weight averaging copies the module before any rows can be read."""
-        width = self.net.n_features if self.scaler is None else None
-        width = getattr(self.trainer.datamodule, "table_width", width)  # type: ignore[attr-defined]
-        if width is not None and self._needs_scaling:
-            self.standardize.fit_(torch.zeros(2, width))
-            self._scaling = "reserved"
-
-    def _measure(self, rows: Rows) -> None:
-        self.scales.copy_(rows.scales())
-        if rows.is_table and self._needs_scaling:
-            self.standardize.fit_(rows.x)
-            nets.warn_about_embeddings(self.net)
-        self._scaling = "settled"
-
-    def _measure_stream(self, batch: Batch) -> None:
-        self._measure(self.trainer.strategy.broadcast(as_rows([batch])))
-        if len(batch.z) < _FEWEST_TO_MEASURE:
-            warn(
-                f"This loader cannot be read ahead, so covariates are scaled by its first {len(batch.z)} "
-                "rows. Use larger batches, or a DataLoader over a map-style Dataset.",
-                DataWarning,
-            )
 
     def _held_out(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """Scores, gains and weights, with a column for each member that has its own rows or price."""
