@@ -15,7 +15,6 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, check_number, warn
-from odrl_torch.nuisance.learners import learners_by_role
 from odrl_torch.problems.gains import make_sample
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import cross_fit
@@ -149,11 +148,11 @@ class CrossFitDataModule(ResumableDataModule):
         warn_about_study(study)
         self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
         self._first_stage: dict[str, Any] = {
-            "nuisance": learners_by_role(nuisance, self.problem.roles),
+            "nuisance": self.problem.learners(nuisance),
             "n_folds": n_folds,
             "folds": None
             if folds is None
-            else check_folds(folds, len(study), arm=study.arm, groups=study.groups),
+            else check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups),
             "outcome_mean": outcome_mean,
         }
         self.validation_share, self.test_share, self.batch_size = validation_share, test_share, batch_size

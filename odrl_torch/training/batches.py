@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from odrl_torch.data import scratch
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.schedule import batch_size_for
@@ -77,7 +78,7 @@ class Rows:
         for position, values in enumerate((z, weight, overlap, fold)):
             if values is not None:
                 columns[:, position] = values
-        return cls(x, torch.from_numpy(columns))
+        return cls(x, torch.from_numpy(scratch.spill(columns)))
 
     @property
     def is_table(self) -> bool:
@@ -150,7 +151,7 @@ class Batches:
     def _part_of(self, epoch: int, positions: range) -> Iterator[Batch]:
         order = self._index
         if self._seed is not None:
-            order = np.random.default_rng([self._seed, 4, epoch]).permutation(order)
+            order = scratch.spill(np.random.default_rng([self._seed, 4, epoch]).permutation(order))
         for first in range(0, len(positions), _BATCHES_AT_ONCE):
             yield from self._serve(order, positions[first : first + _BATCHES_AT_ONCE])
 

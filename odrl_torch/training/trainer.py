@@ -33,6 +33,7 @@ def contained() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
+            warnings.filterwarnings("ignore", "You passed in a `val_dataloader` but have no")
             warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
             with explaining_lost_processes():
                 yield

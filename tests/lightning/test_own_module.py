@@ -1,6 +1,7 @@
 """A user's module through both stages."""
 
 import gc
+import warnings
 import weakref
 from dataclasses import replace
 from functools import partial
@@ -64,7 +65,8 @@ def estimator(steps=12, **settings):
 @pytest.fixture(scope="module")
 def policy():
     X, y, treated, _ = scans()
-    return estimator(30).fit(X, y, treatment=treated)
+    with warnings.catch_warnings(action="error", category=UserWarning):  # a plain fit is silent
+        return estimator(30).fit(X, y, treatment=treated)
 
 
 def test_it_learns_the_rule_under_confounding_and_leaves_the_module_alone(policy):
@@ -89,6 +91,8 @@ def test_it_evaluates_and_the_report_says_what_it_leaves_out(policy):
     gain = next(iter(report.contrasts.values()))
     assert gain.value == pytest.approx(np.mean(tau * policy.predict(X)), abs=0.2)
     assert "needs a table" in report.omitted["balance"]
+    with pytest.raises(InputError, match="table of covariates"):
+        policy.effect(X)
 
 
 def test_it_loads_into_a_fresh_module_and_into_no_other(policy, tmp_path):
@@ -124,6 +128,15 @@ def test_it_takes_arms_costs_and_a_budget(tmp_path):
     assert tau[chosen == 1].mean() > 1
     policy.save(tmp_path)
     np.testing.assert_array_equal(ODRL.load(tmp_path, net=rule.net).predict(X), chosen)
+
+
+def test_it_takes_censored_times():
+    X, _, _, tau = scans()
+    rng, treated = np.random.default_rng(0), np.arange(400) % 2
+    time, censoring = rng.exponential(np.exp(2 * treated * tau)), rng.exponential(5, 400)
+    policy = estimator(2, horizon=2.0)
+    policy.fit(X, np.minimum(time, censoring), treatment=treated, event=time < censoring, propensity=0.5)
+    assert np.mean(policy.predict(X) == (tau > 0)) > 0.8
 
 
 def test_it_cross_evaluates():
