@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.frames import as_column, find_columns
 from odrl_torch.data.long import from_long
-from odrl_torch.data.stages import Stage, as_table, column, refuse_what_does_not_combine
+from odrl_torch.data.stages import Stage, as_table, refuse_what_does_not_combine
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.evaluation.regime import RegimeEvaluation, fitted_plan, refit, refitted_plan, rival_plans
 from odrl_torch.inference.regime import Plan
@@ -99,7 +99,7 @@ class DynamicODRL(BaseEstimator):
     def fit(
         self,
         table: Any,
-        y: Any,
+        y: Any = None,
         *,
         sample_weight: Any = None,
         groups: Any = None,
@@ -110,7 +110,8 @@ class DynamicODRL(BaseEstimator):
 
         Args:
             table: A data frame with a row for each person and all the columns that the stages name.
-            y: The final outcome, or the name of its column. The stages' rewards are added to it.
+            y: The final outcome, or the name of its column. The stages' rewards are added to it, and
+                where they are all that counts it may be None.
             sample_weight: Each person's weight.
             groups: Cluster labels. No fold splits a cluster.
             event: Refused, with the reason.
@@ -138,7 +139,7 @@ class DynamicODRL(BaseEstimator):
     def evaluate(
         self,
         table: Any,
-        y: Any,
+        y: Any = None,
         *,
         sample_weight: Any = None,
         groups: Any = None,
@@ -185,7 +186,7 @@ class DynamicODRL(BaseEstimator):
     def cross_evaluate(
         self,
         table: Any,
-        y: Any,
+        y: Any = None,
         *,
         sample_weight: Any = None,
         groups: Any = None,
@@ -212,9 +213,8 @@ class DynamicODRL(BaseEstimator):
         seeds = (random_state, self.random_state, final and final.summary["seed"])
         seed = resolve_seed(next((given for given in seeds if given is not None), None))
         folds = course.folds(n_folds, seed)
-        outcome = (
-            column(course.table, y) if isinstance(y, str) else as_column("y", y).set_axis(course.table.index)
-        )
+        by_row = y is not None and not isinstance(y, str)
+        outcome = as_column("y", y).set_axis(course.table.index) if by_row else None
 
         def refits(regime: DynamicODRL) -> list[DynamicODRL]:
             def fit(rows: np.ndarray) -> DynamicODRL:
@@ -224,7 +224,12 @@ class DynamicODRL(BaseEstimator):
                 fresh = clone(regime).set_params(
                     **({"random_state": seed} if regime.random_state is None else {})
                 )
-                return fresh.fit(course.table[rows], outcome[rows], sample_weight=weight, groups=clusters)
+                return fresh.fit(
+                    course.table[rows],
+                    y if outcome is None else outcome[rows],
+                    sample_weight=weight,
+                    groups=clusters,
+                )
 
             return refit(fit, folds)
 

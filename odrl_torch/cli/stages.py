@@ -14,6 +14,7 @@ from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.cli.stage_predict import text_columns
 from odrl_torch.data.stages import (
+    REWARDS_ALONE,
     Stage,
     at_stage,
     by_arm,
@@ -48,8 +49,6 @@ def check(settings: Settings) -> None:
         raise InputError(
             "--objective does not apply with stages, which are all fitted by the double residual."
         )
-    if not settings["data"] or not settings["outcome"]:
-        raise InputError("With stages, odrl fit needs a file and --outcome COLUMN.")
     refuse_what_does_not_combine(*map(settings.get, ("budget", "horizon", "event")))
 
 
@@ -83,14 +82,13 @@ def read_inputs(
         else set()
     )
     text = {*categorical, *treatments, *table.find(labels), *codes}
-    frame = table.read(columns, text=text, scales=[roles["outcome"]]).astype(
-        dict.fromkeys(categorical, "category")
-    )
+    scales = table.find([name for name in (settings["outcome"], *(s.reward for s in stages)) if name])
+    frame = table.read(columns, text=text, scales=scales).astype(dict.fromkeys(categorical, "category"))
     for name in treatments:
         recorded = as_labels(frame[name][~is_blank(frame[name])])
         frame[name] = pd.Series(recorded, dtype=object).reindex(frame.index)
     keywords = {role: frame[name] for role, name in roles.items()}
-    return Inputs(frame, keywords.pop("outcome"), keywords, table.decimal, [])
+    return Inputs(frame, keywords.pop("outcome", None), keywords, table.decimal, [])
 
 
 def estimator(
@@ -123,7 +121,8 @@ def evaluate(settings: Settings, folder: RunFolder) -> "RegimeEvaluation":
     from odrl_torch.dynamic import DynamicODRL
 
     regime, fitted = DynamicODRL.load(folder.model()), folder.settings()
-    settings["outcome"] = settings["outcome"] or regime.regime_.codings[0].outcome_name
+    if (outcome := regime.regime_.codings[0].outcome_name) != REWARDS_ALONE:
+        settings["outcome"] = settings["outcome"] or outcome
     check(settings)
     inherited = {n: fitted[n] for n in ("sample_weight", "groups") if settings[n] is None and fitted.get(n)}
     if inherited:

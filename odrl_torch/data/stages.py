@@ -14,6 +14,7 @@ from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.errors import InputError, check_choice
 
 BLANKS = ("error", "finished", "lost")
+REWARDS_ALONE = "sum of the rewards"  # the name of the outcome where there is no final one
 
 Condition = str | Mapping[str, Any]
 

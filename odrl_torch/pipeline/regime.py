@@ -71,10 +71,12 @@ def warn_about_course(course: Course) -> None:
     lost = np.zeros(len(course), bool)
     for step in (step for leg in course.legs for step in leg.steps if step.menu is None):
         lost[step.rows[step.study.arm == 0]] = True
-    for leg in course.legs:
+    outcome = course.outcome
+    for leg in reversed(course.legs):
+        outcome = outcome + leg.earned
         with warnings_about(leg.stage):
             for step in leg.choices:
-                warn_about_study(step_problem(step, course.outcome).study.take(~lost[step.rows]))
+                warn_about_study(step_problem(step, outcome).study.take(~lost[step.rows]))
 
 
 @contextmanager

@@ -48,7 +48,8 @@ def take_attendance(table: pd.DataFrame, stages: Sequence[Stage], no_outcome: np
             present = present & ~unseen
         attendance.append(Attendance(present, facing, present & lost, nobody))
         present, active = present & ~lost, active & ~absent
-    attendance[-1] = replace(attendance[-1], lost_after=present & no_outcome)
+    unseen = no_outcome | _no_reward(table, stages[-1], attendance[-1])
+    attendance[-1] = replace(attendance[-1], lost_after=present & unseen)
     return attendance
 
 

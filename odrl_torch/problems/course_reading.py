@@ -4,11 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.frames import as_column
-from odrl_torch.data.stages import Stage, as_table, at_stage, check_labels, check_stages, column, is_blank
+from odrl_torch.data.stages import (
+    REWARDS_ALONE,
+    Stage,
+    as_table,
+    at_stage,
+    check_labels,
+    check_stages,
+    column,
+    is_blank,
+)
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_choice
 from odrl_torch.problems.attendance import take_attendance
@@ -37,6 +47,10 @@ def read_course(
     frame = as_table(table)
     y = column(frame, y) if isinstance(y, str) else y
     stages = check_stages(stages, getattr(y, "name", None))
+    if y is None:
+        y = _no_final_outcome(frame, stages, codings)
+    elif codings is not None and codings[0].outcome_name == REWARDS_ALONE:
+        raise InputError("The regime was fitted to its stages' rewards alone, so give it no outcome here.")
     rows = table if hasattr(table, "iloc") else np.empty(len(frame))  # only pandas has an index to compare
     check_aligned(table=rows, y=y, sample_weight=sample_weight, groups=groups)
     if not (n := len(frame)):
@@ -49,8 +63,8 @@ def read_course(
     last = attendance[-1]
     if missing_outcome == "error" and last.lost_after.any():
         raise InputError(
-            f"The outcome is missing in {cell.located(last.lost_after, frame)}, of people who were not lost "
-            "at any stage. Fill it in, or correct for it with missing_outcome='model'."
+            f"The outcome or the last reward is missing in {cell.located(last.lost_after, frame)}, of people "
+            "who were not lost at any stage. Fill it in, or correct for it with missing_outcome='model'."
         )
     seen = last.present & ~last.lost_before & ~last.lost_after
     if codings is None:
@@ -69,3 +83,13 @@ def read_course(
     return Course(
         frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters
     )
+
+
+def _no_final_outcome(
+    frame: pd.DataFrame, stages: Sequence[Stage], codings: Sequence[Coding] | None
+) -> pd.Series:
+    if codings is not None and codings[0].outcome_name != REWARDS_ALONE:
+        raise InputError(f"The regime was fitted to the outcome {codings[0].outcome_name!r}, but got none.")
+    if all(stage.reward is None for stage in stages):
+        raise InputError("There is nothing to improve: give an outcome, or give the stages a reward.")
+    return pd.Series(0.0, frame.index, name=REWARDS_ALONE)

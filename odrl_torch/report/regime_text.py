@@ -4,7 +4,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from odrl_torch.data.stages import Condition, Stage
+from odrl_torch.data.coding import Coding
+from odrl_torch.data.stages import REWARDS_ALONE, Condition, Stage
 from odrl_torch.inference.regime import FEWEST_PEOPLE, OBSERVED, RegimeFindings
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.problems.nuisances import LIMITED_SHARE
@@ -18,13 +19,10 @@ FEW_EFFECTIVE_FOLLOWERS = 100  # below this, a few large weights make the interv
 
 def account(regime: FittedRegime) -> str:
     """Who faces each stage, and its rules."""
-    coding, n_stages = regime.codings[0], len(regime.stages)
-    aim = f'{"raise" if coding.higher_is_better else "lower"} the mean of "{coding.outcome_name}"'
-    if coding.good_outcome is not None:
-        aim = f"raise the chance that {coding.outcome_name} is {coding.good_outcome}"
-    aim += _adjustments(regime.stages)
+    coding = regime.codings[0]
+    aim = f"{'raise' if coding.higher_is_better else 'lower'} the {_measure(coding, regime.stages)}"
     blocks = [_paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
-    blocks += [stage_account(regime, k) for k in range(n_stages)]
+    blocks += [stage_account(regime, k) for k in range(len(regime.stages))]
     caution = (
         "This does not show that the regime helps: evaluate it on people that it has not seen. It assumes "
         "that each stage's history holds everything that affects both its treatment and the outcome."
@@ -59,11 +57,7 @@ def stage_account(regime: FittedRegime, k: int) -> str:
 
 def measure(report: RegimeFindings) -> str:
     """What a value is a value of."""
-    coding = report.course.coding
-    text = "mean outcome" if coding.outcome_name == "outcome" else f'mean of "{coding.outcome_name}"'
-    if coding.good_outcome is not None:
-        text = f"share with {coding.outcome_name} = {coding.good_outcome}"
-    return text + _adjustments([leg.stage for leg in report.course.legs])
+    return _measure(report.course.coding, [leg.stage for leg in report.course.legs])
 
 
 def statement(report: RegimeFindings) -> str:
@@ -248,9 +242,14 @@ def as_dict(report: RegimeFindings) -> dict[str, Any]:
     }
 
 
-def _adjustments(stages: Sequence[Stage]) -> str:
-    rewards = ", with the rewards added" * any(stage.reward is not None for stage in stages)
-    return rewards + ", after costs" * any(stage.cost is not None for stage in stages)
+def _measure(coding: Coding, stages: Sequence[Stage]) -> str:
+    name, rewards = coding.outcome_name, [f'"{stage.reward}"' for stage in stages if stage.reward]
+    final = (
+        f'mean of "{name}"' if coding.good_outcome is None else f"share with {name} = {coding.good_outcome}"
+    )
+    terms = ["mean outcome" if name == "outcome" and coding.good_outcome is None else final, *rewards]
+    text = f"mean of {' plus '.join(rewards)}" if name == REWARDS_ALONE else " plus ".join(terms)
+    return text + " after costs" * any(stage.cost is not None for stage in stages)
 
 
 def _condition(condition: Condition) -> str:
