@@ -240,7 +240,7 @@ class DynamicODRL(BaseEstimator):
 
         others, fits = rival_plans(compare, course, plan_of), refits(self)
         plan = refitted_plan("the regime", [one.regime_ for one in fits], course, folds)
-        is_final = final is not None and final.summary["n_rows"] == len(course)
+        is_final = final is not None and course.facts().items() <= final.summary.items()
         report = RegimeEvaluation(
             self._scored(course, folds, seed, nuisance, clip), plan, others, final if is_final else None
         )
@@ -330,10 +330,9 @@ def _own_models(regime: FittedRegime) -> str:
 
 
 def _warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
-    facts = next(iter(regime.policies[0].values())).summary
     for name, had, has in (
-        ("sample_weight=", facts["weighted"], course.weight),
-        ("groups=", facts["n_clusters"], course.groups),
+        ("sample_weight=", regime.summary["weighted"], course.weight),
+        ("groups=", regime.summary["clustered"], course.groups),
     ):
         if had and has is None:
             warn(

@@ -72,7 +72,7 @@ def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
             "held-out people, or use cross_evaluate.",
             ValidityWarning,
         )
-    return Plan([stage[None] for stage in arms], bool(seen > SEEN_BY_CHANCE))
+    return Plan([stage[None] for stage in arms], bool(seen > SEEN_BY_CHANCE), not np.isnan(seen))
 
 
 def refitted_plan(name: str, regimes: Sequence[FittedRegime], course: Course, folds: np.ndarray) -> Plan:

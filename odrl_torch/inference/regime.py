@@ -26,10 +26,12 @@ class Plan:
     Attributes:
         arms: For each stage, codes of shape (1, n), or (folds, n) for refits, as in ``Sampling.mean``.
         optimistic: Whether the regime was trained on these people.
+        checked: False where that could not be told.
     """
 
     arms: Sequence[np.ndarray]
     optimistic: bool = False
+    checked: bool = True
 
     @property
     def own(self) -> list[np.ndarray]:
@@ -104,6 +106,11 @@ class RegimeFindings:
         return len(self.plan.arms[0]) > 1
 
     @property
+    def independent(self) -> bool:
+        """False where people seem to repeat, and the repeats could not be kept together."""
+        return self.course.repeats is None or self.course.repeats.grouped
+
+    @property
     def decisions(self) -> pd.DataFrame:
         """The label that the regime gives each person at each stage, on the history that they really had."""
         pairs = zip(self.course.legs, self.plan.own, strict=True)
@@ -122,7 +129,8 @@ class RegimeFindings:
 
     def beats(self, name: str) -> bool:
         """Whether a gain over a fixed sequence can be claimed."""
-        return bool(not self.optimistic and self.comparable(name) and self.contrasts[name].ci[0] > 0)
+        trusted = not self.optimistic and self.independent and self.comparable(name)
+        return bool(trusted and self.contrasts[name].ci[0] > 0)
 
     @property
     def beats_constants(self) -> bool:

@@ -34,7 +34,8 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
     progress = tqdm(total=n_steps, unit="step", disable=not recipe.verbose)
 
     def choose(k: int, step: Step, menu: Menu, outcome: np.ndarray) -> np.ndarray:
-        problem, own = step_problem(step, outcome), _recipe(course.legs[k], recipe)
+        problem = step_problem(step, outcome)
+        own = replace(_recipe(course.legs[k], recipe), sketch=recipe.sketch and k == 0)
         name = "-".join(
             map(str, ["stage", k + 1, *(("arms", *menu) if course.legs[k].stage.open_to else ())])
         )
@@ -61,7 +62,7 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
 
     with progress:
         backward(course, visit)
-    summary = {"n_rows": len(course), "seed": seed, "stages": [_facts(leg) for leg in course.legs]}
+    summary = {**course.facts(), "seed": seed, "stages": [_facts(leg) for leg in course.legs]}
     stages, codings = zip(*((leg.stage, leg.coding) for leg in course.legs), strict=True)
     return FittedRegime(stages, codings, policies, summary)
 

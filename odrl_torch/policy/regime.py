@@ -120,8 +120,9 @@ class FittedRegime:
         return arms, scores
 
     def seen_share(self, table: pd.DataFrame) -> float:
-        """The share of these people, who all face the first decision, that trained the regime."""
-        return max(policy.seen_share(policy.schema.read(table)) for policy in self.policies[0].values())
+        """The share of these people, who face the first stage, that trained the regime; or NaN."""
+        shares = [policy.seen_share(policy.schema.read(table)) for policy in self.policies[0].values()]
+        return float(np.fmax.reduce(shares))
 
     def _policy(self, k: int, menu: Menu, where: str) -> FittedPolicy:
         if menu not in self.policies[k]:

@@ -13,13 +13,13 @@ from odrl_torch.data.stages import at_stage
 from odrl_torch.nuisance.learners import Learners, Task, learners_by_role
 from odrl_torch.nuisance.plan import Target, make_plan
 from odrl_torch.problems.course import STAYED, Course, Step
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.training.workplace import Workplace
 
 # The largest weight on a residual, for each open arm. At 1, a trial with equal arms is just doubly robust.
 WEIGHT_PER_ARM = 1.0
-LEAST_CHANCE_OF_STAYING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def carried(step: Step, outcome: np.ndarray, wanted: np.ndarray, predicted: Pred
     """What the steps before this one regress on, for its own people. ``outcome`` covers the whole course."""
     own = outcome[step.people], step.study.arm[step.own], wanted, predicted.take(step.own)
     if step.menu is None:  # the lost have no residual to share
-        return robust_outcome(*own, LEAST_CHANCE_OF_STAYING)
+        return robust_outcome(*own, LEAST_FOLLOW_UP)
     return net_of_cost(step, bounded_outcome(*own, WEIGHT_PER_ARM * len(step.menu)), wanted)
 
 
@@ -129,7 +129,7 @@ def fit_loss(
 ) -> Predictions:
     """Cross-fit the mean outcome of those who stayed, and the ``chance`` of staying unless it is given."""
     study, roles = step.study, learners_by_role(nuisance, Problem.roles)
-    weight, stayed = np.ones(len(study)) if study.weight is None else study.weight, study.arm == STAYED
+    weight, stayed = study.weights, study.arm == STAYED
     plan = make_plan(np.unique(folds[step.rows], return_inverse=True)[1], study.groups, seed)
     tasks = [
         Task(Target("outcome", np.where(stayed, outcome[step.rows], 0), weight * stayed), roles["outcome"])

@@ -11,6 +11,7 @@ import pandas as pd
 from odrl_torch.data import cells as cell
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, find_label
+from odrl_torch.data.repeats import Repeats
 from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.data.stages import Stage, at_stage, column, history_names, is_blank, open_arms, pick
 from odrl_torch.data.study import Study
@@ -98,6 +99,7 @@ class Course:
     outcome: np.ndarray
     weight: np.ndarray | None
     groups: np.ndarray | None
+    repeats: Repeats | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -117,6 +119,15 @@ class Course:
             stratum[step.rows[rarer]], size[step.rows[rarer]] = first + step.study.arm[rarer], counts[rarer]
             first += step.study.n_arms
         return stratum
+
+    def facts(self) -> dict[str, Any]:
+        """JSON values that describe the people as a whole."""
+        return {
+            "n_rows": len(self),
+            "outcome_total": float(np.sum(self.outcome + sum(leg.earned for leg in self.legs))),
+            "weighted": self.weight is not None,
+            "clustered": self.groups is not None and self.repeats is None,
+        }
 
     def folds(self, n_folds: int, seed: int) -> np.ndarray:
         """Each person's fold, for all stages. Clusters stay whole, and rare arms are spread."""
@@ -206,12 +217,12 @@ def _menu_study(
         tailor = schema.locate("tailor", recorded or stage.tailor)
     propensity = _propensity(table, stage, coding, study)
     if propensity is not None:
-        warn_if_contradicted(propensity, study.arm, narrowed)
+        warn_if_contradicted(propensity, study.arm, narrowed, study.groups)
     return replace(study, propensity=propensity, cost=None if cost is None else cost[:, menu], tailor=tailor)
 
 
 def _check_arms(study: Study) -> None:
-    counted = np.ones(len(study), bool) if study.weight is None else study.weight > 0
+    counted = study.weights > 0
     units = np.arange(len(study)) if study.groups is None else study.groups
     for code, label in enumerate(study.coding.labels):
         if (count := len(np.unique(units[counted & (study.arm == code)]))) < 2:

@@ -1,6 +1,7 @@
 """From the caller's table and stages to a course."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.frames import as_column
+from odrl_torch.data.repeats import Repeats, find_repeats
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.stages import (
     REWARDS_ALONE,
     Stage,
@@ -18,9 +21,10 @@ from odrl_torch.data.stages import (
     check_stages,
     column,
     is_blank,
+    pick,
 )
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
-from odrl_torch.errors import InputError, check_choice
+from odrl_torch.errors import InputError, ValidityWarning, check_choice, warn
 from odrl_torch.problems.attendance import take_attendance
 from odrl_torch.problems.course import Course, lay_out
 
@@ -80,9 +84,27 @@ def read_course(
     outcome = np.zeros(n)
     outcome[seen] = codings[0].encode_outcome(y[seen], int(seen.sum()))
     weight, clusters = as_weights(sample_weight, n), as_groups(groups, n)
-    return Course(
+    course = Course(
         frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters
     )
+    repeats, found = _repeats(course, seen) if groups is None else (None, None)
+    if found is not None:
+        course = replace(
+            course, legs=lay_out(frame, stages, codings, attendance, weight, found), groups=found
+        )
+    return replace(course, repeats=repeats)
+
+
+def _repeats(course: Course, seen: np.ndarray) -> tuple[Repeats | None, np.ndarray | None]:
+    """Copies of a person, as after a join, would make noise look like a gain."""
+    first = course.legs[0]
+    total = np.where(seen, course.outcome + sum(leg.earned for leg in course.legs), np.nan)
+    repeats, found = find_repeats(
+        as_covariates(pick(course.table, first.stage.own)), total, first.arm.clip(0)
+    )
+    if repeats is not None:
+        warn(repeats.message, ValidityWarning)
+    return repeats, found
 
 
 def _no_final_outcome(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.errors import OverlapWarning, check_number
+from odrl_torch.errors import OverlapWarning
 from odrl_torch.problems.backward import (
     Predictions,
     backward,
@@ -19,8 +19,9 @@ from odrl_torch.problems.backward import (
     step_problem,
 )
 from odrl_torch.problems.course import Course, Step
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.problem import cross_fit
-from odrl_torch.problems.rows import DEFAULT_CLIP
+from odrl_torch.problems.rows import propensity_floor
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.training.workplace import Workplace
 
@@ -98,11 +99,4 @@ class ScoredCourse:
         return Predictions(np.asarray(fitted.propensity, float), np.asarray(fitted.arm_means, float))
 
     def _floor(self, step: Step) -> float:
-        study = step.study
-        if self.clip is not None:
-            check_number("clip", self.clip, 0, 1 / study.n_arms)
-            return float(self.clip)
-        if study.propensity is not None:
-            return 0.0
-        mass = np.bincount(study.arm, study.weight, study.n_arms)
-        return DEFAULT_CLIP if step.menu is None else min(DEFAULT_CLIP, float(mass.min() / mass.sum()) / 10)
+        return LEAST_FOLLOW_UP if step.menu is None else propensity_floor(step.study, self.clip)

@@ -75,6 +75,8 @@ def verdict(report: RegimeFindings) -> str:
         return (
             "No gain can be claimed: the regime was trained on these people, so its figures are optimistic."
         )
+    if not report.independent:
+        return "No gain can be claimed: people seem to repeat, so the intervals are too narrow."
     if report.beats_constants:
         closest = min(report.sequences, key=lambda name: report.contrasts[name].value)
         return (
@@ -98,7 +100,8 @@ def verdict(report: RegimeFindings) -> str:
 
 def notes(report: RegimeFindings) -> list[str]:
     """Reasons for caution."""
-    found, stages, course = [], report.stages.to_dict("records"), report.course
+    found, stages, course = list[str](), report.stages.to_dict("records"), report.course
+    found += [] if course.repeats is None else [course.repeats.message]
     if (effective := stages[-1]["effective_followers"]) < FEW_EFFECTIVE_FOLLOWERS:
         found.append(
             f"Only {stages[-1]['followed']:,} people followed the regime to the end; after weighting they "
@@ -145,6 +148,8 @@ def method(report: RegimeFindings) -> str:
             f"Cross-evaluated on {people}. The regime was refitted {len(report.plan.arms[0])} times, and "
             "each person was scored by a fit that never saw them. The figures are for those fits, on average."
         )
+    if not report.plan.checked:
+        return f"Evaluated on {people}. Whether any of them trained the regime could not be checked."
     trained = "some or all of whom trained" if report.optimistic else "who show no sign of having trained"
     return f"Evaluated on {people}, {trained} the regime."
 
