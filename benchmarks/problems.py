@@ -38,7 +38,7 @@ def wide(n: int, rng: Rng, p: int = 200) -> Simulation:
     """Many correlated covariates, of which three shape the effect."""
     X, x = _normal(n, p, rng, 0.3)
     tau = x[0] - x[7] + np.maximum(x[20], 0) - 0.4
-    m = x[1] + 0.5 * x[2] ** 2 + np.sin(x[30])
+    m = x[1] + 0.5 * x[2] ** 2 + np.sin(x[min(30, p - 1)])
     return Simulation.draw(X, expit(0.6 * x[1] - 0.4 * x[10]), m, tau, rng.standard_normal(n), rng)
 
 

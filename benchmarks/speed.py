@@ -1,38 +1,45 @@
 """Speed and memory of the default fit, as ratios within one run. Run it on a quiet machine.
 
-With a GPU, ``python -m benchmarks.speed gpu`` compares it with the CPU.
+``python -m benchmarks.speed small long --release FOLDER`` compares it with the odrl_torch in that folder, such
+as an unpacked earlier release. With a GPU, ``python -m benchmarks.speed gpu`` compares it with the CPU.
 """
 
 import argparse
+import json
 import multiprocessing
+import os
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.model_selection import cross_val_predict
 
-from benchmarks.forest import fit_forest
 from benchmarks.problems import PAPER, draw, wide
 from benchmarks.runner import FIRST_SEED
 from odrl_torch import ODRL
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import Simulation
-from odrl_torch.nn.schedule import batch_size_for, steps_for
+from odrl_torch.nn.schedule import batch_size_for
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.net.selection import list_candidates
+from odrl_torch.rules.net.selection import Folded, list_candidates
 from odrl_torch.rules.net.training import Stack, train
-from odrl_torch.rules.sample import Run
-from odrl_torch.training.batches import Rows
+from odrl_torch.rules.sample import Sample
 from odrl_torch.training.trainer import trainer_options
 
 OTHER_CLASSES = ("tree", "linear", "kernel", "auto")
+HERE = Path(__file__).resolve().parent
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -50,14 +57,47 @@ def big_study(n: int, seed: int = FIRST_SEED) -> Simulation:
     return wide(n, np.random.default_rng(seed), p=50)
 
 
-def small() -> None:
-    """The default fit at n = 1000 beside EconML's causal forest, taking turns."""
-    fit_forest(draw("dgp3", 0, 100), 0)
-    for case in PAPER:
-        studies = [draw(case, FIRST_SEED + turn) for turn in range(3)]
-        times = [(seconds(partial(fit, study)), seconds(partial(fit_forest, study, 0))) for study in studies]
-        ours, theirs = map(statistics.median, zip(*times, strict=True))
-        print(f"{case}: {ours:.2f} s against {theirs:.2f} s for the forest, a ratio of {ours / theirs:.2f}")
+@contextmanager
+def fitter(library: Path, folder: Path) -> Iterator[Callable[[Simulation, Simulation], dict[str, float]]]:
+    """Times fits in a process of its own, which imports the odrl_torch in ``library``."""
+    command = [sys.executable, "-P", str(HERE / "timed_fits.py")]
+    environment = os.environ | {"PYTHONPATH": str(library.resolve())}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+
+        def timed(study: Simulation, test: Simulation) -> dict[str, float]:
+            np.savez(folder / "study.npz", study.X, study.y, study.treatment, test.X, test.tau)
+            print(folder / "study.npz", file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        timed(*[draw("dgp3", 0, 100)] * 2)  # imports and first calls are not part of a fit
+        yield timed
+
+
+def beside_release(release: Path, studies: dict[str, list[tuple[Simulation, Simulation]]]) -> None:
+    """Print the median times of both libraries, which take turns, and their ratios."""
+    with tempfile.TemporaryDirectory() as name, fitter(HERE.parent, Path(name)) as ours:
+        with fitter(release, Path(name)) as theirs:
+            for case, pairs in studies.items():
+                turns = [(ours(*pair), theirs(*pair)) for pair in pairs]
+                new, old = (pd.DataFrame(side).median() for side in zip(*turns, strict=True))
+                print(
+                    f"{case}: {new.wall:.2f} s against {old.wall:.2f} s, a ratio of {new.wall / old.wall:.2f} "
+                    f"({new.processor / old.processor:.2f} in processor time); "
+                    f"regret {new.regret:.5f} against {old.regret:.5f}"
+                )
+
+
+def small(release: Path) -> None:
+    """The default fit on 1,000 rows."""
+    seeds = range(FIRST_SEED, FIRST_SEED + 3)
+    beside_release(release, {case: [(draw(case, s), draw(case, 0)) for s in seeds] for case in PAPER})
+
+
+def long(release: Path) -> None:
+    """The default fit on 300,000 rows of 30 covariates."""
+    rng = np.random.default_rng(FIRST_SEED)
+    beside_release(release, {"300,000 x 30": [(wide(300_000, rng, 30), wide(50_000, rng, 30))]})
 
 
 def matmul_rate() -> float:
@@ -67,29 +107,23 @@ def matmul_rate() -> float:
 
 
 def stack() -> None:
-    """The default stack beside its members trained one at a time, through the same Trainer."""
-    study = draw("dgp1", FIRST_SEED)
-    (n, p), residual = study.X.shape, study.treatment - (2 * study.pi - 1)
-    x = torch.tensor(study.X.to_numpy(), dtype=torch.float32)
-    rows = Rows.pack(x, residual * (study.y - study.m), None, residual**2, np.arange(n) % 5)
-    rule = NetRule()
-    whole = Stack(
-        list_candidates(None, rule.loss, True), list(range(5)), {"hidden": rule.hidden}, rule.keep, None, 0
-    )
-    members = [replace(whole, candidates=[c], held_out=[k]) for c in whole.candidates for k in whole.held_out]
-
-    def time_of(part: Stack) -> float:
-        return seconds(lambda: train(part, rows, trainer_options(None, "cpu"), Run()))
-
-    together, apart = statistics.median(time_of(whole) for _ in range(3)), sum(map(time_of, members))
-    weights = np.dot([p, *rule.hidden], [*rule.hidden, 1])
-    rate, peak = 6 * weights * len(members) * batch_size_for(n) * steps_for(n) / together, matmul_rate()
-    print(
-        f"{len(members)} members: {together:.2f} s stacked, {apart:.1f} s apart, {apart / together:.1f} times"
-    )
-    print(
-        f"{rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of this machine's {peak / 1e9:.0f} for a large product"
-    )
+    """The arithmetic rate of the rule's stack, as a share of the machine's."""
+    peak, rule = matmul_rate(), NetRule()
+    for n, p in ((1000, 30), (300_000, 30)):
+        study = wide(n, np.random.default_rng(FIRST_SEED), p)
+        residual = study.treatment - (2 * study.pi - 1)
+        sample = Sample(as_covariates(study.X), residual * (study.y - study.m), np.ones(n), residual**2)
+        folded = Folded(sample, np.arange(n) % rule.n_folds, ramps=True)
+        candidates, settings = list_candidates(None, rule.loss, True), {"hidden": rule.hidden}
+        whole = Stack(candidates, folded.n_held_out, [0.0], settings, rule.keep, None, 0)
+        folded.line()
+        start, (_, trainer) = time.perf_counter(), train(whole, folded, trainer_options(None, "cpu"))
+        weights = np.dot([p, *rule.hidden], [*rule.hidden, 1]) * len(whole.members)
+        rate = 6 * weights * batch_size_for(n) * trainer.global_step / (time.perf_counter() - start)
+        print(
+            f"{n:,} x {p}, {len(whole.members)} members: {rate / 1e9:.1f} GFLOP/s, "
+            f"{rate / peak:.0%} of this machine's {peak / 1e9:.0f} for a large product"
+        )
 
 
 def peak_bytes() -> int:
@@ -155,11 +189,16 @@ def classes() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (small, stack, large, classes, gpu)}
+    compared = {part.__name__: part for part in (small, long)}
+    alone = {part.__name__: part for part in (stack, large, classes, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    chosen = parser.parse_args().parts
+    parser.add_argument("parts", nargs="+", choices=[*compared, *alone])
+    parser.add_argument("--release", type=Path, help="a folder that holds the odrl_torch to compare with")
+    args = parser.parse_args()
+    if compared.keys() & args.parts and not (args.release and (args.release / "odrl_torch").is_dir()):
+        parser.error("small and long need --release, a folder that holds odrl_torch/")
     warnings.simplefilter("ignore")
-    fit(draw("dgp3", 0, 100))  # imports and first calls are not part of a fit
-    for name in chosen:
-        parts[name]()
+    if alone.keys() & args.parts:
+        fit(draw("dgp3", 0, 100))  # imports and first calls are not part of a fit
+    for name in args.parts:
+        compared[name](args.release) if name in compared else alone[name]()
