@@ -7,8 +7,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
-from benchmarks import runner
-from benchmarks.problems import FURTHER, LARGE, draw, fresh_rows, weights_of
+from benchmarks.problems import draw, fresh_rows, weights_of
 from odrl_torch.datasets import Simulation
 
 FRESH_ROWS = 5000
@@ -72,7 +71,6 @@ def _t_learner(
 
 
 PEERS = {peer.__name__: peer for peer in (bcf, forest, ridge, boosted)}
-CASES = [f"{peer}:{problem}" for problem in (*FURTHER, *LARGE) for peer in PEERS]
 
 
 def errors(test: Simulation, treats: np.ndarray, effect: np.ndarray) -> dict[str, float]:
@@ -95,7 +93,3 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     weight = None if weight is None else weight / weight.mean()
     effect = np.ravel(PEERS[peer](x, study.y, (study.treatment > 0) * 1.0, weight, seed)(new))
     return errors(test, effect >= 0, effect)
-
-
-if __name__ == "__main__":
-    runner.main("peers", replicate, CASES, 8)

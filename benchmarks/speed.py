@@ -1,7 +1,7 @@
 """Speed and memory of the default fit, as ratios within one run. Run it on a quiet machine.
 
-``python -m benchmarks.speed small long --release FOLDER`` compares it with the odrl_torch in that folder, such
-as an unpacked earlier release. With a GPU, ``python -m benchmarks.speed gpu`` compares it with the CPU.
+``python -m benchmarks.speed small long --release FOLDER`` compares it with the odrl_torch in that folder,
+such as an unpacked earlier release. With a GPU, ``python -m benchmarks.speed gpu`` compares it with the CPU.
 """
 
 import argparse
@@ -9,7 +9,6 @@ import json
 import multiprocessing
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -76,16 +75,19 @@ def fitter(library: Path, folder: Path) -> Iterator[Callable[[Simulation, Simula
 
 def beside_release(release: Path, studies: dict[str, list[tuple[Simulation, Simulation]]]) -> None:
     """Print the median times of both libraries, which take turns, and their ratios."""
-    with tempfile.TemporaryDirectory() as name, fitter(HERE.parent, Path(name)) as ours:
-        with fitter(release, Path(name)) as theirs:
-            for case, pairs in studies.items():
-                turns = [(ours(*pair), theirs(*pair)) for pair in pairs]
-                new, old = (pd.DataFrame(side).median() for side in zip(*turns, strict=True))
-                print(
-                    f"{case}: {new.wall:.2f} s against {old.wall:.2f} s, a ratio of {new.wall / old.wall:.2f} "
-                    f"({new.processor / old.processor:.2f} in processor time); "
-                    f"regret {new.regret:.5f} against {old.regret:.5f}"
-                )
+    with (
+        tempfile.TemporaryDirectory() as name,
+        fitter(HERE.parent, Path(name)) as ours,
+        fitter(release, Path(name)) as theirs,
+    ):
+        for case, pairs in studies.items():
+            turns = [(ours(*pair), theirs(*pair)) for pair in pairs]
+            new, old = (pd.DataFrame(side).median() for side in zip(*turns, strict=True))
+            print(
+                f"{case}: {new.wall:.2f} s against {old.wall:.2f} s, "
+                f"a ratio of {new.wall / old.wall:.2f} ({new.processor / old.processor:.2f} in processor time); "
+                f"regret {new.regret:.5f} against {old.regret:.5f}"
+            )
 
 
 def small(release: Path) -> None:

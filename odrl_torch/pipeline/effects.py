@@ -24,6 +24,6 @@ def fit_effects(
         return tuple(filter(None, effects))
     sample = make_sample(replace(study, cost=None), nuisances, own_objective, paired=True)
     return tuple(
-        ready or learn_effect(sample.pair(index) if isinstance(sample, PairedSample) else sample, None, seed)
+        ready or learn_effect(sample.pair(index) if isinstance(sample, PairedSample) else sample, seed)
         for index, ready in enumerate(effects)
     )

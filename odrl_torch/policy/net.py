@@ -70,6 +70,9 @@ class NetScorer(Scorer):
     def scores(self, covariates: Covariates) -> np.ndarray:
         return self.ranking(covariates).clip(-1, 1)
 
+    def effect_estimate(self, arm: int) -> Scorer | None:
+        return self.effect
+
     @property
     def columns_used(self) -> list[int]:
         return np.unique(self.design.source[self.inputs_in_use]).tolist()

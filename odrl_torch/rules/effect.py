@@ -11,10 +11,7 @@ from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
-from odrl_torch.policy.budget import BudgetScorer
-from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.net import NetScorer
-from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.net.blending import line_alone
 from odrl_torch.rules.net.choice import Choice
 from odrl_torch.rules.net.convert import net_scorer
@@ -31,16 +28,8 @@ _FOLDS = 4
 _FEWEST_ROWS = 400  # with fewer, the nets add nothing to the line
 
 
-def learn_effect(sample: Sample, scorer: Scorer | None, seed: int) -> NetScorer:
-    """A scorer whose ``ranking`` estimates the effect f(x) in E[z | x] = E[overlap | x] * f(x) / 2.
-
-    Args:
-        sample: A table of covariates, with the gains of two arms.
-        scorer: The rule that was fitted to this very sample, or None. A net lends its own estimate.
-        seed: Seeds the folds and the nets.
-    """
-    if (ready := _own_estimate(scorer)) is not None:
-        return ready
+def learn_effect(sample: Sample, seed: int) -> NetScorer:
+    """A scorer whose ``ranking`` estimates the effect f(x) in E[z | x] = E[overlap | x] * f(x) / 2."""
     sample = sample.weighted_rows()
     clusters = len(sample) if sample.groups is None else len(np.unique(sample.groups))
     with threads_for(sample.covariates), torch.inference_mode(False), torch.no_grad():
@@ -50,14 +39,6 @@ def learn_effect(sample: Sample, scorer: Scorer | None, seed: int) -> NetScorer:
         candidates = [Candidate("robinson", penalty, False) for penalty in _PENALTIES]
         members = np.arange(len(candidates) * folded.n_held_out).reshape(len(candidates), -1)
         return Choice(folded, _train(folded, seed), candidates, members, None, folded.judged()).effect()
-
-
-def _own_estimate(scorer: Scorer | None) -> NetScorer | None:
-    if isinstance(scorer, ChosenScorer):
-        return _own_estimate(scorer.chosen)
-    if isinstance(scorer, BudgetScorer):
-        return _own_estimate(scorer.rules[0]) if scorer.prices[0] == 0 else None
-    return scorer.effect if isinstance(scorer, NetScorer) else None
 
 
 def _untrained(folded: Folded, members: int, seed: int) -> ScoreNet:

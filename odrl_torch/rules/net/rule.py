@@ -23,7 +23,7 @@ from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
 from odrl_torch.training.features import threads_for
 
-_CANDIDATES_AT_A_PRICE = 3  # a budget needs several prices, so each gets a smaller stack
+_CANDIDATES_AT_A_PRICE = 2  # a budget needs several prices, so each gets a smaller stack
 
 
 class NetRule(Rule[NetScorer]):

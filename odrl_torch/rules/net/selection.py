@@ -37,7 +37,6 @@ class Candidate(NamedTuple):
 _DEFAULTS = (
     Candidate("bounded_robinson", 0.95, False),
     Candidate("robinson", 1.2, False),
-    Candidate("robinson", 1.15, True),
     Candidate("hinge", 1.0, True),
     Candidate("hinge", 1.35, True),
 )
