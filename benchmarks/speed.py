@@ -85,7 +85,8 @@ def beside_release(release: Path, studies: dict[str, list[tuple[Simulation, Simu
             new, old = (pd.DataFrame(side).median() for side in zip(*turns, strict=True))
             print(
                 f"{case}: {new.wall:.2f} s against {old.wall:.2f} s, "
-                f"a ratio of {new.wall / old.wall:.2f} ({new.processor / old.processor:.2f} in processor time); "
+                f"a ratio of {new.wall / old.wall:.2f} "
+                f"({new.processor / old.processor:.2f} in processor time); "
                 f"regret {new.regret:.5f} against {old.regret:.5f}"
             )
 

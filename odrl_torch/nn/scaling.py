@@ -73,7 +73,7 @@ class ScaledRows:
     ) -> None:
         self.device, (self.n_rows, self.n_columns) = device, x.shape
         home = device if resident and x.dtype != torch.float64 else x.device
-        x, scaler = x.to(home), scaler.to(home)
+        x, scaler = x if x.device == home else x.to(home), scaler.to(home)
         large = x.numel() >= _LARGE_CELLS
         self._x: Tensor = x if large else scaler(x).to(device)
         self._scale: nn.Module = scaler if large else nn.Identity()

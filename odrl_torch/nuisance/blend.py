@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
+from odrl_torch.data import scratch
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 
@@ -39,7 +40,8 @@ def blend(
         weights.append(convex_weights(predictions, target.values[rows], target.weights(rows)))
     blended = [
         Forecast(
-            columns @ weights[use.fold], np.column_stack([f.predict for f in forecasts]) @ weights[use.fold]
+            columns @ weights[use.fold],
+            scratch.spill(np.column_stack([f.predict for f in forecasts]) @ weights[use.fold]),
         )
         for use, columns, forecasts in zip(plan.uses, tune, by_use, strict=True)
     ]
@@ -55,9 +57,9 @@ def shifted(target: Target, plan: Plan, forecasts: Sequence[Forecast]) -> list[F
     for use, (tune, predict) in zip(plan.uses, forecasts, strict=True):
         shift = np.average(target.values[use.tune] - tune, weights=target.weights(use.tune))
         if target.is_binary(use.tune):
-            moved.append(Forecast((tune + shift).clip(0, 1), (predict + shift).clip(0, 1)))
+            moved.append(Forecast((tune + shift).clip(0, 1), scratch.spill((predict + shift).clip(0, 1))))
         else:
-            moved.append(Forecast(tune + shift, predict + shift))
+            moved.append(Forecast(tune + shift, scratch.spill(predict + shift)))
     return moved
 
 
@@ -66,4 +68,4 @@ def out_of_fold(plan: Plan, forecasts: Sequence[Forecast]) -> np.ndarray:
     total = np.zeros(len(plan.folds))
     for use, forecast in zip(plan.uses, forecasts, strict=True):
         total[use.predict] += forecast.predict.reshape(-1) / 2
-    return total
+    return scratch.spill(total)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.func import functional_call
 from tqdm import tqdm
 
+from odrl_torch.data import scratch
 from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
@@ -53,7 +54,7 @@ class Job:
             passes = math.ceil((size * steps - len(queue)) / len(self.rows))
             if passes > 0:
                 fresh = (rng.permutation(self.rows).astype(np.int32) for _ in range(passes))
-                queue = np.concatenate([queue.astype(np.int32), *fresh])
+                queue = scratch.spill(np.concatenate([queue.astype(np.int32), *fresh]))
             rows, queue = queue[: size * steps].reshape(steps, size), queue[size * steps :]
             values = self.target.values[rows]
             labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
@@ -153,4 +154,4 @@ def _forecast(
     tune = tune.reshape(-1, len(PENALTIES), len(use.tune))
     stop = job.best_stop(tune, use.tune)
     best = {name: value[stop.tolist(), index, penalties.tolist()] for name, value in snapshots.items()}
-    return Forecast(tune[stop, penalties].T, predict(best, use.predict).T)
+    return Forecast(tune[stop, penalties].T, scratch.spill(predict(best, use.predict).T))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odrl_torch.data import scratch
+
 _MOST_TUNING_ROWS = 10_000
 
 
@@ -20,10 +22,13 @@ class Target:
     values: np.ndarray
     weight: np.ndarray
 
+    def __post_init__(self) -> None:
+        scratch.spill_fields(self)
+
     def counted(self, rows: np.ndarray) -> np.ndarray:
         """Those of ``rows`` that have weight, or all of them if none has."""
         counted = rows[self.weight[rows] > 0]
-        return counted if len(counted) else rows
+        return scratch.spill(counted) if 0 < len(counted) < len(rows) else rows
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """The weights of ``rows``, with mean 1."""
@@ -78,7 +83,7 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
     """
     rng = np.random.default_rng([seed, 1])
     n_folds = int(folds.max()) + 1
-    rows = [np.flatnonzero(folds == fold) for fold in range(n_folds)]
+    rows = [scratch.spill(np.flatnonzero(folds == fold)) for fold in range(n_folds)]
     train: list[np.ndarray] = []
     uses: list[Use] = []
 
@@ -100,4 +105,4 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
             divisible = 0 < held_out.sum() < len(outside)
             train.append(outside[~held_out] if divisible else outside)
             uses.append(use(fold, outside[held_out] if divisible else outside))
-    return Plan(folds, train, uses)
+    return Plan(scratch.spill(folds), [*map(scratch.spill, train)], uses)

@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
+from odrl_torch.data import scratch
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
@@ -24,7 +25,8 @@ def simple_forecasts(x: np.ndarray, target: Target, plan: Plan, seed: int) -> li
         rows = target.counted(rng.permutation(train))[:most]
         models.append(_Lasso(x[rows].astype(np.float64), target, rows))
     return [
-        Forecast(models[u.model].predict(x, u.tune), models[u.model].predict(x, u.predict)) for u in plan.uses
+        Forecast(models[u.model].predict(x, u.tune), scratch.spill(models[u.model].predict(x, u.predict)))
+        for u in plan.uses
     ]
 
 
