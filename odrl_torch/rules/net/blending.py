@@ -77,7 +77,8 @@ def blend_candidates(rows: HeldOut, losses: Sequence[str], unit: float, with_lin
     slopes, offsets = np.array([1.0, *[unit] * len(losses)]), np.zeros(len(limits))
     prior = (_LINE_PRIOR * with_line, *[_NET_PRIOR] * len(losses))
     if not rows.exposure.sum() > 0:
-        return Blend(np.array(prior) / sum(prior), slopes, offsets, limits, margins)
+        weights = np.eye(len(prior))[0] if with_line else np.array(prior) / sum(prior)
+        return Blend(weights, slopes, offsets, limits, margins)
     scores = rows.scores.clip(-limits[:, None], limits[:, None])
     size = np.median(_sizes(scores[~margins], rows.exposure) * slopes[~margins]) or unit
     slopes[margins], offsets[margins] = _calibrate(scores[margins], rows, size)
