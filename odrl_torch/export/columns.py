@@ -1,9 +1,6 @@
 """The graph's inputs: raw columns, read into the numbers and level codes that the rules take."""
 
-import re
-import unicodedata
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,23 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.cells import GAPS
 from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.schema import UNSEEN, Covariates
+from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import ODRLWarning
 from odrl_torch.export.checking import Trial
 from odrl_torch.export.graph import Graph, Value, side_by_side
+from odrl_torch.export.labels import level_codes
 from odrl_torch.export.probes import probe_rows
 from odrl_torch.policy.fitted import FittedPolicy
 
 _RESERVED = ("score", "arm", "")
 _BATCH_ROWS = 1024
-_MISSING = -2  # a code beside the levels' and UNSEEN
-_SPACE = r"[\s\pZ]"
-_PADDING = r"[\s\pZ\x{200b}\x{feff}]*"
-_INTEGER = re.compile(r"(0|-?[1-9]\d*)(\.0*)?")
-_TRUTH = {"true": "1", "false": "0"}
 
 
 @dataclass
@@ -48,7 +40,7 @@ class ColumnInputs:
         if self.is_matrix:
             return graph.input("X", np.float64, [len(self.columns)])
         values = [
-            _codes(graph.input(name, object), column.levels)
+            level_codes(graph.input(name, object), column.levels)
             if column.levels
             else graph.input(name, np.float64)
             for name, column in self.columns.items()
@@ -113,62 +105,3 @@ def free_names(names: Sequence[str]) -> list[str]:
                 name += "_"
         free.append(name)
     return free
-
-
-def _codes(text: Value, levels: Sequence[str]) -> Value:
-    """Each label's level, as in Python: exactly, or else whatever its case, padding or trailing zeros."""
-    exact = text.op(
-        "LabelEncoder",
-        domain="ai.onnx.ml",
-        keys_strings=list(levels),
-        values_int64s=list(range(len(levels))),
-        default_int64=UNSEEN,
-    )
-    code = (exact >= 0).where(exact, _matched(text, _patterns(levels)))
-    return code.equals(_MISSING).where(np.nan, code.as_float())
-
-
-def _matched(text: Value, patterns: dict[int, str]) -> Value:
-    """The code whose pattern matches, or UNSEEN. Each binary digit takes one search."""
-    numbers = {_number(code): pattern for code, pattern in patterns.items()}
-    number = text.full(0)
-    for digit in range(max(numbers).bit_length()):
-        if choices := "|".join(pattern for k, pattern in numbers.items() if k >> digit & 1):
-            found = text.op("RegexFullMatch", pattern=f"{_PADDING}(?:{choices}){_PADDING}")
-            number = number + found.as_integer() * 2**digit
-    return text.graph.op("Gather", [UNSEEN, _MISSING, *range(max(numbers))], number)
-
-
-def _number(code: int) -> int:
-    """0 is kept for no match."""
-    return 1 if code == _MISSING else code + 2
-
-
-def _patterns(levels: Sequence[str]) -> dict[int, str]:
-    """Patterns of which no two match one text. Levels that differ only in form are matched as spelt."""
-    keys = [_key(level) for level in levels]
-    counts = Counter(keys)
-    patterns = {_MISSING: f"(?i:{'|'.join(map(_literal, sorted(GAPS)))})"}
-    for code, (level, key) in enumerate(zip(levels, keys, strict=True)):
-        if counts[key] > 1:
-            patterns[code] = _literal(level)
-        elif _INTEGER.fullmatch(key):
-            words = [word for word, number in _TRUTH.items() if number == key]
-            patterns[code] = "(?i:" + "|".join([rf"{key}(?:\.0*)?", *words]) + ")"
-        else:
-            spellings = sorted({level, key, unicodedata.normalize("NFD", level)})
-            patterns[code] = f"(?i:{'|'.join(map(_literal, spellings))})"
-    return patterns
-
-
-def _key(level: str) -> str:
-    folded = level.casefold()
-    whole = _INTEGER.fullmatch(folded)
-    return whole[1] if whole else _TRUTH.get(folded, folded)
-
-
-def _literal(text: str) -> str:
-    """An RE2 pattern for a text, with any white space between its words."""
-    return "".join(
-        f"{_SPACE}+" if c == " " else c if c.isascii() and c.isalnum() else rf"\x{{{ord(c):x}}}" for c in text
-    )

@@ -118,6 +118,18 @@ def test_labels_are_matched_as_in_python(tmp_path):
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), new)
 
 
+def test_each_of_many_long_labels_is_found_whatever_its_case(capfd):
+    from odrl_torch.export.graph import Graph
+    from odrl_torch.export.labels import level_codes
+
+    levels, graph = [f"Clinic on the hill, ward {k}" for k in range(2000)], Graph()
+    codes = level_codes(graph.input("site", object), levels)
+    session = onnxruntime.InferenceSession(graph.model(codes, codes.as_integer(), []).SerializeToString())
+    found = session.run(["score"], {"site": np.array([*map(str.upper, levels[::7]), "new", " "], object)})[0]
+    np.testing.assert_array_equal(found, [*range(0, 2000, 7), -1, np.nan])
+    assert capfd.readouterr() == ("", "")
+
+
 def test_a_tailored_rule_takes_only_its_own_columns(tmp_path):
     policy, X = fit(tailor=["site"]), table(50, 2)
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx", X), X[["site"]])
