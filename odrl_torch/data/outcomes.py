@@ -99,8 +99,8 @@ def names_censoring(cells: pd.Series) -> bool:
 
 def likely_events(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> list[str]:
     """Those of ``names`` that read as an event indicator, if the outcome could be its time."""
-    sample = outcome[:4096]
-    if sample.min() < 0 or len(np.unique(sample)) < 5:
+    sample = np.unique(outcome[:4096])
+    if np.isfinite(sample).sum() < 5 or sample[0] < 0:
         return []
     pattern = _EVENT_NAME if _TIME_NAME.search(outcome_name) else _PLAIN_EVENT_NAME
     return [name for name in names if pattern.fullmatch(name)]

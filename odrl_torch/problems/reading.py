@@ -55,15 +55,15 @@ def read_problem(
         )
     study = make_study(X, y, missing_outcome=missing_outcome, **keywords)
     if keywords.get("coding") is None:
-        warn_if_censored(study, _indicators(study))
+        warn_if_censored(study.coding.outcome_name, study.outcome, _indicators(study))
     return MissingProblem(study) if missing_outcome == "model" else Problem(study, missing_outcome)
 
 
-def warn_if_censored(study: Study, names: Iterable[str]) -> None:
+def warn_if_censored(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> None:
     """Warn where the outcome looks like a censored time, and one of the named columns like its event."""
-    if events := likely_events(study.coding.outcome_name, study.outcome, names):
+    if events := likely_events(outcome_name, outcome, names):
         warn(
-            f"The outcome {study.coding.outcome_name!r} looks like a time to an event, and column "
+            f"The outcome {outcome_name!r} looks like a time to an event, and column "
             f"{events[0]!r} like its indicator. Censored times taken as plain numbers give a biased rule. If "
             "that is what they are, pass that column as event= and give a horizon=.",
             DataWarning,
