@@ -57,5 +57,17 @@ nav:
       - Devices: devices.md
   - Benchmarks:
       - How they are run: benchmarks.md
+      - The default beside its peers: benchmarks/accuracy.md
+      - Rule classes: benchmarks/classes.md
+      - Trees: benchmarks/trees.md
+      - Coverage of intervals: benchmarks/coverage.md
+      - Budgets and arms: benchmarks/decisions.md
+      - Survival: benchmarks/survival.md
+      - Stages: benchmarks/stages.md
+      - Images: benchmarks/deep.md
+      - Text: benchmarks/text.md
+      - Speed: benchmarks/speed.md
+      - Files and memory: benchmarks/tables.md
+      - The paper's comparison: paper.md
   - API reference: reference.md
   - Architecture: architecture.md

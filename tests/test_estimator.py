@@ -157,7 +157,6 @@ def test_a_grid_search_finds_the_depth_that_an_interaction_needs():
     assert search.best_estimator_.summary_["known_propensity"]
 
 
-@pytest.mark.usefixtures("linear_yardstick")
 def test_a_pipeline_passes_the_treatment_on():
     (X, y, arm), (new, new_y, new_arm) = trial(), trial(seed=1)
     with sklearn.config_context(enable_metadata_routing=True):
@@ -177,7 +176,8 @@ def test_every_rule_class_takes_every_option_through_save_and_load(tmp_path, rul
     policy.save(tmp_path / "model")
     assert np.average(policy.predict(X) != "none", weights=weight) <= (budget or 1) + 1e-12
     effects = np.select([policy.predict(new) == "sms", policy.predict(new) == "call"], [new.a, new.b])
-    assert effects.mean() > 0.15  # the best is 0.28 with two arms and a budget
+    best = {(2, None): 0.40, (2, 0.2): 0.28, (3, 0.2): 0.35}[arms, budget]
+    assert effects.mean() > 0.55 * best
     for copy in (ODRL.load(tmp_path / "model"), pickle.loads(pickle.dumps(policy))):
         np.testing.assert_array_equal(copy.decision_function(new), policy.decision_function(new))
         assert (copy.describe(), copy.price_, copy.budget) == (policy.describe(), policy.price_, budget)

@@ -189,5 +189,6 @@ def _cross_evaluate(policy: "ODRL | DynamicODRL", inputs: Inputs, settings: Sett
         return None
     from odrl_torch.evaluation import cross_evaluate
 
+    evaluate = getattr(policy, "cross_evaluate", partial(cross_evaluate, policy))  # a regime has its own
     with redirect_stdout(sys.stderr):
-        return cross_evaluate(policy, inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])
+        return evaluate(inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])

@@ -30,7 +30,7 @@ class Inputs:
     """A study's columns, the file's decimal mark, and remarks on what was left out."""
 
     X: pd.DataFrame | Covariates
-    y: pd.Series
+    y: pd.Series | None  # a regime may have rewards alone
     keywords: dict[str, Any]
     decimal: str | None
     remarks: list[str]

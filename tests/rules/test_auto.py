@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,8 +61,8 @@ def test_the_table_is_plain_cross_validation_with_clustered_errors():
     groups, weight = np.arange(200) // 5, np.linspace(0.5, 1.5, 200)
     rule = AutoRule([TreeRule(1), TreeRule(2)], random_state=3).fit(x, z, groups=groups, sample_weight=weight)
     folds = make_folds(200, 5, groups=groups, seed=3)
-    decisions = np.full((3, 200), np.sign(weight @ z))
-    for depth in (1, 2):
+    decisions = np.empty((3, 200))
+    for depth in (0, 1, 2):
         for inside in (folds == fold for fold in range(5)):
             tree = TreeRule(depth).fit(x[~inside], z[~inside], sample_weight=weight[~inside])
             decisions[depth, inside] = tree.predict(x[inside])
@@ -73,8 +75,8 @@ def test_the_table_is_plain_cross_validation_with_clustered_errors():
 
 
 class SpareTheFlagged(LinearRule):
-    def _scores(self, covariates):
-        return 0.5 - covariates.values[:, 0]
+    def _fit(self, sample):
+        return replace(super()._fit(sample), coef=np.array([-1.0]), intercept=0.5)
 
 
 @pytest.mark.parametrize(("flagged", "simple"), [([-3], True), ([-3, -3, 2], True), ([-3, -3, -3], False)])
