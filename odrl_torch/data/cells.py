@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.limits import MAX_LEVELS
+from odrl_torch.data.lookalikes import lookalikes
 from odrl_torch.errors import DataWarning, InputError, warn
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
@@ -34,9 +35,6 @@ MANY_NUMBERS = 20  # more distinct numbers than a set of labels is likely to hol
 _LEADING_ZERO = re.compile(r"\0\s*([+-]?0[0-9][0-9.,]*)\s*\0")
 _QUANTITY = re.compile(r"\0\s*([+-]0[0-9]+|[+-]?[0-9]*[.,][0-9]+)\s*\0")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
-_ACCENTS = re.compile("[\u0300-\u036f]")
-_DASHES = dict.fromkeys(map(ord, "\u2010\u2013\u2014\u2212"), "-")
-_MARKED_NUMBER = re.compile(r"(?:(?<!\S)[-.])?\d+(?:\.\d+)*")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -200,18 +198,6 @@ def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [chosen[key] for key in order]
 
 
-def lookalikes(labels: Sequence[str]) -> list[tuple[str, str]]:
-    """Each label that differs from an earlier one only in punctuation or the like, after that earlier one."""
-    signed = any("+" in label for label in labels)  # beside the grade A+, A- is no slip for A
-    first: dict[str, str] = {}
-    pairs = []
-    for label in labels:
-        bare = _bare(label, signed)
-        if bare and (twin := first.setdefault(bare, label)).casefold() != label.casefold():
-            pairs.append((twin, label))
-    return pairs
-
-
 def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
     """They are not merged, since a mark can be the whole difference, as between C and C#."""
     if len(labels) <= MAX_LEVELS and (pairs := lookalikes(labels)):
@@ -222,15 +208,6 @@ def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
             DataWarning,
             topic=f"lookalike labels in {name}",
         )
-
-
-def _bare(label: str, signed: bool) -> str:
-    """A label without what is easily mistyped. Its numbers stay, so -1.5, 1-5 and 15 all differ."""
-    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", label).casefold()).translate(_DASHES)
-    sign = "-" * (signed and text.endswith("-"))
-    numbers = _MARKED_NUMBER.findall(text)
-    letters = (char for char in text if not unicodedata.category(char).startswith(("P", "Z", "Sk", "Cf")))
-    return " ".join(["".join(letters) + sign, *numbers])
 
 
 def label_order(label: Any) -> tuple[bool, Any, str]:

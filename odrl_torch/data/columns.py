@@ -11,6 +11,7 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.limits import MAX_LEVELS
+from odrl_torch.data.lookalikes import lookalikes
 from odrl_torch.errors import DataWarning, InputError, warn
 
 UNSEEN = -1  # the code of a level that the fit did not see
@@ -91,7 +92,7 @@ def conform(column: Column, cells: pd.Series) -> np.ndarray:
     if new := [values[i] for i in np.flatnonzero(matched == UNSEEN)]:
         twins = [
             pair
-            for pair in cell.lookalikes([*column.levels, *map(cell.as_text, new)])
+            for pair in lookalikes([*column.levels, *map(cell.as_text, new)])
             if pair[1] not in column.levels
         ]
         hint = f" {twins[0][1]!r} may be a slip for {twins[0][0]!r}." if twins else ""

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,13 @@ from numpy.typing import DTypeLike
 from odrl_torch.data import cells as cell
 from odrl_torch.data import scratch
 from odrl_torch.data.blocks import row_blocks
-from odrl_torch.data.columns import UNSEEN, Column, conform, infer
+from odrl_torch.data.columns import UNSEEN, Column
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.limits import check_memory, check_width
+from odrl_torch.data.matrix import encode, encode_few, find_missing
 from odrl_torch.errors import DataWarning, InputError, check_number, warn
 
 __all__ = ["UNSEEN", "Column", "Covariates", "Schema", "as_covariates", "pick_columns"]
-
-_LARGE_CELLS = 2**22
-_FEW_ROWS = 16  # up to here, reading cell by cell is quicker than setting up pandas' columns
 
 
 @dataclass(frozen=True)
@@ -66,8 +63,8 @@ class Schema:
             return X
         table = as_native("X", X)
         by_name = self.named and isinstance(table, pd.DataFrame)
-        if (few := _read_few_rows(table, self, needed)) is not None:
-            return few
+        if by_name and (few := encode_few(table, self.columns, needed)) is not None:
+            return Covariates(few, self)
         if needed is None or len(needed) == len(self.columns) or not by_name:
             return as_covariates(table, self)
         values = np.zeros((len(table), len(self.columns)))
@@ -184,8 +181,8 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     if isinstance(X, Covariates):
         return X
     table = as_native("X", X)
-    if schema is not None and (few := _read_few_rows(table, schema, None)) is not None:
-        return few
+    if schema is not None and schema.named and (few := encode_few(table, schema.columns)) is not None:
+        return Covariates(few, schema)
     if isinstance(table, pd.Series) or table.ndim != 2:
         shapes = "X.reshape(-1, 1) is one covariate and X.reshape(1, -1) is one row"
         if isinstance(table, pd.Series):
@@ -198,8 +195,8 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
         names, named = _own_names(table), isinstance(table, pd.DataFrame)
     else:
         names, named, table = schema.names, schema.named, _select(table, schema)
-    values, levels = _encode(table, names, schema)
-    gaps = _find_gaps(values, names, table)
+    values, levels = encode(table, names, None if schema is None else schema.columns)
+    gaps = find_missing(values, names, table)
     if schema is None:
         dtypes = map(str, table.dtypes) if isinstance(table, pd.DataFrame) else [None] * len(names)
         return Covariates(values, Schema(tuple(map(Column, names, levels, gaps, dtypes)), named))
@@ -214,31 +211,6 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
             DataWarning,
         )
     return Covariates(values, schema)
-
-
-def _read_few_rows(table: Any, schema: Schema, needed: Sequence[int] | None) -> Covariates | None:
-    """A frame of a few rows, as when one subject is scored. None unless all its cells are plain."""
-    if not (isinstance(table, pd.DataFrame) and schema.named and 0 < len(table) <= _FEW_ROWS):
-        return None
-    columns = schema.columns if needed is None else [schema.columns[j] for j in needed]
-    places = _places(tuple([column.name for column in columns]), tuple(table.columns.tolist()))
-    cells = table.to_numpy()
-    if cells.dtype.kind not in "Ofi":
-        return None
-    codes = [
-        [column.plain_code(row[i]) for column, i in zip(columns, places, strict=True)]
-        for row in cells.tolist()
-    ]
-    if any(None in row for row in codes):
-        return None
-    values = np.zeros((len(codes), len(schema.columns)), np.float32 if cells.dtype == np.float32 else float)
-    values[:, slice(None) if needed is None else list(needed)] = codes
-    return Covariates(values, schema)
-
-
-@lru_cache(maxsize=16)
-def _places(wanted: tuple[str, ...], present: tuple[Any, ...]) -> list[int]:
-    return find_columns(wanted, present, "X")
 
 
 def _own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
@@ -270,52 +242,3 @@ def _select(table: np.ndarray | pd.DataFrame, schema: Schema) -> np.ndarray | pd
             DataWarning,
         )
     return table
-
-
-def _encode(
-    table: np.ndarray | pd.DataFrame, names: list[str], schema: Schema | None
-) -> tuple[np.ndarray, list[tuple[str, ...] | None]]:
-    levels: list[tuple[str, ...] | None] = [None] * len(names)
-    if schema is not None:
-        levels = [column.levels for column in schema.columns]
-    dtypes = {table.dtype} if isinstance(table, np.ndarray) else set(table.dtypes)
-    all_numbers = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
-    all_numbers &= all(found is None for found in levels)
-    dtype = np.float32 if dtypes == {np.dtype(np.float32)} else np.float64
-    if all_numbers and isinstance(table, np.ndarray) and table.dtype == dtype and min(table.strides) >= 0:
-        return np.asarray(table), levels
-    if all_numbers and scratch.is_mapped(table):
-        values = scratch.empty(table.shape, np.result_type(table.dtype, np.float32).newbyteorder("="))
-        values[...] = table
-        return values, levels
-    check_memory("The covariates", 8 * table.size, "Use fewer rows or columns.")
-    if all_numbers and len(dtypes) == 1:
-        # A frame holds its numbers by column. Rows are quicker to read, but not worth a copy of a large one.
-        view = np.asarray(table, dtype)
-        shared = view.size >= _LARGE_CELLS and min(view.strides) >= 0
-        return (view if shared else np.array(view, order="C")), levels
-    values = np.empty(table.shape)
-    frame = pd.DataFrame(table, copy=False)
-    for j, (_, cells) in enumerate(frame.items()):
-        if schema is None:
-            values[:, j], levels[j] = infer(names[j], cells)
-        else:
-            values[:, j] = conform(schema.columns[j], cells)
-    return values, levels
-
-
-def _find_gaps(values: np.ndarray, names: list[str], table: Any) -> list[bool]:
-    """Which columns have missing values. Infinite ones are refused."""
-    gaps = np.zeros(len(names), bool)
-    for rows in row_blocks(*values.shape):
-        if np.isfinite(block := values[rows]).all():
-            continue
-        if (infinite := np.isinf(block).any(axis=0)).any():
-            j = int(infinite.argmax())
-            raise InputError(
-                f"Column {names[j]!r} is infinite in {cell.located(np.isinf(values[:, j]), table)}. "
-                "Replace inf with a number, or mark it as missing.",
-                remedies=("missing",),
-            )
-        gaps |= np.isnan(block).any(axis=0)
-    return gaps.tolist()

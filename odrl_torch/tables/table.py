@@ -20,7 +20,7 @@ __all__ = ["ReadOptions", "TableFile"]
 
 _CHUNK_CELLS = 2**19
 _CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
-_SMALLER = "Fit on a sample of its rows; odrl predict takes a file of any size."
+_SMALLER = "Save it as Parquet, which is read in parts, or fit on a sample of its rows."
 
 
 class TableFile:
@@ -140,9 +140,7 @@ class TableFile:
         numbers, words = self._numerals.read(kinds)
         numbers = np.append(numbers, np.nan)[codes]
         if words.any():
-            coded = pd.Series(
-                pd.Categorical.from_codes(codes, pd.Index(kinds)), cells.index
-            )  # quicker to search
+            coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(kinds)), cells.index)
             cell.refuse_stray_words(title, coded, numbers, np.append(words, False)[codes])
         elif cell.leading_zero(kinds):
             cell.warn_if_codes(title, kinds)
@@ -181,9 +179,8 @@ class TableFile:
         return columns
 
     def _blank_missing(self, cells: pd.Series) -> pd.Series:
-        return (
-            cells.mask(self._numerals.find(cells, self._options.missing)) if self._options.missing else cells
-        )
+        missing = self._options.missing
+        return cells.mask(self._numerals.find(cells, missing)) if missing else cells
 
 
 def _join(parts: list[pd.Series], index: pd.Index) -> pd.Series:
