@@ -45,6 +45,8 @@ _DATE = re.compile(
 
 def as_text(value: Any) -> str:
     """A cell as text without padding. 1, 1.0 and "1" all give "1"."""
+    if type(value) is str and value.isascii() and "\0" not in value:
+        return " ".join(value.split())
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, float | np.floating) and float(value).is_integer():

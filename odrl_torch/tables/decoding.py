@@ -52,9 +52,11 @@ def read_lines(
         start = file.read(2**20)
         file.seek(0)
         encoding = encoding or _marked_encoding(start)
+        # Looking for lines that end in a bare CR is slow.
+        newline = "\n" if b"\r" not in start.replace(b"\r\n", b"")[:-1] and b"\n" in start else ""
         try:
             # Latin-1 keeps the bytes, so that the choice can wait for the first line that needs it.
-            text = io.TextIOWrapper(file, encoding or "latin-1", newline="")
+            text = io.TextIOWrapper(file, encoding or "latin-1", newline=newline)
         except LookupError as error:
             raise InputError(f"encoding must be a name such as cp1252, but got {encoding!r}.") from error
         guess, offset = None, 0
