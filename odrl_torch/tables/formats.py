@@ -75,7 +75,11 @@ def open_source(path: Path, expected: Sequence[str], options: ReadOptions) -> So
             return JsonLines(path, options.encoding)
         case "sav" | "sas7bdat" | "xport":
             return ReadStat(path, kind, options.encoding, options.missing)
-    return {"parquet": Parquet, "feather": Feather, "stata": Stata}[kind](path)
+        case "feather":
+            return Feather(path)
+        case "stata":
+            return Stata(path)
+    return Parquet(path)
 
 
 def _format(path: Path) -> str:

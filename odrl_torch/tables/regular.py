@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_OPTIONS = {"header": None, "keep_default_na": False, "low_memory": False}
+_OPTIONS: dict[str, Any] = {"header": None, "keep_default_na": False, "low_memory": False}
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # their default can miss the last digit
     _OPTIONS["float_precision"] = "round_trip"
 _CACHED = 2**17  # bytes that are scanned at a time
@@ -74,8 +74,8 @@ def _scan(data: np.ndarray, delimiter: int) -> tuple[int, int, np.ndarray]:
     n_lines, n_delimiters, found = -1, 0, []  # the data begin with a newline, as well as ending with one
     for start in range(0, len(data), _CACHED):
         part = data[start : start + _CACHED]
-        n_lines += np.count_nonzero(part == ord("\n"))
-        n_delimiters += np.count_nonzero(part == delimiter)
+        n_lines += int(np.count_nonzero(part == ord("\n")))
+        n_delimiters += int(np.count_nonzero(part == delimiter))
         part = data[start : start + _CACHED + 2]
         leading = (part[:-2] < ord(".")) | (part[:-2] == delimiter)  # after blanks, quotes and signs too
         leading &= part[1:-1] == ord("0")

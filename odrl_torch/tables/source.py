@@ -55,7 +55,7 @@ class Grid(Source):
             table = np.array(cells, object)
             for j in text:  # one string for each label, to save memory
                 codes, labels = pd.factorize(table[:, j])
-                table[:, j] = np.append(labels, None)[codes]
+                table[:, j] = np.array([*labels, None], object)[codes]
             yield pd.DataFrame(table[:, positions], index=list(numbers), dtype=object)
             last = block
         self._warn_of_footer(last)
