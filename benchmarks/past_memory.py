@@ -100,7 +100,7 @@ def run_case(case: str, n_rows: int, folder: Path) -> str:
     out = folder / f"run-{case.replace('/', '-')}"
     if way == "parquet":
         flags = ("--treatment", "arm", "--outcome", "y", "--seed", SEED, "--quiet", "--out", out)
-        spent, model = watch("-m", "odrl_torch.cli", "fit", data, *flags), out / "model"
+        spent, model = watch("-m", "odrl_torch.cli", "fit", data, *flags), out
     elif way == "evaluate":  # the rule of a tenth as many rows, on the whole table
         spent, model = watch("-m", "odrl_torch.cli", "evaluate", folder / "run-parquet-10", data), None
     else:
