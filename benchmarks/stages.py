@@ -17,7 +17,7 @@ from odrl_torch.data.stages import history_names, meets, open_arms
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.dynamic import DynamicODRL, Stage
 
-PEOPLE, TEST_PEOPLE, TRUTH_PEOPLE = 2000, 10_000, 400_000
+PEOPLE, TEST_PEOPLE, TRUTH_PEOPLE = 2000, 10_000, 100_000
 TRUTH_SEED, FIXED_FIT_SEED = 1, 9_999
 
 
