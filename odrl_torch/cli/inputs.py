@@ -75,6 +75,8 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
         frame = frame[kept]
     keywords = {role: frame[name] for role, name in roles.items() if role != "outcome"}
     keywords |= {name: _values(settings[name], table, frame) for name in by_arm if settings[name]}
+    if not schema and "event" not in roles:
+        _warn_of_dropped_events(frame[roles["outcome"]], _unused(table, [*chosen.names, *others]))
     dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
     unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
     if streamed:
@@ -121,6 +123,14 @@ def _streamed(
         warn(unused_columns(unused), ValidityWarning, remedies=("drop",))
     fitted = schema.columns if schema else ()
     return stream_covariates(table, chosen.names, labels=chosen.labels, fitted=fitted, kept=kept)
+
+
+def _warn_of_dropped_events(outcome: pd.Series, dropped: list[str]) -> None:
+    """The library sees only the covariates, so it would miss an event's column that was left out of them."""
+    if dropped and outcome.dtype.kind in "iuf":
+        from odrl_torch.problems.reading import warn_if_censored
+
+        warn_if_censored(str(outcome.name), outcome.to_numpy(float), dropped)
 
 
 def _unused(table: TableFile, accounted: Sequence[str]) -> list[str]:

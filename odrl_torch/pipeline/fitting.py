@@ -111,7 +111,9 @@ def first_stage(
     return launch(at, trainer_options(trainer, recipe.accelerator), verbose=recipe.verbose, workdir=workdir)
 
 
-def second_stage(problem: Problem, nuisances: Nuisances, recipe: Recipe, seed: int, run: Run) -> Fit:
+def second_stage(
+    problem: Problem, nuisances: Nuisances, recipe: Recipe, seed: int, run: Run, *, effects: bool = True
+) -> Fit:
     """Fit the rule: pair by pair if there are more arms than it can take, and at a price under a budget."""
     rule, study = make_rule(recipe.rule, seed), problem.completed(nuisances)
     paired = study.n_arms > 2 and not rule.takes_rewards
@@ -120,11 +122,11 @@ def second_stage(problem: Problem, nuisances: Nuisances, recipe: Recipe, seed: i
     if recipe.budget is not None:
         rule = BudgetRule(rule, float(recipe.budget))
     rule.fit_sample(replace(make_sample(study, nuisances, recipe.objective, paired), run=run))
-    return Fit(assemble(problem, nuisances, rule.scorer_, recipe, seed), rule, nuisances)
+    return Fit(assemble(problem, nuisances, rule.scorer_, recipe, seed, effects=effects), rule, nuisances)
 
 
 def assemble(
-    problem: Problem, nuisances: Nuisances, scorer: Scorer, recipe: Recipe, seed: int
+    problem: Problem, nuisances: Nuisances, scorer: Scorer, recipe: Recipe, seed: int, *, effects: bool = True
 ) -> FittedPolicy:
     """A fitted rule as a policy, with the facts of its fit. Lists follow the arms, control first."""
     study = problem.completed(nuisances)
@@ -144,7 +146,6 @@ def assemble(
     if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):
         summary["overlap_weight_spread"] = nuisances.overlap_weight_spread
     sketch = make_sketch(study.covariates, study.groups, study.repeats) if recipe.sketch else None
-    schema, effects = study.covariates.schema, fit_effects(study, nuisances, scorer, recipe.objective, seed)
-    return FittedPolicy(
-        scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, effects
-    )
+    models = fit_effects(study, nuisances, scorer, recipe.objective, seed) if effects else ()
+    schema = study.covariates.schema
+    return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, models)
