@@ -71,6 +71,7 @@ def check_own_settings(rule: "NetRule") -> None:
 
 def train_own_net(rule: "NetRule", sample: Sample, seed: int) -> ModuleScorer:
     """A trained copy of the rule's ``net``, stopped early on one of ``n_folds`` folds."""
+    assert rule.net is not None
     sample, run = sample.weighted_rows(), sample.run
     table = sample.features.table
     design = None if table is None else Design.fit(table)
