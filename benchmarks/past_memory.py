@@ -35,7 +35,7 @@ def parts(n_rows: int) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
 
     Half are treated, and they have a higher x0 and x4, so that the propensity is logistic in those.
     """
-    rng, step = np.random.default_rng(SEED), min(n_rows // 2, 200_000)
+    rng, step = np.random.default_rng([SEED, n_rows]), min(n_rows // 2, 200_000)
     for start in range(0, n_rows, step):
         arm = int(start >= n_rows // 2)
         x = rng.standard_normal((min(step, n_rows - start), COLUMNS), np.float32)
