@@ -190,3 +190,18 @@ def test_a_folds_held_out_scores_are_weighed_by_the_other_folds():
     candidates, members = [Candidate("robinson", 0, False)] * 2, np.arange(4).reshape(2, 2)
     scores = Choice(folded, stack, candidates, members, None, folded.judged()).scores()
     assert np.corrcoef(scores, np.where(folds == 0, X[:, 1], X[:, 0]))[0, 1] > 0.95
+
+
+def test_a_margin_gets_its_size_from_the_rows_where_the_line_sees_nothing():
+    rng = np.random.default_rng(0)
+    sign = rng.choice([-1.0, 1.0], 2000)
+    scores = np.array([0.01 * rng.normal(size=2000), 5 * sign])
+    rows = HeldOut(scores, 3 * sign + rng.normal(size=2000), np.ones(2000), None)
+    blend = blend_candidates(rows, ["hinge"], unit=1.0)
+    assert blend.weights[1] * blend.slopes[1] == pytest.approx(3, abs=0.4)
+
+
+def test_a_sample_of_a_long_table_is_not_fooled_by_rows_that_alternate(monkeypatch):
+    monkeypatch.setattr(line_module, "_MOST_CELLS", 300)
+    X = (np.arange(390.0) % 2)[:, None]
+    assert error(trial(X, 4 * X[:, 0], noise=0.5), 4 * X[:, 0]) < 0.4

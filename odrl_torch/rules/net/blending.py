@@ -20,6 +20,7 @@ _DRAWS = 4000
 _SHARPNESS = 1.5  # the held-out scores come from single nets, which differ less than their averages do
 _SMALLEST_SHARE = 0.05  # of the largest weight. Dropping a candidate below it keeps the rule sparse
 _MARGIN_SLOPES = (0.7, 3.0)  # the range of a margin's slope, as a share of what matches the others' size
+_CERTAIN = 4.0  # standard errors
 _MARGIN_BOOST = 2.0  # a margin says little of an effect's size, so the loss underrates its boundary
 
 
@@ -118,7 +119,9 @@ def _calibrate(scores: np.ndarray, rows: HeldOut, size: float) -> tuple[np.ndarr
     """The slope and offset that turn each clipped margin into an effect, of roughly the given size."""
     mean = scores @ rows.exposure / rows.exposure.sum()
     centred = scores - mean[:, None]
-    fitted = centred @ rows.gain / (centred**2 @ rows.exposure + 1e-9 * rows.exposure.sum())
+    information = centred**2 @ rows.exposure + 1e-9 * rows.exposure.sum()
+    fitted, error = centred @ rows.gain / information, np.sqrt(centred**2 @ rows.gain**2) / information
     matching = size / np.maximum(_sizes(scores, rows.exposure), 0.01)
     slopes = fitted.clip(_MARGIN_SLOPES[0] * matching, _MARGIN_SLOPES[1] * matching)
+    slopes = np.maximum(slopes, fitted - _CERTAIN * error)  # the others may have missed what it has found
     return slopes, rows.gain.sum() / rows.exposure.sum() - slopes * mean

@@ -4,7 +4,7 @@ Where rows are few or the effect is weak, no net can learn more than a line, and
 less noise. It needs only sums over the rows, so it is cheap at any size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ def fit_lines(sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray,
     The shape is (held_out + 1, 1 + columns), and the units are the outcome's.
     """
     columns, family = _families(design)
-    rows = np.arange(0, len(sample), 1 + len(sample) * len(design.names) // _MOST_CELLS)
+    rows = _spread_rows(len(sample), 1 + len(sample) * len(design.names) // _MOST_CELLS)
     exposure = sample.weight[rows] * (1.0 if sample.overlap is None else sample.overlap[rows])
     gain = 2.0 * sample.weight[rows] * sample.z[rows]
     lines = np.zeros((held_out + 1, 1 + len(design.names)))
@@ -53,19 +53,20 @@ def fit_lines(sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray,
     residual /= unit
     inflation = design_effect(residual, None if sample.groups is None else sample.groups[rows])
 
-    parts = np.minimum(folds[rows], held_out)
-    chunks = [(k, c) for k in range(held_out + 1) for c in _chunks(np.flatnonzero(parts == k), len(columns))]
-    fits = [[k != left_out or left_out == held_out for k, _ in chunks] for left_out in range(held_out + 1)]
-    by_chunk = [_sums(inputs(rows[c])[:, columns], exposure[c], residual[c]) for _, c in chunks]
-    sums = [
-        _Sums(*(np.array(field)[used].sum(axis=0) for field in zip(*by_chunk, strict=True))) for used in fits
+    # The last part holds the rows that are never held out, so no line leaves it out.
+    part_of = np.minimum(folds[rows], held_out)
+    parts = [_chunks(np.flatnonzero(part_of == k), len(columns)) for k in range(held_out + 1)]
+    by_part = [
+        _added(_sums(inputs(rows[c])[:, columns], exposure[c], residual[c]) for c in part) for part in parts
     ]
+    sums = [_added(by_part[:k] + by_part[k + 1 :]) for k in range(held_out)] + [_added(by_part)]
     leading = [np.sort(np.argsort(-_strength(one), kind="stable")[:_MOST_COLUMNS]) for one in sums]
     union = np.unique(leading)
     grams = np.zeros((held_out + 1, len(union), len(union)))
-    for k, c in chunks:
-        x = inputs(rows[c])[:, columns[union]] * np.sqrt(exposure[c])[:, None]
-        grams[k] += x.T @ x
+    for k, part in enumerate(parts):
+        for c in part:
+            x = inputs(rows[c])[:, columns[union]] * np.sqrt(exposure[c])[:, None]
+            grams[k] += x.T @ x
 
     for k, (one, kept) in enumerate(zip(sums, leading, strict=True)):
         if one.exposure > 0 and one.variance > 0 and one.total > 0:
@@ -104,6 +105,12 @@ def _families(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return columns, np.where(is_level & (levels > 2), design.source, -1)[columns]
 
 
+def _spread_rows(n_rows: int, step: int) -> np.ndarray:
+    """One row of every ``step``, by lot, since a table may be laid out in a repeating order."""
+    starts = np.arange(0, max(1, n_rows - step + 1), step)
+    return starts + np.random.default_rng(0).integers(min(step, n_rows), size=len(starts))
+
+
 def _chunks(rows: np.ndarray, width: int) -> list[np.ndarray]:
     return np.array_split(rows, 1 + len(rows) * width // _CHUNK_CELLS)
 
@@ -114,6 +121,10 @@ def _sums(x: np.ndarray, exposure: np.ndarray, residual: np.ndarray) -> _Sums:
     return _Sums(
         exposure.sum(), residual.sum(), squares.sum(), total, exposure @ x, exposure @ x**2, residual @ x
     )
+
+
+def _added(parts: Iterable[_Sums]) -> _Sums:
+    return _Sums(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
 
 
 def _centred(sums: _Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
