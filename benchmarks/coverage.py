@@ -1,94 +1,133 @@
-"""How often the 95% intervals cover the truth, and how often a gain is claimed where there is none.
+"""How often the 95% intervals of ``evaluate`` hold the truth, in each design that the library offers.
 
-A case is ``<design>:<problem>``, at n = 1000:
+Each case fits five rules once, and evaluates them in turn on fresh samples. The truth comes from 400,000
+rows. Each replication's first stage is kept beside the results, so that after a change to the intervals only
+``coverage.jsonl`` need be deleted.
 
-- ``held_out`` fits a rule to one sample and calls ``evaluate`` on another. The cheap rule is little
-  better than chance on DGP 1, so ``covers_best_rule`` also checks the interval for the true optimal rule.
-- ``cross`` calls ``cross_evaluate`` on one sample. Its truth is the mean value of the refitted rules.
-  ``covers_final`` asks whether the interval also covers the value of the rule fitted to all the rows.
-- ``clusters40`` and ``clusters10`` are ``held_out`` with that many clusters of unequal size, which share a
-  shift in the outcome and in the effect. ``covers_unclustered`` is what ignoring them would give.
-
-What is measured is the interval, so the evaluation always uses the default nuisance nets, while the rule is
-a cheap one: a linear score or a tree, fitted with linear nuisances. ``cross_net`` refits the default policy
-instead, at many times the cost. The truth comes from 50,000 fresh rows.
+A case's nuisances are "net", the default, or "glm": plain linear and logistic regressions, which are right
+for these designs at a tenth of the cost.
 """
 
-from dataclasses import replace
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import runner
-from benchmarks.problems import draw, fresh_rows
+from benchmarks.designs import Draw, draw
 from odrl_torch import ODRL
-from odrl_torch.datasets.simulations import Simulation
-from odrl_torch.evaluation import Evaluation, cross_evaluate, estimate_mean
+from odrl_torch.evaluation import Estimate, Evaluation
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import cross_fit
 
-PROBLEMS = ["dgp1", "dgp2", "dgp3", "dgp4", "no_effect"]
-CASES = [f"{design}:{problem}" for design in ("held_out", "cross") for problem in PROBLEMS]
-CASES += ["clusters40:dgp3", "clusters10:dgp3", "cross_net:no_effect"]
-TRUTH_ROWS = 50_000
-NUISANCE = "net"
+RULES, TRUTH_ROWS = 5, 400_000
 
 
-def cheap_policy(problem: str, seed: int) -> ODRL:
-    """With no effect the rule is a tree, which always finds some split."""
-    return ODRL(
-        rule="linear" if problem in ("dgp1", "dgp3") else "tree", nuisance="linear", random_state=seed
-    )
+class Case(NamedTuple):
+    study: str
+    nuisance: str = "glm"
+    rule: str = "linear"
+    budget: float | None = None
 
 
-def replicate(case: str, seed: int) -> dict[str, float]:
-    design, problem = case.split(":")
-    data, fresh = draw(problem, seed), fresh_rows(problem, seed, TRUTH_ROWS)
-    policy = ODRL(random_state=seed) if design == "cross_net" else cheap_policy(problem, seed)
-    policy.fit(data.X, data.y, treatment=data.treatment)
-    final = fresh.value(policy.predict(fresh.X))
-
-    if design.startswith("cross"):
-        report = cross_evaluate(policy, data.X, data.y, treatment=data.treatment, nuisance=NUISANCE)
-        truth = np.mean([fresh.value(fit.predict(fresh.X)) for fit in report.refits])
-        return measures(report, truth, fresh) | {"covers_final": covers(report.ci, final)}
-
-    test = draw(problem, seed + 2_000_000)
-    if design == "held_out":
-        best = {"best": np.where(test.tau >= 0, 1, -1)}
-        report = policy.evaluate(test.X, test.y, treatment=test.treatment, compare=best, nuisance=NUISANCE)
-        optimum = fresh.value(np.where(fresh.tau >= 0, 1, -1))
-        return measures(report, final, fresh) | {
-            "covers_best_rule": covers(report.baselines["best"].ci, optimum)
-        }
-
-    test, groups = clustered(test, int(design.removeprefix("clusters")), seed)
-    report = policy.evaluate(test.X, test.y, treatment=test.treatment, groups=groups, nuisance=NUISANCE)
-    unclustered = estimate_mean(report.row_values)
-    return measures(report, final, fresh) | {"covers_unclustered": covers(unclustered.ci, final)}
+CASES = {
+    "plain": Case("plain"),
+    "budget": Case("plain", budget=0.2),
+    "weights": Case("weights"),
+    "three_arms": Case("three_arms"),
+    "200_rows": Case("200_rows", "net"),
+    "rare_outcome": Case("rare_outcome"),
+    "limited_overlap": Case("limited_overlap", "net", "tree"),
+    **{f"{k}_clusters_treated": Case(f"{k}_clusters_treated") for k in (3, 5, 10, 20)},
+    "3_clusters_estimated": Case("3_clusters_estimated"),
+    "within_10_clusters": Case("within_10_clusters"),
+}
 
 
-def clustered(data: Simulation, n_clusters: int, seed: int) -> tuple[Simulation, np.ndarray]:
-    """Add shifts that have mean 0 and owe nothing to the covariates, so that no rule's value changes."""
-    rng = np.random.default_rng([seed, n_clusters])
-    groups = rng.choice(n_clusters, len(data.y), p=rng.dirichlet(np.full(n_clusters, 4.0)))
-    shift, effect = rng.standard_normal((2, n_clusters))[:, groups]
-    return replace(data, y=data.y + shift + effect * (data.treatment > 0)), groups
+def models(study: str, name: str) -> Any:
+    """The ``nuisance`` argument that a name stands for."""
+    outcome = LogisticRegression() if study == "rare_outcome" else LinearRegression()
+    return {"propensity": LogisticRegression(), "outcome": outcome} if name == "glm" else name
 
 
-def measures(report: Evaluation, truth: float, fresh: Simulation) -> dict[str, float]:
-    gains = {arm: truth - fresh.value(np.full(len(fresh.y), arm)) for arm in (-1, 1)}
-    return {
-        "covers": covers(report.ci, truth),
-        "covers_gain_over_none": covers(report.contrasts["always -1"].ci, gains[-1]),
-        "covers_gain_over_all": covers(report.contrasts["always 1"].ci, gains[1]),
-        "claims_gain": report.beats_constants,
-        "error": report.value - truth,
-        "std_error": report.std_error,
-        "warns_of_overlap": any(note.startswith("Limited overlap") for note in report.notes),
-    }
+def replicate(name: str, seed: int) -> dict[str, float]:
+    case, data = CASES[name], draw(CASES[name].study, seed)
+    policy, truth = fitted(name, seed % RULES)
+    options = {"nuisance": models(case.study, case.nuisance), "random_state": seed, **data.columns}
+    with stored(results() / "first_stages" / f"{case.study}-{case.nuisance}" / f"{seed}.npz"):
+        return measures(policy.evaluate(data.X, data.y, treatment=data.arm, **options), truth)
 
 
-def covers(interval: tuple[float, float], truth: float) -> bool:
-    return interval[0] - 1e-12 <= truth <= interval[1] + 1e-12
+@cache
+def fitted(name: str, index: int) -> tuple[ODRL, dict[str, float]]:
+    """One of a case's rules, and its true values and gains."""
+    case = CASES[name]
+    data, fresh = draw(case.study, 2_000_000 + index, 2000), draw(case.study, 3_000_000, TRUTH_ROWS)
+    nuisance = "net" if case.study == "limited_overlap" else models(case.study, "glm")
+    policy = ODRL(case.rule, nuisance, budget=case.budget, random_state=index)
+    policy.fit(data.X, data.y, treatment=data.arm, **data.columns)
+    return policy, truths(fresh, np.eye(fresh.means.shape[1])[policy.predict(fresh.X)])
+
+
+def truths(fresh: Draw, given: np.ndarray) -> dict[str, float]:
+    """The true figures of a rule that gives each row each arm in these shares."""
+    weight = fresh.columns.get("sample_weight", np.ones(len(given)))
+    overlap = weight / (1 / fresh.propensity).sum(axis=1)
+    own = (given * fresh.means).sum(axis=1)
+    rivals = {f"always {k}": mean for k, mean in enumerate(fresh.means.T)}
+    found = {f"overlap {name}": np.average(own - mean, weights=overlap) for name, mean in rivals.items()}
+    rivals["observed"] = (fresh.propensity * fresh.means).sum(axis=1)
+    rivals["random allocation"] = fresh.means @ np.average(given, 0, weight)
+    return found | {name: np.average(mean, weights=weight) for name, mean in {"rule": own, **rivals}.items()}
+
+
+def measures(report: Evaluation, truth: dict[str, float]) -> dict[str, float]:
+    """Whether each of the report's intervals covers."""
+    found = {"value": covers(report.estimate, truth["rule"])}
+    for name, gain in report.contrasts.items():
+        found[f"gain over {name}"] = covers(gain, truth["rule"] - truth[name])
+        found[f"value of {name}"] = covers(report.baselines[name], truth[name])
+    for name, gain in report.overlap_gains.items():
+        found[f"overlap gain over {name}"] = covers(gain, truth[f"overlap {name}"])
+    return found | {"claims a gain": report.beats_constants}
+
+
+def covers(estimate: Estimate, truth: float) -> bool:
+    return estimate.ci[0] - 1e-9 <= truth <= estimate.ci[1] + 1e-9
+
+
+@contextmanager
+def stored(path: Path) -> Iterator[None]:
+    """Let an evaluation take its first stage from ``path``, or leave it there."""
+
+    def once(*args: Any, **options: Any) -> Nuisances:
+        if not path.exists():
+            found, unfinished = vars(cross_fit(*args, **options)), path.with_suffix(".part.npz")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.savez(
+                unfinished, **{k: found[k] for k in ("propensity", "outcome_mean", "arm_means", "folds")}
+            )
+            unfinished.replace(path)
+        with np.load(path) as arrays:
+            return Nuisances(**arrays)
+
+    with patch("odrl_torch.problems.rows.cross_fit", once):
+        yield
+
+
+@cache
+def results() -> Path:
+    """The runner's folder. Workers inherit the command line."""
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--results", type=Path, default=runner.RESULTS)
+    return parser.parse_known_args()[0].results
 
 
 if __name__ == "__main__":
-    runner.main("coverage", replicate, CASES, default_replications=300)
+    runner.main("coverage", replicate, list(CASES), default_replications=500)

@@ -36,7 +36,7 @@ def given_decisions(name: str, labels: Any, study: Study, **aligned: Any) -> Dec
     if hasattr(labels, "predict"):
         raise InputError(f"{name} must be an array of treatment labels, but is a model. Pass its predict(X).")
     check_aligned(**aligned, **{name: labels})
-    arms = study.coding.encode(labels, name)
+    arms = study.coding.encode(study.kept(labels), name)
     if len(arms) != len(study):
         raise InputError(
             f"{name} must have one label for each of {len(study):,} rows, but has {len(arms):,}."
@@ -50,7 +50,7 @@ def fitted_decisions(name: str, rival: Any, study: Study, X: Any) -> Decisions:
         raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate, which fits it by fold.")
     policy: FittedPolicy = rival.policy_
     arms = recode(name, policy.coding, study.coding)[policy.arms(policy.read(X))]
-    return Decisions(arms[None], bool(policy.seen_share(policy.schema.read(X)) > SEEN_BY_CHANCE))
+    return Decisions(study.kept(arms)[None], bool(policy.seen_share(policy.schema.read(X)) > SEEN_BY_CHANCE))
 
 
 def recode(name: str, source: Coding, target: Coding) -> np.ndarray:

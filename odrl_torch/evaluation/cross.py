@@ -18,7 +18,7 @@ from odrl_torch.pipeline.fitting import Fit, Procedure, Recipe, fit_policy
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import score_rows
-from odrl_torch.report.wording import left_out
+from odrl_torch.report.cautions import left_out
 from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
 
 
@@ -32,6 +32,7 @@ def cross_evaluate(
     sample_weight: Any = None,
     groups: Any = None,
     cost: Any = None,
+    event: Any = None,
     compare: Mapping[str, Any] | None = None,
     clip: float | None = None,
     nuisance: Any = None,
@@ -45,7 +46,7 @@ def cross_evaluate(
 
     Args:
         policy: An ODRL, which is cloned and not changed. If it is already fitted to this study, the report
-            also describes that final rule.
+            also describes that final rule. A DynamicODRL has its own method, ``regime.cross_evaluate``.
         X: Covariates.
         y: Outcomes.
         treatment: The arm that each row received.
@@ -53,6 +54,7 @@ def cross_evaluate(
         sample_weight: Sampling weights.
         groups: Cluster labels. No fold splits a cluster.
         cost: The cost of treating, in the outcome's units.
+        event: For a time to an event, whether each row had it.
         compare: Other rules by name: arrays of labels, or ODRL models to refit on the same folds.
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
         nuisance: The evaluation's models of treatment and outcome. None takes the policy's.
@@ -70,9 +72,10 @@ def cross_evaluate(
     if not isinstance(policy, Procedure):
         raise InputError(
             f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
-            "give ready decisions to evaluate_decisions."
+            "give ready decisions to evaluate_decisions. A DynamicODRL has its own method, cross_evaluate."
         )
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
+    columns["event"] = event
     problem, recipe = policy.read_problem(X, y, treatment=treatment, **columns), policy.recipe()
     study, rivals = problem.study, check_comparators(compare, problem.study.coding)
     others = {
@@ -95,7 +98,13 @@ def cross_evaluate(
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     nuisance = recipe.nuisance if nuisance is None else nuisance
     rows = score_rows(
-        problem, nuisance, clip=clip, n_folds=n_folds, folds=folds, seed=seed, accelerator=recipe.accelerator
+        problem.for_report(),
+        nuisance,
+        clip=clip,
+        n_folds=n_folds,
+        folds=folds,
+        seed=seed,
+        accelerator=recipe.accelerator,
     )
 
     fits = _fit_folds(recipe, problem, folds, seed)
@@ -152,8 +161,8 @@ def _is_final(policy: FittedPolicy, problem: Problem, recipe: Recipe) -> bool:
     fitted = policy.schema, policy.coding, policy.tailor, policy.question, policy.budget
     if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, recipe.budget):
         return False
-    same = all(_agree(policy.summary[name], value) for name, value in study.facts().items())
-    return same and (policy.sketch is None or policy.seen_share(study.covariates) > 0.9)
+    same = all(_agree(policy.summary[name], value) for name, value in problem.facts().items())
+    return same and (policy.sketch is None or not policy.seen_share(study.covariates) <= 0.9)
 
 
 def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
@@ -164,7 +173,7 @@ def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
     if not same_outcome or rival.question != problem.question:
         raise InputError(
             f"compare[{name!r}] takes other outcomes to be good than the policy does. Give both the same "
-            "higher_is_better and good_outcome."
+            "higher_is_better and good_outcome, and the same horizon, target and missing_outcome."
         )
     for column in ("propensity", "cost"):
         if (table := getattr(theirs, column)) is not None and not _agree(

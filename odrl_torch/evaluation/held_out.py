@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data import scratch
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, warn
@@ -21,7 +22,7 @@ from odrl_torch.pipeline.fitting import Procedure, Recipe
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import score_rows
-from odrl_torch.report import wording
+from odrl_torch.report import cautions, wording
 from odrl_torch.stats.folds import resolve_seed
 
 
@@ -38,6 +39,10 @@ def evaluate_decisions(
     sample_weight: Any = None,
     groups: Any = None,
     cost: Any = None,
+    event: Any = None,
+    horizon: float | None = None,
+    target: str = "restricted_mean",
+    missing_outcome: str = "error",
     ranking: Any = None,
     compare: Mapping[str, Any] | None = None,
     clip: float | None = None,
@@ -61,6 +66,10 @@ def evaluate_decisions(
         sample_weight: Sampling weights.
         groups: Cluster labels.
         cost: The cost of treating, in the outcome's units.
+        event: For a time to an event, whether each row had it.
+        horizon: The time up to which such an outcome is counted.
+        target: "restricted_mean", the mean time up to the horizon, or "survival", the chance of passing it.
+        missing_outcome: "error", "model" or "drop", as in ODRL.
         ranking: With two arms, a score that is higher where treating should help more, for the TOC curve.
         compare: Other rules by name, each an array of labels or a fitted ODRL.
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
@@ -80,7 +89,8 @@ def evaluate_decisions(
     """
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-    problem = read_problem(X, y, treatment=treatment, **direction, **columns)
+    question = {"event": event, "horizon": horizon, "target": target, "missing_outcome": missing_outcome}
+    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question)
     study = problem.study
     aligned = {"X": X, "y": y, "treatment": treatment}
     rule = given_decisions("decisions", decisions, study, **aligned)
@@ -89,10 +99,10 @@ def evaluate_decisions(
             raise InputError(f"ranking orders rows between two arms, but there are {study.n_arms}. Omit it.")
         study.coding.require_control("A ranking")
         check_aligned(**aligned, ranking=ranking)
-        ranking = as_numbers("ranking", ranking, len(study))
+        ranking = as_numbers("ranking", study.kept(ranking), len(study))
     others = _comparators(compare, study, aligned)
     seed = resolve_seed(random_state)
-    rows = score_rows(problem, nuisance, clip=clip, n_folds=n_folds, seed=seed)
+    rows = score_rows(problem.for_report(), nuisance, clip=clip, n_folds=n_folds, seed=seed)
     return Evaluation(Basis(rows, rule, others, seed, ranking))
 
 
@@ -118,7 +128,12 @@ def evaluate_policy(
     ranking = policy.ranking(study.tailored) if study.n_arms == 2 else None
     seed = resolve_seed(recipe.random_state)
     rows = score_rows(
-        problem, recipe.nuisance, clip=clip, n_folds=recipe.n_folds, seed=seed, accelerator=recipe.accelerator
+        problem.for_report(),
+        recipe.nuisance,
+        clip=clip,
+        n_folds=recipe.n_folds,
+        seed=seed,
+        accelerator=recipe.accelerator,
     )
     return Evaluation(Basis(rows, rule, others, seed, ranking, policy, unused=unused))
 
@@ -140,7 +155,7 @@ def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: 
 
 
 def _decide(policy: FittedPolicy, study: Study) -> Decisions:
-    for sentence in wording.left_out(policy, study):
+    for sentence in cautions.left_out(policy, study):
         warn(sentence, ValidityWarning)
     seen = policy.seen_share(study.covariates)
     if seen > SEEN_BY_CHANCE:
@@ -149,7 +164,8 @@ def _decide(policy: FittedPolicy, study: Study) -> Decisions:
             "held-out rows, or use cross_evaluate.",
             ValidityWarning,
         )
-    return Decisions(policy.arms(study.tailored)[None], bool(seen > SEEN_BY_CHANCE))
+    arms = scratch.spill(policy.arms(study.tailored)[None])
+    return Decisions(arms, optimistic=bool(seen > SEEN_BY_CHANCE), unchecked=bool(np.isnan(seen)))
 
 
 def _comparators(compare: Any, study: Study, aligned: dict[str, Any]) -> dict[str, Decisions]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from odrl_torch.inference.decisions import Basis
 from odrl_torch.inference.findings import Findings
-from odrl_torch.report import text, wording
+from odrl_torch.report import cautions, text, wording
 
 
 class Evaluation(Findings):
@@ -24,6 +24,7 @@ class Evaluation(Findings):
             in the rule's own shares where it has a budget, and of each rule in ``compare``.
         contrasts: The rule's paired gain over each of those. Positive is better, whichever way y runs.
         overlap_gains: Its gain over each constant and compared rule, with rows weighted by overlap.
+        unsupported: For each gain, the share of rows in which it needs an arm that is next to never given.
         shares: The share of rows that the rule gives each arm.
         clip: The floor that was put on the propensities.
         n_clipped: The number of rows in which some arm's propensity was below it.
@@ -45,7 +46,7 @@ class Evaluation(Findings):
     @property
     def notes(self) -> list[str]:
         """Reasons for caution that the data show, such as limited overlap."""
-        return wording.notes(self)
+        return cautions.notes(self)
 
     def to_dict(self, diagnostics: bool = True) -> dict[str, Any]:
         """The evaluation as strict JSON values. It holds no row of the data."""

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data import scratch
 from odrl_torch.data.features import Features
 from odrl_torch.data.study import Study
+from odrl_torch.inference.intervals import Intervals
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.stats.folds import out_of_fold
@@ -24,19 +26,25 @@ class Decisions:
     Attributes:
         arms: Arm codes of shape (1, n), or (folds, n) for a refitted rule, laid out as in `Sampling.mean`.
         optimistic: Whether the rule was trained on these rows.
+        unchecked: Whether that could not be told of a fitted policy.
     """
 
     arms: np.ndarray
     optimistic: bool = False
+    unchecked: bool = False
 
     @property
     def own(self) -> np.ndarray:
         """The decisions that are being evaluated."""
         return self.arms[0]
 
+    def contrast(self, n_arms: int) -> np.ndarray:
+        """Shape (n, arms), with 1 at each row's decision and 0 elsewhere."""
+        return np.eye(n_arms, dtype=np.int8)[self.own]
+
     def pick(self, scores: np.ndarray) -> np.ndarray:
         """Each row's score at its decision, from scores of shape (n, arms)."""
-        return scores[np.arange(len(scores)), self.arms]
+        return scratch.spill(scores[np.arange(len(scores)), self.arms])
 
 
 def by_fold(arms: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -75,6 +83,9 @@ class Basis:
     folds: np.ndarray | None = None
     unused: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        scratch.spill_fields(self)
+
     @property
     def study(self) -> Study:
         """The rows' columns."""
@@ -91,6 +102,16 @@ class Basis:
         return self.fits[0].budget if self.fits else None
 
     @cached_property
+    def intervals(self) -> Intervals:
+        """Turns the rows' scores into estimates."""
+        return Intervals(self.rows)
+
+    def effect_contrast(self, arm: int) -> np.ndarray:
+        """The contrast of an arm with the control."""
+        identity = np.eye(self.study.n_arms, dtype=np.int8)
+        return np.broadcast_to(identity[arm] - identity[0], (len(self.study), len(identity)))
+
+    @cached_property
     def constants(self) -> dict[str, Decisions]:
         """The rules that give everyone one arm, by name."""
         shape, labels = (1, len(self.study)), self.study.coding.labels
@@ -99,7 +120,9 @@ class Basis:
     @cached_property
     def shown(self) -> np.ndarray:
         """The decisions of the rule that the report describes: the final fit, where there is one."""
-        return self.rule.own if self.policy is None else self.policy.arms(self.study.tailored)
+        if self.policy is None or not self.refits:
+            return self.rule.own
+        return self.policy.arms(self.study.tailored)
 
     def differences(self, name: str) -> int:
         """The number of rows in which the rule departs from a constant rule."""

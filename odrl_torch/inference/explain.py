@@ -1,14 +1,15 @@
 """What a rule does: the covariates it leans on, a tree that mimics it, and the gain in each leaf."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data.features import require_table
-from odrl_torch.data.schema import Covariates
+from odrl_torch.data.schema import Schema
+from odrl_torch.inference.decisions import Basis
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.rules.registry import rule_holding
@@ -46,29 +47,25 @@ def agreement_table(decisions: dict[str, np.ndarray], weight: np.ndarray) -> pd.
     return pd.DataFrame(shares, index=list(decisions), columns=list(decisions))
 
 
-def importance_table(
-    rows: ScoredRows, decide: Callable[[Covariates, np.ndarray], np.ndarray], seed: int, optimistic: bool
-) -> pd.DataFrame:
-    """Shuffle each covariate in turn, and measure the decisions that change and the value that is lost.
-
-    ``decide`` takes covariates and the indexes of the rows that they belong to.
-    """
-    rng = np.random.default_rng(seed)
+def importance_table(basis: Basis) -> pd.DataFrame:
+    """Shuffle each covariate in turn, and measure the decisions that change and the value that is lost."""
+    rows, decide, rng = basis.rows, basis.decide, np.random.default_rng(basis.seed)
     chosen = sample_rows(rows, rng, IMPORTANCE_ROWS)
     sampling, values = rows.sampling.take(chosen), rows.benefits[chosen]
-    covariates = require_table(rows.study.tailored, "Importance").take(
-        chosen
-    )  # a copy, so it may be written to
+    # Taking rows makes a copy, so it may be written to.
+    covariates = require_table(rows.study.tailored, "Importance").take(chosen)
     index, original = np.arange(len(chosen)), decide(covariates, chosen)
     equal = np.ptp(sampling.weight) == 0
     donors = rng.permutation(index) if equal else rng.choice(index, len(index), p=sampling.weight)
     records = []
-    for j, name in enumerate(covariates.schema.names):
+    for name, j in input_positions(covariates.schema).items():
         column = covariates.values[:, j].copy()
         covariates.values[:, j] = column[donors]
         shuffled = decide(covariates, chosen)
         covariates.values[:, j] = column
-        lost = sampling.mean(values[index, original] - values[index, shuffled], optimistic=optimistic)
+        lost = sampling.mean(values[index, original] - values[index, shuffled], basis.rule.optimistic)
+        if basis.intervals.withheld:
+            lost = replace(lost, std_error=np.inf)
         records.append((name, sampling.weight @ (shuffled != original), *estimate_cells(lost)))
     table = pd.DataFrame(records, columns=["covariate", "decisions_changed", "value_lost", *ESTIMATE_COLUMNS])
     return table.sort_values("decisions_changed", ascending=False, kind="stable", ignore_index=True)
@@ -91,23 +88,29 @@ def tree_view(rows: ScoredRows, own: Scorer | None, decisions: np.ndarray, seed:
     return TreeView(tree, True, float(weight @ (chosen_arms(tree.decision_function(table)) == decisions)))
 
 
-def leaf_table(rows: ScoredRows, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
+def leaf_table(basis: Basis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
-    study = rows.study
+    rows, study = basis.rows, basis.study
     labels, ids = study.coding.labels, tree.apply(study.tailored)
     records = []
     for leaf in tree.to_dict()["leaves"]:
         inside = ids == leaf["leaf"]
-        seen = [rows.sampling.take(inside & (study.arm == k)).units >= 2 for k in range(study.n_arms)]
         facts = leaf["leaf"], _joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
         for k in range(1, study.n_arms):
             gain = Estimate(np.nan, np.nan, 1.0, optimistic)
-            if seen[0] and seen[k]:
-                effects = rows.benefits[inside, k] - rows.benefits[inside, 0]
-                gain = rows.sampling.take(inside).mean(effects, optimistic=optimistic)
+            if rows.compares(inside, k):
+                effects = rows.benefits[:, k] - rows.benefits[:, 0]
+                gain = basis.intervals.mean(effects, basis.effect_contrast(k), optimistic, inside)
             records.append((*facts, labels[k], *estimate_cells(gain)))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]
     return pd.DataFrame(records, columns=columns)
+
+
+def input_positions(schema: Schema) -> dict[str, list[int]]:
+    """The covariates behind each of the caller's columns. A text has many."""
+    if len(names := schema.inputs()) == len(schema.columns):
+        return {name: [j] for j, name in enumerate(names)}
+    return {name: list(schema.locate("X", [name])) for name in names}
 
 
 def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int) -> np.ndarray:

@@ -38,7 +38,7 @@ def toc(
     """The curve for per-row effect scores, with standard errors from random halves of the units.
 
     ``refitted`` says that the ranking comes from several folds' rules. The variances are then doubled, which
-    is the most that `Sampling.mean` allows for.
+    is the most that dependence between pairs of rows can add.
     """
     order = np.argsort(-ranking, kind="stable")
     order = order[sampling.weight[order] > 0]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data import scratch
 from odrl_torch.data.guards import warn_about_outcome
 from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError, check_number
-from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.errors import InputError, OverlapWarning, check_number, warn
+from odrl_torch.problems.nuisances import LIMITED_SHARE, Nuisances
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.problems.scores import doubly_robust_scores, net_benefit, overlap_scores, overlap_weights
 from odrl_torch.stats.estimate import Sampling
@@ -53,6 +54,25 @@ class ScoredRows:
         """The propensity below which an arm counts as rarely given."""
         return self.nuisances.overlap["threshold"]
 
+    @property
+    def limited_share(self) -> float:
+        """The share of rows in which some arm is rarely given."""
+        return float(self.sampling.weight @ (self.propensity.min(axis=1) < self.rare))
+
+    @property
+    def n_clipped(self) -> int:
+        """The number of rows in which some arm's propensity is below the floor."""
+        return int(np.sum(self.propensity.min(axis=1) < self.clip))
+
+    @property
+    def clipping(self) -> str:
+        """That, in words."""
+        return (
+            f"Clipping: a propensity below {self.clip:.2g} was raised to it in {self.n_clipped:,} of "
+            f"{len(self.study):,} rows. That steadies the estimates, and makes them lean more on the outcome "
+            "model. To see how much it matters, try another clip=."
+        )
+
     @cached_property
     def sampling(self) -> Sampling:
         """The weights and clusters."""
@@ -65,7 +85,7 @@ class ScoredRows:
         scores = doubly_robust_scores(
             study.outcome, study.arm, self.propensity, self.arm_means, clip=self.clip
         )
-        return net_benefit(scores, study.coding, study.cost)
+        return scratch.spill(net_benefit(scores, study.coding, study.cost))
 
     @property
     def observed(self) -> np.ndarray:
@@ -78,7 +98,7 @@ class ScoredRows:
     @cached_property
     def overlap_weight(self) -> np.ndarray:
         """The weights under which the arms should be alike."""
-        return overlap_weights(self.study.arm, self.propensity)
+        return scratch.spill(overlap_weights(self.study.arm, self.propensity))
 
     @cached_property
     def overlap_benefits(self) -> np.ndarray:
@@ -87,11 +107,15 @@ class ScoredRows:
         scores = overlap_scores(
             study.outcome - self.received(self.arm_means), study.arm, self.arm_means, weight
         )
-        return net_benefit(scores, study.coding, study.cost, weight[:, None] ** 2)
+        return scratch.spill(net_benefit(scores, study.coding, study.cost, weight[:, None] ** 2))
 
     def as_outcome(self, benefits: np.ndarray) -> np.ndarray:
         """Benefits on the outcome's own scale and sign, as values are reported."""
         return self.study.coding.sign * benefits
+
+    def compares(self, inside: np.ndarray, arm: int) -> bool:
+        """Whether the rows ``inside`` hold at least 2 rows or clusters of this arm and of the control."""
+        return all(self.sampling.take(inside & (self.study.arm == k)).units >= 2 for k in (0, arm))
 
     def received(self, by_arm: np.ndarray) -> np.ndarray:
         """Each row's entry for the arm it received."""
@@ -116,7 +140,12 @@ def score_rows(
     fitted = cross_fit(
         problem, nuisance, n_folds=n_folds, folds=folds, seed=seed, arm_means=True, place=place
     )
-    return ScoredRows(problem, fitted, floor)
+    rows = ScoredRows(problem, fitted, floor)
+    # Limited overlap has a warning of its own, unless the propensities are known and the same for all.
+    constant = problem.study.propensity is not None and not np.ptp(rows.propensity, axis=0).any()
+    if rows.n_clipped and (rows.limited_share <= LIMITED_SHARE or constant):
+        warn(rows.clipping, OverlapWarning)
+    return rows
 
 
 def propensity_floor(study: Study, clip: float | None) -> float:

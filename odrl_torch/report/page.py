@@ -9,19 +9,24 @@ import pandas as pd
 
 from odrl_torch import __version__
 from odrl_torch.inference.findings import Findings
-from odrl_torch.report import canvas, markup, wording
+from odrl_torch.inference.regime import RegimeFindings
+from odrl_torch.report import canvas, cautions, confounding, markup, wording
 from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
+from odrl_torch.report.follow_up_page import follow_up_section, survival_section
 from odrl_torch.report.markup import folded, picture, table, tag
+from odrl_torch.report.regime_page import regime_report
 from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
+from odrl_torch.report.sensitivity_plot import plot_sensitivity
 from odrl_torch.report.summary import account
 from odrl_torch.report.text import cell_text, value_table
-from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_toc
+from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_effects, plot_toc
 from odrl_torch.report.words import arm_name, listed, percent
+from odrl_torch.stats.estimate import rounded
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
 
 
-def html_report(report: Findings, title: str | None = None) -> str:
+def html_report(report: Findings | RegimeFindings, title: str | None = None) -> str:
     """The evaluation as one HTML page that needs no other file and no network.
 
     Example:
@@ -33,10 +38,23 @@ def html_report(report: Findings, title: str | None = None) -> str:
         >>> "<h1>The guideline</h1>" in html_report(report, title="The guideline")
         True
     """
+    if isinstance(report, RegimeFindings):
+        return regime_report(report, title)
     canvas.check_report(report)
     coding = report.basis.study.coding
     title = title or f"Evaluation of a rule for {coding.treatment_name}"
-    sections = (_summary, _gains, _budgets, _ranking, _rule, _importance, _checks)
+    sections = (
+        _summary,
+        _gains,
+        survival_section,
+        _budgets,
+        _confounding,
+        _ranking,
+        _effects,
+        _rule,
+        _importance,
+        _checks,
+    )
     parts = [part for section in sections for part in section(report)]
     return markup.document(title, [*parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
 
@@ -46,9 +64,11 @@ def _summary(report: Findings) -> Iterator[str]:
     if leading := [f'"{record["covariate"]}"' for record in _used(report)[:3]]:
         yield tag("p", f"Its decisions depend most on {listed(leading)}.", "lead")
     yield tag("p", wording.verdict(report), "verdict caution" if report.optimistic else "verdict")
-    yield from (tag("p", note, "caution") for note in wording.notes(report))
-    yield tag("p", f"{wording.method(report)} The results rest on three assumptions.")
+    yield from (tag("p", note, "caution") for note in cautions.notes(report))
+    yield tag("p", f"{wording.method(report)} The results rest on these assumptions.")
     yield markup.bullets(wording.assumptions(report))
+    if text := confounding.summary(report):
+        yield tag("p", text)
 
 
 def _gains(report: Findings) -> Iterator[str]:
@@ -82,6 +102,42 @@ def _budgets(report: Findings) -> Iterator[str]:
     records = report.by_budget.to_dict("records")
     rows = [[percent(r["budget"]), percent(r["share_treated"]), _cell(r, "gain")] for r in records]
     yield _long_table("Budgets as a table", ["Budget", "Treated", "Gain"], rows)
+
+
+def _confounding(report: Findings) -> Iterator[str]:
+    yield tag("h3", "What a hidden confounder could do")
+    if report.sensitivity is None:
+        yield tag("p", f"Left out. {report.omitted['sensitivity']}", "aside")
+        return
+    yield tag("p", confounding.MEANING)
+    head, *rows = confounding.table(report)
+    yield table(head, rows)
+    yield picture(
+        "The gain against the strength of a hidden confounder", 4.4, partial(plot_sensitivity, report)
+    )
+    yield tag(
+        "p",
+        "The bounds are for the worst case, in which the confounder pushes treatment and outcome together in "
+        "just the rows where the two rules differ. A covariate's strength is what it adds to the others.",
+        "aside",
+    )
+
+
+def _effects(report: Findings) -> Iterator[str]:
+    yield tag("h3", "Do its estimated effects hold?")
+    if (check := report.effect_check) is None:
+        yield tag("p", f"Left out. {report.omitted['effect_check']}", "aside")
+        return
+    yield tag("p", wording.effects(report))
+    if check.groups.empty:
+        return
+    yield picture("Observed against estimated effects", 3.6, partial(plot_effects, report))
+    name = partial(arm_name, report.basis.study.coding)
+    rows = [
+        [name(r["arm"]), f"{r['rows']:,}", rounded(r["predicted"], r["std_error"]), _cell(r, "observed")]
+        for r in check.groups.to_dict("records")
+    ]
+    yield _long_table("Effects as a table", ["Arm", "Rows", "Estimated effect", "Observed effect"], rows)
 
 
 def _ranking(report: Findings) -> Iterator[str]:
@@ -200,6 +256,7 @@ def _checks(report: Findings) -> Iterator[str]:
             for name, r in zip(canvas.arm_names(report), report.overlap.itertuples(), strict=True)
         ],
     )
+    yield from follow_up_section(report)
     yield from _balance(report)
     yield tag("h3", "Calibration")
     yield tag(

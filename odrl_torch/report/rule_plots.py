@@ -12,7 +12,7 @@ from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.schema import Column
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.inference.explain import sample_rows
+from odrl_torch.inference.explain import input_positions, sample_rows
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas
 from odrl_torch.report.words import percent
@@ -136,15 +136,18 @@ def plot_decisions(
     hidden = np.mean(np.isnan(x) | np.isnan(y))
     canvas.entitle(
         ax,
-        "Each row's decision" + f" ({percent(hidden)} have a gap and are not shown)" * bool(hidden),
+        "Each row's decision" + f" ({percent(hidden)} have a missing value and are not shown)" * bool(hidden),
     )
     return ax
 
 
 def _leading_covariates(report: Findings) -> list[str]:
-    names = report.basis.study.tailored.schema.names
+    schema = report.basis.study.tailored.schema
+    names = schema.names
     if report.importance is not None:
-        return list(report.importance["covariate"][:2]) * (2 if len(names) == 1 else 1)
+        positions = input_positions(schema)
+        leading = [positions[name] for name in report.importance["covariate"][:2]]
+        return [names[j] for j in ([spots[0] for spots in leading] + leading[0][1:] + leading[0])[:2]]
     nodes = [canvas.needed(report, "tree").rule.to_dict()["tree"]]
     nodes += [nodes[0].get(side, {}) for side in ("left", "right")]
     ranked = list(dict.fromkeys([*(node["column"] for node in nodes if "column" in node), *names]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.report import follow_up
 from odrl_torch.report.words import arm_name, listed
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
@@ -27,10 +28,11 @@ def account(policy: FittedPolicy) -> str:
     weighted = ", with sample weights" if summary["weighted"] else ""
     sections = {
         "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}: {received}.",
-        "Aim": _aim(summary, coding),
-        "Costs": _costs(summary, coding, labels),
+        "Follow-up": follow_up.counts(summary, labels),
+        "Aim": _aim(summary, coding, policy.question),
+        "Costs": _costs(summary, _units(policy), labels),
         "Recommends": f"{advised} of these rows.",
-        "Budget": _budget(summary, coding, labels[0]),
+        "Budget": _budget(summary, _units(policy), labels[0]),
         "Rule": policy.scorer.describe(labels),
         "Tailoring": _tailoring(policy),
         "Objective": _objective(summary),
@@ -54,28 +56,29 @@ def _section(title: str, text: str) -> str:
     return "\n".join(f"{title if index == 0 else '':<13}{line}" for index, line in enumerate(lines))
 
 
-def _aim(summary: dict[str, Any], coding: Coding) -> str:
+def _aim(summary: dict[str, Any], coding: Coding, question: dict[str, Any]) -> str:
     costs = ", net of costs" if summary["mean_cost"] is not None else ""
     if coding.good_outcome is not None:
-        return f"Raise {_units(coding)} (now {summary['outcome_mean']:.1%}){costs}."
+        return f"Raise {_chance(coding)} (now {summary['outcome_mean']:.1%}){costs}."
     direction = "Raise" if coding.higher_is_better else "Lower"
-    return f'{direction} the mean of "{coding.outcome_name}" (now {summary["outcome_mean"]:.6g}){costs}.'
+    measure = follow_up.measure(question, coding.outcome_name) or f'mean of "{coding.outcome_name}"'
+    return f"{direction} the {measure} (now {summary['outcome_mean']:.6g}){costs}."
 
 
-def _costs(summary: dict[str, Any], coding: Coding, labels: list[str]) -> str:
+def _costs(summary: dict[str, Any], units: str, labels: list[str]) -> str:
     if summary["mean_cost"] is None:
         return ""
     costs = [f"{cost:.6g} for {label}" for cost, label in zip(summary["mean_cost"], labels, strict=True)]
-    return f"On average {', '.join(costs)}, in {_units(coding)}."
+    return f"On average {', '.join(costs)}, in {units}."
 
 
-def _budget(summary: dict[str, Any], coding: Coding, control: str) -> str:
+def _budget(summary: dict[str, Any], units: str, control: str) -> str:
     if (budget := summary.get("budget")) is None:
         return ""
     share, price = budget["share"], budget["price"]
     effect = "It does not bind: the rule would treat no more without it."
     if price:
-        effect = f"Its shadow price is {price:.3g}, in {_units(coding)}: the gain that treating must bring."
+        effect = f"Its shadow price is {price:.3g}, in {units}: the gain that treating must bring."
     drift = 1.96 * np.sqrt(budget["std_error"] ** 2 + share * (1 - share) / _BATCH)
     return (
         f"At most {budget['cap']:.1%} get anything but {control}. {effect} Of {_BATCH:,} new rows "
@@ -84,9 +87,14 @@ def _budget(summary: dict[str, Any], coding: Coding, control: str) -> str:
     )
 
 
-def _units(coding: Coding) -> str:
-    if coding.good_outcome is None:
-        return f"units of {coding.outcome_name}"
+def _units(policy: FittedPolicy) -> str:
+    coding = policy.coding
+    if policy.question.get("target") == "survival":
+        return f"the {follow_up.measure(policy.question, coding.outcome_name)}"
+    return f"units of {coding.outcome_name}" if coding.good_outcome is None else _chance(coding)
+
+
+def _chance(coding: Coding) -> str:
     return f"the chance that {coding.outcome_name} is {coding.good_outcome}"
 
 

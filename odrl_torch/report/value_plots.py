@@ -74,6 +74,29 @@ def plot_budget(report: Findings, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_effects(report: Findings, ax: Axes | None = None) -> Axes:
+    """Draw each group's observed effect, with its 95% interval, against its mean estimated effect."""
+    groups = canvas.needed(report, "effect_check").groups
+    ax = canvas.axes(report, ax, 3.6)
+    coding, handles = report.basis.study.coding, []
+    for k, label in enumerate(coding.labels[1:], 1):
+        part = groups[groups["arm"] == label]
+        colour = canvas.colour(k) if len(coding.labels) > 2 else canvas.INK
+        margin = part["high"] - part["observed"]
+        handles.append(
+            ax.errorbar(part["predicted"], part["observed"], margin, fmt=canvas.marker(k - 1), color=colour)
+        )
+    middle = float(groups["predicted"].mean()) if len(groups) else 0.0
+    ax.axline((middle, middle), slope=1, color=canvas.GREY, linewidth=1)
+    ax.set(xlabel="Estimated effect", ylabel="Observed effect")
+    if len(handles) > 1:
+        canvas.legend(ax, handles, canvas.arm_names(report)[1:], "Arm")
+    canvas.entitle(
+        ax, "Effects by group, with 95% intervals: right ones lie near the line", report.optimistic
+    )
+    return ax
+
+
 def _band(ax: Axes, shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
     ax.axhline(0, color=canvas.GREY, linewidth=1)
     ax.fill_between(shares, low, high, color=canvas.INK, alpha=0.15, linewidth=0)
@@ -83,4 +106,5 @@ def _band(ax: Axes, shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: A
 
 
 def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
-    return np.array([(estimate.value, *estimate.ci) for estimate in estimates]).T
+    columns = np.array([(estimate.value, *estimate.ci) for estimate in estimates]).T
+    return np.where(np.isinf(columns), np.nan, columns)  # a withheld interval is not drawn

@@ -2,17 +2,12 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from odrl_torch.data import cells
-from odrl_torch.data.study import Study
 from odrl_torch.inference.decisions import OBSERVED, RANDOM
-from odrl_torch.inference.findings import Findings, beats
-from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.problems.nuisances import LIMITED_SHARE
+from odrl_torch.inference.findings import Findings, beats, comparable
+from odrl_torch.inference.intervals import MOST_UNSUPPORTED
+from odrl_torch.report import follow_up
 from odrl_torch.report.words import arm_name, listed, percent
-
-FEW_CLUSTERS, FEW_ROWS = 20, 30
 
 
 def rule_names(report: Findings) -> dict[str, str]:
@@ -28,7 +23,9 @@ def measure(report: Findings) -> str:
     """What a value is a value of."""
     study = report.basis.study
     name, good = study.coding.outcome_name, study.coding.good_outcome
-    if good is not None:
+    if timed := follow_up.measure(report.basis.rows.problem.question, name):
+        text = timed
+    elif good is not None:
         text = f"share with {name} = {good}"
     else:
         text = "mean outcome" if name == "outcome" else f'mean of "{name}"'
@@ -44,6 +41,10 @@ def direction(report: Findings) -> str:
 
 def method(report: Findings) -> str:
     """Which rows were used, and so what the intervals are for."""
+    return " ".join(filter(None, [_rows_used(report), follow_up.method(report.basis.rows)]))
+
+
+def _rows_used(report: Findings) -> str:
     study = report.basis.study
     rows = f"{len(study):,} rows"
     if study.groups is not None:
@@ -59,6 +60,11 @@ def method(report: Findings) -> str:
         return f"Evaluated on {rows}, some or all of which trained the rule."
     if report.basis.policy is None:
         return f"Evaluated on {rows}, assuming that their outcomes played no part in the decisions."
+    if report.basis.rule.unchecked:
+        return (
+            f"Evaluated on {rows}. Whether they trained the rule could not be checked; if they did, the "
+            "figures are optimistic."
+        )
     return f"Evaluated on {rows}, which show no sign of having trained the rule."
 
 
@@ -77,16 +83,22 @@ def verdict(report: Findings) -> str:
     """A gain is claimed only from rows that the rule never saw, and only where its interval excludes 0."""
     if report.optimistic:
         return "No gain can be claimed: the rule was trained on these rows, so its figures are optimistic."
+    if report.basis.intervals.withheld:
+        return (
+            "No gain can be claimed: these rows seem to repeat the same people, and no interval holds until "
+            "groups= says which rows belong together."
+        )
     names = rule_names(report)
     constants = {name: f'"{names[name]}"' for name in report.basis.constants}
     better = [text for name, text in constants.items() if beats(report, name)]
     same = [text for name, text in constants.items() if not report.basis.differences(name)]
     worse = [
-        t
-        for name, t in constants.items()
-        if report.contrasts[name].ci[1] < 0 and not report.basis.too_close(name)
+        t for name, t in constants.items() if report.contrasts[name].ci[1] < 0 and comparable(report, name)
     ]
-    unclear = [text for text in constants.values() if text not in better + worse + same]
+    blind = {
+        t: share for name, t in constants.items() if (share := report.unsupported[name]) > MOST_UNSUPPORTED
+    }
+    unclear = [text for text in constants.values() if text not in [*better, *worse, *same, *blind]]
     if report.beats_constants:
         closest = min(constants, key=lambda name: report.contrasts[name].value)
         sentences = [
@@ -102,6 +114,11 @@ def verdict(report: Findings) -> str:
         }
         sentences = ["These data do not show that the rule beats giving everyone the same treatment."]
         sentences += [template.format(text) for template, text in findings.items() if text]
+        sentences += [
+            f"It cannot be compared with {text}: for about {share:.0%} of rows that takes the outcome of a "
+            "treatment that such rows are next to never given."
+            for text, share in blind.items()
+        ]
     if report.basis.budget is not None:
         sentences.append(
             f"The rule has a budget of {percent(report.basis.budget)}, which the constant rules ignore. "
@@ -110,57 +127,24 @@ def verdict(report: Findings) -> str:
     return " ".join(sentences)
 
 
-def notes(report: Findings) -> list[str]:
-    """Reasons for caution."""
-    rows, names = report.basis.rows, rule_names(report)
-    study = rows.study
-    found = [] if report.basis.policy is None or report.basis.refits else left_out(report.basis.policy, study)
-    found += [unused_columns(report.basis.unused)] if report.basis.unused else []
-    rare = float(rows.sampling.weight @ (rows.propensity.min(axis=1) < rows.rare))
-    if rare > LIMITED_SHARE:
-        found.append(
-            f"Limited overlap: in {percent(rare)} of rows some arm has a propensity below {rows.rare:.2g}, "
-            f"and in {percent(report.overlap['share_rare_but_recommended'].sum())} the rule recommends such "
-            "an arm. Values there lean on the outcome model, and their intervals may be too narrow. The "
-            "overlap-weighted gains are safer."
+def effects(report: Findings) -> str:
+    """How the estimated effects fared, and how often they are at odds with the rule."""
+    if (check := report.effect_check) is None:
+        return ""
+    groups, text = check.groups, ""
+    if len(groups):
+        held = int(groups["predicted"].between(groups["low"], groups["high"]).sum())
+        text = (
+            f"With the rows grouped by their estimated effect, the estimate lies within the 95% interval of "
+            f"the observed effect in {held} of {len(groups)} groups. "
         )
-    if report.n_clipped:
-        found.append(
-            f"Clipping: a propensity below {report.clip:.2g} was raised to it in {report.n_clipped:,} of "
-            f"{len(study):,} rows."
-        )
-    if study.groups is not None and (effective := rows.sampling.df + 1) < FEW_CLUSTERS:
-        found.append(f"There are effectively only {effective:.0f} clusters, so the intervals are rough.")
-    for label, count in zip(study.coding.labels, report.overlap["effective_rows"], strict=True):
-        if count < FEW_ROWS:
-            arm = arm_name(study.coding, label)
-            found.append(f"Arm {arm} has effectively only {count:.0f} rows, so the intervals are rough.")
-    for name in report.basis.constants:
-        if report.basis.too_close(name) and (count := report.basis.differences(name)):
-            found.append(
-                f'The rule departs from "{names[name]}" in only {count} row{"s" * (count > 1)}, too few to '
-                "compare the two."
-            )
-    found += [
-        f'"{name}" was trained on these rows, so its value is optimistic and the gain over it is understated.'
-        for name, other in report.basis.others.items()
-        if other.optimistic
-    ]
-    return found
-
-
-def left_out(policy: FittedPolicy, study: Study) -> list[str]:
-    """A sentence for each input that the fit had and the evaluation lacks, where that changes the answer."""
-    inputs = {
-        "mean_cost": (study.cost, "cost", "the values are not net of costs (cost=0 confirms that)"),
-        "n_clusters": (study.groups, "groups", "the intervals take the rows to be independent"),
-        "weighted": (study.weight, "sample_weight", "all rows count alike"),
-    }
-    return [
-        f"The rule was fitted with {name} but is evaluated without, so {consequence}."
-        for key, (given, name, consequence) in inputs.items()
-        if np.any(policy.summary.get(key)) and given is None
-    ]
+    net = ", net of costs," if report.basis.study.cost is not None else ""
+    if report.basis.study.n_arms == 2:
+        text += f"The sign of the estimated effect{net} differs from the rule"
+    else:
+        text += f"The estimated effects{net} favour another arm than the rule does"
+    budget = "" if report.basis.budget is None else ", those that the budget leaves untreated included"
+    return f"{text} in {percent(check.disagreement)} of rows{budget}."
 
 
 def unused_columns(names: Iterable[str]) -> str:
@@ -186,4 +170,5 @@ def assumptions(report: Findings) -> list[str]:
         "Overlap: every kind of subject had some chance of receiving each treatment.",
         f"Independence: {'rows' if study.groups is None else 'clusters'} do not affect each other, and they "
         "resemble those to whom the rule will be applied.",
+        *follow_up.assumptions(report.basis.rows),
     ]

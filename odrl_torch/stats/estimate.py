@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from odrl_torch.data import scratch
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number
+
+_REFIT_SHARE = 0.9  # 0.7 for a normal score, and a margin for trees, whose estimates have heavier tails
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Estimate:
         return vars(self) | {"ci": list(self.ci)}
 
     def __str__(self) -> str:
+        if self.std_error == np.inf:
+            return f"{rounded(self.value, np.inf)} (no interval{'; optimistic' * self.optimistic})"
         value, low, high = (rounded(number, self.std_error) for number in (self.value, *self.ci))
         return f"{value} (95% interval {low} to {high}{'; optimistic' * self.optimistic})"
 
@@ -94,6 +99,9 @@ class Sampling:
     weight: np.ndarray
     unit: np.ndarray
     unit_weight: np.ndarray
+
+    def __post_init__(self) -> None:
+        scratch.spill_fields(self)
 
     @classmethod
     def of(cls, n: int, weight: np.ndarray | None, groups: np.ndarray | None) -> "Sampling":
@@ -150,7 +158,9 @@ class Sampling:
 
         Such folds are correlated, because each trains the others' rules. By the Efron-Stein inequality, the
         covariances add at most half the variance of each difference from ``own``, since two of those rules
-        differ by one fold of training rows. That bound vanishes for a stable rule and is loose for an
-        unstable one, so it is capped at a doubling, the most that dependence between pairs of rows can add.
+        differ by one fold of training rows. That bound vanishes for a stable rule. But a decision is a sign,
+        and two scores that differ by d disagree in sign in proportion to d, not to its square. So with K
+        folds the covariances are only about 0.7 / sqrt(K - 1) of the bound.
         """
-        return variance + min(variance, sum(self.variance(other - own) for other in others) / 2)
+        bound = sum(self.variance(other - own) for other in others) / 2
+        return variance + _REFIT_SHARE * bound / np.sqrt(len(others) or 1)

@@ -141,6 +141,18 @@ def test_the_weighted_toc_curve_is_that_of_repeated_rows():
         assert weighted.curve[share].value == pytest.approx(repeated.curve[share].value)
 
 
+def test_the_weighted_areas_are_those_of_repeated_rows_as_the_rows_grow_many():
+    rng = np.random.default_rng(7)
+    ranking, counts = rng.normal(size=4000), rng.integers(0, 4, 4000)
+    effect, counts = ranking + rng.normal(size=4000), counts * np.where(ranking > 0, 3, 1)
+    by_rank = np.repeat(effect, counts)[np.argsort(-np.repeat(ranking, counts))]
+    top = np.arange(1, len(by_rank) + 1)
+    curve = by_rank.cumsum() / top - by_rank.mean()
+    found = toc(effect, ranking, Sampling.of(4000, counts * 1.0, None), seed=0)
+    assert found.autoc.value == pytest.approx(curve.mean(), rel=0.005)
+    assert found.qini.value == pytest.approx(np.mean(curve * top / len(top)), rel=0.005)
+
+
 @pytest.mark.parametrize("size", [1, 5])
 def test_toc_standard_errors_match_the_spread_over_samples(size):
     rng, groups = np.random.default_rng(8), np.repeat(np.arange(300), size)

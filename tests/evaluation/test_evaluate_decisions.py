@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit, softmax
 from sklearn.dummy import DummyRegressor
 
 from odrl_torch.errors import InputError, ODRLWarning
-from odrl_torch.evaluation import estimate_mean, evaluate_decisions
+from odrl_torch.evaluation import evaluate_decisions
 
 
 def confounded(n=2000, seed=0, effect=2.0):
@@ -27,7 +28,8 @@ def evaluate(decisions, X, y, treatment, **options):
 
 
 def near(estimate, truth):
-    return abs(estimate.value - truth) < 3 * estimate.std_error
+    """No standard error in these studies is above 0.07, so an inflated one cannot buy a pass."""
+    return abs(estimate.value - truth) < 3 * estimate.std_error < 0.21
 
 
 X, Y, A = confounded()
@@ -98,9 +100,11 @@ def test_weights_change_the_population_and_clusters_the_interval():
     weight, groups = np.where(X["a"] > 0, 3.0, 1.0), np.floor(5 * X["b"])
     assert near(evaluate(BEST, X, Y, A, sample_weight=weight), 10.75)
     clustered = evaluate(BEST, X, Y, A, sample_weight=weight, groups=groups)
-    assert clustered.ci == pytest.approx(
-        estimate_mean(clustered.row_values, sample_weight=weight, groups=groups).ci
-    )
+    share = pd.Series(weight / weight.sum())
+    totals = (share * (clustered.row_values - share @ clustered.row_values)).groupby(groups).sum()
+    sizes = share.groupby(groups).sum()
+    margin = stats.t.ppf(0.975, 1 / (sizes @ sizes) - 1) * np.sqrt(np.sum(totals**2 / (1 - sizes)))
+    assert clustered.ci == pytest.approx((clustered.value - margin, clustered.value + margin))
     assert "effectively only 10 clusters" in clustered.notes[0]
 
 
@@ -132,7 +136,11 @@ def test_poor_overlap_gives_finite_results_one_warning_and_counted_clipping():
     with pytest.warns(ODRLWarning, match="Limited overlap") as caught:
         found = evaluate(BEST, step, Y, a, clip=0.04)
     assert len(caught) == 1
-    assert np.isfinite([*found.ci, *found.overlap_gains["always sms"].ci]).all()
+    assert np.isfinite(found.ci).all()
+    assert near(found.overlap_gains["always sms"], 0.5)
+    assert found.contrasts["always sms"].std_error > 5 * found.overlap_gains["always sms"].std_error
+    assert not found.beats_constants
+    assert 'cannot be compared with "always sms"' in found.verdict
     assert (found.clip, found.n_clipped) == (0.04, (X["b"] < 0).sum())
     assert found.overlap["share_rare_but_recommended"][1] == pytest.approx(
         np.mean((X["b"] < 0) & (X["a"] > 0))

@@ -144,7 +144,7 @@ def test_no_outcome_reaches_the_rule_that_scores_its_row():
 def test_cross_evaluation_is_honest_about_a_rule_that_fits_noise():
     rng = np.random.default_rng(0)
     X, y, a = rng.normal(size=(300, 5)), rng.normal(size=300), rng.integers(0, 2, 300)
-    model = policy().fit(X, y, treatment=a)
+    model = policy(TreeRule()).fit(X, y, treatment=a)
     with pytest.warns(ODRLWarning, match="optimistic"):
         assert model.evaluate(X, y, treatment=a).contrasts["always 0"].ci[0] > 0
     report = cross_evaluate(model, X, y, treatment=a)

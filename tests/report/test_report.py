@@ -70,7 +70,7 @@ def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(
     html = plots.html_report(report)
     page = Page(html)
     assert html.isascii()
-    assert len(page.links) == page.tags.count("img") == 8
+    assert len(page.links) == page.tags.count("img") == 10
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert not {"script", "b", "i", "link"} & set(page.tags)
     assert all(words in page.text for words in (DOLLARS, MARKUP, ARM, LONG, "é&西", "for </title>"))
