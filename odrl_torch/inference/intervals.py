@@ -14,6 +14,7 @@ from odrl_torch.problems.rows import ScoredRows, propensity_floor
 from odrl_torch.stats.estimate import Estimate, Sampling
 
 UNSEEN_EVENTS = 3  # the rule of three: so many events can be expected, and none seen, one time in twenty
+ADDED_EVENTS = 2  # as Agresti and Coull add
 MODEL_ERROR = 0.5  # of the residuals' standard deviation, allowed for where the outcome model extrapolates
 MOST_UNSUPPORTED = 0.05  # of the rows; a gain that needs the outcomes of more is not claimed
 _MANY_DEGREES, _AS_MANY = 60, 0.75  # above either, the plain degrees of freedom give much the same interval
@@ -84,14 +85,14 @@ class Intervals:
         """Take the degrees of freedom from the units that carry the estimate, and allow for skewness.
 
         A sample that happens to hold few of an outcome's rare, large values understates both its mean and
-        its variance. So the variance of a few more is added, as in the interval of Agresti and Coull.
+        its variance. So the variance of a few more is added.
         """
         pull = np.abs(sampling.weight * leverage)
         if self.withheld and estimate.std_error:
             return replace(estimate, std_error=np.inf)
         if not pull.any():
             return estimate
-        unseen = UNSEEN_EVENTS * self._squared_event * np.sum(pull**4) / np.sum(pull**2)
+        unseen = ADDED_EVENTS * self._squared_event * (pull @ pull) / np.count_nonzero(pull)
         shares = np.bincount(sampling.unit, pull) ** 2  # of the variance, if a cluster's rows move together
         df = max(float(shares.sum() ** 2 / (shares @ shares)) - 1, 1.0)
         if df > min(_MANY_DEGREES, _AS_MANY * estimate.df):
@@ -143,7 +144,7 @@ class Intervals:
 
     @cached_property
     def _squared_event(self) -> float:
-        """The squared size of the outcome's rare values: near 1 for a rare event, 0 for a skewness below 1."""
+        """The squared size of rare values: near 1 for a rare event, 0 for a skewness below 1."""
         size = float(self.rows.sampling.weight @ self.residuals**3) / (self.noise or 1)
         return max(size**2 - self.noise, 0.0)
 
