@@ -13,7 +13,13 @@ from odrl_torch import ODRL
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.rules import TreeRule
 
-CASES = ["tree:no_effect", "tree:weak_effect", "tree:strong_effect", "linear:no_effect", "net:200_rows_no_effect"]
+CASES = [
+    "tree:no_effect",
+    "tree:weak_effect",
+    "tree:strong_effect",
+    "linear:no_effect",
+    "net:200_rows_no_effect",
+]
 TRUTH_ROWS = 20_000
 
 
