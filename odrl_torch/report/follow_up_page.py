@@ -71,9 +71,9 @@ def follow_up_section(report: Findings) -> Iterator[str]:
     followed = "staying uncensored to the horizon" if timed else "having an outcome"
     yield tag(
         "p",
-        f"The chance of follow-up is that of {followed}, given the covariates and the arm. Each known outcome "
-        "is weighted by the inverse of its chance of being known. If those chances are right, every arm's "
-        "mean weight is near 1.",
+        f"The chance of follow-up is that of {followed}, given the covariates and the arm. Each known "
+        "outcome is weighted by the inverse of its chance of being known. If those chances are right, every "
+        "arm's mean weight is near 1.",
     )
     counted = {"rows": "Rows", "events": "Events", "unknown": "Censored early"}
     counted = counted if timed else {"rows": "Rows", "unknown": "Missing"}
