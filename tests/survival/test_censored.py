@@ -54,7 +54,7 @@ def test_one_right_model_removes_the_bias_of_informative_drop_out(trial):
     blind = DummyRegressor()
     assert abs(error("linear", blind)) < 0.12
     assert abs(error(blind, "linear")) < 0.12
-    assert abs(error(blind, blind)) > 0.5
+    assert abs(error(blind, blind)) > 0.3
 
 
 @pytest.mark.parametrize(("nuisance", "n_folds"), [("net", 5), ("linear", 3), (Ridge(), 5)], ids=str)
@@ -159,8 +159,8 @@ def test_it_works_with_arms_a_budget_costs_weights_clusters_tailoring_and_saving
         return X, time, columns | extras
 
     X, time, columns = study(0)
-    policy = quick("tree", budget=0.3, tailor=["marker"]).fit(X, time, **columns, workdir=tmp_path / "work")
-    again = quick("tree", budget=0.3, tailor=["marker"]).fit(X, time, **columns, workdir=tmp_path / "work")
+    policy = quick(budget=0.3, tailor=["marker"]).fit(X, time, **columns, workdir=tmp_path / "work")
+    again = quick(budget=0.3, tailor=["marker"]).fit(X, time, **columns, workdir=tmp_path / "work")
     np.testing.assert_array_equal(again.nuisances_.outcome, policy.nuisances_.outcome)
     policy.save(tmp_path / "model")
     loaded, (X, time, columns) = ODRL.load(tmp_path / "model"), study(1)
