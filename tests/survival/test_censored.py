@@ -97,16 +97,22 @@ def test_in_a_trial_each_arm_and_its_curve_agree_with_kaplan_meier(trial, target
         expected = 1 + curve[:11].sum() if target == "restricted_mean" else curve[11]
         value = report.baselines[f"always {k}"]
         assert abs(value.value - expected) < 0.3 * value.std_error
-        np.testing.assert_allclose(report.survival.query(f"rule == 'always {k}'")["survival"], curve, atol=0.005)
+        np.testing.assert_allclose(
+            report.survival.query(f"rule == 'always {k}'")["survival"], curve, atol=0.005
+        )
     if target == "survival":
-        assert report.survival.query("rule == 'rule'")["survival"].iloc[-1] == pytest.approx(report.value, 1e-5)
+        assert report.survival.query("rule == 'rule'")["survival"].iloc[-1] == pytest.approx(
+            report.value, 1e-5
+        )
 
 
 def test_the_unit_of_time_and_the_number_of_cells_hardly_matter(trial, monkeypatch):
     X, time, columns, _ = trial(1500)
     time = time - np.random.default_rng(0).random(1500)
     months = first_stage(X, time, columns).outcome
-    np.testing.assert_allclose(first_stage(X, 32 * time, columns, horizon=384).outcome, 32 * months, rtol=1e-6)
+    np.testing.assert_allclose(
+        first_stage(X, 32 * time, columns, horizon=384).outcome, 32 * months, rtol=1e-6
+    )
     monkeypatch.setattr(timeline, "MOST_CELLS", 200)
     finer = first_stage(X, time, columns).outcome
     assert abs(finer.mean() - months.mean()) < 0.01

@@ -31,7 +31,10 @@ def test_the_default_is_an_error_that_names_both_remedies():
 
 def test_one_right_model_removes_the_bias():
     X, y, arm, full = survey(20_000)
-    problem, blind = read_problem(X, y, treatment=arm, propensity=0.5, missing_outcome="model"), DummyRegressor()
+    problem, blind = (
+        read_problem(X, y, treatment=arm, propensity=0.5, missing_outcome="model"),
+        DummyRegressor(),
+    )
 
     def error(outcome, missingness):
         errors = cross_fit(problem, {"outcome": outcome, "missingness": missingness}, seed=0).outcome - full

@@ -78,7 +78,10 @@ def test_inputs_that_cannot_be_a_censored_time_are_refused(read):
 
 
 def test_an_unknown_time_or_event_is_censored_at_the_start_or_dropped(read):
-    study = {"y": read.time.mask(np.arange(400) == 0), "event": np.where(np.arange(400) == 1, np.nan, read.event)}
+    study = {
+        "y": read.time.mask(np.arange(400) == 0),
+        "event": np.where(np.arange(400) == 1, np.nan, read.event),
+    }
     kept = read(**study, missing_outcome="model")
     assert kept.censored[:2].all()
     assert not kept.study.outcome[:2].any()

@@ -66,7 +66,9 @@ def test_dropped_rows_leave_every_other_column_aligned(trial):
     assert dropped.toc.autoc.value == pytest.approx(complete.toc.autoc.value)
 
     folds = np.arange(400) % 3
-    data = CrossFitDataModule(X, time.where(seen), treatment=arm, folds=folds, missing_outcome="drop", **QUICK)
+    data = CrossFitDataModule(
+        X, time.where(seen), treatment=arm, folds=folds, missing_outcome="drop", **QUICK
+    )
     np.testing.assert_array_equal(data.nuisances.folds, folds[seen])
 
 
@@ -74,4 +76,6 @@ def test_the_data_module_serves_the_double_residual_of_the_stand_in(trial):
     X, time, columns, _ = trial()
     data = CrossFitDataModule(X, time, **columns, horizon=12, propensity=0.5, **QUICK)
     fitted = ODRL("linear", horizon=12, **QUICK).fit(X, time, **columns, propensity=0.5).nuisances_
-    np.testing.assert_allclose(data.z, (2 * columns["treatment"] - 1) * (fitted.outcome - fitted.outcome_mean))
+    np.testing.assert_allclose(
+        data.z, (2 * columns["treatment"] - 1) * (fitted.outcome - fitted.outcome_mean)
+    )

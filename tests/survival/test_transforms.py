@@ -20,7 +20,9 @@ def poisson_mean(survival_rate, censoring_rate, target):
     return outcome @ (poisson.pmf(t, 1.3) * poisson.pmf(c, 2))
 
 
-@pytest.mark.parametrize(("target", "truth"), [("restricted_mean", 1.24353259), ("survival", poisson.sf(3, 1.3))])
+@pytest.mark.parametrize(
+    ("target", "truth"), [("restricted_mean", 1.24353259), ("survival", poisson.sf(3, 1.3))]
+)
 def test_with_tied_times_the_mean_is_exact_if_either_curve_is_right(target, truth):
     for rates in ((1.3, 2), (2.9, 2), (1.3, 0.8)):
         assert poisson_mean(*rates, target) == pytest.approx(truth, abs=1e-8)
