@@ -9,12 +9,15 @@ if TYPE_CHECKING:
     from odrl_torch.dynamic import DynamicODRL, Stage
     from odrl_torch.estimator import ODRL
     from odrl_torch.module import ODRLModule
+    from odrl_torch.problems.nuisances import Nuisances
+    from odrl_torch.training.batches import Batch
 
 __version__ = "0.1.0"
-__all__ = ["ODRL", "CrossFitDataModule", "DynamicODRL", "ODRLModule", "Stage"]
+__all__ = ["ODRL", "Batch", "CrossFitDataModule", "DynamicODRL", "Nuisances", "ODRLModule", "Stage"]
 
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {"ODRL": "estimator", "CrossFitDataModule": "datamodule", "ODRLModule": "module"}
-    | dict.fromkeys(("DynamicODRL", "Stage"), "dynamic"),
+    | dict.fromkeys(("DynamicODRL", "Stage"), "dynamic")
+    | {"Batch": "training.batches", "Nuisances": "problems.nuisances"},
 )

@@ -17,6 +17,8 @@ CORRECTED = {
     # Rows admitted by a larger budget or a shuffled covariate got the treatment that loses head to head.
     "linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
 }
+# The release's intervals were too narrow in some designs. They, and the words that quote them, may widen.
+INTERVALS = re.compile(r"/text|/evaluation/(verdict|notes.*|(.*/)?(df|std_error|ci/[01]|low|high))")
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
@@ -37,11 +39,18 @@ def differences(found, recorded, path=""):
     return [place for key, pair in pairs.items() for place in differences(*pair, f"{path}/{key}")]
 
 
+def half_widths(evaluation):
+    return [each["ci"][1] - each["value"] for each in (evaluation, *evaluation["contrasts"].values())]
+
+
 @pytest.mark.parametrize("case", cases.CASES)
 def test_a_released_model_decides_describes_and_evaluates_as_it_did(case, tmp_path):
     ODRL.load(RECORD / case).save(tmp_path)
-    moved = differences(cases.outputs(case, ODRL.load(tmp_path)), golden(case))
+    found, recorded = cases.outputs(case, ODRL.load(tmp_path)), golden(case)
+    moved = [path for path in differences(found, recorded) if not INTERVALS.fullmatch(path)]
     assert [path for path in moved if not path.startswith(CORRECTED.get(case, ()))] == []
+    widths = [half_widths(outputs["evaluation"]) for outputs in (found, recorded)]
+    assert all(0.999 * old <= new <= 1.25 * old for new, old in zip(*widths, strict=True))
 
 
 @pytest.mark.parametrize("case", [case for case in cases.CASES if re.match("tree|linear", case)])
