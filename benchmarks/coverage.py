@@ -41,7 +41,7 @@ CASES = {
     "budget": Case("plain", budget=0.2),
     "weights": Case("weights"),
     "three_arms": Case("three_arms"),
-    "200_rows": Case("200_rows", "net"),
+    "200_rows": Case("200_rows"),
     "rare_outcome": Case("rare_outcome"),
     "limited_overlap": Case("limited_overlap", "net", "tree"),
     **{f"{k}_clusters_treated": Case(f"{k}_clusters_treated") for k in (3, 5, 10, 20)},

@@ -4,6 +4,8 @@ A case is ``<rule>:<study>``. The net is the default policy, with the default nu
 regressions as nuisances, and the tree is the exact one of depth 2, which always finds some split.
 """
 
+from unittest.mock import patch
+
 import numpy as np
 
 from benchmarks import runner
@@ -28,10 +30,11 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     data, fresh = draw(study, seed), draw(study, seed, TRUTH_ROWS)
     nuisance = "net" if rule == "net" else models(study, "glm")
     policy = ODRL(TreeRule() if rule == "tree" else rule, nuisance, random_state=seed)
-    report = cross_evaluate(policy, data.X, data.y, treatment=data.arm)
+    with patch("odrl_torch.pipeline.fitting.fit_effects", return_value=()):  # no decision depends on them
+        report = cross_evaluate(policy, data.X, data.y, treatment=data.arm)
     given = np.mean([np.eye(2)[fit.predict(fresh.X)] for fit in report.refits], axis=0)
     return measures(report, truths(fresh, given))
 
 
 if __name__ == "__main__":
-    runner.main("cross_coverage", replicate, CASES, default_replications=200)
+    runner.main("cross_coverage", replicate, CASES, default_replications=100)

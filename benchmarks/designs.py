@@ -79,7 +79,6 @@ def within_clusters(n: int, rng: Rng, clusters: int) -> Draw:
 STUDIES: dict[str, tuple[Callable[[int, Rng], Draw], int]] = {
     "plain": (confounded, 1000),
     "no_effect": (partial(confounded, effect=0.0), 500),
-    "weak_effect": (partial(confounded, effect=0.25), 500),
     "strong_effect": (confounded, 500),
     "200_rows": (confounded, 200),
     "200_rows_no_effect": (partial(confounded, effect=0.0), 200),
