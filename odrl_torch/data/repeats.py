@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from odrl_torch.data.cells import listed
 from odrl_torch.data.features import Features
@@ -93,8 +92,13 @@ def _searched_columns(table: Covariates) -> list[int]:
 
 def _witnesses(outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
     """The arm, the outcome's rank and their product, which is what a gain is made of."""
-    treated, rank = (part - part.mean() for part in ((arm == 0) * 1.0, rankdata(np.nan_to_num(outcome))))
+    treated, rank = (part - part.mean() for part in ((arm == 0) * 1.0, _ranks(outcome)[:, 0]))
     return np.array([part / (part.std() or 1) for part in (treated, rank, treated * rank)])
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Each column's ranks from -0.5 to 0.5, with missing values in the middle."""
+    return pd.DataFrame(values).rank(pct=True).fillna(0.5).to_numpy() - 0.5
 
 
 def _with_results(hashes: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
@@ -133,8 +137,7 @@ def _grouped(
 
 def _has_near_copies(values: np.ndarray, witnesses: np.ndarray) -> bool:
     """Whether rows are much more like their nearest neighbour than like those a little further off."""
-    x = np.nan_to_num(rankdata(values, axis=0, nan_policy="omit") / len(values), nan=0.5).astype(np.float32)
-    x -= 0.5
+    x = _ranks(values[:_SAMPLE_ROWS]).astype(np.float32)
     lengths, count = np.einsum("ij,ij->i", x, x), min(_NEIGHBOURS, len(x) // 4)
     queries = np.arange(min(_QUERIES, len(x)))
     squares = lengths[queries, None] - 2 * x[queries] @ x.T + lengths

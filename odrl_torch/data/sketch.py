@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 2**15
 _STANDARD_ERRORS = 4
 _BLIND_SHARE = 0.5  # a check that could miss this share of training rows is no check
+_FEWEST_PEOPLE, _MOST_VISITS = 50, 20
 # Saved sketches depend on these three.
 _GOLDEN_RATIO, _SAMPLING_SHIFT, _MIXING_ROUNDS = np.uint64(0x9E3779B97F4A7C15), np.uint64(40), 3
 
@@ -37,8 +38,8 @@ def make_sketch(
     stride = 1 + len(hashes) // _MOST_ROWS
     sampled = _is_sampled(hashes, stride)
     kept = hashes[sampled]
-    if groups is not None and (repeats is None or repeats.columns is not None):
-        # A match within a cluster says nothing of how often strangers match.
+    if groups is not None and _are_people(groups, repeats):
+        # A match within one person says nothing of how often strangers match.
         kept = kept[~pd.DataFrame({"row": kept, "cluster": groups[sampled]}).duplicated().to_numpy()]
     bits = np.zeros(8 * (1 + len(kept) // 4), bool)
     bits[kept % np.uint64(len(bits))] = True
@@ -87,6 +88,13 @@ def hash_rows(table: Covariates, columns: Sequence[int] | None = None) -> np.nda
         block[np.isnan(block)] = np.inf
         hashes[rows] = _mix(block.view(np.uint32) @ odd_multipliers)
     return hashes
+
+
+def _are_people(groups: np.ndarray, repeats: "Repeats | None") -> bool:
+    """Whether the clusters are people whom the covariates may tell apart, rather than sites."""
+    if repeats is not None:
+        return repeats.columns is not None
+    return bool(groups.max() + 1 >= max(_FEWEST_PEOPLE, len(groups) / _MOST_VISITS))
 
 
 def _hashes(covariates: Features, columns: Sequence[int] | None) -> np.ndarray | None:

@@ -111,3 +111,8 @@ def test_a_blind_or_absent_sketch_says_that_it_cannot_tell():
     flags = np.random.default_rng(0).integers(0, 2, (N, 3))
     assert np.isnan(seen_share(make_sketch(as_covariates(flags)), as_covariates(flags[1:])))
     assert np.isnan(seen_share(None, as_covariates(flags)))
+
+
+def test_new_rows_from_the_same_sites_are_not_taken_for_training_rows():
+    old, new = (np.random.default_rng(seed).integers(0, 5, (N, 4)) for seed in (0, 1))
+    assert not seen_share(make_sketch(as_covariates(old), old[:, 0]), as_covariates(new)) > 0
