@@ -205,7 +205,8 @@ class ODRL(BaseEstimator):
     def effect(self, X: Any) -> np.ndarray:
         """Each row's estimated effect against the control, in y's own units and sign, before any cost.
 
-        The shape is (n,), or with three or more arms (n, arms - 1), in the order of ``labels_[1:]``.
+        The shape is (n,), or with three or more arms (n, arms - 1), in the order of ``labels_[1:]``. With
+        ``good_outcome``, it is the change in the chance of that outcome.
         """
         policy = self._fitted()
         return policy.effect(policy.read(X, policy.effect_columns))

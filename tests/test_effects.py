@@ -64,6 +64,13 @@ def test_a_tailored_effect_averages_over_what_the_rule_cannot_read():
     assert error(policy, X[["b"]], 10) < 2
 
 
+def test_the_effect_on_a_yes_or_no_outcome_is_a_change_in_the_chance_of_the_good_one():
+    X, y, arm, _ = trial()
+    policy = ODRL("linear", "linear", good_outcome=0, random_state=0).fit(X, 1 * (y > 8), treatment=arm)
+    assert policy.effect(X).mean() < -0.3
+    assert policy.effect(4 * X).min() == -1
+
+
 def test_a_released_model_says_why_it_has_no_effects(capsys):
     with pytest.raises(InputError, match=r"holds no effects.*Fit it again"):
         ODRL.load(RELEASED / "tree").effect(pd.read_csv(RELEASED / "rows.csv"))

@@ -66,6 +66,18 @@ def test_an_array_is_tailored_by_position_and_predicted_whole_or_in_part():
     np.testing.assert_allclose(policy.decision_function(X.to_numpy()[:, [2, 0]]), by_name)
 
 
+def test_columns_cannot_be_mistaken_for_each_other(tmp_path):
+    X, y, arm = confounded(0, 300)
+    with pytest.raises(InputError, match="could be a position or the column of that name"):
+        quick(tailor=[1]).fit(X.set_axis([1, 2, 3], axis=1), y, treatment=arm)
+    with pytest.raises(InputError, match="every column of the array in another order"):
+        quick(tailor=[2, 1, 0]).fit(X.to_numpy(), y, treatment=arm)
+    policy, numbered = quick(tailor=[0, 2]).fit(X.to_numpy(), y, treatment=arm), pd.DataFrame(X.to_numpy())
+    np.testing.assert_array_equal(policy.predict(numbered[[2, 0]]), policy.predict(numbered))
+    quick(tailor={"a": 1}.keys()).fit(X, y, treatment=arm).save(tmp_path)
+    assert ODRL.load(tmp_path).tailor == ("a",)
+
+
 def test_predict_needs_only_the_columns_that_the_rule_uses():
     X, y, arm = confounded(0)
     policy = quick(TreeRule(1)).fit(X, y, treatment=arm)
@@ -121,6 +133,8 @@ def test_the_outcome_and_treatment_beside_the_covariates_draw_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error", ValidityWarning)
         policy.evaluate(tables[1], tables[1]["y"], treatment=tables[1]["arm"])
+    with pytest.raises(InputError, match="'y' is the outcome"):
+        policy.evaluate(tables[1], tables[1]["y"], treatment=tables[1]["arm"], adjust=["y"])
 
 
 def test_evaluate_refuses_a_table_of_the_tailoring_columns_alone():

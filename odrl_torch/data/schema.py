@@ -38,7 +38,13 @@ class Schema:
 
     def locate(self, argument: str, wanted: Any) -> tuple[int, ...]:
         """The positions of the covariates that the caller named, or numbered from 0, in ``argument``."""
-        return tuple(pick_columns(argument, wanted, self.names))
+        positions = pick_columns(argument, wanted, self.names)
+        if not self.named and len(positions) == len(self.columns) and positions != sorted(positions):
+            raise InputError(
+                f"{argument}= lists every column of the array in another order, so the order of new "
+                "columns would be in doubt. Leave it out."
+            )
+        return tuple(positions)
 
     def select(self, positions: Sequence[int]) -> "Schema":
         """The schema of some of the covariates."""
@@ -53,6 +59,8 @@ class Schema:
         if isinstance(X, Covariates):
             return X if len(X.schema.columns) == len(part) else X.select(part)
         table = as_native("X", X)
+        if not self.named and isinstance(table, pd.DataFrame) and set(table.columns) == set(part):
+            table = table[list(part)]  # an array's columns, labelled by their positions
         if table.shape[1:] != (len(self.inputs()),) or (self.named and isinstance(table, pd.DataFrame)):
             return self.select(part).read(table, needed)
         return self.read(table).select(part)
@@ -164,6 +172,11 @@ def pick_columns(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
     for column in wanted:
         if isinstance(column, str):
             positions += find_columns([column], names, f"X, from which {argument}= picks,")
+        elif str(column) in names and names.index(str(column)) != column:
+            raise InputError(
+                f"{column} in {argument}= could be a position or the column of that name. For the column, "
+                f"write it as text: '{column}'."
+            )
         else:
             check_number(f"A position in {argument}=", column, 0, len(names) - 1, integer=True)
             positions.append(int(column))

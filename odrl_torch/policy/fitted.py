@@ -87,6 +87,10 @@ class FittedPolicy:
         """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""
         self._require_effects()
         effects = self.coding.sign * np.column_stack([model.ranking(inputs) for model in self.effects])
+        if (
+            largest := self.summary.get("largest_effect")
+        ) is not None:  # as for a difference of probabilities
+            effects = effects.clip(-largest, largest)
         return _complete(effects[:, 0] if len(self.effects) == 1 else effects)
 
     def priorities(self, inputs: Features) -> np.ndarray:

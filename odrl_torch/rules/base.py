@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -168,11 +168,11 @@ def dump_setting(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, dict):
         return {str(key): dump_setting(item) for key, item in value.items() if _is_plain(item)}
-    return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range | set) else value
+    return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range | Set) else value
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | range | set):
+    if isinstance(value, list | tuple | range | Set):
         return all(map(_is_plain, value))
     plain = str | int | float | dict | Rule | os.PathLike
     return value is None or isinstance(value, plain) or hasattr(value, "tolist")
