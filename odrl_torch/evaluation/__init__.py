@@ -3,12 +3,20 @@
 from odrl_torch.evaluation.cross import cross_evaluate
 from odrl_torch.evaluation.held_out import evaluate_decisions
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.inference.effects import EffectCheck
+from odrl_torch.inference.explain import TreeView
+from odrl_torch.inference.rate import Toc
+from odrl_torch.inference.sensitivity import Sensitivity
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.stats.estimate import Estimate, estimate_mean
 
 __all__ = [
+    "EffectCheck",
     "Estimate",
     "Evaluation",
+    "Sensitivity",
+    "Toc",
+    "TreeView",
     "cross_evaluate",
     "doubly_robust_scores",
     "estimate_mean",

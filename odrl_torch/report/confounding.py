@@ -15,11 +15,14 @@ MEANING = (
 
 
 def leading_gain(report: Findings) -> str:
-    """The gain that the verdict turns on: over the best constant rule that the rule does not copy."""
-    if report.basis.budget is not None and report.contrasts[RANDOM].std_error:
+    """The gain that the verdict turns on: over the best constant rule that the rule departs from enough."""
+    basis = report.basis
+    apart = [name for name in basis.constants if not basis.too_close(name)]
+    if basis.budget is not None and apart == list(basis.constants):
         return RANDOM
-    differing = [name for name in report.basis.constants if report.basis.differences(name)]
-    return min(differing, key=lambda name: report.contrasts[name].value)
+    return min(
+        apart or [max(basis.constants, key=basis.differences)], key=lambda name: report.contrasts[name].value
+    )
 
 
 def strongest(report: Findings, gain: str, count: int = 1) -> list[dict[Any, Any]]:
@@ -49,11 +52,15 @@ def summary(report: Findings) -> str:
         lowest, highest, low, high = (
             rounded(record[key], gain.std_error) for key in ("lowest", "highest", "low", "high")
         )
-        verb = "could" if record["lowest"] <= 0 <= record["highest"] else "could not"
+        effect = "could not explain it away"
+        if record["lowest"] <= 0 <= record["highest"]:
+            effect = "could explain it away"
+        elif record["low"] <= 0 <= record["high"]:
+            effect = "would leave it in doubt"
         text += (
             f' A hidden confounder as strong as "{record["covariate"]}", the strongest covariate '
             f"({percent(record['outcome_share'])} of the outcome, {percent(record['treatment_share'])} of "
-            f"the treatment), {verb} explain it away: the gain would lie between {lowest} and {highest} "
+            f"the treatment), {effect}: the gain would lie between {lowest} and {highest} "
             f"(95% interval {low} to {high})."
         )
     return text
