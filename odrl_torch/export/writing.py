@@ -58,11 +58,16 @@ def _inputs(policy: FittedPolicy, X: Any) -> "Inputs":
         from odrl_torch.export.modules import TensorInputs
 
         return TensorInputs(policy, X)
-    if text := next((column for column in schema.columns if isinstance(column, TextColumn)), None):
+    used = [schema.columns[j] for j in policy.columns_used]
+    if text := next((column for column in used if isinstance(column, TextColumn)), None):
         raise InputError(
             f"This policy cannot be exported: its rule reads the text in {source_of(text)!r}, and ONNX has "
             "no standard tokenizer. Serve the saved policy from Python, or fit with tailor= so that the text "
             "is adjusted for but the rule does not read it."
+        )
+    if all(isinstance(column, TextColumn) for column in schema.columns):
+        raise InputError(
+            "There is nothing to export: this rule gives everyone one arm, and has no input but text."
         )
     from odrl_torch.export.columns import ColumnInputs
 

@@ -11,6 +11,7 @@ from odrl_torch.data.text import DEFAULT_TEXT_MODEL, read_text
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.export import export_policy
+from odrl_torch.rules import TreeRule
 
 transformers = pytest.importorskip("transformers", reason='text columns need the extra "text"')
 
@@ -133,6 +134,18 @@ def test_a_rule_that_reads_text_is_not_exported(policy, tmp_path):
     pytest.importorskip("onnxruntime")
     with pytest.raises(InputError, match="reads the text in 'note'"):
         export_policy(policy.policy_, tmp_path / "rule.onnx")
+
+
+def test_a_rule_that_ignores_its_text_is_exported_without_it(encoder, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    X, _, a, _ = study()
+    policy = ODRL(TreeRule(1), "linear", text=["note"], text_model=encoder, random_state=0)
+    policy.fit(X, a * np.sign(X.age), treatment=a)
+    policy.export(tmp_path / "rule.onnx", X)
+    session = onnxruntime.InferenceSession(tmp_path / "rule.onnx")
+    arms = session.run(["arm"], {"age": X.age.to_numpy(), "sex": np.full(400, "", object)})[0]
+    np.testing.assert_array_equal(arms, policy.predict(X))
+    assert np.mean(arms == (X.age > 0)) > 0.95
 
 
 def test_a_policy_with_text_is_evaluated_with_further_confounders(policy):

@@ -15,7 +15,9 @@ from odrl_torch.rules import LinearRule, TreeRule
 onnxruntime = pytest.importorskip("onnxruntime")
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
-SAVED = sorted((Path(__file__).parents[1] / "fixtures").glob("*/*/model.json"))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+# A saved module cannot be loaded without its code, and has tests of its own.
+SAVED = sorted(path for path in FIXTURES.glob("*/*/model.json") if path.parent.name != "module")
 
 
 def serve(path, X):
