@@ -143,8 +143,9 @@ def simulate_stages(
         random_state: The seed.
 
     Example:
-        >>> round(float(simulate_stages("polle", 100_000, follow="best", random_state=0)["y"].mean()), 1)
-        1.4
+        >>> best = simulate_stages("polle", 100_000, follow="best", random_state=0)
+        >>> bool(abs(best["y"].mean() - 1.4491) < 0.02)
+        True
     """
     check_choice("design", design, DESIGNS)
     check_number("n", n, 1, integer=True)

@@ -39,10 +39,11 @@ class Plan:
         return [arms[0] for arms in self.arms]
 
 
-def fixed_sequences(course: Course) -> dict[str, Plan]:
+def fixed_sequences(course: Course) -> dict[str, Plan | None]:
     """Each sequence of arms that is open to someone who follows it, by name. The most followed lead.
 
-    Where the sequence's arm is closed to a person, they get their first open arm.
+    Where the sequence's arm is closed to a person, they get their first open arm. A sequence ends at an arm
+    that none of its followers received, and then has no plan.
     """
 
     def extend(k: int, following: np.ndarray) -> Iterator[tuple[list[str], list[np.ndarray], int]]:
@@ -58,9 +59,11 @@ def fixed_sequences(course: Course) -> dict[str, Plan]:
             if (still := following & (arms == leg.arm)).any():
                 for names, later, followers in extend(k + 1, still):
                     yield [*name, *names], [arms[None], *later], followers
+            else:
+                yield name, [], 0
 
     sequences = sorted(extend(0, np.ones(len(course), bool)), key=lambda sequence: -sequence[2])
-    return {", ".join(names): Plan(arms) for names, arms, _ in sequences}
+    return {", ".join(names): Plan(arms) if followers else None for names, arms, followers in sequences}
 
 
 class RegimeFindings:
@@ -75,9 +78,10 @@ class RegimeFindings:
     ) -> None:
         self.scored, self.plan, self.regime = scored, plan, regime
         self.course, self.seed, self.optimistic = scored.course, scored.seed, plan.optimistic
-        sequences = list(fixed_sequences(self.course).items())
-        self.sequences = dict(sorted(sequences[:MOST_SEQUENCES], key=lambda pair: pair[0]))
-        self.n_sequences, self.plans = len(sequences), self.sequences | others
+        sequences = fixed_sequences(self.course)
+        followed = [(name, fixed) for name, fixed in sequences.items() if fixed is not None]
+        self.sequences = dict(sorted(followed[:MOST_SEQUENCES], key=lambda pair: pair[0]))
+        self.all_compared, self.plans = len(sequences) == len(self.sequences), self.sequences | others
         sampling, scores = scored.sampling, scored.scores(plan.arms)
         self.row_values, self.estimate = scores[0], sampling.mean(scores, plan.optimistic)
         self.baselines: dict[str, Estimate] = {}
@@ -135,7 +139,7 @@ class RegimeFindings:
     @property
     def beats_constants(self) -> bool:
         """Whether the data show a gain over every fixed sequence."""
-        return self.n_sequences == len(self.sequences) and all(map(self.beats, self.sequences))
+        return self.all_compared and all(map(self.beats, self.sequences))
 
     @cached_property
     def stages(self) -> pd.DataFrame:

@@ -42,7 +42,7 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
         kept = workdir and workdir / "resume" / name
         _, nuisances = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
         run = Run(recipe.accelerator, recipe.verbose, workdir, name, nuisances)
-        policy = policies[k][menu] = second_stage(problem, nuisances, own, seed, run).policy
+        policy = policies[k][menu] = second_stage(problem, nuisances, own, seed, run, effects=False).policy
         if k == 0:  # nothing comes before it
             return outcome[step.people]
         assert nuisances.arm_means is not None

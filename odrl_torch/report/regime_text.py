@@ -128,9 +128,9 @@ def notes(report: RegimeFindings) -> list[str]:
         found.append(
             f"Fewer than {FEWEST_PEOPLE} people followed {listed(thin)}, so those figures mean little."
         )
-    if report.n_sequences > len(report.sequences):
+    if not report.all_compared:
         found.append(
-            f"Of {report.n_sequences:,} fixed sequences, the {len(report.sequences)} most followed are shown."
+            f"Only the {len(report.sequences)} most followed fixed sequences are compared. There are others."
         )
     if course.groups is not None and report.scored.sampling.units < FEW_CLUSTERS:
         found.append(f"With only {report.scored.sampling.units} clusters, the intervals are rough.")
