@@ -56,8 +56,8 @@ def fixed_sequences(course: Course) -> dict[str, Plan | None]:
             arms = np.where(leg.available[:, code], code, leg.available.argmax(axis=1))
             arms[~leg.facing] = NO_DECISION
             name = [f"{leg.stage.treatment} = {leg.coding.labels[code]}"] if reachable else []
-            if (still := following & (arms == leg.arm)).any():
-                for names, later, followers in extend(k + 1, still):
+            if not reachable or (leg.arm[following] == code).any():
+                for names, later, followers in extend(k + 1, following & (arms == leg.arm)):
                     yield [*name, *names], [arms[None], *later], followers
             else:
                 yield name, [], 0
@@ -128,8 +128,21 @@ class RegimeFindings:
 
     def comparable(self, name: str) -> bool:
         """Whether enough people followed both regimes, and enough followed only one, to compare them."""
-        ours, theirs = (self._weights(plan)[-1] > 0 for plan in (self.plan, self.plans[name]))
-        return min(ours.sum(), theirs.sum(), (ours != theirs).sum()) >= FEWEST_PEOPLE
+        both = self.plan, self.plans[name]
+        ours, theirs = (self._weights(plan)[-1] > 0 for plan in both)
+        return min(*map(self.support, both), int((ours != theirs).sum())) >= FEWEST_PEOPLE
+
+    def support(self, plan: Plan) -> int:
+        """The fewest followers: at the end, or among those with a choice at a stage that many reach.
+
+        Those who face no later decision follow every regime, and would hide an arm that few received.
+        """
+        following = [weight > 0 for weight in self._weights(plan)]
+        counts = [following[-1].sum()]
+        for k, leg in enumerate(self.course.legs):
+            if (choosing := following[k] & (leg.available.sum(axis=1) > 1)).sum() >= FEWEST_PEOPLE:
+                counts.append((choosing & following[k + 1]).sum())
+        return int(min(counts))
 
     def beats(self, name: str) -> bool:
         """Whether a gain over a fixed sequence can be claimed."""

@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.stages import REWARDS_ALONE, Condition, Stage
 from odrl_torch.inference.regime import FEWEST_PEOPLE, OBSERVED, RegimeFindings
@@ -85,7 +87,9 @@ def verdict(report: RegimeFindings) -> str:
         )
     findings: dict[str, list[str]] = {}
     for name in report.sequences:
-        if not report.comparable(name):
+        if all(map(np.array_equal, report.plan.own, report.sequences[name].own)):
+            finding = "On these people it is the same as"
+        elif not report.comparable(name):
             finding = "Too few people separate it from"
         elif report.beats(name):
             finding = "It does better than"
@@ -124,9 +128,10 @@ def notes(report: RegimeFindings) -> list[str]:
             f"{lost:,} people ({percent(lost / len(course))}) were lost to follow-up. The correction assumes "
             "that, given what was recorded before, the loss had nothing to do with the outcome."
         )
-    if thin := [f'"{name}"' for name, count in report.followers.items() if count < FEWEST_PEOPLE]:
+    if thin := [f'"{name}"' for name, plan in report.plans.items() if report.support(plan) < FEWEST_PEOPLE]:
         found.append(
-            f"Fewer than {FEWEST_PEOPLE} people followed {listed(thin)}, so those figures mean little."
+            f"Fewer than {FEWEST_PEOPLE} people followed {listed(thin)} through some decision, so "
+            "those figures mean little."
         )
     if not report.all_compared:
         found.append(
