@@ -55,6 +55,10 @@ class CensoredProblem(Problem):
         """Whether each row was lost before the horizon. The others' outcomes are known."""
         return ~self.event & (self.study.outcome < self.horizon)
 
+    @property
+    def largest_effect(self) -> float:
+        return 1.0 if self.target == "survival" else self.horizon
+
     def facts(self) -> dict[str, Any]:
         """With the counts of events and censored rows by the horizon, and Kaplan-Meier's mean outcome."""
         study = self.study

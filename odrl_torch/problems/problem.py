@@ -28,6 +28,11 @@ class Problem:
         """The JSON values with which ``read_problem`` asks the same of other rows."""
         return {} if self.missing_outcome == "error" else {"missing_outcome": self.missing_outcome}
 
+    @property
+    def largest_effect(self) -> float | None:
+        """The size that no effect can exceed, where the outcome is bounded."""
+        return 1.0 if ((self.study.outcome == 0) | (self.study.outcome == 1)).all() else None
+
     def facts(self) -> dict[str, Any]:
         """JSON numbers that describe the rows as a whole. Lists follow the arms, control first."""
         return self.study.facts()

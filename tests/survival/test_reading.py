@@ -98,3 +98,9 @@ def test_a_time_beside_its_indicator_is_pointed_out_but_other_columns_are_not(re
     with warnings.catch_warnings(action="error"):
         read(read.X.assign(marital_status=read.event), **plain)
         read(read.X.assign(status=read.event), read.time.rename("income"), **plain)
+
+
+def test_a_bounded_outcome_bounds_the_effect(read):
+    plain = {"event": None, "horizon": None}
+    problems = read(), read(target="survival"), read(y=read.event, **plain), read(**plain)
+    assert [problem.largest_effect for problem in problems] == [12, 1, 1, None]
