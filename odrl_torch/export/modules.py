@@ -7,7 +7,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import onnx
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from odrl_torch.data.sources import leaves
+from odrl_torch.data.tensors import InputSchema
 from odrl_torch.errors import InputError, import_extra
 from odrl_torch.export.checking import Trial
 from odrl_torch.export.columns import free_names
@@ -46,7 +47,7 @@ class TensorInputs:
     X: Any
 
     def __post_init__(self) -> None:
-        self.schema: Any = self.policy.scorer.schema
+        self.schema = cast(InputSchema, self.policy.scorer.schema)
         self.rules = [rule for rule in plain_rules(self.policy.scorer) if isinstance(rule, ModuleScorer)]
         self.names = free_names([part.name or "X" for part in self.schema.parts])
         self.rows: Any = self.policy.read(self._made_up() if self.X is None else self.X)
@@ -83,7 +84,7 @@ class TensorInputs:
         parts, rng = self.schema.parts, np.random.default_rng(0)
         if not parts or any(part.name.isdigit() or "." in part.name for part in parts):
             raise InputError("This module reads nested batches, so export needs some rows to trace: pass X=.")
-        layers = self.rules[0].model.modules()
+        layers: Any = self.rules[0].model.modules()
         ids = min((layer.num_embeddings for layer in layers if hasattr(layer, "num_embeddings")), default=2)
         tensors = {}
         for name, dtype, shape in parts:

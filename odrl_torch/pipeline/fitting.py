@@ -141,6 +141,7 @@ def assemble(
         "overlap": nuisances.overlap,
         "objective": recipe.objective,
         "nuisance": {role: learner_name(learner) for role, learner in learners.items()},
+        "largest_effect": problem.largest_effect,
         "seed": seed,
     }
     if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):

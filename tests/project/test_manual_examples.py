@@ -17,9 +17,7 @@ ROOT = Path(__file__).parents[2]
 PUBLIC_FILES = ("rhc.csv", "ACTG175.txt", "hillstrom.csv", "colon.csv", "nhefs.csv", "ctn0030.csv")
 PUBLIC_FILES += ("jobcorps_two_stage.csv", "gbsg.csv", "rotterdam.csv")
 MOST_LINES = 700  # of a public file
-FIT = (
-    "fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --rule linear"
-)
+FIT = "fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --rule linear"
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
