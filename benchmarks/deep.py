@@ -85,7 +85,7 @@ def peak_megabytes(n: int, seed: int) -> float:
     """The largest resident size of a process that fits and predicts ``n`` scans, with short runs."""
     from odrl_torch.nuisance import NuisanceNet
 
-    scans, rng, short = Scans(n), np.random.default_rng(seed), {"max_steps": 10}
+    scans, rng, short = Scans(n), np.random.default_rng(seed), {"max_steps": 2}
     net = nn.Sequential(nn.Conv2d(3, 4, 4, stride=16), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(4, 1))
     treatment = rng.integers(2, size=n)
     policy = ODRL(NetRule(net=net, trainer=short), NuisanceNet(net, trainer=short), random_state=seed)

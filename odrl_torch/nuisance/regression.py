@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _DECAY = 0.02
 _PATIENCE = 4  # of a run's 20 checks
+_MOST_JUDGED = 2000  # rows that are read at every check; calibration reads them all
 _INHERITED = ("precision", "gradient_clip_val", "gradient_clip_algorithm")
 
 
@@ -81,7 +82,8 @@ class Lesson:
 def raw_forecasts(learner: "NuisanceNet", lesson: Lesson, place: Workplace) -> list[Forecast]:
     """The module's outputs for each use. A work folder keeps them, so that no model is trained twice."""
     batch_size = learner.batch_size or suited_batch_size(len(lesson.train))
-    data = Split(lesson.rows, lesson.train, [use.tune for use in lesson.uses], batch_size, lesson.seed)
+    judges = [use.tune[:: 1 + len(use.tune) // _MOST_JUDGED] for use in lesson.uses]
+    data = Split(lesson.rows, lesson.train, judges, batch_size, lesson.seed)
     device = {"accelerator": place.device.type, "devices": 1}
     inherited = {key: place.trainer[key] for key in _INHERITED if key in place.trainer}
     options = trainer_options(inherited | dict(learner.trainer or {}) | device, place.device.type)

@@ -84,7 +84,8 @@ def train_own_net(rule: "NetRule", sample: Sample, seed: int) -> ModuleScorer:
     data.nuisances = run.nuisances
 
     settings = {"loss": rule.loss, "learning_rate": rule.learning_rate, "optimizer": rule.optimizer}
-    module = ODRLModule(net=working_copy(rule.net, x, seed), **settings)
+    # Under the hinge, a deep net often settles on one decision for everyone before it has learnt to see.
+    module = ODRLModule(net=working_copy(rule.net, x, seed), warmup_loss="logistic", **settings)
     own: list[Callback] = [_Rewind(), Progress("Learning the rule")] if run.verbose else [_Rewind()]
     options, folder = trainer_options(rule.trainer, run.accelerator), None
     if run.workdir is not None:
