@@ -191,6 +191,15 @@ class CrossFitDataModule(ResumableDataModule):
         return self._study.coding.labels
 
     @property
+    def meaning(self) -> dict[str, Any]:
+        """What a score's inputs and sign stand for, as plain values. A trained module keeps a copy."""
+        return {
+            "inputs": self._schema.inputs() if self.design is None else list(map(str, self.design.names)),
+            "arms": list(map(str, self.labels)),
+            "higher_is_better": bool(self._study.coding.higher_is_better),
+        }
+
+    @property
     def nuisances(self) -> Nuisances:
         """The out-of-fold predictions, with their ``folds``, ``losses`` and ``overlap``."""
         if self._nuisances is None:

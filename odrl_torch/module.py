@@ -134,6 +134,7 @@ class ODRLModule(LightningModule):
         self._losses: list[Tensor] = []
         self._val_metrics, self._test_metrics = held_out_metrics("val"), held_out_metrics("test")
         self._measuring = Measuring()
+        self.meaning: dict[str, Any] | None = None  # of the DataModule that it was trained on
         self._fitting = False
         self._modes: list[bool] = []  # each layer's, from before the module was put in eval mode
 
@@ -220,6 +221,7 @@ class ODRLModule(LightningModule):
     def on_train_start(self) -> None:
         self.warmup_steps = self._count_warmup_steps()  # a subclass may have its own optimiser
         self._measuring.from_loader(self, self.trainer.train_dataloader)
+        self.meaning = getattr(self.trainer.datamodule, "meaning", None)  # type: ignore[attr-defined]
         nuisances = getattr(self.trainer.datamodule, "nuisances", None)  # type: ignore[attr-defined]
         if nuisances is not None:
             log_nuisances(self.trainer, nuisances.losses | nuisances.overlap, nuisances.propensity)
@@ -266,6 +268,7 @@ class ODRLModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["odrl_torch_format"] = CHECKPOINT_FORMAT
+        checkpoint["odrl_torch_meaning"] = self.meaning
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (found := checkpoint.get("odrl_torch_format", CHECKPOINT_FORMAT)) > CHECKPOINT_FORMAT:
@@ -273,6 +276,7 @@ class ODRLModule(LightningModule):
                 f"This checkpoint has format {found}, and this odrl_torch reads up to {CHECKPOINT_FORMAT}. "
                 "Upgrade odrl_torch."
             )
+        self.meaning = checkpoint.get("odrl_torch_meaning")
         self._measuring.settled = True
         self._rest()
 

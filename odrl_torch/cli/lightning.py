@@ -13,6 +13,8 @@ from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError
 from odrl_torch.module import ODRLModule
 
+__all__ = ["FileDataModule"]
+
 
 class FileDataModule(CrossFitDataModule):
     """A ``CrossFitDataModule`` on a file, which is read as ``odrl fit`` reads it.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.schema import Covariates, as_covariates
-from odrl_torch.errors import InputError, check_number
+from odrl_torch.errors import DataWarning, InputError, check_number, warn
 
 if TYPE_CHECKING:  # torch is slow to import, and a table needs none of it
     from odrl_torch.data.sources import ArraySource, DatasetSource
@@ -59,7 +59,9 @@ class InputSchema:
         return ", ".join(map(str, self.parts)) or "batches without tensors"
 
     def inputs(self) -> list[str]:
-        """The names of the tensors."""
+        """The names of a matrix's columns, or else of the tensors."""
+        if [part.kind[::2] for part in self.parts] == [("", 1)]:
+            return list(self.headers) or [f"x{j}" for j in range(self.parts[0].shape[0])]
         return [part.name for part in self.parts]
 
     def read_part(self, X: Any, part: None, needed: Any = None) -> "ModuleInputs":
@@ -72,6 +74,11 @@ class InputSchema:
             return X
         if self.headers and isinstance(X, pd.DataFrame):
             X = X.iloc[:, find_columns(list(self.headers), list(X.columns), "X")]
+        elif self.headers and not isinstance(X, ModuleInputs):
+            order = ", ".join(self.headers)
+            warn(
+                f"X has no column names, so its columns are taken to be {order}, in that order.", DataWarning
+            )
         if _is_dataset(X) or (self.collated and isinstance(X, list)):
             if self.collated and self.collate_fn is None:
                 raise InputError(

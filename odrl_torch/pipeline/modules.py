@@ -2,13 +2,17 @@
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from sklearn.base import clone
 
+from odrl_torch.data.sketch import make_sketch
 from odrl_torch.errors import InputError
+from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.pipeline.fitting import Fit, Recipe, assemble
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.scorer import dump_scorer
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.net.convert import net_scorer
 
@@ -31,9 +35,18 @@ def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
         raise InputError(
             f"The module reads {reads}, but this DataModule gives {gives}. Pass the one that it trained on."
         )
+    for key, value in (module.meaning or {}).items():
+        if data.meaning[key] != value:
+            raise InputError(
+                f"The module was trained with {key} {value}, but this DataModule has {data.meaning[key]}. "
+                "Pass the one that it trained on."
+            )
     rule, scorer = _built_in(module, data) if module.scaler is None else _own(module, data)
     recipe = Recipe(clone(rule), data.settings["nuisance"], data.settings["n_folds"])
     policy = assemble(data.problem, data.nuisances, rule.holding(scorer).scorer_, recipe, data.seed)
+    if data.test_share:
+        seen = data.problem.study.take(~data.is_test)
+        policy = replace(policy, sketch=make_sketch(seen.covariates, seen.groups, seen.repeats))
     return Fit(policy, rule, data.nuisances), recipe
 
 
@@ -48,8 +61,19 @@ def loading(net: Any) -> AbstractContextManager:
 
 def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
     """The estimator's settings that held modules before it was saved. Without a table, only one can serve."""
-    settings = {"rule__net": net} if net is not None and isinstance(rule, NetRule) else {}
-    return settings if net is None or policy.schema.columns else {**settings, "nuisance": net}
+    if net is None:
+        return {}
+    from odrl_torch.policy.module import has_seen_outcomes
+    from odrl_torch.training.nets import AlreadyTrained
+
+    trained = has_seen_outcomes(net, dump_scorer(policy.scorer))
+    settings: dict[str, Any] = {}
+    if isinstance(rule, NetRule):
+        settings["rule__net"] = AlreadyTrained(net) if trained else net
+    names = policy.summary["nuisance"]
+    if not trained and not policy.schema.columns and set(names.values()) - set(NAMED):
+        settings["nuisance"] = {role: name if name in NAMED else net for role, name in names.items()}
+    return settings
 
 
 def _built_in(module: Any, data: Any) -> tuple[NetRule, Any]:
@@ -72,4 +96,4 @@ def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
     )
     size = VALIDATION_BATCH if data.design else data.batch_size or suited_batch_size(len(inputs))
     rule = NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"])
-    return rule, ModuleScorer(inputs.schema, model, data.design, size)
+    return rule, ModuleScorer(inputs.schema, model, data.design, size, in_place=True)

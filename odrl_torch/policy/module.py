@@ -1,10 +1,12 @@
 """A fitted rule that is a user's own torch module. Its file holds the weights, and the user the code."""
 
 import copy
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +32,7 @@ class ModuleScorer(Scorer):
         model: The trained module, behind the scaling of a table.
         design: Expands a table into the module's inputs; None for inputs that are not a table.
         batch_size: Rows to score at once.
+        in_place: Whether the user's own instance was trained, so that any module of theirs may be it.
     """
 
     name = "module"
@@ -37,6 +40,7 @@ class ModuleScorer(Scorer):
     model: ScaledNet
     design: Design | None
     batch_size: int
+    in_place: bool = False
 
     def ranking(self, covariates: Any) -> np.ndarray:
         if self.design is None:
@@ -71,6 +75,7 @@ class ModuleScorer(Scorer):
             "layers": _layers(self.model.net),
             "design": None if self.design is None else self.design.to_dict(),
             "batch_size": self.batch_size,
+            "in_place": self.in_place,
             "tensors": {name: _as_array(value) for name, value in weights.items()},
         }
 
@@ -87,11 +92,17 @@ class ModuleScorer(Scorer):
             model.load_state_dict({name: torch.tensor(value) for name, value in state["tensors"].items()})
         except RuntimeError as error:
             raise InputError(f"net must be built as the saved {state['class']} was. {error}") from error
-        if (found := _layers(template)) != state["layers"]:  # such as another activation
-            raise InputError(f"net must be built of the saved layers, {state['layers']}, but has {found}.")
+        for saved, found in zip_longest(state["layers"], _layers(template), fillvalue="nothing"):
+            # A lazy layer does not know its sizes yet.
+            if found != saved and not (
+                found.startswith("Lazy") and saved.startswith(found[4:].split("(")[0])
+            ):
+                raise InputError(
+                    f"net must be built as the saved one was, with {saved} where it has {found}."
+                )
         restored.append(model)
         design = None if state["design"] is None else Design.from_dict(state["design"])
-        return cls(schema, model.eval(), design, state["batch_size"], settings=settings)
+        return cls(schema, model.eval(), design, state["batch_size"], state["in_place"], settings=settings)
 
 
 @contextmanager
@@ -109,11 +120,26 @@ def restoring_into(net: Any) -> Iterator[None]:
         raise InputError("This policy's rule is not a module of yours. Leave out net=.")
 
 
+def has_seen_outcomes(net: nn.Module, state: Any) -> bool:
+    """Whether ``net`` may be one of the trained modules within a rule's saved state."""
+    if isinstance(state, dict) and "in_place" in state:
+        saved = state["tensors"]
+        weights = {f"net.{name}": p for name, p in net.named_parameters() if p.requires_grad}
+        return state["in_place"] or all(
+            not nn.parameter.is_lazy(p) and np.array_equal(_as_array(p), saved[name])
+            for name, p in weights.items()
+        )
+    parts = state.values() if isinstance(state, dict) else state if isinstance(state, list | tuple) else ()
+    return any(has_seen_outcomes(net, part) for part in parts)
+
+
 def _layers(net: nn.Module) -> list[str]:
-    """The kinds of torch's own layers that have no weights, of which a state dict says nothing."""
-    plain = (layer for layer in net.modules() if type(layer).__module__.startswith("torch.nn.modules."))
-    kinds = {type(layer).__name__ for layer in plain if not layer.state_dict()}
-    return sorted(kind for kind in kinds if "Dropout" not in kind and kind != "Identity")
+    """torch's own layers with their settings, such as a stride, of which a state dict says nothing."""
+    layers = (layer for layer in net.modules() if type(layer).__module__.startswith("torch.nn.modules."))
+    words = (
+        f"{type(layer).__name__}({re.sub(r'(, )?inplace=True', '', layer.extra_repr())})" for layer in layers
+    )
+    return [word for word in words if "Dropout" not in word and not word.startswith("Identity")]
 
 
 def _as_array(value: Tensor) -> np.ndarray:

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError
-from odrl_torch.nn.calling import deciding, in_precision, net_output, to_device
+from odrl_torch.nn.calling import deciding, in_precision, map_tensors, net_output, to_device
 from odrl_torch.nn.scaling import Standardize
 
 
@@ -31,7 +32,7 @@ class ScaledNet(nn.Module):
         inputs = (x[batch] for batch in batches) if isinstance(x, Tensor) else x.load(batches)
         with deciding(self):
             for place, batch in zip(places, inputs, strict=False):
-                output = self(to_device(batch, device))
+                output = self._explained(to_device(batch, device))
                 if len(output) != len(place):
                     raise InputError(
                         f"A module must return one number a row, but {type(self.net).__name__} gave "
@@ -39,6 +40,22 @@ class ScaledNet(nn.Module):
                     )
                 scores[place] = output.cpu().double().numpy()
         return scores
+
+    def _explained(self, batch: Any) -> Tensor:
+        """The output, or an error that says what the module was given."""
+        try:
+            return self(batch)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except (RuntimeError, TypeError, ValueError, AttributeError, LookupError) as error:
+            given = map_tensors(lambda tensor: f"{tensor.dtype} {tuple(tensor.shape)}", batch)  # type: ignore[arg-type,return-value]
+            hint = "A Dataset's items must be inputs alone, with no outcome, in the shape of the fit's."
+            if self.scaler.fitted:
+                hint = "X was taken for a table. To have it passed as it is, give standardize=False."
+            raise InputError(
+                f"{type(self.net).__name__} was given {str(given)[:200]}, and failed with "
+                f"{type(error).__name__}: {error}. {hint}"
+            ) from error
 
 
 def scaled_output(net: nn.Module, scaler: Standardize, x: Any) -> Tensor:

@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import CSVLogger
 from scipy.special import expit
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from odrl_torch import ODRL, CrossFitDataModule, ODRLModule
 from odrl_torch.callbacks import MagnitudePruning
@@ -119,7 +120,11 @@ def test_it_takes_arms_costs_and_a_budget(tmp_path):
     X, _, _, tau = scans(600)
     arm = np.arange(600) % 3
     y = (arm == 1) * (tau + 1) + (arm == 2) * 1.0
-    rule = NetRule(net=built(lambda: nn.Sequential(nn.Flatten(), nn.Linear(8, 1))), trainer={"max_steps": 25})
+    rule = NetRule(
+        net=built(lambda: nn.Sequential(nn.Flatten(), nn.Linear(8, 1))),
+        learning_rate=0.2,
+        trainer={"max_steps": 25},
+    )
     policy = ODRL(rule, short(cnn(), 2), budget=0.2, random_state=0)
     policy.fit(X, y, treatment=arm, propensity=dict.fromkeys(range(3), 1 / 3), cost={0: 0, 1: 0, 2: 5})
     chosen = policy.predict(X)
@@ -174,7 +179,9 @@ def test_token_ids_pass_as_they_are_from_a_matrix_or_a_dataset():
     ids, treated = rng.integers(3, 8, (300, 3)), np.arange(300) % 2
     ids[:, 0] = rng.integers(1, 3, 300)
     y, known = treated * (3 - 2 * ids[:, 0]), {"treatment": treated, "propensity": 0.5}
-    policy = ODRL(NetRule(net=Bag(), trainer={"max_steps": 30}), short(Bag(), 2), random_state=0)
+    policy = ODRL(
+        NetRule(net=Bag(), learning_rate=0.2, trainer={"max_steps": 30}), short(Bag(), 2), random_state=0
+    )
     with pytest.warns(DataWarning, match="standardize=False"):
         policy.fit(ids, y, **known)
     policy.set_params(standardize=False).fit(ids, y, **known)
@@ -287,3 +294,55 @@ def test_the_lightning_route_shares_its_settings_and_ends_in_a_policy(make_train
     np.testing.assert_array_equal(ODRL.load(tmp_path / "model", net=cnn()).predict(X), policy.predict(X))
     with pytest.raises(InputError, match="already been trained"):
         cross_evaluate(policy, X, y, treatment=treated)
+
+
+def test_trained_weights_that_come_back_through_load_start_no_fit(policy, tmp_path):
+    X, y, treated, _ = scans(60)
+    policy.save(tmp_path)
+    loaded = ODRL.load(tmp_path, net=policy.rule_.net_)
+    assert loaded.nuisance == "net"
+    with pytest.raises(InputError, match="already been trained"):
+        loaded.fit(X, y, treatment=treated)
+
+
+def test_load_refuses_a_layer_with_other_settings(policy, tmp_path):
+    policy.save(tmp_path)
+    strided = cnn()
+    strided[0].stride = (2, 2)
+    with pytest.raises(InputError, match=r"stride=\(2, 2\)"):
+        ODRL.load(tmp_path, net=strided)
+
+
+def test_a_module_that_cannot_read_its_input_says_what_it_was_given(policy):
+    X, y, treated, _ = scans(60)
+    with pytest.raises(InputError, match="inputs alone"):
+        estimator().fit(TensorDataset(torch.tensor(X), torch.tensor(y)), y, treatment=treated)
+    with pytest.raises(InputError, match=r"was given .*, 1, 2, 2\)"):
+        policy.predict(X[:, :1])
+
+
+def test_a_frame_passed_as_it_is_keeps_its_names_and_its_named_nuisance(tmp_path):
+    X, y, treated, _ = scans(100)
+    frame, net = pd.DataFrame(X[:, :, 0, 0], columns=["u", "v"]), built(lambda: nn.Linear(2, 1))
+    policy = ODRL(NetRule(net=net, trainer={"max_steps": 2}), "linear", standardize=False, random_state=0)
+    policy.fit(frame, y, treatment=treated).save(tmp_path)
+    loaded = ODRL.load(tmp_path, net=net)
+    assert (loaded.nuisance, loaded.n_features_in_) == ("linear", 2)
+    with pytest.warns(DataWarning, match="no column names"):
+        loaded.predict(frame.to_numpy())
+
+
+def test_from_module_refuses_other_arms_and_does_not_count_test_rows_as_seen(
+    make_data, make_trainer, tmp_path
+):
+    data, net, trainer = make_data(test_share=0.3), nn.Linear(10, 1), make_trainer(max_steps=2)
+    trainer.fit(ODRLModule(net=net), data)
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    module = ODRLModule.load_from_checkpoint(tmp_path / "a.ckpt", net=net, weights_only=True)
+    with pytest.raises(InputError, match="higher_is_better"):
+        ODRL.from_module(module, make_data(higher_is_better=False))
+    policy, rows = ODRL.from_module(module, data), data.problem.study.covariates
+    assert not policy.policy_.seen_share(rows.take(data.is_test))
+    assert policy.policy_.seen_share(rows.take(~data.is_test)) == 1
+    policy.save(tmp_path / "model")
+    assert type(ODRL.load(tmp_path / "model", net=nn.Linear(10, 1)).rule.net).__name__ == "AlreadyTrained"
