@@ -59,6 +59,14 @@ def unused_columns(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...
     return tuple(name for name in map(as_text, table.columns) if name.casefold() not in known)
 
 
+def narrowed(X: Any, adjust: Any, schema: Schema) -> np.ndarray | None:
+    """An array without the columns of ``adjust``, or None where there are none or X's columns have names."""
+    if adjust is None or isinstance(X, Covariates):
+        return None
+    own = _split(X, adjust, schema)[0]
+    return None if isinstance(own, pd.DataFrame) else own
+
+
 def _split(X: Any, adjust: Any, schema: Schema) -> tuple[Any, pd.DataFrame | None]:
     """X for the fit's schema, and the columns of ``adjust`` that the fit did not have."""
     table = as_native("X", X) if schema.columns else None

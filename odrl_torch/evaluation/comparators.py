@@ -44,13 +44,22 @@ def given_decisions(name: str, labels: Any, study: Study, **aligned: Any) -> Dec
     return Decisions(arms[None])
 
 
-def fitted_decisions(name: str, rival: Any, study: Study, X: Any) -> Decisions:
-    """The decisions of another fitted policy, which may use other columns or another control."""
+def fitted_decisions(name: str, rival: Any, study: Study, X: Any, narrow: Any = None) -> Decisions:
+    """The decisions of another fitted policy, which may use other columns or another control.
+
+    ``narrow`` is an array X without the columns that only the evaluation adjusts for.
+    """
     if not hasattr(rival, "policy_"):
         raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate, which fits it by fold.")
     policy: FittedPolicy = rival.policy_
+    if narrow is not None and narrow.shape[1] == len(policy.schema.inputs()):
+        X = narrow
     arms = recode(name, policy.coding, study.coding)[policy.arms(policy.read(X))]
-    return Decisions(study.kept(arms)[None], bool(policy.seen_share(policy.schema.read(X)) > SEEN_BY_CHANCE))
+    try:
+        seen = policy.seen_share(policy.schema.read(X))
+    except InputError:  # X holds what the rival decides by, but not all that it adjusted for
+        seen = np.nan
+    return Decisions(study.kept(arms)[None], bool(seen > SEEN_BY_CHANCE), bool(np.isnan(seen)))
 
 
 def recode(name: str, source: Coding, target: Coding) -> np.ndarray:

@@ -9,7 +9,7 @@ from odrl_torch.data import scratch
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, warn
-from odrl_torch.evaluation.adjustment import read_for_policy, unused_columns
+from odrl_torch.evaluation.adjustment import narrowed, read_for_policy, unused_columns
 from odrl_torch.evaluation.comparators import (
     SEEN_BY_CHANCE,
     check_comparators,
@@ -124,7 +124,7 @@ def evaluate_policy(
     if unused:
         warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
     rule = _decide(policy, study)
-    others = _comparators(compare, study, {"X": X})
+    others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
     ranking = policy.ranking(study.tailored) if study.n_arms == 2 else None
     seed = resolve_seed(recipe.random_state)
     rows = score_rows(
@@ -168,9 +168,11 @@ def _decide(policy: FittedPolicy, study: Study) -> Decisions:
     return Decisions(arms, optimistic=bool(seen > SEEN_BY_CHANCE), unchecked=bool(np.isnan(seen)))
 
 
-def _comparators(compare: Any, study: Study, aligned: dict[str, Any]) -> dict[str, Decisions]:
+def _comparators(
+    compare: Any, study: Study, aligned: dict[str, Any], narrow: Any = None
+) -> dict[str, Decisions]:
     return {
-        name: fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"])
+        name: fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"], narrow)
         if isinstance(other, Procedure)
         else given_decisions(f"compare[{name!r}]", other, study, **aligned)
         for name, other in check_comparators(compare, study.coding).items()

@@ -202,3 +202,14 @@ def test_a_refitted_rival_must_answer_the_same_question():
             cross(policy(), compare=rival, **column)
     report = cross(policy(), compare=rival, cost={-1: 0, 1: 0.5}, n_folds=2)
     assert abs(report.contrasts["rival"].value) < 0.02
+
+
+def test_a_rival_needs_neither_its_confounders_nor_the_columns_of_adjust():
+    model = policy("linear").fit(TRAIN.X[["x1", "x2"]], TRAIN.y, treatment=TRAIN.treatment)
+    rivals = {"tailored": fitted("linear", tailor=["x1"])}
+    report = model.evaluate(TEST.X[["x1", "x2"]], TEST.y, treatment=TEST.treatment, compare=rivals)
+    assert report.contrasts["tailored"].ci[0] > 0
+    model.fit(TRAIN.X.to_numpy()[:, :2], TRAIN.y, treatment=TRAIN.treatment)
+    X = TEST.X.to_numpy()[:, :3]
+    report = model.evaluate(X, TEST.y, treatment=TEST.treatment, adjust=[2], compare={"itself": model})
+    assert report.contrasts["itself"].ci == (0, 0)
