@@ -53,7 +53,7 @@ def find_repeats(
     table = covariates.table
     rows = np.random.default_rng(0).choice(n, min(n, max(_SAMPLE_ROWS, int(20 * n**0.5))), replace=False)
     positions = _searched_columns(table)
-    values = np.asarray(table.values[np.ix_(rows, positions)], np.float64).T
+    values = np.asarray(table.values[np.ix_(rows, np.array(positions))], np.float64).T
     codes = np.array([np.unique(column, return_inverse=True)[1] for column in [*values, outcome[rows]]])
     witnesses = _witnesses(outcome[rows], arm[rows])
 

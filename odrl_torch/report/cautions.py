@@ -64,9 +64,7 @@ def _sizes(report: Findings) -> Iterator[str]:
         ):
             yield f"Arm {arm} has only {count} clusters, so the intervals that rest on it are wide and rough."
     outcome = study.outcome[sampling.weight > 0]
-    if (
-        count := min(np.count_nonzero(outcome != end) for end in (outcome.min(), outcome.max()))
-    ) < FEW_EVENTS:
+    if (count := min(int(np.sum(outcome != end)) for end in (outcome.min(), outcome.max()))) < FEW_EVENTS:
         yield f"The outcome is the same in all but {count} rows, so the intervals are rough."
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from odrl_torch.errors import check_choice
 from odrl_torch.inference.findings import Findings
@@ -47,7 +46,7 @@ def plot_sensitivity(report: Findings, ax: Axes | None = None, *, gain: str | No
     for surface, style, name in ((bound, "-", "The gain reaches 0"), (limit, "--", "Its interval reaches 0")):
         if surface.min() < 0 < surface.max():
             ax.contour(treatment, outcome, surface, [0], colors=canvas.colour(5), linestyles=style)
-            handles.append(Line2D([], [], color=canvas.colour(5), linestyle=style))
+            handles.append(ax.plot([], [], style, color=canvas.colour(5))[0])
             names.append(name)
     for k, mark in enumerate(marks):
         point = [mark["treatment_share"]], [mark["outcome_share"]]

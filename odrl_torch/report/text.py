@@ -80,7 +80,7 @@ def as_dict(report: Findings, diagnostics: bool) -> dict[str, Any]:
         "method": wording.method(report),
         "assumptions": wording.assumptions(report),
         "training_rows_checked": bool(report.basis.fits) and not report.basis.rule.unchecked,
-        "sensitivity": report.sensitivity and {name: s.to_dict() for name, s in report.sensitivity.items()},
+        "sensitivity": {name: s.to_dict() for name, s in (report.sensitivity or {}).items()} or None,
         "shares": [{"arm": label, "share": share} for label, share in report.shares.items()],
     }
     names = [
