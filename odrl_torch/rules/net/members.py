@@ -36,7 +36,8 @@ def line_size(line: np.ndarray) -> float:
 def line_parameters(line: np.ndarray, hidden: Sequence[int]) -> list[Tensor]:
     """One member's weights and biases, layer by layer, whose score is the line over its size."""
     both_signs = torch.tensor(np.outer([1, -1], line / line_size(line)), dtype=torch.float32)
-    parameters, fan_in = [], len(line) - 1
+    parameters: list[Tensor] = []
+    fan_in = len(line) - 1
     for depth, width in enumerate(hidden):
         weight, bias = both_signs.new_zeros(width, fan_in), both_signs.new_zeros(width)
         if depth == 0:
