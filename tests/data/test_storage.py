@@ -78,7 +78,7 @@ def test_the_old_model_is_whole_at_every_step_of_a_failed_save(folder, monkeypat
     [
         ("*.json", lambda data: data[:-30], "truncated"),
         ("*.json", lambda data: data.replace(b"1.5", b"1.6"), "altered"),
-        ("*.json", lambda data: data.replace(b'"format_version": 1', b'"format_version": 99'), "Upgrade"),
+        ("*.json", lambda data: data.replace(b'"format_version": ', b'"format_version": 9'), "Upgrade"),
         ("*.json", lambda data: b"[]", "not an odrl-torch model"),
         ("*.json", None, "no model.json"),
         ("*.safetensors", lambda data: data[:-1], "truncated or altered"),
