@@ -211,7 +211,7 @@ def open_arms(
         met, unknown = meets(table, condition, earlier)
         refuse_unknown(unknown, table, condition, f"whether {label!r} is open")
         available[:, find_label("Each key of open_to", label, list(labels))] = met
-    if (stuck := ~available.any(axis=1)).any():
+    if (stuck := available.sum(axis=1) == 0).any():
         raise InputError(
             f"No arm is open in {cell.located(stuck, table)}. If those people face no decision, say so with "
             "eligible=."

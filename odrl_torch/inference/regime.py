@@ -87,7 +87,8 @@ class RegimeFindings:
         self.baselines: dict[str, Estimate] = {}
         self.contrasts: dict[str, Estimate] = {}
         for name, other in {**self.sequences, OBSERVED: None, **others}.items():
-            theirs, seen = scored.scores(other and other.arms), bool(other and other.optimistic)
+            theirs = scored.scores(None if other is None else other.arms)
+            seen = other is not None and other.optimistic
             self.baselines[name] = sampling.mean(theirs, seen)
             gains = self.course.coding.sign * (scores - theirs)
             self.contrasts[name] = sampling.mean(gains, seen or plan.optimistic)
