@@ -131,8 +131,8 @@ class CensoredProblem(Problem):
         )
         by_arm, followed = survival.at(times), censoring.at(times)[received].clip(LEAST_FOLLOW_UP)
         own = self.study.outcome[rows], self.event[rows], times, by_arm[received], followed
-        time, event, grid, *curves = map(torch.from_numpy, own)
-        outcome, weight = stand_in(time, event, grid, *curves, self.horizon, self.target)
+        time, event, grid, alive, kept = map(torch.from_numpy, own)
+        outcome, weight = stand_in(time, event, grid, alive, kept, self.horizon, self.target)
         parts = {
             "outcome": outcome.numpy(),
             "means": expected_outcome(grid, torch.from_numpy(by_arm), self.horizon, self.target).numpy(),
@@ -142,9 +142,9 @@ class CensoredProblem(Problem):
         if len(self.curve_times):
             counts = np.searchsorted(times, self.curve_times, side="right")
             survived = [
-                stand_in(time, event, grid[:count], *(c[:, :count] for c in curves), float(end), "survival")[
-                    0
-                ]
+                stand_in(
+                    time, event, grid[:count], alive[:, :count], kept[:, :count], float(end), "survival"
+                )[0]
                 for end, count in zip(self.curve_times, counts, strict=True)
             ]
             parts["survived"] = torch.stack(survived, dim=1).float().numpy()

@@ -119,13 +119,12 @@ class _EstimatorCurves:
         reference = levels[np.unique(design.source[levels], return_index=True)[1]]
         columns = np.setdiff1d(np.flatnonzero(varies), reference)
         time = np.minimum(process.time[rows], process.horizon)
-        y = np.rec.fromarrays(
-            [process.failed[rows], self._after_events(time, process.failed[rows])], names="e,t"
-        )
+        y = np.empty(len(rows), [("event", bool), ("time", float)])
+        y["event"], y["time"] = process.failed[rows], self._after_events(time, process.failed[rows])
         weight, groups = process.weight[rows], self.learners.groups
         weights = weight / weight.mean() if np.ptp(weight) > 0 else None
         x, groups = self._table(rows, columns), None if groups is None else groups[rows]
-        return fit_copy(self.estimator, x, np.asarray(y), weights, groups, self.learners.seed), columns
+        return fit_copy(self.estimator, x, y, weights, groups, self.learners.seed), columns
 
     def _predict(self, model: Any, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         ends = self._after_events(self.timeline.ends, True)

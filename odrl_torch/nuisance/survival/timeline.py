@@ -97,7 +97,7 @@ class Timeline:
         """The cells of these rows' failures, so that no other row has a say in them."""
         values, counts = np.unique(process.time[rows[process.failed[rows]]], return_counts=True)
         if not len(values):  # one cell, in which nothing happens
-            values, counts = np.zeros(1), np.ones(1)
+            values, counts = np.zeros(1), np.ones(1, np.intp)
         rank = (counts.cumsum() - counts / 2) / counts.sum()
         cell = np.arange(len(values)) if len(values) <= MOST_CELLS else (rank * MOST_CELLS).astype(int)
         first = np.flatnonzero(np.diff(cell, prepend=-1))
