@@ -19,6 +19,7 @@ from odrl_torch.training.fitting import Progress, fit_module, run_name
 from odrl_torch.training.serving import Split
 
 _STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
+_FEWEST_STEPS = 300  # with fewer, a boundary that is curved in many covariates is left half learnt
 _MOST_VALIDATION_ROWS = 20_000  # for the log only
 _NO_FOLD = -1
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
@@ -109,7 +110,9 @@ def train(stack: Stack, folded: Folded, options: Mapping[str, Any]) -> tuple[Sco
         module = stack.module(folded.rows.x.shape[1])
         module.net.scaler.load_state_dict(folded.scaler.state_dict())
     if "max_epochs" not in options:
-        options.setdefault("max_steps", round(_STEP_SHARE * steps_for(len(folded.sample))))
+        options.setdefault(
+            "max_steps", max(_FEWEST_STEPS, round(_STEP_SHARE * steps_for(len(folded.sample))))
+        )
     callbacks, folder = stack.callbacks(folded), None
     if run.verbose:
         callbacks.append(Progress("Learning the rule"))
