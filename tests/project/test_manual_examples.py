@@ -18,6 +18,7 @@ PUBLIC_FILES = ("rhc.csv", "ACTG175.txt", "hillstrom.csv", "colon.csv", "nhefs.c
 PUBLIC_FILES += ("jobcorps_two_stage.csv", "gbsg.csv", "rotterdam.csv")
 MOST_LINES = 700  # of a public file
 FIT = "fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --rule linear"
+QUICK = ["--rule", "linear", "--nuisance", "linear"]  # a benchmark's cross-evaluation takes minutes
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
@@ -69,7 +70,8 @@ def test_the_examples_of_each_page_run(page, tmp_path, monkeypatch, request):
         if kind == "python":
             exec(compile(part, page.name, "exec"), names)
         else:
-            assert main(part) == 0, part
+            is_benchmark = page.parent.name == "benchmarks" and part[0] == "fit"
+            assert main(part + QUICK * is_benchmark) == 0, part
     if page.name == "README.md":
         check_that_the_readme_learns(names)
 
