@@ -138,6 +138,9 @@ def _grouped(
 def _has_near_copies(values: np.ndarray, witnesses: np.ndarray) -> bool:
     """Whether rows are much more like their nearest neighbour than like those a little further off."""
     x = _ranks(values[:_SAMPLE_ROWS]).astype(np.float32)
+    # Neighbours are also alike in whatever a covariate gives away, so that part is taken out.
+    witnesses = witnesses[:, : len(x)]
+    witnesses = witnesses - (x @ np.linalg.lstsq(x, witnesses.T, rcond=None)[0]).T
     lengths, count = np.einsum("ij,ij->i", x, x), min(_NEIGHBOURS, len(x) // 4)
     queries = np.arange(min(_QUERIES, len(x)))
     squares = lengths[queries, None] - 2 * x[queries] @ x.T + lengths
