@@ -68,7 +68,7 @@ def test_features_the_kept_score_and_gradients_describe_one_function(shape):
 
 def test_no_landmark_is_a_training_row():
     x, z, *_ = draw()
-    state = fixed("gaussian", "logistic").fit(x, z)._state()["score"]
+    state = fixed("gaussian", "logistic").fit(x, z).scorer_.state()["score"]
     assert cdist(x * state["projection"], state["landmarks"]).min() > 1e-4
 
 

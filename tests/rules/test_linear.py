@@ -131,7 +131,7 @@ def test_the_description_names_levels_gaps_and_decisions():
 def test_powers_that_overflow_are_refused():
     x, z, _ = draw()
     with pytest.raises(InputError, match="overflow"):
-        LinearRule(basis="polynomial").fit(1e100 * x, z)
+        LinearRule(basis="polynomial", basis_size=10).fit(1e20 * x[:, :1], z)
 
 
 @pytest.mark.parametrize("loss", ["robinson", "logistic"])
