@@ -119,7 +119,7 @@ def test_arms_keep_their_labels_and_the_direction_and_control_change_no_decision
         np.array(policy.labels_)[policy.decision_function(study.X).argmax(1)], decisions
     )
     assert set(decisions) == set(labels)
-    assert ("Optimal tree" if rule == "tree" else "walk against pill") in policy.describe()
+    assert ("Tree of depth at most 2" if rule == "tree" else "walk against pill") in policy.describe()
 
 
 @pytest.mark.parametrize("rule", ["tree", "linear"])
