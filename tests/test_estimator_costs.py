@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ValidityWarning
 from odrl_torch.pipeline.fitting import Recipe, second_stage
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
@@ -113,8 +113,10 @@ def test_the_first_stage_cannot_learn_from_a_rows_own_cluster():
         policy.fit(X[rows], y[rows], treatment=arm[rows], **columns)
         return np.mean(policy.nuisances_.outcome_mean == y[rows])
 
-    assert copied() > 0.9
+    assert copied(groups=np.arange(len(rows))) > 0.9
     assert copied(groups=rows) == 0
+    with pytest.warns(ValidityWarning, match="rows repeat"):
+        assert copied() == 0
 
 
 @pytest.mark.parametrize(
