@@ -83,6 +83,8 @@ def blend_candidates(rows: HeldOut, losses: Sequence[str], unit: float, with_lin
     scores = rows.scores.clip(-limits[:, None], limits[:, None])
     size = np.median(_sizes(scores[~margins], rows.exposure) * slopes[~margins]) or unit
     slopes[margins], offsets[margins] = _calibrate(scores[margins], rows, size)
+    sized = np.flatnonzero(~margins)[1:]
+    slopes[sized] = _corrected(scores[sized], rows, unit)
     effects = (scores * slopes[:, None] + offsets[:, None]) / unit
     weights = posterior_weights(effects, rows._replace(gain=rows.gain / unit), prior)
     weights[weights < _SMALLEST_SHARE * weights.max()] = 0
@@ -113,6 +115,17 @@ def _dirichlet(prior: tuple[float, ...]) -> np.ndarray:
 
 def _sizes(scores: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return np.sqrt(scores**2 @ exposure / exposure.sum())
+
+
+def _corrected(scores: np.ndarray, rows: HeldOut, unit: float) -> np.ndarray:
+    """``unit`` for each net, moved as far as the rows show for certain that it is wrong.
+
+    The last phase inflates a net's scores, the more so in a long run. Left alone, that would give the line
+    weight merely for shrinking them.
+    """
+    information = scores**2 @ rows.exposure + 1e-9 * rows.exposure.sum()
+    fitted, error = scores @ rows.gain / information, np.sqrt(scores**2 @ rows.gain**2) / information
+    return np.clip(unit, fitted - _CERTAIN * error, np.maximum(fitted + _CERTAIN * error, 0))
 
 
 def _calibrate(scores: np.ndarray, rows: HeldOut, size: float) -> tuple[np.ndarray, np.ndarray]:
