@@ -87,6 +87,7 @@ class TensorInputs:
         layers: Any = self.rules[0].model.modules()
         ids = min((layer.num_embeddings for layer in layers if hasattr(layer, "num_embeddings")), default=2)
         tensors = {}
+        values: np.ndarray
         for name, dtype, shape in parts:
             size = (_PROBE_ROWS, *shape)
             if "mask" in name:

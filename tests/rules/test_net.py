@@ -123,3 +123,12 @@ def test_a_work_folder_does_not_return_the_net_of_other_callbacks(tmp_path):
     first, second = scores(tmp_path, 1.0), scores(tmp_path, 0.2)
     assert not np.array_equal(first, second)
     np.testing.assert_array_equal(second, scores(None, 0.2))
+
+
+def test_many_rows_give_a_fine_boundary_in_which_a_wrong_line_has_no_part():
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(30_000, 5))
+    effect = X[:, 0] * X[:, 1] + np.sin(2 * X[:, 2]) + 0.5 * X[:, 3]
+    rule = NetRule(random_state=0).fit(X, effect / 2 + rng.normal(size=len(X)), overlap=np.ones(len(X)))
+    assert rule.candidates_[-1]["weight"] < 0.1
+    assert np.mean(np.abs(effect) * (rule.predict(X) != np.sign(effect))) < 0.013

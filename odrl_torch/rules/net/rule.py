@@ -157,7 +157,7 @@ class NetRule(Rule[NetScorer]):
     ) -> list[tuple[NetScorer, Choice]]:
         """The rule at each price, and the choice that led to it."""
         # Lightning takes seconds to import, and predicting never needs it.
-        from odrl_torch.rules.net.training import Stack, log_selection, train
+        from odrl_torch.rules.net.training import Stack, log_selection, train, warmup_share
         from odrl_torch.training.trainer import trainer_options
 
         seed, every_row = resolve_seed(self.random_state), folds is not None
@@ -170,6 +170,7 @@ class NetRule(Rule[NetScorer]):
         with_line = holds_a_line and self.penalty is None and self.loss == "bounded_hinge"
         line_prices = [float(price) for price in prices if with_line]
         settings = {key: getattr(self, key) for key in ("hidden", "loss", "learning_rate")}
+        settings["warmup"] = warmup_share(len(sample))
         stack = Stack(
             [*chain(*priced)], folded.n_held_out, line_prices, settings, self.keep, self.batch_size, seed
         )

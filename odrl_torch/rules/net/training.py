@@ -20,10 +20,21 @@ from odrl_torch.training.serving import Split
 
 _STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
 _FEWEST_STEPS = 300  # with fewer, a boundary that is curved in many covariates is left half learnt
+_LAST_PHASE, _SHORTEST_LAST_PHASE = 0.15, 0.01  # shares of the shortest run, and of any
 _MOST_VALIDATION_ROWS = 20_000  # for the log only
 _NO_FOLD = -1
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
 _UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision"}
+
+
+def default_steps(n_rows: int) -> int:
+    """The length of the run."""
+    return max(_FEWEST_STEPS, round(_STEP_SHARE * steps_for(n_rows)))
+
+
+def warmup_share(n_rows: int) -> float:
+    """The share of the run before -Z g. With many rows that loss has little to mend, and blurs a fine fit."""
+    return 1 - max(_SHORTEST_LAST_PHASE, _LAST_PHASE * (_FEWEST_STEPS / default_steps(n_rows)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -110,9 +121,7 @@ def train(stack: Stack, folded: Folded, options: Mapping[str, Any]) -> tuple[Sco
         module = stack.module(folded.rows.x.shape[1])
         module.net.scaler.load_state_dict(folded.scaler.state_dict())
     if "max_epochs" not in options:
-        options.setdefault(
-            "max_steps", max(_FEWEST_STEPS, round(_STEP_SHARE * steps_for(len(folded.sample))))
-        )
+        options.setdefault("max_steps", default_steps(len(folded.sample)))
     callbacks, folder = stack.callbacks(folded), None
     if run.verbose:
         callbacks.append(Progress("Learning the rule"))
