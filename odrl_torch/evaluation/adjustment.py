@@ -46,7 +46,8 @@ def read_for_policy(
 
 def unused_columns(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
     """The names of X's columns that are neither adjusted for nor among the ``roles``, such as the outcome."""
-    has_columns = study.covariates.table is not None or getattr(study.covariates.schema, "headers", ())
+    headers: tuple[str, ...] = getattr(study.covariates.schema, "headers", ())
+    has_columns = study.covariates.table is not None or headers
     if not has_columns or isinstance(X, Covariates):
         return ()
     if not isinstance(table := as_native("X", X), pd.DataFrame):
