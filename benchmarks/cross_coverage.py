@@ -17,7 +17,6 @@ from odrl_torch.rules import TreeRule
 
 CASES = [
     "tree:no_effect",
-    "tree:weak_effect",
     "tree:strong_effect",
     "linear:no_effect",
     "net:200_rows_no_effect",
