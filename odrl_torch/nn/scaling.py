@@ -83,8 +83,13 @@ class ScaledRows:
         return self._scale(self._x.index_select(0, rows.to(self._x.device))).to(self.device)
 
 
-def _bend(x: Tensor) -> Tensor:
-    return x.sign() * x.abs().log1p()
+def _bend(x: Tensor, series_below: float = 0.02) -> Tensor:
+    size = x.abs()
+    bent = size.log1p()
+    if not torch.jit.is_scripting() and (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        # ONNX has no log1p, and in float32 its log(1 + x) loses most digits of a small x.
+        bent = torch.where(size < series_below, size * (1 - size * (0.5 - size / 3)), bent)
+    return x.sign() * bent
 
 
 def _logarithm(sample: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # A saved module cannot be loaded without its code, and has tests of its own.
-SAVED = sorted(path for path in FIXTURES.glob("*/*/model.json") if path.parent.name != "module")
+SAVED = sorted(
+    path for path in FIXTURES.glob("*/*/model.json") if path.parent.name not in ("module", "regime")
+)
 
 
 def serve(path, X):

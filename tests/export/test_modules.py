@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from odrl_torch import ODRL
+from odrl_torch import ODRL, ODRLModule
 from odrl_torch.errors import InputError
 from odrl_torch.export import export_policy
 from odrl_torch.nuisance import NuisanceNet
@@ -84,3 +84,13 @@ def test_a_module_that_cannot_be_served_is_refused_with_the_reason(kind, message
     with pytest.raises(InputError, match=message):
         export_policy(policy.policy_, tmp_path / "rule.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_lightnings_own_export_keeps_the_scores_of_the_built_in_net(tmp_path):
+    x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+    module = ODRLModule(3, random_state=0).eval()
+    module.net.scaler.fit_(x)
+    module.to_onnx(tmp_path / "module.onnx", x, verbose=False)
+    session = pytest.importorskip("onnxruntime").InferenceSession(tmp_path / "module.onnx")
+    (scores,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+    np.testing.assert_allclose(scores, module(x).detach(), atol=1e-5)
