@@ -17,6 +17,12 @@ CORRECTED = {
     # Rows admitted by a larger budget or a shuffled covariate got the treatment that loses head to head.
     "linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
 }
+# Recorded phrases, and the words that stand for them.
+REWORDED = {
+    "It heeds most:": "It relies most on:",
+    "It heeds all covariates alike.": "It weighs all covariates alike.",
+    "Overlap: every kind": "Positivity (overlap): every kind",
+}
 # The release's intervals were too narrow in some designs. They, and the words that quote them, may widen.
 INTERVALS = re.compile(r"/text|/evaluation/(verdict|notes.*|(.*/)?(df|std_error|ci/[01]|low|high))")
 
@@ -27,12 +33,20 @@ def golden(case):
     return json.loads((RECORD / case / "golden.json").read_text())
 
 
+def reworded(text):
+    for old, new in REWORDED.items():
+        text = text.replace(old, new)
+    return text
+
+
 def differences(found, recorded, path=""):
     """The paths at which ``found`` lacks or changes a recorded value. It may hold more keys."""
     if isinstance(recorded, dict) and isinstance(found, dict):
         pairs = {key: (found.get(key, "absent"), value) for key, value in recorded.items()}
     elif isinstance(recorded, list) and isinstance(found, list) and len(found) == len(recorded):
         pairs = dict(enumerate(zip(found, recorded, strict=True)))
+    elif isinstance(recorded, str) and isinstance(found, str):
+        return [] if reworded(found) == reworded(recorded) else [path]
     else:
         expected = pytest.approx(recorded, rel=1e-6, abs=1e-9) if isinstance(recorded, float) else recorded
         return [] if found == expected else [path]

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -79,7 +81,7 @@ def test_the_learnt_distance_finds_an_interaction_among_noise_and_beats_the_plai
         KernelRule(adaptive=a, n_landmarks=100, random_state=0).fit(study.X, z) for a in (True, False)
     )
     assert learnt.relevance_[:2].sum() > 0.8
-    assert "It heeds most: v (" in learnt.describe()
+    assert re.search(r"most( on)?: v \(", learnt.describe())
     assert "all covariates alike" in plain.describe()
     assert fresh.regret(learnt.predict(fresh.X)) < 0.5 * fresh.regret(plain.predict(fresh.X))
 
