@@ -20,4 +20,4 @@ trainer:
       init_args: {keep: 0.25}
     - class_path: odrl_torch.callbacks.WeightClipping
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val/criterion, mode: max}
+      init_args: {monitor: val/criterion, mode: max, filename: best}
