@@ -3,12 +3,35 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+
+SHORT_RUN = 20  # steps
 
 
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parents[2]
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Work in an empty folder, and draw without a screen."""
+    if folder := os.environ.get("ODRL_DATA_DIR"):
+        monkeypatch.setenv("ODRL_DATA_DIR", os.path.abspath(folder))
+    monkeypatch.chdir(tmp_path)
+    plt.close("all")
+    plt.switch_backend("agg")
+    yield tmp_path
+    plt.close("all")
+
+
+@pytest.fixture
+def short_training(monkeypatch):
+    """Every built-in net takes a few steps, so an example runs all of its code but learns little."""
+    for module in ("nuisance.nets", "nuisance.survival.nets", "rules.effect", "rules.net.training"):
+        monkeypatch.setattr(f"odrl_torch.{module}.steps_for", lambda n_rows: SHORT_RUN)
+    monkeypatch.setattr("odrl_torch.rules.net.training._FEWEST_STEPS", SHORT_RUN)
 
 
 @pytest.fixture

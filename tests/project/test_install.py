@@ -6,16 +6,23 @@ import sys
 import pandas as pd
 import pytest
 
-FIT_AND_PREDICT = """
-import sys, odrl_torch
+# The extras are installed here, so they are hidden from the import system.
+MAIN_JOB = """
+import sys
+from importlib.machinery import PathFinder
+extras = "pyarrow openpyxl python_calamine pyreadstat transformers onnx onnxruntime onnxscript".split()
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *rest: None if name in extras else find(name, *rest)
+import odrl_torch
 from odrl_torch.cli import main
 assert odrl_torch.__file__.startswith(sys.argv[1]), odrl_torch.__file__
-sys.exit(main(sys.argv[2:]))
+assert main("fit --dataset dgp3 --seed 0 --rule linear --out run".split()) == 0
+assert main("predict run run/holdout.csv --keep x1,x2 --out out.csv".split()) == 0
 """
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_main_job(root, run, tmp_path, source):
+def test_an_installed_copy_is_whole_and_runs_the_main_job_without_extras(root, run, tmp_path, source):
     project, target = tmp_path / "project", tmp_path / "installed"
     shutil.copytree(root / "odrl_torch", project / "odrl_torch", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
@@ -29,29 +36,16 @@ def test_an_installed_copy_runs_the_main_job(root, run, tmp_path, source):
             run(*git, *command)
         requirement = f"git+{project.as_uri()}"
     offline = ["--no-deps", "--no-index", "--no-build-isolation"]
-    run(sys.executable, "-m", "pip", "install", *offline, "--target", target, requirement)
+    run(sys.executable, "-m", "pip", "install", "--no-compile", *offline, "--target", target, requirement)
 
-    def files(package):
-        return {
-            path.relative_to(package) for pattern in ("*.py", "py.typed") for path in package.rglob(pattern)
-        }
-
-    assert files(target / "odrl_torch") == files(root / "odrl_torch")
+    assert contents(target / "odrl_torch") == contents(root / "odrl_torch")
     assert "fit" in run(sys.executable, target / "bin" / "odrl", "--help", PYTHONPATH=target)
-    odrl = [sys.executable, "-c", FIT_AND_PREDICT, target]
-    run(
-        *odrl,
-        "fit",
-        "--dataset",
-        "dgp3",
-        "--seed",
-        "0",
-        "--trainer.max_steps",
-        "100",
-        "--out",
-        "run",
-        PYTHONPATH=target,
-    )
-    run(*odrl, "predict", "run", "run/holdout.csv", "--keep", "x1,x2", "--out", "out.csv", PYTHONPATH=target)
-    out = pd.read_csv(tmp_path / "out.csv")
-    assert ((out["recommendation"] > 0) == (out["x1"] + out["x2"] > 1)).mean() > 0.9
+    if source == "wheel":  # the other copy has the same files
+        run(sys.executable, "-c", MAIN_JOB, target, PYTHONPATH=target)
+        out = pd.read_csv(tmp_path / "out.csv")
+        assert ((out["recommendation"] > 0) == (out["x1"] + out["x2"] > 1)).mean() > 0.9
+
+
+def contents(package):
+    paths = (path for pattern in ("*.py", "py.typed") for path in package.rglob(pattern))
+    return {path.relative_to(package): path.read_bytes() for path in paths}

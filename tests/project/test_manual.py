@@ -20,15 +20,15 @@ def test_every_link_leads_to_a_file_and_a_heading(root):
     assert broken == []
 
 
+def public_names(root):
+    """Each row of the reference's table, as a module and its names."""
+    lines = (root / "docs/reference.md").read_text(encoding="utf-8").splitlines()
+    return [re.findall(r"`([\w.]+)`", line) for line in lines if line.startswith("| `")]
+
+
 def test_the_reference_lists_exactly_the_public_names_and_each_has_a_docstring(root):
-    rows = [
-        re.findall(r"`([\w.]+)`", line)
-        for line in (root / "docs/reference.md").read_text().splitlines()
-        if line.startswith("| `")
-    ]
+    rows = public_names(root)
     assert "odrl_torch.rules" in [row[0] for row in rows]
-    built = re.findall(r"^::: ([\w.]+)", (root / "docs/reference.md").read_text(), re.M)
-    assert {path.rpartition(".")[2] for path in built} == {name for _, *names in rows for name in names}
     for module_name, *names in rows:
         module = importlib.import_module(module_name)
         assert sorted(module.__all__) == sorted(names)
@@ -39,6 +39,8 @@ def test_the_site_builds_with_every_page_a_search_index_and_the_full_reference(r
     site = tmp_path / "site"
     run(sys.executable, "-m", "mkdocs", "build", "--strict", "-f", root / "mkdocs.yml", "-d", site)
     reference = (site / "reference.html").read_text(encoding="utf-8")
+    shown = {path.rpartition(".")[2] for path in re.findall(r'<h\d id="(odrl_torch[\w.]+)"', reference)}
+    assert shown >= {name for _, *names in public_names(root) for name in names}
     assert 'id="odrl_torch.ODRL.fit"' in reference
     assert 'id="odrl_torch.rules.TreeRule.fit"' in reference
     assert "fit_sample" not in reference

@@ -1,23 +1,36 @@
+"""Each notebook's cells run in order. They share this process, since a kernel would import torch again."""
+
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
+from lightning.pytorch.utilities.seed import isolate_rng
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+ROWS = 150
+
+pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
 
+@pytest.mark.usefixtures("empty_folder", "short_training")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_each_notebook_runs_at_a_small_size_and_draws(path, tmp_path, monkeypatch, request):
+def test_each_notebook_runs_at_a_small_size_and_draws(path, monkeypatch, request):
     if "rhc" in path.stem:
-        monkeypatch.setenv("ODRL_DATA_DIR", str(request.getfixturevalue("data_dir").resolve()))
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+        monkeypatch.setenv("ODRL_DATA_DIR", str(request.getfixturevalue("data_dir")))
     notebook = nbformat.read(path, as_version=4)
-    if any("encoder" in cell.metadata.get("tags", ()) for cell in notebook.cells):
-        request.getfixturevalue("text_encoder")
-    (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    sizes.source += "\nROWS = 400"
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", ()) for output in outputs)
+    nbformat.validate(notebook)
+    names = {"__name__": "notebook"}
+    with isolate_rng():
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            tags = cell.metadata.get("tags", ())
+            if "encoder" in tags:
+                request.getfixturevalue("text_encoder")
+            exec(compile(cell.source, path.name, "exec"), names)
+            if "parameters" in tags:
+                names["ROWS"] = ROWS
+    assert names["ROWS"] == ROWS
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    assert any(ax.has_data() for figure in figures for ax in figure.axes)
+    for figure in figures:
+        figure.draw_without_rendering()
