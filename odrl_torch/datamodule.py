@@ -113,13 +113,8 @@ class CrossFitDataModule(ResumableDataModule):
         check_number("validation_share", validation_share, 0, 0.9)
         check_number("test_share", test_share, 0, round(0.9 - validation_share, 9))
         check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
-        check_aligned(
-            X=X if hasattr(X, "iloc") else None,
-            y=y,
-            treatment=treatment,
-            folds=folds,
-            outcome_mean=outcome_mean,
-        )
+        indexed = X if hasattr(X, "iloc") else None
+        check_aligned(X=indexed, y=y, treatment=treatment, folds=folds, outcome_mean=outcome_mean)
         reading = {
             "control": control,
             "higher_is_better": higher_is_better,
@@ -147,12 +142,12 @@ class CrossFitDataModule(ResumableDataModule):
             )
         warn_about_study(study)
         self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
+        if folds is not None:
+            folds = check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
         self._first_stage: dict[str, Any] = {
             "nuisance": self.problem.learners(nuisance),
             "n_folds": n_folds,
-            "folds": None
-            if folds is None
-            else check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups),
+            "folds": folds,
             "outcome_mean": outcome_mean,
         }
         self.validation_share, self.test_share, self.batch_size = validation_share, test_share, batch_size
@@ -167,7 +162,7 @@ class CrossFitDataModule(ResumableDataModule):
     @property
     def n_features(self) -> int:
         """The number of columns after encoding."""
-        if self.design is None and [part.kind[::2] for part in self._schema.parts] == [("", 1)]:
+        if self.design is None and self._schema.is_matrix:
             return self._schema.parts[0].shape[0]
         return len(self.feature_names)
 
@@ -250,17 +245,15 @@ class CrossFitDataModule(ResumableDataModule):
 
     def train_dataloader(self) -> Batches:
         """Shuffled batches of the training rows."""
-        rows = self._resident()
+        rows = self._resident()  # first, since the processes may yet have to agree on a seed
         index = np.flatnonzero(~(self.is_validation | self.is_test))
         return self._continuing(Batches(rows, index, self.batch_size, self.seed, self.trainer))
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Batches of the validation rows."""
-        return (
-            self._in_order(self._resident(), self.is_validation, self.trainer)
-            if self.validation_share
-            else []
-        )
+        if not self.validation_share:
+            return []
+        return self._in_order(self._resident(), self.is_validation, self.trainer)
 
     def test_dataloader(self) -> Batches | list[Batches]:
         """Batches of the test rows, or of the validation rows if there are none."""
@@ -319,20 +312,17 @@ class CrossFitDataModule(ResumableDataModule):
     def _cross_fit_together(self, place: Workplace) -> None:
         """Take up the first process's seed and its nuisances, or else share the work of making them."""
         self.seed, self._nuisances = place.first(lambda: (self.seed, self._nuisances))
-        self._nuisances, self._rows, self._agreed = self._nuisances or self._cross_fit(place), None, True
+        self._nuisances = self._nuisances or self._cross_fit(place)
+        self._rows, self._agreed = None, True
 
     def _sample(self) -> Sample:
         return make_sample(self.problem.completed(self.nuisances), self.nuisances)
 
     def _resident(self) -> Rows:
         trainer, place = self.trainer, self._place()
+        can_share = not self._agreed and distributed.is_available() and distributed.is_initialized()
         with torch.inference_mode(False):  # the rows of a validation may be trained on later
-            if (
-                trainer is not None
-                and trainer.world_size > 1
-                and not self._agreed
-                and distributed.is_initialized()
-            ):
+            if can_share and trainer is not None and trainer.world_size > 1:
                 self._cross_fit_together(replace(place, rank=trainer.global_rank, size=trainer.world_size))
             if self._rows is None:
                 sample = self._sample()

@@ -7,20 +7,26 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.frames import as_column, find_columns
 from odrl_torch.data.long import from_long
-from odrl_torch.data.stages import Stage, as_table, refuse_what_does_not_combine
-from odrl_torch.errors import InputError, ValidityWarning, warn
-from odrl_torch.evaluation.regime import RegimeEvaluation, fitted_plan, refit, refitted_plan, rival_plans
+from odrl_torch.data.stages import Stage, adjusted, as_table, refuse_what_does_not_combine
+from odrl_torch.errors import InputError
+from odrl_torch.evaluation.regime import (
+    RegimeEvaluation,
+    fitted_plan,
+    refit,
+    refitted_plan,
+    rival_plans,
+    warn_of_columns_left_out,
+)
 from odrl_torch.inference.regime import Plan
-from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.policies import reading
 from odrl_torch.persistence.regimes import load_regime, save_regime
 from odrl_torch.pipeline.fitting import Recipe
 from odrl_torch.pipeline.regime import fit_regime, warn_about_course
+from odrl_torch.pipeline.unsaved import warn_if_not_saved, warn_if_replaced
 from odrl_torch.policy.regime import FittedRegime, decode
 from odrl_torch.problems.course import Course
 from odrl_torch.problems.course_reading import read_course
@@ -163,15 +169,10 @@ class DynamicODRL(BaseEstimator):
         """
         regime = self._fitted()
         columns = {"sample_weight": sample_weight, "groups": groups}
-        course = self._read(table, y, _adjusted(regime.stages, adjust), **columns, codings=regime.codings)
-        _warn_of_columns_left_out(regime, course)
-        given = self.nuisance.values() if isinstance(self.nuisance, Mapping) else [self.nuisance]
-        if nuisance is None and all(isinstance(one, str) for one in given) and (names := _own_models(regime)):
-            warn(
-                f"The fit used nuisance models that are not saved ({names}), so this evaluation uses the "
-                "library's own. To choose the models, pass nuisance=.",
-                ValidityWarning,
-            )
+        course = self._read(table, y, adjusted(regime.stages, adjust), **columns, codings=regime.codings)
+        warn_of_columns_left_out(regime, course)
+        if nuisance is None:
+            warn_if_replaced(regime.first_policy, self.nuisance)
 
         def plan_of(name: str, rival: Any) -> Plan:
             if not hasattr(_regime(name, rival), "regime_"):
@@ -203,47 +204,32 @@ class DynamicODRL(BaseEstimator):
         folds. The intervals are for the mean value of the refits. This regime is not changed.
         """
         refuse_what_does_not_combine(self.budget, self.horizon, None)
-        columns = {"sample_weight": sample_weight, "groups": groups}
-        course = self._read(table, y, _adjusted(self.stages, adjust), **columns)
+        course = self._read(
+            table, y, adjusted(self.stages, adjust), sample_weight=sample_weight, groups=groups
+        )
         final: FittedRegime | None = getattr(self, "regime_", None)
         if final is None:
             warn_about_course(course)
         else:
-            _warn_of_columns_left_out(final, course)
+            warn_of_columns_left_out(final, course)
+            if nuisance is None:
+                warn_if_replaced(final.first_policy, self.nuisance)
         seeds = (random_state, self.random_state, final and final.summary["seed"])
         seed = resolve_seed(next((given for given in seeds if given is not None), None))
         folds = course.folds(n_folds, seed)
-        by_row = y is not None and not isinstance(y, str)
-        outcome = as_column("y", y).set_axis(course.table.index) if by_row else None
-
-        def refits(regime: DynamicODRL) -> list[DynamicODRL]:
-            def fit(rows: np.ndarray) -> DynamicODRL:
-                weight, clusters = (
-                    part if part is None else part[rows] for part in (course.weight, course.groups)
-                )
-                fresh = clone(regime).set_params(
-                    **({"random_state": seed} if regime.random_state is None else {})
-                )
-                return fresh.fit(
-                    course.table[rows],
-                    y if outcome is None else outcome[rows],
-                    sample_weight=weight,
-                    groups=clusters,
-                )
-
-            return refit(fit, folds)
 
         def plan_of(name: str, rival: Any) -> Plan:
-            if any(getattr(_regime(name, rival), key) != getattr(self, key) for key in _READING[:2]):
+            direction = _regime(name, rival).higher_is_better, rival.good_outcome
+            if direction != (self.higher_is_better, self.good_outcome):
                 raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
-            return refitted_plan(name, [one.regime_ for one in refits(rival)], course, folds)
+            theirs = refit(rival, course, y, folds, seed)
+            return refitted_plan(name, [one.regime_ for one in theirs], course, folds)
 
-        others, fits = rival_plans(compare, course, plan_of), refits(self)
+        others, fits = rival_plans(compare, course, plan_of), refit(self, course, y, folds, seed)
         plan = refitted_plan("the regime", [one.regime_ for one in fits], course, folds)
         is_final = final is not None and course.facts().items() <= final.summary.items()
-        report = RegimeEvaluation(
-            self._scored(course, folds, seed, nuisance, clip), plan, others, final if is_final else None
-        )
+        scored = self._scored(course, folds, seed, nuisance, clip)
+        report = RegimeEvaluation(scored, plan, others, final if is_final else None)
         report.refits = tuple(fits)
         return report
 
@@ -256,12 +242,9 @@ class DynamicODRL(BaseEstimator):
         regime = self._fitted()
         rules = [stage.rule for stage in regime.stages]
         check_saveable([self.rule, *rules])
-        if names := _own_models(regime):
-            warn(
-                f"The nuisance models ({names}) are not saved, because loading runs no code. The regime "
-                "decides without them. To evaluate it with them after loading, pass them as nuisance=.",
-                ValidityWarning,
-            )
+        warn_if_not_saved(regime.first_policy)
+        if not self.sketch:  # it may have been turned off since the fit
+            regime = regime.without_sketch()
         settings = self.get_params(deep=False) | {"stages": rules}
         save_regime(path, regime, dump_setting(settings), overwrite=overwrite)
 
@@ -285,8 +268,7 @@ class DynamicODRL(BaseEstimator):
         return {coding.treatment_name: coding.labels for coding in self._fitted().codings}
 
     def _fitted(self) -> FittedRegime:
-        if not hasattr(self, "regime_"):
-            check_is_fitted(self, "regime_")
+        check_is_fitted(self, "regime_")
         return self.regime_
 
     def _read(self, table: Any, y: Any, stages: Sequence[Stage], **keywords: Any) -> Course:
@@ -305,37 +287,3 @@ def _regime(name: str, rival: Any) -> DynamicODRL:
             f"{name} must be a DynamicODRL or a dict of decisions by stage, but got a {type(rival).__name__}."
         )
     return rival
-
-
-def _adjusted(stages: Sequence[Stage], adjust: Any) -> Sequence[Stage]:
-    if adjust is None:
-        return stages
-    if not isinstance(adjust, Mapping):
-        raise InputError(
-            "With stages, adjust= must say when each column is known, as in {'a2': ['visits']}, but got "
-            f"{adjust!r}."
-        )
-    places = find_columns(list(adjust), [stage.treatment for stage in stages], "The list of stages")
-    further = {
-        k: [names] if isinstance(names, str) else names
-        for k, names in zip(places, adjust.values(), strict=True)
-    }
-    return [replace(s, covariates=[*s.covariates, *further.get(k, ())]) for k, s in enumerate(stages)]
-
-
-def _own_models(regime: FittedRegime) -> str:
-    """The names of the fit's nuisance models that were the caller's own objects."""
-    policy = next(iter(regime.policies[0].values()))
-    return ", ".join(sorted(set(policy.summary["nuisance"].values()) - set(NAMED)))
-
-
-def _warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
-    for name, had, has in (
-        ("sample_weight=", regime.summary["weighted"], course.weight),
-        ("groups=", regime.summary["clustered"], course.groups),
-    ):
-        if had and has is None:
-            warn(
-                f"The fit was given {name}, but this evaluation is not. Pass it if it applies.",
-                ValidityWarning,
-            )

@@ -14,14 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import Schema
-from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.errors import InputError
 from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
-from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
 from odrl_torch.pipeline.fitting import Fit, Recipe, fit_policy
 from odrl_torch.pipeline.modules import loading, module_fit, settings_for
+from odrl_torch.pipeline.unsaved import warn_if_not_saved, warn_if_replaced
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
@@ -244,7 +244,12 @@ class ODRL(BaseEstimator):
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
-        policy, recipe = self._fitted(), self._evaluation_recipe(nuisance, random_state)
+        policy = self._fitted()
+        if nuisance is None:
+            nuisance = self.nuisance
+            warn_if_replaced(policy, nuisance)
+        seed = policy.summary["seed"] if random_state is None else random_state
+        recipe = replace(self.recipe(), nuisance=nuisance, random_state=seed)
         if missing_outcome is not None:
             policy = replace(policy, question=policy.question | {"missing_outcome": missing_outcome})
         return evaluate_policy(policy, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
@@ -282,12 +287,9 @@ class ODRL(BaseEstimator):
         """
         policy = self._fitted()
         check_saveable(self.rule)
-        if names := _own_models(policy):
-            warn(
-                f"The nuisance models ({names}) are not saved, because loading runs no code. The policy "
-                "decides without them. To evaluate it with them after loading, pass them as nuisance=.",
-                ValidityWarning,
-            )
+        warn_if_not_saved(policy)
+        if not self.sketch:  # it may have been turned off since the fit
+            policy = replace(policy, sketch=None)
         save_policy(path, policy, dump_setting(self.get_params(deep=False)), overwrite=overwrite)
 
     def export(self, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False) -> None:
@@ -373,22 +375,3 @@ class ODRL(BaseEstimator):
         if not hasattr(self, "policy_"):
             check_is_fitted(self, "policy_")  # only now, since it takes longer than deciding for one row
         return self.policy_
-
-    def _evaluation_recipe(self, nuisance: Any, random_state: int | None) -> Recipe:
-        policy = self._fitted()
-        if nuisance is None:
-            nuisance = self.nuisance
-            given = nuisance.values() if isinstance(nuisance, Mapping) else [nuisance]
-            if all(isinstance(learner, str) for learner in given) and (names := _own_models(policy)):
-                warn(
-                    f"The fit used nuisance models that are not saved ({names}), so this evaluation uses the "
-                    "library's own. To choose the models, pass nuisance=.",
-                    ValidityWarning,
-                )
-        seed = policy.summary["seed"] if random_state is None else random_state
-        return replace(self.recipe(), nuisance=nuisance, random_state=seed)
-
-
-def _own_models(policy: FittedPolicy) -> str:
-    """The names of the fit's nuisance models that were the caller's own objects."""
-    return ", ".join(sorted(set(policy.summary["nuisance"].values()) - set(NAMED)))

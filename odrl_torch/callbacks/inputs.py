@@ -14,8 +14,8 @@ from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
 from odrl_torch.training.batches import Batches
 from odrl_torch.training.run import by_member, forget_best, parameter_names, total_steps, weighted_layers
 
-_KNEE = 0.5
-_NEGLIGIBLE = 0.02
+_KNEE = 0.5  # the size of an input's weights beyond which they are shrunk less and less
+_NEGLIGIBLE = 0.02  # of the largest input's weights
 
 
 class InputSparsity(Constraint):
@@ -26,8 +26,8 @@ class InputSparsity(Constraint):
     by then stay gone, and the best checkpoint is chosen from then on.
 
     Args:
-        penalty: In units of the pull that an input of pure noise has under Adam: about 1 removes noise, and
-            about 1.5 often removes everything. A sequence gives each member of a stack its own.
+        penalty: In units of the rate at which Adam grows the weights of an input that is pure noise: about 1
+            removes noise, and about 1.5 often removes everything. A sequence gives each member its own.
         end: The share of the run during which inputs are shrunk.
 
     Example:
@@ -47,11 +47,8 @@ class InputSparsity(Constraint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         layer = weighted_layers(pl_module)[0]
         weight = layer.get_parameter("weight")
-        if (
-            not weight.requires_grad
-            or getattr(layer, "groups", 1) != 1
-            or getattr(layer, "transposed", False)
-        ):
+        is_plain = getattr(layer, "groups", 1) == 1 and not getattr(layer, "transposed", False)
+        if not (weight.requires_grad and is_plain):
             raise InputError(
                 "InputSparsity needs a first layer that is not frozen, grouped or transposed, but got "
                 f"{layer}. Leave the callback out."

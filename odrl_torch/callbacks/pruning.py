@@ -102,10 +102,8 @@ class MagnitudePruning(Constraint):
         if self._round == _ROUNDS:
             return
         forget_best(trainer)
-        due = min(
-            _ROUNDS,
-            _ROUNDS * (trainer.global_step - self._first_step) // (self._last_step - self._first_step),
-        )
+        done, span = trainer.global_step - self._first_step, self._last_step - self._first_step
+        due = min(_ROUNDS, _ROUNDS * done // span)
         if due > self._round:
             self._round = due
             # Cubic: most weights go early, while the rest can still make up for them.

@@ -13,6 +13,7 @@ from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import InputError, warn
 
 _ROUNDING = 0.015  # lets 0.33 stand for a third
+_CLEAR_ERRORS, _LARGE_MISFIT = 5, 0.1  # a known propensity is doubted only if it is off by both
 
 
 def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | None:
@@ -68,10 +69,10 @@ def warn_if_contradicted(
         for direction in (np.ones(len(arm)), stated - stated.mean()):  # the overall share, then the slope
             excess = np.sum(direction * (received - stated))
             spread = direction * np.sqrt(stated * (1 - stated))
-            noise = np.linalg.norm(
-                np.bincount(groups, spread) if groups is not None and by_cluster else spread
-            )
-            if abs(excess) > max(5 * noise, 0.1 * np.abs(direction).sum()):
+            if groups is not None and by_cluster:
+                spread = np.bincount(groups, spread)
+            noise = float(np.linalg.norm(spread))
+            if abs(excess) > max(_CLEAR_ERRORS * noise, _LARGE_MISFIT * np.abs(direction).sum()):
                 warn(
                     f"The known propensity does not fit the data: it gives {coding.labels[k]!r} a mean "
                     f"probability of {stated[received].mean():.2f} in the {received.mean():.0%} of rows that "

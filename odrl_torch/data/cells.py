@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import string
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
@@ -17,16 +18,8 @@ from odrl_torch.errors import DataWarning, InputError, warn
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
 # These mean missing among numbers only: among labels, "None" may be an arm and "-" a test result.
-NUMERIC_GAPS = GAPS | {
-    "none",
-    "missing",
-    "?",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
-}
+NUMERIC_GAPS = GAPS | {"none", "missing", "?", "-", "--", "\u2013", "\u2014"}
+NUMERIC_GAPS |= {f".{letter}" for letter in string.ascii_lowercase}  # Stata's
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
 _DRESSED_NUMBER = re.compile(r"[-+(<>]?[$£€¥]? ?-?\d[\d.,' ]*(%|[$£€¥]|[a-z/]{1,6})?[)-]?", re.IGNORECASE)
@@ -62,6 +55,19 @@ def as_number(value: Any) -> float | None:
     if text in NUMERIC_GAPS:
         return float("nan")
     return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text)
+
+
+def spells_missing(value: Any) -> bool:
+    """Whether a label stands for a missing value, as "NA" and "" do."""
+    return as_text(value).casefold() in GAPS
+
+
+def is_blank(cells: pd.Series) -> np.ndarray:
+    """Which cells of a column of labels are missing."""
+    if cells.dtype.kind in "biuf":
+        return cells.isna().to_numpy()
+    codes, values = distinct(f"Column {cells.name!r}", cells)
+    return np.array([*map(spells_missing, values), True])[codes]
 
 
 def is_date(value: Any) -> bool:
@@ -112,11 +118,10 @@ def read_numbers(
 def refuse_words(name: str, cells: pd.Series, words: np.ndarray, *, may_be_labels: bool = False) -> None:
     """Refuse a column of numbers if ``words`` marks any of its cells."""
     if words.any():
+        or_labels = " If it holds labels, make it categorical." if may_be_labels else ""
         raise InputError(
             f"{name} should hold numbers, but has text such as {listed(cells[words].unique()[:3])} in "
-            f"{located(words, cells)}. Correct those cells, or mark them as missing."
-            + " If it holds labels, make it categorical."
-            * may_be_labels,
+            f"{located(words, cells)}. Correct those cells, or mark them as missing.{or_labels}",
             remedies=("missing", "categorical") if may_be_labels else ("missing",),
         )
 

@@ -177,8 +177,7 @@ def _outcome_labels(y: pd.Series, good_outcome: Any) -> tuple[Any, Any]:
 def _encode(name: str, cells: pd.Series, known: tuple[Any, ...]) -> np.ndarray:
     title = titled(name, cells)
     codes, values = cell.distinct(title, cells)
-    gaps = np.array([*(cell.as_text(value).casefold() in cell.GAPS for value in values), True])
-    check_complete(title, gaps[codes], cells)
+    check_complete(title, cell.is_blank(cells), cells)
     encoded = cell.match_labels(values, known)[codes]
     if (unknown := encoded < 0).any():
         raise InputError(

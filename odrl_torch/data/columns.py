@@ -87,14 +87,11 @@ def conform(column: Column, cells: pd.Series) -> np.ndarray:
     codes, values = cell.distinct(title, cells)
     matched = np.array([*map(column.plain_code, values), np.nan], float)
     if len(odd := np.flatnonzero(np.isnan(matched[:-1]))):
-        missing = [cell.as_text(values[i]).casefold() in cell.GAPS for i in odd]
+        missing = [cell.spells_missing(values[i]) for i in odd]
         matched[odd] = np.where(missing, np.nan, cell.match_labels([values[i] for i in odd], column.levels))
     if new := [values[i] for i in np.flatnonzero(matched == UNSEEN)]:
-        twins = [
-            pair
-            for pair in lookalikes([*column.levels, *map(cell.as_text, new)])
-            if pair[1] not in column.levels
-        ]
+        pairs = lookalikes([*column.levels, *map(cell.as_text, new)])
+        twins = [pair for pair in pairs if pair[1] not in column.levels]
         hint = f" {twins[0][1]!r} may be a slip for {twins[0][0]!r}." if twins else ""
         warn(
             f"{title} has labels that the fit did not see: {cell.listed(new)}. "
@@ -127,8 +124,7 @@ def _taken_for_codes(title: str, kinds: pd.Series) -> bool:
 
 
 def _refuse_dates(title: str, cells: pd.Series) -> None:
-    filled = [value for value in cells.dropna().iloc[:200] if cell.as_text(value).casefold() not in cell.GAPS]
-    first = filled[:20]
+    first = [value for value in cells.dropna().iloc[:200] if not cell.spells_missing(value)][:20]
     if cells.dtype.kind in "mM" or (first and np.mean([cell.is_date(value) for value in first]) > 0.5):
         raise InputError(
             f"{title} holds dates or times, which cannot be covariates as they stand. Drop it, or replace it "

@@ -53,7 +53,7 @@ class Texts:
         """Empty cells, and those such as "NA", are missing."""
         codes, values = cell.distinct(f"Column {name!r}", cells)
         texts = [cell.as_text(value).encode(errors="replace").decode() for value in values]
-        distinct = sorted({text for text in texts if text.casefold() not in cell.GAPS}, key=digest)
+        distinct = sorted({text for text in texts if not cell.spells_missing(text)}, key=digest)
         place = {text: k for k, text in enumerate(distinct)}
         return cls(name, distinct, np.array([*(place.get(text, -1) for text in texts), -1])[codes])
 

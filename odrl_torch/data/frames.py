@@ -23,9 +23,8 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
         data = data.toarray() if hasattr(data, "toarray") else data.to_dense()
     if hasattr(data, "detach"):
         tensor = data.detach().cpu()
-        return (
-            tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor
-        ).numpy()
+        is_half = tensor.is_floating_point() and tensor.element_size() < 4
+        return (tensor.float() if is_half else tensor).numpy()
     if type(data).__module__.startswith("polars"):
         return _from_polars(data)
     if hasattr(data, "to_pandas"):

@@ -66,12 +66,8 @@ def warn_about_outcome(study: Study) -> None:
 def _warn_about_direction(study: Study) -> None:
     coding, name = study.coding, study.coding.outcome_name
     unstated = coding.higher_is_better and coding.good_outcome is None
-    if (
-        unstated
-        and _HARM_NAME.search(name)
-        and not _NEGATION.search(name)
-        and np.isin(study.outcome, (0, 1)).all()
-    ):
+    names_a_harm = _HARM_NAME.search(name) and not _NEGATION.search(name)
+    if unstated and names_a_harm and np.isin(study.outcome, (0, 1)).all():
         warn(
             f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0; "
             "if 1 is, say so in the same way.",

@@ -13,6 +13,8 @@ from odrl_torch.errors import InputError
 
 MISSING_OUTCOMES = ("error", "model", "drop")
 
+_MOST_EVENT_CODES = 10  # a column with more holds something else, such as the times
+_SAMPLED_ROWS, _FEWEST_TIMES = 4096, 5  # an outcome with fewer values in its first rows is no time
 _EVENT_WORDS = dict.fromkeys(("yes", "y", "event", "dead", "died", "death", "deceased", "failed"), 1.0)
 _EVENT_WORDS |= dict.fromkeys(("no", "n", "no event", "censored", "censor", "alive", "living"), 0.0)
 _TIME_NAME = re.compile(
@@ -41,8 +43,7 @@ def missing_outcomes(y: pd.Series, labelled: bool) -> np.ndarray:
         numbers, words = cell.read_numbers(titled("y", y), y)
         if not words.any():
             return np.isnan(numbers)
-    codes, values = cell.distinct(titled("y", y), y)
-    return np.array([*(cell.as_text(value).casefold() in cell.GAPS for value in values), True])[codes]
+    return cell.is_blank(y)
 
 
 def with_placeholders(y: pd.Series, missing: np.ndarray, missing_outcome: str) -> pd.Series:
@@ -75,10 +76,13 @@ def read_events(event: Any) -> tuple[pd.Series, np.ndarray]:
     found = {number for number in numbers if number is None or not np.isnan(number)}
     if found <= {0.0, 1.0}:
         return cells, np.array([*numbers, np.nan], np.float64)[codes]
-    present = [x for x, number in zip(labels, numbers, strict=True) if number in found]
-    shown = cell.listed(sorted(present, key=cell.label_order))
+    read_as = {label: number for label, number in zip(labels, numbers, strict=True) if number in found}
+    # The likeliest code for an event comes last.
+    present = sorted(read_as, key=lambda label: (read_as[label] != 0, cell.label_order(label)))
+    present = [int(x) if isinstance(x, float) and x.is_integer() else x for x in present]
+    shown = cell.listed(present)
     expected = f"{title} must be 1 or True for an event and 0 or False for a censored time, but has {shown}."
-    if len(present) > 10:
+    if len(present) > _MOST_EVENT_CODES:
         raise InputError(f"{expected} Check that it is the right column: the times go in the outcome.")
     if len(present) > 2:
         raise InputError(
@@ -87,7 +91,12 @@ def read_events(event: Any) -> tuple[pd.Series, np.ndarray]:
             "world in which it cannot happen."
         )
     usual = " R's survival package takes 2 for the event, and other software takes 1." * (found == {1.0, 2.0})
-    raise InputError(f"{expected} These could be read two ways.{usual} Recode the column as 0 and 1.")
+    # A comparison such as `status == 2` would turn a missing status into a censored time.
+    recoding = dict.fromkeys(present, 0) | {present[-1]: 1}
+    raise InputError(
+        f"{expected} These could be read two ways.{usual} If {present[-1]!r} marks the event, pass "
+        f"event=pd.Series(event).map({recoding}). Otherwise do the reverse."
+    )
 
 
 def names_censoring(cells: pd.Series) -> bool:
@@ -99,8 +108,8 @@ def names_censoring(cells: pd.Series) -> bool:
 
 def likely_events(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> list[str]:
     """Those of ``names`` that read as an event indicator, if the outcome could be its time."""
-    sample = np.unique(outcome[:4096])
-    if np.isfinite(sample).sum() < 5 or sample[0] < 0:
+    sample = np.unique(outcome[:_SAMPLED_ROWS])
+    if np.isfinite(sample).sum() < _FEWEST_TIMES or sample[0] < 0:
         return []
     pattern = _EVENT_NAME if _TIME_NAME.search(outcome_name) else _PLAIN_EVENT_NAME
     return [name for name in names if pattern.fullmatch(name)]

@@ -70,7 +70,7 @@ def find_repeats(
     if len(measured) >= _FEWEST_MEASUREMENTS and _has_near_copies(measured.T, witnesses):
         message = (
             "Many rows nearly repeat another, in covariates and in treatment or outcome, as repeated "
-            "measurements of the same people are. Taken as independent, they make noise look like a gain, so "
+            "measurements of the same people do. Taken as independent, they make noise look like a gain, so "
             "an evaluation gives no intervals and claims none. Pass groups= with each row's person, or with "
             "the row numbers if the rows are independent."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,11 @@ class Schema:
     def names(self) -> list[str]:
         """The covariates' names, in order."""
         return [column.name for column in self.columns]
+
+    @property
+    def width(self) -> int:
+        """The number of covariates, where each level of a category counts as one."""
+        return sum(len(column.levels) if column.levels else 1 for column in self.columns)
 
     def inputs(self, positions: Sequence[int] | None = None) -> list[str]:
         """The caller's columns behind the covariates at ``positions``, or behind them all."""
@@ -209,14 +215,11 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     else:
         names, named, table = schema.names, schema.named, _select(table, schema)
     values, levels = encode(table, names, None if schema is None else schema.columns)
-    gaps = find_missing(values, names, table)
+    missing = find_missing(values, names, table)
     if schema is None:
         dtypes = map(str, table.dtypes) if isinstance(table, pd.DataFrame) else [None] * len(names)
-        return Covariates(values, Schema(tuple(map(Column, names, levels, gaps, dtypes)), named))
-    new = [
-        column.name for column, gap in zip(schema.columns, gaps, strict=True) if gap and not column.has_gaps
-    ]
-    if new:
+        return Covariates(values, Schema(tuple(map(Column, names, levels, missing, dtypes)), named))
+    if new := [column.name for column in compress(schema.columns, missing) if not column.has_gaps]:
         warn(
             f"There are missing values in {cell.listed(new)}, where the fit saw none. "
             "A tree sends them down its larger branch. Other rules use the training median for a number, "

@@ -1,6 +1,6 @@
 """Recognise a model's training rows again, without keeping them.
 
-The sketch is a Bloom filter of the covariates alone, made so coarse that about a third of all strangers
+The sketch is a Bloom filter of the covariates alone, made so coarse that about two in five other rows
 match it. It shows that a table was trained on, and says next to nothing about any one person.
 """
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.errors import InputError, check_choice
@@ -124,6 +125,20 @@ def check_stages(stages: Any, outcome_name: Any = None) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
+def adjusted(stages: Sequence[Stage], adjust: Any) -> Sequence[Stage]:
+    """The stages, with the further covariates that ``adjust`` lists under their names."""
+    if adjust is None:
+        return stages
+    if not isinstance(adjust, Mapping):
+        raise InputError(
+            "With stages, adjust= must say when each column is known, as in {'a2': ['visits']}, but got "
+            f"{adjust!r}."
+        )
+    places = find_columns(list(adjust), [stage.treatment for stage in stages], "The list of stages")
+    further = dict(zip(places, map(_as_list, adjust.values()), strict=True))
+    return [replace(s, covariates=[*s.covariates, *further.get(k, ())]) for k, s in enumerate(stages)]
+
+
 def refuse_what_does_not_combine(budget: Any, horizon: Any, event: Any) -> None:
     """Refuse a budget and censored times, with the reason."""
     if budget is not None:
@@ -165,17 +180,11 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
     return pick(table, [name])[name]
 
 
-def is_blank(cells: pd.Series) -> np.ndarray:
-    """Which cells are missing."""
-    if cells.dtype.kind in "biuf":
-        return cells.isna().to_numpy()
-    codes, values = cell.distinct(f"Column {cells.name!r}", cells)
-    return np.array([*(cell.as_text(value).casefold() in cell.GAPS for value in values), True])[codes]
-
-
 def by_arm(setting: Any) -> list[Any]:
     """The numbers and column names in a ``cost`` or a ``propensity``."""
-    return list(setting.values()) if isinstance(setting, Mapping) else [] if setting is None else [setting]
+    if setting is None:
+        return []
+    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
 
 
 def columns_of(conditions: Sequence[Condition]) -> list[str]:
@@ -194,7 +203,8 @@ def meets(
         codes, values = cell.distinct(f"Column {name!r}", cells)
         blank = is_blank(cells)
         if isinstance(condition, str):
-            _check_switch(cells, ~blank & (np.append(cell.match_labels(values, (0, 1)), 0)[codes] < 0))
+            neither = np.append(cell.match_labels(values, (0, 1)) < 0, False)[codes]
+            _check_switch(cells, neither & ~blank)
         matched = np.append(cell.match_labels(values, wanted) >= 0, False)[codes]
         undecided = blank & (name.casefold() not in skippable)
         possible &= matched | undecided

@@ -66,6 +66,11 @@ class Study:
         """The sample weights, which are 1 where none were given."""
         return scratch.spill(np.ones(len(self))) if self.weight is None else self.weight
 
+    @property
+    def costs_vary(self) -> bool:
+        """Whether an arm costs more for some rows than for others."""
+        return self.cost is not None and bool(np.ptp(self.cost, axis=0).any())
+
     @cached_property
     def tailored(self) -> Features:
         """The covariates that the rule may read."""
@@ -94,6 +99,19 @@ class Study:
     def count_by_arm(self, mask: np.ndarray) -> list[int]:
         """How many of the marked rows each arm has."""
         return np.bincount(self.arm[mask], minlength=self.n_arms).tolist()
+
+    def scarce_arm(self) -> tuple[Any, int] | None:
+        """The first arm with under 2 rows or clusters that have weight and an outcome, and its count.
+
+        Cross-fitting needs each arm outside every fold.
+        """
+        counted = self.weights > 0 if self.observed is None else (self.weights > 0) & self.observed
+        for k, label in enumerate(self.coding.labels):
+            rows = counted & (self.arm == k)
+            count = int(rows.sum()) if self.groups is None else len(np.unique(self.groups[rows]))
+            if count < 2:
+                return label, count
+        return None
 
     def kept(self, values: Any) -> Any:
         """A column of the caller's, without the rows that were dropped. Anything else is left as it is."""
@@ -211,21 +229,15 @@ def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
 
 
 def _check_arm_sizes(study: Study) -> None:
-    """Cross-fitting needs each arm outside every fold, so in two rows or clusters at least."""
-    counted = np.ones(len(study), bool) if study.weight is None else study.weight > 0
-    which = "" if counted.all() else " with positive weight"
+    if (scarce := study.scarce_arm()) is None:
+        return
+    label, count = scarce
+    unit = ("row" if study.groups is None else "cluster") + "s" * (count != 1)
+    which = "" if study.weights.all() else " with positive weight"
     if study.observed is not None or study.dropped is not None:
         which = f"{which} and an outcome" if which else " with an outcome"
-    if study.observed is not None:
-        counted &= study.observed
-    for k, label in enumerate(study.coding.labels):
-        rows = counted & (study.arm == k)
-        count = int(rows.sum()) if study.groups is None else len(np.unique(study.groups[rows]))
-        if count < 2:
-            unit = ("row" if study.groups is None else "cluster") + "s" * (count != 1)
-            raise InputError(
-                f"Arm {label!r} of {study.coding.treatment_name!r} has only {count} {unit}"
-                f"{which}, and cross-fitting needs at least 2. "
-                "Check the label, or leave that arm out.",
-                remedies=("arms",),
-            )
+    raise InputError(
+        f"Arm {label!r} of {study.coding.treatment_name!r} has only {count} {unit}{which}, and cross-fitting "
+        "needs at least 2. Check the label, or leave that arm out.",
+        remedies=("arms",),
+    )

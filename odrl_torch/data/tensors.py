@@ -58,9 +58,14 @@ class InputSchema:
     def __str__(self) -> str:
         return ", ".join(map(str, self.parts)) or "batches without tensors"
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether a batch is one tensor of rows and columns."""
+        return [(part.name, len(part.shape)) for part in self.parts] == [("", 1)]
+
     def inputs(self) -> list[str]:
         """The names of a matrix's columns, or else of the tensors."""
-        if [part.kind[::2] for part in self.parts] == [("", 1)]:
+        if self.is_matrix:
             return list(self.headers) or [f"x{j}" for j in range(self.parts[0].shape[0])]
         return [part.name for part in self.parts]
 
@@ -124,8 +129,8 @@ class ModuleInputs:
 
     def as_table(self) -> Covariates | None:
         """A matrix of floats as a table, for the nuisance models that need one. Integers may be ids."""
-        kinds = [part.kind for part in self.schema.parts]
-        if kinds != [("", True, 1)] or not hasattr(self.source, "arrays"):
+        of_floats = self.schema.is_matrix and "float" in self.schema.parts[0].dtype
+        if not of_floats or not hasattr(self.source, "arrays"):
             return None
         return as_covariates(self.source.arrays[self.rows])
 

@@ -48,10 +48,10 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     return scratch.spill(numbers.copy())
 
 
-def check_complete(title: str, gaps: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
+def check_complete(title: str, bad: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
     """Refuse a column that has missing values."""
-    if gaps.any():
-        raise InputError(f"{title} is {fault} in {cell.located(gaps, cells)}. Fill in or remove those rows.")
+    if bad.any():
+        raise InputError(f"{title} is {fault} in {cell.located(bad, cells)}. Fill in or remove those rows.")
 
 
 def as_weights(values: Any, n: int) -> np.ndarray | None:
@@ -77,7 +77,7 @@ def as_groups(values: Any, n: int) -> np.ndarray | None:
     codes, labels = cell.distinct(title, cells)
     if cells.dtype.kind not in "biuf":
         # Letter case is kept, since generated IDs often differ in nothing else.
-        texts = [None if (text := cell.as_text(label)).casefold() in cell.GAPS else text for label in labels]
+        texts = [None if cell.spells_missing(label) else cell.as_text(label) for label in labels]
         codes = pd.factorize(np.array([*texts, None], object))[0][codes]
     check_complete(title, codes < 0, cells)
     return scratch.spill(codes.astype(np.int64, copy=False))

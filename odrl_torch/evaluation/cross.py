@@ -15,11 +15,14 @@ from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.inference.decisions import Basis, Decisions, by_fold
 from odrl_torch.inference.rate import percentiles
 from odrl_torch.pipeline.fitting import Fit, Procedure, Recipe, fit_policy
+from odrl_torch.pipeline.unsaved import warn_if_replaced
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import score_rows
 from odrl_torch.report.cautions import left_out
 from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
+
+_NEARLY_ALL = 0.9  # of the rows, since a sketch only estimates the share that it has seen
 
 
 def cross_evaluate(
@@ -91,21 +94,17 @@ def cross_evaluate(
     for name, theirs in refitted.items():
         _check_same_question(name, theirs, problem)
     final: FittedPolicy | None = getattr(policy, "policy_", None)
-    for sentence in left_out(final, study) if final else ():
-        warn(sentence, ValidityWarning)
+    if final is not None:
+        for sentence in left_out(final, study):
+            warn(sentence, ValidityWarning)
+        if nuisance is None:
+            warn_if_replaced(final, recipe.nuisance)
     seeds = (random_state, recipe.random_state, final and final.summary["seed"])
     seed = resolve_seed(next((given for given in seeds if given is not None), None))
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     nuisance = recipe.nuisance if nuisance is None else nuisance
-    rows = score_rows(
-        problem.for_report(),
-        nuisance,
-        clip=clip,
-        n_folds=n_folds,
-        folds=folds,
-        seed=seed,
-        accelerator=recipe.accelerator,
-    )
+    options: dict[str, Any] = {"n_folds": n_folds, "folds": folds, "accelerator": recipe.accelerator}
+    rows = score_rows(problem.for_report(), nuisance, clip=clip, seed=seed, **options)
 
     fits = _fit_folds(recipe, problem, folds, seed)
     for name, theirs in refitted.items():
@@ -147,10 +146,9 @@ def _refitted_arms(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndarr
 
 
 def _pooled_ranking(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndarray:
-    weight = np.ones(len(study)) if study.weight is None else study.weight
-
     def ranks(fold: int, inside: np.ndarray) -> np.ndarray:
-        return percentiles(fits[fold].policy.ranking(study.tailored.take(inside)), weight[inside])
+        ranking = fits[fold].policy.ranking(study.tailored.take(inside), study.costs_vary)
+        return percentiles(ranking, study.weights[inside])
 
     return out_of_fold(folds, ranks).round(12)  # or rounding error would order folds whose rules are constant
 
@@ -162,7 +160,8 @@ def _is_final(policy: FittedPolicy, problem: Problem, recipe: Recipe) -> bool:
     if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, recipe.budget):
         return False
     same = all(_agree(policy.summary[name], value) for name, value in problem.facts().items())
-    return same and (policy.sketch is None or not policy.seen_share(study.covariates) <= 0.9)
+    other_rows = policy.seen_share(study.covariates) <= _NEARLY_ALL  # False where it cannot be told
+    return same and not other_rows
 
 
 def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
@@ -176,9 +175,8 @@ def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
             "higher_is_better and good_outcome, and the same horizon, target and missing_outcome."
         )
     for column in ("propensity", "cost"):
-        if (table := getattr(theirs, column)) is not None and not _agree(
-            table[:, order], getattr(ours, column)
-        ):
+        table = getattr(theirs, column)
+        if table is not None and not _agree(table[:, order], getattr(ours, column)):
             raise InputError(
                 f"compare[{name!r}] has another control than the policy, so it would read {column} as "
                 f"another arm's. Give both the same control, or give {column} as a dict by label."

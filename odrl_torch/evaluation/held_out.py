@@ -125,16 +125,10 @@ def evaluate_policy(
         warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
     rule = _decide(policy, study)
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking = policy.ranking(study.tailored) if study.n_arms == 2 else None
+    ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None
     seed = resolve_seed(recipe.random_state)
-    rows = score_rows(
-        problem.for_report(),
-        recipe.nuisance,
-        clip=clip,
-        n_folds=recipe.n_folds,
-        seed=seed,
-        accelerator=recipe.accelerator,
-    )
+    options: dict[str, Any] = {"n_folds": recipe.n_folds, "accelerator": recipe.accelerator}
+    rows = score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, **options)
     return Evaluation(Basis(rows, rule, others, seed, ranking, policy, unused=unused))
 
 

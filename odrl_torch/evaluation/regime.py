@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_column, find_columns
@@ -13,8 +14,8 @@ from odrl_torch.data.stages import at_stage, history_names
 from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning, ValidityWarning, warn
 from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
-from odrl_torch.inference.decisions import by_fold
-from odrl_torch.inference.regime import OBSERVED, Plan, RegimeFindings, fixed_sequences
+from odrl_torch.inference.decisions import OBSERVED, by_fold
+from odrl_torch.inference.regime import Plan, RegimeFindings, fixed_sequences
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime
 from odrl_torch.problems.course import Course, Leg
 from odrl_torch.report import regime_text
@@ -63,8 +64,8 @@ class RegimeEvaluation(RegimeFindings):
 def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
     """A fitted regime's decisions, with a warning if it has seen these people."""
     arms = _decide(name, regime, course)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # deciding has warned of the columns that matter
+    # Deciding has warned of the columns that matter.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         seen = regime.seen_share(course.table[course.legs[0].facing])
     if seen > SEEN_BY_CHANCE:
         warn(
@@ -77,23 +78,39 @@ def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
 
 def refitted_plan(name: str, regimes: Sequence[FittedRegime], course: Course, folds: np.ndarray) -> Plan:
     """The decisions of the regimes that were fitted without each fold."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # a rare level may be new to one refit
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # a level may be new to one refit
         by_stage = zip(*(_decide(name, regime, course) for regime in regimes), strict=True)
     return Plan([by_fold(np.stack(arms), folds) for arms in by_stage])
 
 
-def refit(fit: Callable[[np.ndarray], Any], folds: np.ndarray) -> list[Any]:
-    """``fit(mask)`` for the people outside each fold. The whole study has had its warnings."""
-    fits = []
+def refit(estimator: Any, course: Course, y: Any, folds: np.ndarray, seed: int) -> list[Any]:
+    """A copy of a ``DynamicODRL`` for the people outside each fold. The whole study has had its warnings."""
+    fits, by_row = [], y is not None and not isinstance(y, str)
+    if by_row:
+        y = as_column("y", y).set_axis(course.table.index)
+    if estimator.random_state is None:
+        estimator = clone(estimator).set_params(random_state=seed)
     for fold in range(folds.max() + 1):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODRLWarning)
-            try:
-                fits.append(fit(folds != fold))
-            except InputError as error:
-                raise InputError(f"The refit without fold {fold} failed: {error}") from error
+        rows = folds != fold
+        weight, groups = (None if part is None else part[rows] for part in (course.weight, course.groups))
+        study = course.table[rows], y[rows] if by_row else y
+        try:
+            with warnings.catch_warnings(action="ignore", category=ODRLWarning):
+                fits.append(clone(estimator).fit(*study, sample_weight=weight, groups=groups))
+        except InputError as error:
+            raise InputError(f"The refit without fold {fold} failed: {error}") from error
     return fits
+
+
+def warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
+    """Warn of weights and clusters that the fit had and the evaluation lacks."""
+    columns = {"sample_weight=": ("weighted", course.weight), "groups=": ("clustered", course.groups)}
+    for name, (fact, given) in columns.items():
+        if regime.summary[fact] and given is None:
+            warn(
+                f"The fit was given {name}, but this evaluation is not. Pass it if it applies.",
+                ValidityWarning,
+            )
 
 
 def rival_plans(compare: Any, course: Course, plan_of: Callable[[str, Any], Plan]) -> dict[str, Plan]:

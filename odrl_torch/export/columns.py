@@ -64,9 +64,8 @@ class ColumnInputs:
     def trials(self) -> Iterator[Trial]:
         probes = probe_rows(self.policy.scorer)
         unread = {source_of(c): None for c in self.schema.columns if isinstance(c, TextColumn)}
-        with warnings.catch_warnings(
-            action="ignore", category=ODRLWarning
-        ):  # of their new and missing labels
+        # The probes have new and missing labels on purpose.
+        with warnings.catch_warnings(action="ignore", category=ODRLWarning):
             rows = self.schema.read(probes.assign(**unread), list(self.columns))
         yield from self._batches(probes, rows, "the rows made up to check it")
         if self.X is not None:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import io
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -70,7 +71,7 @@ class TensorInputs:
 
     def trials(self) -> Iterator[Trial]:
         size, n = min(_PROBE_ROWS, *(rule.batch_size for rule in self.rules)), len(self.rows)
-        batches = [np.arange(1), *np.array_split(np.arange(n), -(-n // size))]
+        batches = [np.arange(1), *np.array_split(np.arange(n), math.ceil(n / size))]
         origin = "the rows made up to check it" if self.X is None else "the rows of X"
         for rows, batch in zip(batches, self.rows.load(batches), strict=True):
             yield Trial(self._feed(batch), self.rows.take(rows), origin)

@@ -103,10 +103,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"{manifest.get('library_version')}, which is newer than odrl-torch {__version__} can read "
             f"(version {FORMAT_VERSION}). Upgrade odrl-torch."
         )
-    if (
-        manifest.pop("sha256", None) != _checksum(manifest)
-        or not str(manifest.get("arrays_sha256")).isalnum()
-    ):
+    recorded = manifest.pop("sha256", None)
+    if recorded != _checksum(manifest) or not str(manifest.get("arrays_sha256")).isalnum():
         raise _damaged(folder, f"{MANIFEST} was altered, for its checksum does not match")
     return manifest
 

@@ -5,14 +5,15 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
-from odrl_torch.data.sketch import make_sketch
 from odrl_torch.errors import InputError
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.pipeline.fitting import Fit, Recipe, assemble
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import dump_scorer
+from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.net.convert import net_scorer
 
@@ -43,10 +44,10 @@ def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
             )
     rule, scorer = _built_in(module, data) if module.scaler is None else _own(module, data)
     recipe = Recipe(clone(rule), data.settings["nuisance"], data.settings["n_folds"])
-    policy = assemble(data.problem, data.nuisances, rule.holding(scorer).scorer_, recipe, data.seed)
-    if data.test_share:
-        seen = data.problem.study.take(~data.is_test)
-        policy = replace(policy, sketch=make_sketch(seen.covariates, seen.groups, seen.repeats))
+    problem, nuisances = data.problem, data.nuisances
+    if data.test_share:  # or the test rows would train the effects, which an evaluation ranks them by
+        problem, nuisances = problem.take(~data.is_test), _take(nuisances, ~data.is_test)
+    policy = assemble(problem, nuisances, rule.holding(scorer).scorer_, recipe, data.seed)
     return Fit(policy, rule, data.nuisances), recipe
 
 
@@ -76,6 +77,11 @@ def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
     return settings
 
 
+def _take(nuisances: Nuisances, rows: np.ndarray) -> Nuisances:
+    arrays: Any = {name: part[rows] for name, part in vars(nuisances).items() if isinstance(part, np.ndarray)}
+    return replace(nuisances, **arrays, details={})
+
+
 def _built_in(module: Any, data: Any) -> tuple[NetRule, Any]:
     if data.design is None:
         raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
@@ -90,10 +96,8 @@ def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
     from odrl_torch.training.batches import VALIDATION_BATCH
     from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
 
-    model, inputs = (
-        copy.deepcopy(ScaledNet(module.net, module.standardize)).eval(),
-        data.problem.study.tailored,
-    )
+    model = copy.deepcopy(ScaledNet(module.net, module.standardize)).eval()
+    inputs = data.problem.study.tailored
     size = VALIDATION_BATCH if data.design else data.batch_size or suited_batch_size(len(inputs))
     rule = NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"])
     return rule, ModuleScorer(inputs.schema, model, data.design, size, in_place=True)

@@ -26,7 +26,8 @@ from odrl_torch.training.workplace import Workplace
 
 def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> FittedRegime:
     """Fit each stage to the outcome that would have followed under the later stages' rules."""
-    recipe = replace(recipe, random_state=(seed := _seed(recipe, workdir)))
+    seed = _seed(recipe, workdir)
+    recipe = replace(recipe, random_state=seed)
     _check(course, recipe)
     folds, place = course.folds(recipe.n_folds, seed), Workplace(resolve_device(recipe.accelerator))
     policies: tuple[dict[Menu, FittedPolicy], ...] = tuple({} for _ in course.legs)
@@ -36,9 +37,9 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
     def choose(k: int, step: Step, menu: Menu, outcome: np.ndarray) -> np.ndarray:
         problem = step_problem(step, outcome)
         own = replace(_recipe(course.legs[k], recipe), sketch=recipe.sketch and k == 0)
-        name = "-".join(
-            map(str, ["stage", k + 1, *(("arms", *menu) if course.legs[k].stage.open_to else ())])
-        )
+        name = f"stage-{k + 1}"
+        if course.legs[k].stage.open_to:
+            name += "-arms-" + "-".join(map(str, menu))
         kept = workdir and workdir / "resume" / name
         _, nuisances = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
         run = Run(recipe.accelerator, recipe.verbose, workdir, name, nuisances)

@@ -79,17 +79,19 @@ class FittedPolicy:
         """Each row's arm code."""
         return chosen_arms(self.scores(inputs))
 
-    def ranking(self, inputs: Features) -> np.ndarray:
-        """With two arms, a number that is higher where treating should help more."""
-        return (self.effects[0] if self.effects else self.scorer).ranking(inputs)
+    def ranking(self, inputs: Features, costs_vary: bool = False) -> np.ndarray:
+        """With two arms, a number that is higher where treating should gain more.
+
+        That is the effect, unless costs differ between rows: only the rule's own score counts those.
+        """
+        return (self.effects[0] if self.effects and not costs_vary else self.scorer).ranking(inputs)
 
     def effect(self, inputs: Features) -> np.ndarray:
         """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""
         self._require_effects()
         effects = self.coding.sign * np.column_stack([model.ranking(inputs) for model in self.effects])
-        if (
-            largest := self.summary.get("largest_effect")
-        ) is not None:  # as for a difference of probabilities
+        largest = self.summary.get("largest_effect")  # as for a difference of probabilities
+        if largest is not None:
             effects = effects.clip(-largest, largest)
         return _complete(effects[:, 0] if len(self.effects) == 1 else effects)
 

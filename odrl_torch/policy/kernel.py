@@ -87,7 +87,7 @@ class KernelScorer(Scorer):
         return self.settings["loss"] == "robinson"
 
     def describe(self, labels: Sequence[str]) -> str:
-        """The settings that were chosen, and the covariates that the kernel heeds most."""
+        """The settings that were chosen, and the covariates that count most in the kernel's distance."""
         (control, treated), loss = labels, self.settings["loss"]
         kernel = (
             "linear kernel" if self.bandwidth is None else f"Gaussian kernel, bandwidth {self.bandwidth:g}"
@@ -99,9 +99,9 @@ class KernelScorer(Scorer):
         if self.adapted:
             leading = [j for j in np.argsort(-self.relevance, kind="stable")[:8] if self.relevance[j] >= 0.01]
             shares = ", ".join(f"{self.schema.names[j]} ({self.relevance[j]:.0%})" for j in leading)
-            lines.append(f"It heeds most: {shares}." if leading else "No covariate has 1% of its attention.")
+            lines.append(f"It relies most on: {shares}." if leading else "No covariate has 1% of the weight.")
         else:
-            lines.append("It heeds all covariates alike.")
+            lines.append("It weighs all covariates alike.")
         return "\n".join(lines)
 
     def state(self) -> State:

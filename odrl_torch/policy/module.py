@@ -93,10 +93,9 @@ class ModuleScorer(Scorer):
         except RuntimeError as error:
             raise InputError(f"net must be built as the saved {state['class']} was. {error}") from error
         for saved, found in zip_longest(state["layers"], _layers(template), fillvalue="nothing"):
-            # A lazy layer does not know its sizes yet.
-            if found != saved and not (
-                found.startswith("Lazy") and saved.startswith(found[4:].split("(")[0])
-            ):
+            # A lazy layer does not know its sizes yet, so only its kind can agree.
+            kind = found.removeprefix("Lazy").partition("(")[0]
+            if found != saved and not (found.startswith("Lazy") and saved.startswith(kind)):
                 raise InputError(
                     f"net must be built as the saved one was, with {saved} where it has {found}."
                 )

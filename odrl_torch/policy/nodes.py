@@ -136,11 +136,9 @@ def export(root: Node, schema: Schema, labels: Sequence[object] | None) -> dict[
             return found[-1]
         column = schema.columns[node.column]
         left, right = conditions(node, column)
-        named = (
-            []
-            if node.value is None or not column.levels
-            else [column.levels[int(level)] for level in np.atleast_1d(node.value)]
-        )
+        named = []
+        if node.value is not None and column.levels:
+            named = [column.levels[int(level)] for level in np.atleast_1d(node.value)]
         return {
             "rows": node.rows,
             "column": column.name,

@@ -1,13 +1,14 @@
 """A fitted regime: for each stage, a policy for each set of open arms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.stages import (
@@ -15,7 +16,6 @@ from odrl_torch.data.stages import (
     at_stage,
     column,
     columns_of,
-    is_blank,
     meets,
     open_arms,
     refuse_unknown,
@@ -51,6 +51,22 @@ class FittedRegime:
     codings: tuple[Coding, ...]
     policies: tuple[dict[Menu, FittedPolicy], ...]
     summary: dict[str, Any]
+
+    @property
+    def first_policy(self) -> FittedPolicy:
+        """One of the policies, for the facts that they all share."""
+        return next(iter(self.policies[0].values()))
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The columns that the fit read as labels."""
+        schemas = [policy.schema for by_menu in self.policies for policy in by_menu.values()]
+        return list(dict.fromkeys(c.name for schema in schemas for c in schema.columns if c.levels))
+
+    def without_sketch(self) -> "FittedRegime":
+        """The regime, unable to recognise its training rows. Only the first stage holds a sketch."""
+        first = {menu: replace(policy, sketch=None) for menu, policy in self.policies[0].items()}
+        return replace(self, policies=(first, *self.policies[1:]))
 
     def position(self, stage: Any) -> int:
         """The place of a stage that the caller named. The only stage needs no name."""

@@ -1,5 +1,6 @@
 """A user's module with the scaling that it was trained behind, and its scores for many rows."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class ScaledNet(nn.Module):
         weight = next((p for p in self.net.parameters() if p.is_floating_point()), self.scaler.statistics)
         self.scaler.to(weight.device, weight.dtype)  # the user may have moved their module
         scores, device = np.empty(len(rows)), weight.device
-        places = np.array_split(np.arange(len(rows)), max(1, -(-len(rows) // batch_size)))
+        places = np.array_split(np.arange(len(rows)), max(1, math.ceil(len(rows) / batch_size)))
         batches = [rows[place] for place in places if len(place)]
         inputs = (x[batch] for batch in batches) if isinstance(x, Tensor) else x.load(batches)
         with deciding(self):

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
-from odrl_torch.data.stages import Stage, at_stage, column, history_names, is_blank, meets, refuse_unknown
+from odrl_torch.data.cells import is_blank
+from odrl_torch.data.stages import Stage, at_stage, column, history_names, meets, refuse_unknown
 from odrl_torch.errors import DataWarning, InputError, warn
 
 

@@ -62,11 +62,12 @@ class CensoredProblem(Problem):
     def facts(self) -> dict[str, Any]:
         """With the counts of events and censored rows by the horizon, and Kaplan-Meier's mean outcome."""
         study = self.study
+        censored = self.censored if study.observed is None else self.censored & study.observed
         times, curve = map(torch.from_numpy, kaplan_meier(study.outcome, self.event, study.weights))
         return study.facts() | {
             "outcome_mean": float(expected_outcome(times, curve, self.horizon, self.target)),
             "events_by_arm": study.count_by_arm(self.event & (study.outcome <= self.horizon)),
-            "censored_by_arm": study.count_by_arm(self.censored),
+            "censored_by_arm": study.count_by_arm(censored),  # those with no time are counted as missing
         }
 
     def learners(self, nuisance: Any) -> dict[str, Any]:
@@ -125,10 +126,8 @@ class CensoredProblem(Problem):
 
     def _transform(self, rows: np.ndarray, survival: Curves, censoring: Curves) -> dict[str, np.ndarray]:
         """All that is needed of some rows' curves, which are too large to keep for every row."""
-        times, received = (
-            np.union1d(survival.times, censoring.times),
-            (np.arange(len(rows)), self.study.arm[rows]),
-        )
+        times = np.union1d(survival.times, censoring.times)
+        received = np.arange(len(rows)), self.study.arm[rows]
         by_arm, followed = survival.at(times), censoring.at(times)[received].clip(LEAST_FOLLOW_UP)
         own = self.study.outcome[rows], self.event[rows], times, by_arm[received], followed
         time, event, grid, alive, kept = map(torch.from_numpy, own)
@@ -142,10 +141,8 @@ class CensoredProblem(Problem):
         if len(self.curve_times):
             counts = np.searchsorted(times, self.curve_times, side="right")
             survived = [
-                stand_in(
-                    time, event, grid[:count], alive[:, :count], kept[:, :count], float(end), "survival"
-                )[0]
-                for end, count in zip(self.curve_times, counts, strict=True)
+                stand_in(time, event, grid[:k], alive[:, :k], kept[:, :k], end, "survival")[0]
+                for end, k in zip(self.curve_times.tolist(), counts, strict=True)
             ]
             parts["survived"] = torch.stack(survived, dim=1).float().numpy()
             parts["survival"] = survival.at(self.curve_times).astype(np.float32)

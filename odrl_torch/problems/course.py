@@ -10,10 +10,11 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
+from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding, find_label
 from odrl_torch.data.repeats import Repeats
 from odrl_torch.data.schema import Covariates, as_covariates
-from odrl_torch.data.stages import Stage, at_stage, column, history_names, is_blank, open_arms, pick
+from odrl_torch.data.stages import Stage, at_stage, column, history_names, open_arms, pick
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import InputError
@@ -222,16 +223,14 @@ def _menu_study(
 
 
 def _check_arms(study: Study) -> None:
-    counted = study.weights > 0
-    units = np.arange(len(study)) if study.groups is None else study.groups
-    for code, label in enumerate(study.coding.labels):
-        if (count := len(np.unique(units[counted & (study.arm == code)]))) < 2:
-            unit = "people" if study.groups is None else "clusters"
-            raise InputError(
-                f"Cross-fitting needs at least 2 {unit} in each arm, but among those who could have had "
-                f"{cell.listed(study.coding.labels)}, {label!r} has {count}. Check the label, or close the "
-                "arm with open_to=."
-            )
+    if scarce := study.scarce_arm():
+        label, count = scarce
+        unit = "people" if study.groups is None else "clusters"
+        raise InputError(
+            f"Cross-fitting needs at least 2 {unit} in each arm, but among those who could have had "
+            f"{cell.listed(study.coding.labels)}, {label!r} has {count}. Check the label, or close "
+            "the arm with open_to=."
+        )
 
 
 def _rewards(table: pd.DataFrame, stage: Stage, attended: Attendance) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.frames import as_column
 from odrl_torch.data.repeats import Repeats, find_repeats
@@ -20,7 +21,6 @@ from odrl_torch.data.stages import (
     check_labels,
     check_stages,
     column,
-    is_blank,
     pick,
 )
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned

@@ -89,10 +89,8 @@ class ScoredCourse:
             return fit_loss(step, outcome, self.nuisance, self.folds, self.seed, self.place, chance)
         problem = step_problem(step, outcome)
         problem = replace(problem, study=replace(problem.study, propensity=chance))
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", OverlapWarning
-            )  # the evaluation reports it, for the regime's arms
+        # The evaluation reports limited overlap itself, for the regime's own arms.
+        with warnings.catch_warnings(action="ignore", category=OverlapWarning):
             options = {"folds": self.folds[step.rows], "seed": self.seed, "place": self.place}
             fitted = cross_fit(problem, self.nuisance, arm_means=True, **options)
         assert fitted.arm_means is not None

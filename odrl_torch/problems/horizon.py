@@ -12,6 +12,7 @@ from odrl_torch.stats.kaplan_meier import kaplan_meier
 _FEW = 10  # events, or rows at the horizon
 _SUGGESTED_FOLLOW_UP = 0.5  # a suggested horizon lies within each arm's median follow-up
 _SUGGESTED_AT_RISK = 0.1  # and leaves this share of each arm under observation
+_MOSTLY_LOST = 0.5  # a chance of follow-up; above it, few reach the horizon because most have had the event
 _ENDED = 0.05  # below this survival, little is left to learn from later times
 
 
@@ -40,7 +41,7 @@ def check_horizon(study: Study, event: np.ndarray, horizon: float) -> None:
         chance = curve[times < horizon].min(initial=1.0)
         surviving = kaplan_meier(*columns)[1][times < horizon].min(initial=1.0)
         reached = int((columns[0] >= horizon).sum())
-        if surviving > _ENDED and (chance < RARELY_COMPLETE or (reached < _FEW and chance < 0.5)):
+        if surviving > _ENDED and (chance < RARELY_COMPLETE or (reached < _FEW and chance < _MOSTLY_LOST)):
             findings.append((chance, reached, len(columns[0]), label))
     if not findings:
         return

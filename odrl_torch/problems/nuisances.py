@@ -72,11 +72,9 @@ def fit_nuisances(
     study: Study, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any = None
 ) -> Nuisances:
     """One round of cross-fitting: the propensity unless it is known, E[Y | x], and each arm's if asked."""
-    weight = study.weights
-    overall = (
-        [Task(Target("outcome", study.outcome, weight), roles["outcome"])] if outcome_mean is None else []
-    )
-    by_arm = arm_tasks(study, Target("outcome", study.outcome, weight), roles["outcome"]) if arm_means else []
+    target = Target("outcome", study.outcome, study.weights)
+    overall = [Task(target, roles["outcome"])] if outcome_mean is None else []
+    by_arm = arm_tasks(study, target, roles["outcome"]) if arm_means else []
     propensity, predictions = fit_propensity(study, learners, roles["propensity"], overall + by_arm)
     mean = predictions["outcome"] if overall else as_numbers("outcome_mean", outcome_mean, len(study))
     means = side_by_side(predictions, by_arm) if by_arm else None
@@ -99,10 +97,10 @@ def fit_propensity(
 
 def arm_tasks(study: Study, target: Target, learner: Any) -> list[Task]:
     """A target within each arm. A blend borrows from the whole target, if that is predicted first."""
+    name, values, weight = target.name, target.values, target.weight
     return [
-        Task(Target(f"{target.name} under {label!r}", target.values, weight), learner, target.name)
+        Task(Target(f"{name} under {label!r}", values, weight * (study.arm == k)), learner, name)
         for k, label in enumerate(study.coding.labels)
-        for weight in [target.weight * (study.arm == k)]
     ]
 
 

@@ -18,7 +18,7 @@ from odrl_torch.data.outcomes import (
 )
 from odrl_torch.data.study import Study, make_study
 from odrl_torch.data.vectors import check_aligned
-from odrl_torch.errors import DataWarning, InputError, check_choice, check_number, warn
+from odrl_torch.errors import DataWarning, InputError, ValidityWarning, check_choice, check_number, warn
 from odrl_torch.problems.censored import CensoredProblem
 from odrl_torch.problems.horizon import check_horizon, suggest_horizon
 from odrl_torch.problems.missing import MissingProblem
@@ -26,7 +26,9 @@ from odrl_torch.problems.problem import Problem
 
 __all__ = ["MISSING_OUTCOMES", "TARGETS", "read_problem", "warn_if_censored"]
 
+_CLEAR_ERRORS = 3  # standard errors
 _COMPARED_ROWS = 4096
+_FEWEST_OF_EACH = 10  # events and censored rows; with fewer, a covariate could match them by chance
 
 
 def read_problem(
@@ -73,8 +75,7 @@ def warn_if_censored(outcome_name: str, outcome: np.ndarray, names: Iterable[str
 def _read_censored(
     X: Any, y: Any, event: Any, horizon: Any, target: str, missing_outcome: str, keywords: dict[str, Any]
 ) -> CensoredProblem:
-    fitting = keywords.get("coding") is None
-    if horizon is None and not fitting:
+    if horizon is None and keywords.get("coding") is not None:
         raise InputError("The policy was fitted with no horizon, so it takes no event=. Refit it with both.")
     if keywords.get("good_outcome") is not None:
         raise InputError(
@@ -89,6 +90,7 @@ def _read_censored(
     if not (codes == 1).any():
         raise InputError(f"{title} marks no events, so there is nothing to learn. It must be 1 for an event.")
     study = make_study(X, y, missing_outcome=missing_outcome, unknown=unknown, **keywords)
+    _warn_if_missing_by_status(study, codes)
     happened = study.kept(codes == 1)
     if study.observed is not None:  # a row with no time was lost at the start
         happened = happened & study.observed
@@ -107,7 +109,7 @@ def _read_censored(
         )
     check_number("horizon", horizon, 0)
     check_horizon(study, happened, float(horizon))
-    if fitting and names_censoring(cells):
+    if names_censoring(cells):
         warn(
             f"{title} is read as 1 for an event and 0 for a censored time, though its name could mean the "
             f"reverse. That gives {happened.sum():,} events in {len(study):,} rows. "
@@ -116,6 +118,21 @@ def _read_censored(
         )
     _refuse_event_as_covariate(study, happened)
     return CensoredProblem(study, missing_outcome, event=happened, horizon=float(horizon), target=target)
+
+
+def _warn_if_missing_by_status(study: Study, codes: np.ndarray) -> None:
+    """Rows with a status and no time can show that times are not missing at random."""
+    timed = study.observed if study.dropped is None else ~study.dropped.rows
+    if timed is None or not len(untimed := codes[~timed & ~np.isnan(codes)]):
+        return
+    usual = codes[timed].mean()
+    if abs(untimed.mean() - usual) > _CLEAR_ERRORS * np.sqrt(usual * (1 - usual) / len(untimed)):
+        warn(
+            f"Of the {len(untimed):,} rows that have a status but no time, {untimed.mean():.0%} had the "
+            f"event, against {usual:.0%} of the rest. So the times may not be missing at random, and "
+            "survival may be biased. Fill them in, if only roughly.",
+            ValidityWarning,
+        )
 
 
 def _indicators(study: Study) -> dict[str, np.ndarray]:
@@ -128,7 +145,7 @@ def _indicators(study: Study) -> dict[str, np.ndarray]:
 
 def _refuse_event_as_covariate(study: Study, event: np.ndarray) -> None:
     event = event[:_COMPARED_ROWS]
-    if min(event.sum(), (~event).sum()) < 10:  # a match could be chance
+    if min(event.sum(), (~event).sum()) < _FEWEST_OF_EACH:
         return
     for name, values in _indicators(study).items():
         if np.array_equal(values == values[event.argmax()], event):

@@ -160,10 +160,9 @@ def propensity_floor(study: Study, clip: float | None) -> float:
 
 
 def _check_arms(study: Study) -> None:
-    sampling = Sampling.of(len(study), study.weight, study.groups)
-    for k, label in enumerate(study.coding.labels):
-        if (count := sampling.take(study.arm == k).units) < 2:
-            raise InputError(
-                f"Evaluation needs at least 2 {'rows' if study.groups is None else 'clusters'} of every arm, "
-                f"but {label!r} has {count}. Evaluate on more rows, or use cross_evaluate on all the data."
-            )
+    if scarce := study.scarce_arm():
+        label, count = scarce
+        raise InputError(
+            f"Evaluation needs at least 2 {'rows' if study.groups is None else 'clusters'} of every arm, "
+            f"but {label!r} has {count}. Evaluate on more rows, or use cross_evaluate on all the data."
+        )
