@@ -17,6 +17,12 @@ Settings = dict[str, Any]
 HEADER = "# Settings of a run of odrl-torch"
 _NOT_RECORDED = ("config", "overwrite", "resume", "quiet")
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_EXPECTED = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number such as 0.2",
+    list: "a list of names",
+}
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -49,9 +55,8 @@ def load_config(path: str | Path) -> Settings:
     entries = _load(str(path), text)
     if not isinstance(entries, dict):
         raise InputError(f"{path} must hold settings such as 'treatment: arm', one a line, but holds none.")
-    kinds = {"data": str} | {
-        name: option.kind for name, option in options_of("fit").items() if name != "config"
-    }
+    kinds = {"data": str} | {name: option.kind for name, option in options_of("fit").items()}
+    del kinds["config"]
     settings: Settings = {}
     for written, value in entries.items():
         name, _, key = str(written).strip().casefold().replace("-", "_").partition(".")
@@ -63,11 +68,7 @@ def load_config(path: str | Path) -> Settings:
                 settings["rule"] = convert(f"rule.name in {path}", nested.pop("name"), str)
             settings.setdefault(f"{name}_settings", {}).update(typed(nested))
         elif key or (name not in kinds and (value is not None or name not in NESTED)):
-            hint = (
-                suggestion(name, [*kinds, *NESTED, "stages"])
-                if name not in NESTED
-                else " It takes a mapping."
-            )
+            hint = " It takes a mapping." if name in NESTED else suggestion(name, [*kinds, *NESTED, "stages"])
             raise InputError(f"{path} has an unknown setting {written!r}.{hint or ' See odrl fit --help.'}")
         elif value is not None:
             settings[name] = convert(f"{written} in {path}", value, kinds[name])
@@ -106,19 +107,9 @@ def convert(where: str, value: Any, kind: type) -> Any:
         return _SWITCH[str(value).casefold()]
     elif kind in (str, dict) and isinstance(value, str):
         return value
-    elif (
-        kind in (int, float)
-        and isinstance(number := typed(value), int | kind)
-        and not isinstance(number, bool)
-    ):
+    elif kind in (int, float) and type(number := typed(value)) in (int, kind):
         return kind(number)
-    expected = {
-        bool: "true or false",
-        int: "a whole number",
-        float: "a number such as 0.2",
-        list: "a list of names",
-    }
-    raise InputError(f"{where} must be {expected.get(kind, 'a single value')}, but got {value!r}.")
+    raise InputError(f"{where} must be {_EXPECTED.get(kind, 'a single value')}, but got {value!r}.")
 
 
 def parse_value(where: str, text: str) -> Any:
@@ -128,11 +119,8 @@ def parse_value(where: str, text: str) -> Any:
 
 def _split(text: str) -> list[str]:
     """Items between commas. One that holds a comma can be put in double quotes."""
-    return [
-        item.strip()
-        for item in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
-        if item.strip()
-    ]
+    (items,) = csv.reader([" ".join(text.splitlines())], skipinitialspace=True)
+    return [item.strip() for item in items if item.strip()]
 
 
 def _load(where: str, text: str) -> Any:

@@ -116,9 +116,7 @@ def _streamed(
 ) -> Covariates:
     """Covariates in a scratch file, for a table that is too large to hold."""
     if unused:
-        from odrl_torch.report.wording import (
-            unused_columns,  # loads torch, so only once the file is known good
-        )
+        from odrl_torch.report.wording import unused_columns  # loads torch, which takes seconds
 
         warn(unused_columns(unused), ValidityWarning, remedies=("drop",))
     fitted = schema.columns if schema else ()

@@ -33,9 +33,8 @@ def open_output(path: str | None, overwrite: bool) -> Iterator[Any]:
     with ExitStack() as stack:
         file: IO[str] = sys.stdout
         if path is not None:
-            raw: Any = stack.enter_context(
-                stack.enter_context(atomic_write(path, overwrite=overwrite)).open("wb")
-            )
+            partial = stack.enter_context(atomic_write(path, overwrite=overwrite))
+            raw: Any = stack.enter_context(partial.open("wb"))
             if path.lower().endswith(".gz"):
                 raw = stack.enter_context(gzip.GzipFile("", "wb", 6, raw, mtime=0))
             file = stack.enter_context(io.TextIOWrapper(raw, "utf-8", newline=""))

@@ -12,14 +12,13 @@ from odrl_torch.cli.inputs import Inputs, as_constant, as_labels
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
-from odrl_torch.cli.stage_predict import text_columns
+from odrl_torch.data.cells import is_blank
 from odrl_torch.data.stages import (
     REWARDS_ALONE,
     Stage,
     at_stage,
     by_arm,
     check_stages,
-    is_blank,
     refuse_what_does_not_combine,
 )
 from odrl_torch.errors import InputError, suggestion
@@ -33,6 +32,7 @@ _NOT_WITH_STAGES = {
     **dict.fromkeys(_UNDER_A_STAGE, "give it under each stage in the config"),
     **dict.fromkeys(("drop", "features"), "each stage lists its covariates, and no other column is read"),
     **dict.fromkeys(("text", "text_model"), "a stage's covariates are numbers and labels"),
+    "target": "it is for censored times",
     "arms": "leaving out people by a later arm would bias the earlier rules",
     "adjust": "it must say when each column is known, so pass adjust to evaluate in Python",
     "dataset": "the built-in studies have one decision",
@@ -42,6 +42,7 @@ _NOT_WITH_STAGES = {
 
 def check(settings: Settings) -> None:
     """Refuse the settings of a single decision."""
+    refuse_what_does_not_combine(*map(settings.get, ("budget", "horizon", "event")))
     for name, reason in _NOT_WITH_STAGES.items():
         if settings.get(name):
             raise InputError(f"{flag(name)} does not apply with stages: {reason}.")
@@ -49,7 +50,6 @@ def check(settings: Settings) -> None:
         raise InputError(
             "--objective does not apply with stages, which are all fitted by the double residual."
         )
-    refuse_what_does_not_combine(*map(settings.get, ("budget", "horizon", "event")))
 
 
 def read_stages(entries: Any) -> tuple[Stage, ...]:
@@ -68,19 +68,14 @@ def read_inputs(
     roles = {role: settings[role] for role in ("outcome", "sample_weight", "groups") if settings[role]}
     wanted = list(dict.fromkeys(name for name in [*named, *roles.values()] if isinstance(name, str)))
     table = open_table(settings, wanted, fitted)
-    categorical, treatments = (
-        table.find(settings.get("categorical") or ()),
-        table.find([s.treatment for s in stages]),
-    )
+    categorical = table.find(settings.get("categorical") or ())
+    treatments = table.find([s.treatment for s in stages])
     roles = dict(zip(roles, table.find(list(roles.values())), strict=True))
     columns = list(dict.fromkeys(table.find(wanted)))
     if strays := sorted(set(categorical) - set(columns)):
         raise InputError(f"--categorical names {strays[0]!r}, which is not a covariate of any stage.")
-    codes = (
-        {roles["groups"]} - set(table.find([n for s in stages for n in s.own]))
-        if "groups" in roles
-        else set()
-    )
+    covariates = table.find([name for s in stages for name in s.own])
+    codes = [name for role, name in roles.items() if role == "groups" and name not in covariates]
     text = {*categorical, *treatments, *table.find(labels), *codes}
     scales = table.find([name for name in (settings["outcome"], *(s.reward for s in stages)) if name])
     frame = table.read(columns, text=text, scales=scales).astype(dict.fromkeys(categorical, "category"))
@@ -129,7 +124,7 @@ def evaluate(settings: Settings, folder: RunFolder) -> "RegimeEvaluation":
         note(f"Using the fit's {', '.join(map(flag, inherited))}.")
     regime.set_params(missing_outcome=settings["missing_outcome"] or regime.missing_outcome)
     settings = settings | inherited | {"categorical": fitted.get("categorical")}
-    inputs = read_inputs(settings, regime.stages, text_columns(regime.regime_), fitted)
+    inputs = read_inputs(settings, regime.stages, regime.regime_.label_columns, fitted)
     options = {"clip": settings["clip"], "random_state": settings["seed"]}
     return regime.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)
 
