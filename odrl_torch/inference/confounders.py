@@ -24,10 +24,8 @@ _COLUMNS = ["gain", "covariate", "outcome_share", "treatment_share", "lowest", "
 
 def can_benchmark(rows: ScoredRows) -> bool:
     """Whether the covariates are a table with few enough columns and levels for a linear fit."""
-    if (table := rows.study.covariates.table) is None:
-        return False
-    width = sum(1 if column.levels is None else len(column.levels) for column in table.schema.columns)
-    return width <= min(MOST_COLUMNS, len(table) // 2)
+    table = rows.study.covariates.table
+    return table is not None and table.schema.width <= min(MOST_COLUMNS, len(table) // 2)
 
 
 def benchmark_table(
@@ -75,7 +73,8 @@ def _blocks(table: Covariates, weight: np.ndarray) -> tuple[np.ndarray, dict[str
         spread = np.sqrt(weight @ block**2)
         varies = np.ptp(block, axis=0) > 0
         blocks.append(block[:, varies] / spread[varies])
-        spans[name] = slice(start, start := start + int(varies.sum()))
+        spans[name] = slice(start, start + int(varies.sum()))
+        start = spans[name].stop
     return np.column_stack(blocks), spans
 
 

@@ -18,6 +18,7 @@ from odrl_torch.stats.estimate import Estimate
 
 IMPORTANCE_ROWS, SUMMARY_ROWS = 10_000, 3000  # larger studies are sampled
 WIDE = 100  # columns and levels, beyond which the summary tree is grown greedily
+_LEAVES_THAT_FIT = 50  # so that each leaf of a summary holds 2% of the rows
 ESTIMATE_COLUMNS = ["std_error", "low", "high", "optimistic"]
 
 
@@ -73,17 +74,14 @@ def importance_table(basis: Basis) -> pd.DataFrame:
 
 def tree_view(rows: ScoredRows, own: Scorer | None, decisions: np.ndarray, seed: int) -> TreeView:
     """The rule's ``own`` tree if that gives its decisions, or else the tree of depth 2 that agrees most."""
-    table, weight, n_arms = (
-        require_table(rows.study.tailored, "A tree"),
-        rows.sampling.weight,
-        rows.study.n_arms,
-    )
+    table = require_table(rows.study.tailored, "A tree")
+    weight, n_arms = rows.sampling.weight, rows.study.n_arms
     if own is not None and np.array_equal(chosen_arms(own.scores(table)), decisions):
         return TreeView(cast(TreeRule, rule_holding(own)), is_summary=False, fidelity=1.0)
     chosen = sample_rows(rows, np.random.default_rng(seed), SUMMARY_ROWS)
     votes = 2.0 * decisions[chosen] - 1 if n_arms == 2 else np.eye(n_arms)[decisions[chosen]]
-    width = sum(1 if column.levels is None else len(column.levels) for column in table.schema.columns)
-    tree = TreeRule(2, max(1, len(chosen) // 50), lookahead=1 if width > WIDE else None)
+    smallest_leaf = max(1, len(chosen) // _LEAVES_THAT_FIT)
+    tree = TreeRule(2, smallest_leaf, lookahead=1 if table.schema.width > WIDE else None)
     tree.fit(table.take(chosen), votes, sample_weight=weight[chosen])
     return TreeView(tree, True, float(weight @ (chosen_arms(tree.decision_function(table)) == decisions)))
 

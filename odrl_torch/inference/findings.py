@@ -89,14 +89,8 @@ class Findings:
             return None
         rows, refitted = self.basis.rows, bool(self.basis.refits)
         effect = rows.benefits[:, 1] - rows.benefits[:, 0]
-        return toc(
-            effect,
-            self.basis.ranking,
-            rows.sampling,
-            self.basis.seed,
-            refitted=refitted,
-            optimistic=self.optimistic,
-        )
+        ranking, optimistic = self.basis.ranking, self.optimistic
+        return toc(effect, ranking, rows.sampling, self.seed, refitted=refitted, optimistic=optimistic)
 
     @cached_property
     def importance(self) -> pd.DataFrame | None:

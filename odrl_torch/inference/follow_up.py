@@ -1,5 +1,7 @@
 """Survival curves under a rule, and a check of the model of censoring or of missing outcomes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -24,6 +26,8 @@ def survival_table(basis: Basis) -> pd.DataFrame | None:
         scores = doubly_robust_scores(outcome, rows.study.arm, rows.propensity, means, clip=rows.clip)
         for name, rule in ({RULE: basis.rule} | basis.constants).items():
             estimate = rows.sampling.mean(rule.pick(scores))
+            if basis.intervals.withheld:
+                estimate = replace(estimate, std_error=np.inf)
             records.append((name, time, *np.clip([estimate.value, *estimate.ci], 0, 1)))
     return pd.DataFrame(records, columns=["rule", "time", "survival", "low", "high"])
 

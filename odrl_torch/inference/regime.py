@@ -1,20 +1,20 @@
 """What an evaluation finds about a regime: its value, its gains, and who followed it how far."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odrl_torch.inference.decisions import OBSERVED
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime, decode
 from odrl_torch.problems.course import STAYED, Course, Leg
 from odrl_torch.problems.course_scores import ScoredCourse
 from odrl_torch.problems.nuisances import RARE_PROPENSITY
 from odrl_torch.stats.estimate import Estimate
 
-OBSERVED = "observed"
 MOST_SEQUENCES = 32  # each costs a round of outcome models
 FEWEST_PEOPLE = 20  # an interval that rests on fewer followers, or fewer differences, supports no claim
 
@@ -70,11 +70,7 @@ class RegimeFindings:
     """The numbers of a regime's evaluation. ``RegimeEvaluation`` documents them."""
 
     def __init__(
-        self,
-        scored: ScoredCourse,
-        plan: Plan,
-        others: dict[str, Plan],
-        regime: FittedRegime | None,
+        self, scored: ScoredCourse, plan: Plan, others: dict[str, Plan], regime: FittedRegime | None
     ) -> None:
         self.scored, self.plan, self.regime = scored, plan, regime
         self.course, self.seed, self.optimistic = scored.course, scored.seed, plan.optimistic
@@ -82,28 +78,17 @@ class RegimeFindings:
         followed = [(name, fixed) for name, fixed in sequences.items() if fixed is not None]
         self.sequences = dict(sorted(followed[:MOST_SEQUENCES], key=lambda pair: pair[0]))
         self.all_compared, self.plans = len(sequences) == len(self.sequences), self.sequences | others
-        sampling, scores = scored.sampling, scored.scores(plan.arms)
-        self.row_values, self.estimate = scores[0], sampling.mean(scores, plan.optimistic)
+        scores = scored.scores(plan.arms)
+        self.row_values, self.estimate = scores[0], self._mean(scores, plan.optimistic)
+        self.value, self.std_error, self.ci = self.estimate.value, self.estimate.std_error, self.estimate.ci
         self.baselines: dict[str, Estimate] = {}
         self.contrasts: dict[str, Estimate] = {}
         for name, other in {**self.sequences, OBSERVED: None, **others}.items():
             theirs = scored.scores(None if other is None else other.arms)
             seen = other is not None and other.optimistic
-            self.baselines[name] = sampling.mean(theirs, seen)
+            self.baselines[name] = self._mean(theirs, seen)
             gains = self.course.coding.sign * (scores - theirs)
-            self.contrasts[name] = sampling.mean(gains, seen or plan.optimistic)
-
-    @property
-    def value(self) -> float:
-        return self.estimate.value
-
-    @property
-    def std_error(self) -> float:
-        return self.estimate.std_error
-
-    @property
-    def ci(self) -> tuple[float, float]:
-        return self.estimate.ci
+            self.contrasts[name] = self._mean(gains, seen or plan.optimistic)
 
     @property
     def refitted(self) -> bool:
@@ -199,6 +184,11 @@ class RegimeFindings:
             before, shares, labels = arms, reached, names
         flow = pd.DataFrame(records, columns=["stage", "previous", "arm", "share"], dtype=object)
         return flow.astype({"share": float})
+
+    def _mean(self, scores: np.ndarray, optimistic: bool) -> Estimate:
+        """With no interval where people seem to repeat, as for a single decision."""
+        estimate = self.scored.sampling.mean(scores, optimistic)
+        return estimate if self.independent else replace(estimate, std_error=np.inf)
 
     def _weights(self, plan: Plan) -> list[np.ndarray]:
         """Each person's inverse probability weight at the start and after each stage; 0 once they depart."""

@@ -12,6 +12,7 @@ from matplotlib.axis import Axis
 from odrl_torch.errors import InputError
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report.words import arm_name, printable
+from odrl_torch.stats.estimate import Estimate
 
 INK, GREY = "#1f3a5f", "#777777"
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -88,6 +89,19 @@ def name_rows(ax: Axes, names: Iterable[object]) -> np.ndarray:
 def rows_height(rows: int) -> float:
     """The inches that a plot with named rows needs."""
     return 1.5 + 0.34 * rows
+
+
+def gain_bars(ax: Axes, names: Iterable[object], gains: Iterable[Estimate]) -> None:
+    """A named row for each gain, with its interval, about a line at 0."""
+    value, low, high = with_intervals(gains)
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.errorbar(value, name_rows(ax, names), xerr=[value - low, high - value], fmt="o", color=INK, capsize=3)
+
+
+def with_intervals(estimates: Iterable[Estimate]) -> np.ndarray:
+    """The values, the low ends and the high ends."""
+    columns = np.array([(estimate.value, *estimate.ci) for estimate in estimates]).T
+    return np.where(np.isinf(columns), np.nan, columns)  # a withheld interval is not drawn
 
 
 def as_percent(axis: Axis) -> None:

@@ -50,18 +50,14 @@ def _overlap(report: Findings) -> Iterator[str]:
 
 def _sizes(report: Findings) -> Iterator[str]:
     study, sampling = report.basis.study, report.basis.rows.sampling
-    few_clusters = study.groups is not None and sampling.df + 1 < FEW_CLUSTERS
-    if few_clusters:
+    if study.groups is not None and sampling.df + 1 < FEW_CLUSTERS:
         yield f"There are effectively only {sampling.df + 1:.0f} clusters, so the intervals are rough."
-    for k, (label, rows) in enumerate(
-        zip(study.coding.labels, report.overlap["effective_rows"], strict=True)
-    ):
-        arm = arm_name(study.coding, label)
+    enough_clusters = min(FEW_CLUSTERS_IN_AN_ARM, sampling.units)
+    for k, rows in enumerate(report.overlap["effective_rows"]):
+        arm = arm_name(study.coding, study.coding.labels[k])
         if rows < FEW_ROWS:
             yield f"Arm {arm} has effectively only {rows:.0f} rows, so the intervals are rough."
-        elif study.groups is not None and (count := sampling.take(study.arm == k).units) < min(
-            FEW_CLUSTERS_IN_AN_ARM, sampling.units
-        ):
+        elif study.groups is not None and (count := sampling.take(study.arm == k).units) < enough_clusters:
             yield f"Arm {arm} has only {count} clusters, so the intervals that rest on it are wide and rough."
     outcome = study.outcome[sampling.weight > 0]
     if (count := min(int(np.sum(outcome != end)) for end in (outcome.min(), outcome.max()))) < FEW_EVENTS:

@@ -1,7 +1,5 @@
 """Plots of the checks behind an evaluation: overlap, balance and calibration."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -9,6 +7,8 @@ from matplotlib.colors import to_rgba
 from odrl_torch.errors import check_choice, check_number
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas
+
+IMBALANCE = 0.1  # the usual limit on a standardised difference
 
 
 def plot_overlap(report: Findings, ax: Axes | None = None) -> Axes:
@@ -23,12 +23,8 @@ def plot_overlap(report: Findings, ax: Axes | None = None) -> Axes:
     for k in range(len(names)):
         weight = rows.sampling.weight * (rows.study.arm == k if two else 1)
         shares = np.histogram(rows.propensity[:, 1 if two else k], edges, weights=weight)[0]
-        style: dict[str, Any] = {
-            "edgecolor": canvas.colour(k),
-            "facecolor": to_rgba(canvas.colour(k), 0.25),
-            "linewidth": 1.3,
-        }
-        handles.append(ax.stairs(shares, edges, fill=True, **style))
+        line, tint = canvas.colour(k), to_rgba(canvas.colour(k), 0.25)
+        handles.append(ax.stairs(shares, edges, fill=True, edgecolor=line, facecolor=tint, linewidth=1.3))
     for edge in (rows.rare, 1 - rows.rare) if two else (rows.rare,):
         ax.axvline(edge, color=canvas.GREY, linestyle=":")
     subject = f"Propensity of {names[1]}" if two else "Propensity of each arm"
@@ -41,7 +37,6 @@ def plot_overlap(report: Findings, ax: Axes | None = None) -> Axes:
 
 def plot_balance(report: Findings, ax: Axes | None = None, *, top: int = 12) -> Axes:
     """Draw the ``top`` least balanced covariates: half as they came, the rest after overlap weighting."""
-    canvas.check_report(report)
     check_number("top", top, 1, integer=True)
     table = canvas.needed(report, "balance")
     worst = [*table.nlargest(top // 2, "before").index, *table.index]
@@ -51,7 +46,7 @@ def plot_balance(report: Findings, ax: Axes | None = None, *, top: int = 12) -> 
     ax.hlines(rows, table["before"], table["after"], color="#cccccc", zorder=1)
     before = ax.scatter(table["before"], rows, facecolor="white", edgecolor=canvas.GREY, clip_on=False)
     after = ax.scatter(table["after"], rows, color=canvas.INK, clip_on=False)
-    ax.axvline(0.1, color=canvas.GREY, linestyle=":")
+    ax.axvline(IMBALANCE, color=canvas.GREY, linestyle=":")
     ax.set(xlim=(0, None), xlabel="Standardised difference between arms")
     canvas.legend(ax, [before, after], ["As observed", "Overlap-weighted"])
     canvas.entitle(ax, "The least balanced covariates")
@@ -67,11 +62,9 @@ def plot_calibration(report: Findings, ax: Axes | None = None, *, model: str = "
     handles = []
     for k, part in enumerate(parts):
         margin = (part["high"] - part["observed"]).fillna(0)
-        style: dict[str, Any] = {
-            "color": canvas.colour(k) if len(parts) > 1 else canvas.INK,
-            "fmt": canvas.marker(k),
-        }
-        handles.append(ax.errorbar(part["predicted"], part["observed"], margin, markersize=4, **style))
+        points = part["predicted"], part["observed"]
+        colour = canvas.colour(k) if len(parts) > 1 else canvas.INK
+        handles.append(ax.errorbar(*points, margin, markersize=4, color=colour, fmt=canvas.marker(k)))
     middle = float(parts[0]["predicted"].mean())
     ax.axline((middle, middle), slope=1, color=canvas.GREY, linewidth=1)
     ax.set(xlabel="Predicted", ylabel="Observed")

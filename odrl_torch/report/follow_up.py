@@ -34,14 +34,14 @@ def measure(question: Mapping[str, Any], outcome_name: str) -> str | None:
 
 def counts(facts: Mapping[str, Any], arms: Sequence[str]) -> str:
     """The events and the unknown outcomes among a problem's ``facts``, by arm."""
-    return " ".join(
-        f"{title}: {sum(facts[key]):,}"
-        + f" ({', '.join(f'{n:,} with {arm}' for n, arm in zip(facts[key], arms, strict=True))})"
-        * any(facts[key])
-        + "."
-        for key, title in _COUNTS.items()
-        if key in facts
-    )
+    sentences = []
+    for key, title in _COUNTS.items():
+        if key in facts:
+            by_arm = ", ".join(f"{n:,} with {arm}" for n, arm in zip(facts[key], arms, strict=True))
+            sentences.append(
+                f"{title}: {sum(facts[key]):,} ({by_arm})." if any(facts[key]) else f"{title}: 0."
+            )
+    return " ".join(sentences)
 
 
 def method(rows: ScoredRows) -> str:

@@ -9,18 +9,16 @@ from matplotlib.axes import Axes
 from odrl_torch.errors import InputError
 from odrl_torch.inference.decisions import RULE
 from odrl_torch.inference.findings import Findings
-from odrl_torch.inference.follow_up import follow_up_table, survival_table
 from odrl_torch.problems.nuisances import RARELY_COMPLETE
 from odrl_torch.report import canvas
 from odrl_torch.report.markup import folded, picture, table, tag
-from odrl_torch.report.text import cell_text
-from odrl_torch.report.words import percent
+from odrl_torch.report.words import cell_text, percent
 
 
 def plot_survival(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw survival under the rule, with pointwise 95% intervals, and under each arm."""
     canvas.check_report(report)
-    if (curves := survival_table(report.basis)) is None:
+    if (curves := report.survival) is None:
         raise InputError("Survival curves need a time to an event. Evaluate with event= and a horizon.")
     ax, lines = canvas.axes(report, ax), []
     colours = {RULE: "black"} | {name: canvas.colour(k) for k, name in enumerate(report.basis.constants)}
@@ -44,7 +42,7 @@ def plot_survival(report: Findings, ax: Axes | None = None) -> Axes:
 
 def survival_section(report: Findings) -> Iterator[str]:
     """The curves, where the outcome is a time."""
-    if (curves := survival_table(report.basis)) is None:
+    if (curves := report.survival) is None:
         return
     yield tag("h3", "Survival over time")
     yield picture("Survival under the rule and under each arm", 3.8, partial(plot_survival, report))
@@ -64,7 +62,7 @@ def survival_section(report: Findings) -> Iterator[str]:
 
 def follow_up_section(report: Findings) -> Iterator[str]:
     """The check, where some outcomes are unknown."""
-    if (check := follow_up_table(report.basis.rows)) is None:
+    if (check := report.follow_up) is None:
         return
     timed = "events" in check
     yield tag("h3", "Censoring" if timed else "Missing outcomes")
@@ -75,8 +73,8 @@ def follow_up_section(report: Findings) -> Iterator[str]:
         "outcome is weighted by the inverse of its chance of being known. If those chances are right, every "
         "arm's mean weight is near 1.",
     )
-    counted = {"rows": "Rows", "events": "Events", "unknown": "Censored early"}
-    counted = counted if timed else {"rows": "Rows", "unknown": "Missing"}
+    counted = {"rows": "Rows"}
+    counted |= {"events": "Events", "unknown": "Censored early"} if timed else {"unknown": "Missing"}
     rows = [
         [
             name,

@@ -10,6 +10,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odrl_torch import __version__
+
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 54rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -45,7 +47,7 @@ def document(title: str, parts: Iterable[str]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"{tag('title', title)}<style>{_STYLE}</style>"
     )
-    body = "\n".join([tag("h1", title), *parts])
+    body = "\n".join([tag("h1", title), *parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
     page = f'<!DOCTYPE html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n'
     return page.encode("ascii", "xmlcharrefreplace").decode()
 
@@ -94,6 +96,5 @@ def picture(alt: str, height: float, *panels: Callable[[Axes], Any]) -> str:
         # The tables give the same words in the browser's fonts, which cover more scripts.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(image, format="png", dpi=160, transparent=False, metadata={"Software": None})
-    return (
-        f'<img alt="{escape(alt)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-    )
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{escape(alt)}" src="data:image/png;base64,{encoded}">'

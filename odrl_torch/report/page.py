@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch import __version__
 from odrl_torch.inference.findings import Findings
 from odrl_torch.inference.regime import RegimeFindings
 from odrl_torch.report import canvas, cautions, confounding, markup, wording
-from odrl_torch.report.check_plots import plot_balance, plot_calibration, plot_overlap
+from odrl_torch.report.check_plots import IMBALANCE, plot_balance, plot_calibration, plot_overlap
 from odrl_torch.report.follow_up_page import follow_up_section, survival_section
 from odrl_torch.report.markup import folded, picture, table, tag
 from odrl_torch.report.regime_page import regime_report
 from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
 from odrl_torch.report.sensitivity_plot import plot_sensitivity
 from odrl_torch.report.summary import account
-from odrl_torch.report.text import cell_text, value_table
+from odrl_torch.report.text import value_table
 from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_effects, plot_toc
-from odrl_torch.report.words import arm_name, listed, percent
+from odrl_torch.report.words import arm_name, cell_text, listed, percent
 from odrl_torch.stats.estimate import rounded
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
@@ -43,20 +42,10 @@ def html_report(report: Findings | RegimeFindings, title: str | None = None) -> 
     canvas.check_report(report)
     coding = report.basis.study.coding
     title = title or f"Evaluation of a rule for {coding.treatment_name}"
-    sections = (
-        _summary,
-        _gains,
-        survival_section,
-        _budgets,
-        _confounding,
-        _ranking,
-        _effects,
-        _rule,
-        _importance,
-        _checks,
-    )
-    parts = [part for section in sections for part in section(report)]
-    return markup.document(title, [*parts, tag("p", f"Made with odrl_torch {__version__}.", "aside")])
+    gains = _gains, survival_section, _budgets, _confounding, _ranking, _effects
+    checks = _overlap, follow_up_section, _balance, _calibration
+    sections = _summary, *gains, _rule, _importance, *checks
+    return markup.document(title, [part for section in sections for part in section(report)])
 
 
 def _summary(report: Findings) -> Iterator[str]:
@@ -73,11 +62,8 @@ def _summary(report: Findings) -> Iterator[str]:
 
 def _gains(report: Findings) -> Iterator[str]:
     yield tag("h2", "What the rule gains")
-    yield picture(
-        "The gains in the table below",
-        canvas.rows_height(len(report.contrasts) + 1),
-        partial(plot_contrasts, report),
-    )
+    height = canvas.rows_height(len(report.contrasts) + 1)
+    yield picture("The gains in the table below", height, partial(plot_contrasts, report))
     head, *rows = value_table(report)
     yield table(head, rows)
     yield tag(
@@ -107,7 +93,7 @@ def _budgets(report: Findings) -> Iterator[str]:
 def _confounding(report: Findings) -> Iterator[str]:
     yield tag("h3", "What a hidden confounder could do")
     if report.sensitivity is None:
-        yield tag("p", f"Left out. {report.omitted['sensitivity']}", "aside")
+        yield _left_out(report, "sensitivity")
         return
     yield tag("p", confounding.MEANING)
     head, *rows = confounding.table(report)
@@ -126,7 +112,7 @@ def _confounding(report: Findings) -> Iterator[str]:
 def _effects(report: Findings) -> Iterator[str]:
     yield tag("h3", "Do its estimated effects hold?")
     if (check := report.effect_check) is None:
-        yield tag("p", f"Left out. {report.omitted['effect_check']}", "aside")
+        yield _left_out(report, "effect_check")
         return
     yield tag("p", wording.effects(report))
     if check.groups.empty:
@@ -143,7 +129,7 @@ def _effects(report: Findings) -> Iterator[str]:
 def _ranking(report: Findings) -> Iterator[str]:
     yield tag("h3", "Does its score find those who gain most?")
     if report.toc is None:
-        yield tag("p", f"Left out. {report.omitted['toc']}", "aside")
+        yield _left_out(report, "toc")
         return
     control, treated = canvas.arm_names(report)
     yield tag(
@@ -161,14 +147,10 @@ def _rule(report: Findings) -> Iterator[str]:
         yield tag("p", f"A summary tree is left out. {report.omitted['tree']}", "aside")
         return
     if report.basis.refits:
-        source = (
-            "the final rule, fitted to all the rows"
-            if report.basis.policy
-            else "the refitted rules' decisions"
-        )
+        final = report.basis.policy is not None
+        source = "the final rule, fitted to all the rows" if final else "the refitted rules' decisions"
         yield tag(
-            "p",
-            f"The leaves and the map show {source}. Importance and agreement come from the refits.",
+            "p", f"The leaves and the map show {source}. Importance and agreement come from the refits."
         )
     varies = np.ptp(report.basis.shown) > 0
     if not varies:
@@ -208,7 +190,7 @@ def _leaves(report: Findings, leaves: pd.DataFrame, is_summary: bool) -> Iterato
 def _importance(report: Findings) -> Iterator[str]:
     yield tag("h3", "Which covariates matter to it")
     if report.importance is None:
-        yield tag("p", f"Left out. {report.omitted['importance']}", "aside")
+        yield _left_out(report, "importance")
     else:
         used = _used(report)
         yield tag(
@@ -228,40 +210,25 @@ def _importance(report: Findings) -> Iterator[str]:
     yield table(["", *shares], [[name, *map(percent, row)] for name, row in rules.iterrows()])
 
 
-def _checks(report: Findings) -> Iterator[str]:
+def _overlap(report: Findings) -> Iterator[str]:
     yield tag("h2", "Can the figures be trusted?")
     yield tag(
         "p", "These checks can reveal poor overlap and poor models. None can reveal an unmeasured confounder."
     )
     yield picture("Histograms of the propensity", 3.2, partial(plot_overlap, report))
-    head = [
-        "Arm",
-        "Rows",
-        "Effective rows",
-        "Lowest propensity",
-        "Rarely given in",
-        "Rare, yet recommended in",
-    ]
-    yield table(
-        head,
-        [
-            [
-                name,
-                f"{r.rows:,}",
-                f"{r.effective_rows:,.0f}",
-                f"{r.lowest_propensity:.2g}",
-                percent(r.share_rare),
-                percent(r.share_rare_but_recommended),
-            ]
-            for name, r in zip(canvas.arm_names(report), report.overlap.itertuples(), strict=True)
-        ],
-    )
-    yield from follow_up_section(report)
-    yield from _balance(report)
+    rows = []
+    for name, r in zip(canvas.arm_names(report), report.overlap.to_dict("records"), strict=True):
+        sizes = f"{r['rows']:,}", f"{r['effective_rows']:,.0f}"
+        rare = percent(r["share_rare"]), percent(r["share_rare_but_recommended"])
+        rows.append([name, *sizes, f"{r['lowest_propensity']:.2g}", *rare])
+    rarity = "Lowest propensity", "Rarely given in", "Rare, yet recommended in"
+    yield table(["Arm", "Rows", "Effective rows", *rarity], rows)
+
+
+def _calibration(report: Findings) -> Iterator[str]:
     yield tag("h3", "Calibration")
     yield tag(
-        "p",
-        "The models behind the estimates predicted unseen rows. Their points should lie near the line.",
+        "p", "The models behind the estimates predicted unseen rows. Their points should lie near the line."
     )
     panels = (partial(plot_calibration, report, model=model) for model in ("propensity", "outcome"))
     yield picture("Observed against predicted treatment and outcome", 3.4, *panels)
@@ -270,21 +237,23 @@ def _checks(report: Findings) -> Iterator[str]:
 def _balance(report: Findings) -> Iterator[str]:
     yield tag("h3", "Balance")
     if (balance := report.balance) is None:
-        yield tag("p", f"Left out. {report.omitted['balance']}", "aside")
+        yield _left_out(report, "balance")
         return
+    before, after = (balance[["before", "after"]] > IMBALANCE).sum()
     yield tag(
         "p",
         f"Weighting by overlap should make the arms alike. Of {len(balance):,} covariates and levels, "
-        f"{(balance['before'] > 0.1).sum():,} differ by more than 0.1 standard deviations before weighting "
-        f"and {(balance['after'] > 0.1).sum():,} after.",
+        f"{before:,} differ by more than {IMBALANCE} standard deviations before weighting "
+        f"and {after:,} after.",
     )
-    yield picture(
-        "Balance before and after weighting",
-        canvas.rows_height(min(len(balance), TOP)),
-        partial(plot_balance, report, top=TOP),
-    )
+    height = canvas.rows_height(min(len(balance), TOP))
+    yield picture("Balance before and after weighting", height, partial(plot_balance, report, top=TOP))
     rows = [[r.covariate, f"{r.before:.3f}", f"{r.after:.3f}"] for r in balance.itertuples()]
     yield _long_table("Balance as a table", ["Covariate", "As observed", "Overlap-weighted"], rows)
+
+
+def _left_out(report: Findings, name: str) -> str:
+    return tag("p", f"Left out. {report.omitted[name]}", "aside")
 
 
 def _used(report: Findings) -> list[dict[Any, Any]]:

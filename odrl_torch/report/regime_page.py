@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import expit
 
-from odrl_torch import __version__
 from odrl_torch.inference.regime import RegimeFindings
 from odrl_torch.report import canvas, markup
 from odrl_torch.report import regime_text as text
@@ -54,18 +53,14 @@ def regime_report(report: RegimeFindings, title: str | None = None) -> str:
             "recommended arm, and the share for whom it was under a tenth of an equal chance.",
             "aside",
         ),
-        tag("p", f"Made with odrl_torch {__version__}.", "aside"),
     ]
     return markup.document(title or f"Evaluation of a regime for {', then '.join(names)}", parts)
 
 
 def draw_gains(report: RegimeFindings, ax: Axes) -> None:
     """The regime's gain over each other one."""
-    value, low, high = np.array([(gain.value, *gain.ci) for gain in report.contrasts.values()]).T
-    rows = canvas.name_rows(ax, map(text.rival_name, report.contrasts))
+    canvas.gain_bars(ax, map(text.rival_name, report.contrasts), report.contrasts.values())
     ax.spines[["top", "right"]].set_visible(False)
-    ax.axvline(0, color=canvas.GREY, linewidth=1)
-    ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="o", color=canvas.INK, capsize=3)
     change = "Rise" if report.course.coding.sign > 0 else "Fall"
     ax.set_xlabel(canvas.words(f"{change} in the {text.measure(report)}") + "\nRight of 0 favours the regime")
     canvas.entitle(ax, "The regime's gain over other regimes, with 95% intervals", report.optimistic)

@@ -8,14 +8,14 @@ import numpy as np
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.stages import REWARDS_ALONE, Condition, Stage
-from odrl_torch.inference.regime import FEWEST_PEOPLE, OBSERVED, RegimeFindings
+from odrl_torch.inference.decisions import OBSERVED
+from odrl_torch.inference.regime import FEWEST_PEOPLE, RegimeFindings
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.problems.nuisances import LIMITED_SHARE
-from odrl_torch.report.words import arm_name, listed, percent, printable
-from odrl_torch.stats.estimate import Estimate, rounded
+from odrl_torch.report.cautions import FEW_CLUSTERS
+from odrl_torch.report.words import aligned, arm_name, as_json, cell_text, listed, paragraph, percent
+from odrl_torch.stats.estimate import Estimate
 
-WIDTH = 100
-FEW_CLUSTERS = 20
 FEW_EFFECTIVE_FOLLOWERS = 100  # below this, a few large weights make the interval too narrow
 
 
@@ -23,13 +23,13 @@ def account(regime: FittedRegime) -> str:
     """Who faces each stage, and its rules."""
     coding = regime.codings[0]
     aim = f"{'raise' if coding.higher_is_better else 'lower'} the {_measure(coding, regime.stages)}"
-    blocks = [_paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
+    blocks = [paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
     blocks += [stage_account(regime, k) for k in range(len(regime.stages))]
     caution = (
         "This does not show that the regime helps: evaluate it on people that it has not seen. It assumes "
         "that each stage's history holds everything that affects both its treatment and the outcome."
     )
-    return "\n\n".join([*blocks, _paragraph(caution)])
+    return "\n\n".join([*blocks, paragraph(caution)])
 
 
 def stage_account(regime: FittedRegime, k: int) -> str:
@@ -39,10 +39,10 @@ def stage_account(regime: FittedRegime, k: int) -> str:
     people += "" if stage.eligible is None else f", where {_condition(stage.eligible)}"
     people += f"; {facts['choosing']:,} had a choice" * (facts["choosing"] < facts["facing"])
     people += f"; {facts['lost']:,} lost to follow-up" * (facts["lost"] > 0)
-    lines = [_paragraph(f"{people}.")]
+    lines = [paragraph(f"{people}.")]
     for label, condition in (stage.open_to or {}).items():
         lines.append(
-            _paragraph(f"{arm_name(coding, label)} is open only where {_condition(condition)}.", "  ")
+            paragraph(f"{arm_name(coding, label)} is open only where {_condition(condition)}.", "  ")
         )
     for policy in regime.policies[k].values():
         labels, summary = [arm_name(coding, label) for label in policy.coding.labels], policy.summary
@@ -53,7 +53,7 @@ def stage_account(regime: FittedRegime, k: int) -> str:
             f"less than a {percent(summary['overlap']['threshold'])} chance in "
             f"{percent(summary['overlap']['share_limited'])}."
         )
-        lines += [_paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
+        lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
     return "\n".join(lines)
 
 
@@ -78,7 +78,7 @@ def verdict(report: RegimeFindings) -> str:
             "No gain can be claimed: the regime was trained on these people, so its figures are optimistic."
         )
     if not report.independent:
-        return "No gain can be claimed: people seem to repeat, so the intervals are too narrow."
+        return "No gain can be claimed: people seem to repeat, so no interval holds without groups=."
     if report.beats_constants:
         closest = min(report.sequences, key=lambda name: report.contrasts[name].value)
         return (
@@ -121,7 +121,7 @@ def notes(report: RegimeFindings) -> list[str]:
             )
         if stage["clipped"]:
             found.append(
-                f"At stage {stage['stage']}, the propensity was floored for {stage['clipped']:,} followers."
+                f"At stage {stage['stage']}, the propensity was clipped for {stage['clipped']:,} followers."
             )
     if lost := sum(stage["lost"] for stage in stages):
         found.append(
@@ -162,9 +162,10 @@ def method(report: RegimeFindings) -> str:
 def assumptions(report: RegimeFindings) -> list[str]:
     """What the figures rest on."""
     found = [
-        "At each stage, the history holds everything that affects both that treatment and the outcome.",
-        "At each stage, everyone had some chance of the arm that the regime recommends.",
-        "One person's treatments do not change another's outcome.",
+        "No unmeasured confounding: at each stage, the history holds everything that affects both that "
+        "treatment and the outcome.",
+        "Positivity (overlap): at each stage, everyone had some chance of the recommended arm.",
+        "No interference: one person's treatments do not change another's outcome.",
     ]
     finishing = [leg.stage.treatment for leg in report.course.legs if leg.stage.blank == "finished"]
     return found + [
@@ -176,8 +177,7 @@ def value_table(report: RegimeFindings) -> list[list[str]]:
     """The values and gains as cells of text, under a heading row."""
 
     def brief(estimate: Estimate) -> str:
-        value, low, high = (rounded(number, report.std_error) for number in (estimate.value, *estimate.ci))
-        return f"{value} ({low} to {high})" + " optimistic" * estimate.optimistic
+        return cell_text(estimate.value, *estimate.ci, report.std_error, estimate.optimistic)
 
     followed = f"{report.stages['followed'].iloc[-1]:,}"
     table = [
@@ -192,22 +192,11 @@ def value_table(report: RegimeFindings) -> list[list[str]]:
 
 def stage_table(report: RegimeFindings) -> list[list[str]]:
     """Each stage's people and overlap as cells of text, under a heading row."""
-    table = [
-        [
-            "Stage",
-            "Faced",
-            "Had a choice",
-            "Lost",
-            "Followed so far",
-            "Effective",
-            "Lowest propensity",
-            "Rare",
-        ]
-    ]
+    counted = {"faced": "Faced", "had_a_choice": "Had a choice", "lost": "Lost"}
+    counted |= {"followed": "Followed so far", "effective_followers": "Effective"}
+    table = [["Stage", *counted.values(), "Lowest propensity", "Rare"]]
     for row in report.stages.to_dict("records"):
-        counts = (
-            f"{row[key]:,.0f}" for key in ("faced", "had_a_choice", "lost", "followed", "effective_followers")
-        )
+        counts = (f"{row[key]:,.0f}" for key in counted)
         table.append([row["stage"], *counts, percent(row["lowest_propensity"]), percent(row["share_rare"])])
     return table
 
@@ -220,36 +209,31 @@ def rival_name(name: str) -> str:
 def as_text(report: RegimeFindings) -> str:
     """The summary for a terminal."""
     blocks = [
-        _paragraph(statement(report)),
-        _paragraph(verdict(report)),
-        _aligned(value_table(report))
+        paragraph(statement(report)),
+        paragraph(verdict(report)),
+        aligned(value_table(report))
         + "\nBrackets hold 95% intervals. A positive gain means that the regime does better.",
-        _aligned(stage_table(report)),
-        "\n".join(_paragraph(f"Note: {note}") for note in notes(report)),
-        _paragraph(f"{method(report)} Assumed: no unmeasured confounding, and overlap, at every stage."),
+        aligned(stage_table(report)),
+        "\n".join(paragraph(f"Note: {note}") for note in notes(report)),
+        paragraph(f"{method(report)} Assumed: no unmeasured confounding, and positivity, at every stage."),
     ]
     return "\n\n".join(filter(None, blocks))
 
 
 def as_dict(report: RegimeFindings) -> dict[str, Any]:
     """Everything as JSON values."""
-    return report.estimate.to_dict() | {
+    facts = report.estimate.to_dict() | {
         "measure": measure(report),
         "higher_is_better": report.course.coding.higher_is_better,
         "rows": len(report.course),
         "refits": len(report.plan.arms[0]) if report.refitted else 0,
-        "seed": report.seed,
         "verdict": verdict(report),
-        "beats_constants": report.beats_constants,
         "notes": notes(report),
         "method": method(report),
         "assumptions": assumptions(report),
-        "baselines": {name: estimate.to_dict() for name, estimate in report.baselines.items()},
-        "contrasts": {name: estimate.to_dict() for name, estimate in report.contrasts.items()},
-        "followers": report.followers,
-        "stages": report.stages.to_dict("records"),
-        "flow": report.flow.to_dict("records"),
     }
+    names = "seed", "beats_constants", "baselines", "contrasts", "followers", "stages", "flow"
+    return as_json(facts | {name: getattr(report, name) for name in names})
 
 
 def _measure(coding: Coding, stages: Sequence[Stage]) -> str:
@@ -267,14 +251,3 @@ def _condition(condition: Condition) -> str:
         return f"{condition} is 1"
     wanted = {name: v if isinstance(v, list | tuple | set) else [v] for name, v in condition.items()}
     return listed(f"{name} is {listed(map(str, labels), 'or')}" for name, labels in wanted.items())
-
-
-def _aligned(table: list[list[str]]) -> str:
-    table = [list(map(printable, row)) for row in table]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
-
-
-def _paragraph(text: str, indent: str = "") -> str:
-    wrapper = textwrap.TextWrapper(WIDTH, indent, indent, break_on_hyphens=False)
-    return wrapper.fill(printable(text))

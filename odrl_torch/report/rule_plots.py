@@ -22,11 +22,9 @@ MOST_POINTS, MOST_LEVELS = 3000, 10
 
 def plot_importance(report: Findings, ax: Axes | None = None, *, top: int = 12) -> Axes:
     """Draw the share of decisions that shuffling a covariate changes, for the ``top`` that change any."""
-    canvas.check_report(report)
     check_number("top", top, 1, integer=True)
-    if report.importance is None:
-        raise InputError(report.omitted["importance"])
-    table = report.importance[report.importance["decisions_changed"] > 0].head(top)
+    table = canvas.needed(report, "importance")
+    table = table[table["decisions_changed"] > 0].head(top)
     ax = canvas.axes(report, ax, canvas.rows_height(len(table)))
     canvas.entitle(ax, "Covariates that the decisions depend on")
     if table.empty:
@@ -41,7 +39,6 @@ def plot_importance(report: Findings, ax: Axes | None = None, *, top: int = 12) 
 
 def plot_tree(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the rule's tree, or the tree that summarises it, from left to right, on ``ax`` or a new figure."""
-    canvas.check_report(report)
     view = canvas.needed(report, "tree")
     tree, names = view.rule.to_dict(), canvas.arm_names(report)
     leaves = tree["leaves"]
@@ -76,13 +73,8 @@ def plot_tree(report: Findings, ax: Axes | None = None) -> Axes:
             [depth + 0.5, depth, depth, depth + 0.5], np.repeat(heights, 2), color=canvas.GREY, linewidth=1
         )
         for side, y in zip(("left", "right"), heights, strict=True):
-            box(
-                depth + 0.5,
-                y,
-                _condition(node[f"{side}_condition"], node["column"], width),
-                "white",
-                canvas.GREY,
-            )
+            condition = _condition(node[f"{side}_condition"], node["column"], width)
+            box(depth + 0.5, y, condition, "white", canvas.GREY)
         return middle
 
     draw(tree["tree"], 0)
@@ -134,10 +126,8 @@ def plot_decisions(
     dots = [Line2D([], [], color=canvas.colour(k), marker="o", linestyle="") for k in range(len(names))]
     canvas.legend(ax, dots, names, "Recommended")
     hidden = np.mean(np.isnan(x) | np.isnan(y))
-    canvas.entitle(
-        ax,
-        "Each row's decision" + f" ({percent(hidden)} have a missing value and are not shown)" * bool(hidden),
-    )
+    caveat = f" ({percent(hidden)} have a missing value and are not shown)" if hidden else ""
+    canvas.entitle(ax, f"Each row's decision{caveat}")
     return ax
 
 
@@ -147,7 +137,9 @@ def _leading_covariates(report: Findings) -> list[str]:
     if report.importance is not None:
         positions = input_positions(schema)
         leading = [positions[name] for name in report.importance["covariate"][:2]]
-        return [names[j] for j in ([spots[0] for spots in leading] + leading[0][1:] + leading[0])[:2]]
+        # With one column only, a text lends its second component, and any other is shown twice.
+        chosen = [own[0] for own in leading] + leading[0][1:] + leading[0]
+        return [names[j] for j in chosen[:2]]
     nodes = [canvas.needed(report, "tree").rule.to_dict()["tree"]]
     nodes += [nodes[0].get(side, {}) for side in ("left", "right")]
     ranked = list(dict.fromkeys([*(node["column"] for node in nodes if "column" in node), *names]))
@@ -166,10 +158,8 @@ def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Gener
     shown = np.sort(found[np.argsort(-counts, kind="stable")[:MOST_LEVELS]])
     labels = [f"{value:.6g}" if column.levels is None else column.levels[int(value)] for value in shown]
     positions = np.searchsorted(shown, values).astype(float)
-    for label, rest in (
-        ("(other)", ~np.isin(values, shown) & ~np.isnan(values)),
-        ("(missing)", np.isnan(values)),
-    ):
+    missing = np.isnan(values)
+    for label, rest in (("(other)", ~np.isin(values, shown) & ~missing), ("(missing)", missing)):
         if rest.any():
             positions[rest] = len(labels)
             labels.append(label)

@@ -11,6 +11,7 @@ from odrl_torch.report import follow_up
 from odrl_torch.report.words import arm_name, listed
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
+_TITLE_WIDTH, _TEXT_WIDTH = 13, 86
 _UNEVEN_WEIGHTS = 0.1  # a coefficient of variation, reached when propensities run from about 0.2 to 0.8
 
 
@@ -49,11 +50,11 @@ def _section(title: str, text: str) -> str:
     for line in text.splitlines():
         indent = line[: len(line) - len(line.lstrip())]
         # A tree's conditions and a table's rows are read line by line, so only sentences are wrapped.
-        sentence = line.endswith(".")
-        lines += (
-            textwrap.wrap(line, 86, subsequent_indent=indent, break_on_hyphens=False) if sentence else [line]
-        )
-    return "\n".join(f"{title if index == 0 else '':<13}{line}" for index, line in enumerate(lines))
+        if line.endswith("."):
+            lines += textwrap.wrap(line, _TEXT_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+        else:
+            lines.append(line)
+    return "\n".join(f"{title if k == 0 else '':<{_TITLE_WIDTH}}{line}" for k, line in enumerate(lines))
 
 
 def _aim(summary: dict[str, Any], coding: Coding, question: dict[str, Any]) -> str:
@@ -141,6 +142,6 @@ def _first_stage(summary: dict[str, Any]) -> str:
     for role, learner in summary["nuisance"].items():
         if learner == "super_learner" and role in summary["nuisance_blend"]:
             shares = summary["nuisance_blend"][role].items()
-            listed = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
-            text += f" Blend for the {role}: {listed}."
+            blend = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
+            text += f" Blend for the {role}: {blend}."
     return text

@@ -1,21 +1,18 @@
 """Plots of what a rule gains."""
 
-from collections.abc import Sequence
-
-import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from odrl_torch.errors import InputError
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas, wording
-from odrl_torch.stats.estimate import Estimate
 
 
 def plot_contrasts(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the rule's gain over each other rule, with 95% intervals, on ``ax`` or on a new figure.
 
     Example:
+        >>> import numpy as np
         >>> from matplotlib.figure import Figure
         >>> from odrl_torch.datasets import simulate
         >>> from odrl_torch.evaluation import evaluate_decisions
@@ -30,10 +27,7 @@ def plot_contrasts(report: Findings, ax: Axes | None = None) -> Axes:
     names = wording.rule_names(report)
     for name, contrast in report.contrasts.items():
         names[name] += " (optimistic)" * (contrast.optimistic and not report.optimistic)
-    value, low, high = _columns(list(report.contrasts.values()))
-    rows = canvas.name_rows(ax, names.values())
-    ax.axvline(0, color=canvas.GREY, linewidth=1)
-    ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="o", color=canvas.INK, capsize=3)
+    canvas.gain_bars(ax, names.values(), report.contrasts.values())
     change = "Rise" if report.basis.study.coding.sign > 0 else "Fall"
     ax.set_xlabel(
         canvas.words(f"{change} in the {wording.measure(report)}", 60, 3) + "\nRight of 0 favours the rule"
@@ -44,11 +38,9 @@ def plot_contrasts(report: Findings, ax: Axes | None = None) -> Axes:
 
 def plot_toc(report: Findings, ax: Axes | None = None) -> Axes:
     """Draw the TOC curve, with pointwise 95% intervals, on ``ax`` or on a new figure."""
-    canvas.check_report(report)
-    if report.toc is None:
-        raise InputError(report.omitted["toc"])
+    curve = canvas.needed(report, "toc").curve
     ax = canvas.axes(report, ax)
-    _band(ax, list(report.toc.curve), *_columns(list(report.toc.curve.values())))
+    _band(ax, list(curve), *canvas.with_intervals(curve.values()))
     ax.set(xlabel="Share of rows, from the highest score down", ylabel="Gain beyond the average gain")
     canvas.entitle(ax, "TOC curve, with pointwise 95% intervals", report.optimistic)
     return ax
@@ -103,8 +95,3 @@ def _band(ax: Axes, shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: A
     ax.plot(shares, value, color=canvas.INK)
     ax.set_xlim(0, 1)
     canvas.as_percent(ax.xaxis)
-
-
-def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
-    columns = np.array([(estimate.value, *estimate.ci) for estimate in estimates]).T
-    return np.where(np.isinf(columns), np.nan, columns)  # a withheld interval is not drawn
