@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test lint kernels docs
 
 install: $(VENV)/installed
 
@@ -24,8 +24,13 @@ lint: install
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-test: lint
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+kernels: install
+	$(BIN)/python tests/compile_kernels.py
+
+# numba compiles on the core that mypy leaves idle. The files keep their order, in which the last are short.
+test: install
+	$(MAKE) --jobs 2 lint kernels
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 docs: install
 	$(BIN)/mkdocs build --strict

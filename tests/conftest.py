@@ -1,7 +1,19 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries hold millions of objects, which every full collection of garbage would visit."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +37,19 @@ def text_encoder():
     except InputError as error:
         pytest.skip(str(error))
     return DEFAULT_TEXT_MODEL
+
+
+@pytest.fixture(scope="module")
+def linear_effects():
+    """Leave the estimate of each row's effect to the line, for tests of rules that do not read it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("odrl_torch.rules.effect._FEWEST_ROWS", float("inf"))
+        yield
+
+
+@pytest.fixture(scope="module")
+def blank_pictures():
+    """Build a page's plots but do not render them, for tests that read only its words and numbers."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+        yield
