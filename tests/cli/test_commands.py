@@ -7,12 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import yaml
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main
 from odrl_torch.tables import table
+
+pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
 
 ROOT = Path(__file__).parents[2]
 QUICK = "--rule linear --nuisance linear --quiet"
@@ -89,6 +92,10 @@ def test_one_row_with_a_label_that_looks_like_a_number_predicts_as_in_a_large_fi
     "write",
     [
         lambda frame: frame.to_parquet("new"),
+        lambda frame: frame.to_feather("new"),
+        lambda frame: frame.to_json("new", orient="records", lines=True, double_precision=15),
+        lambda frame: pyreadstat.write_sav(frame, "new"),
+        lambda frame: pyreadstat.write_xport(frame, "new"),
         lambda frame: frame.replace("=sms", "sms").to_excel("new", engine="openpyxl"),
         lambda frame: frame.to_stata("new", version=118, write_index=False),
         lambda frame: frame.rename(columns=str.upper).to_csv("new", sep=";", decimal=",", encoding="utf-16"),
@@ -239,14 +246,16 @@ def test_fit_can_evaluate_and_a_new_fit_removes_the_old_reports():
     assert not Path("run/reports").exists()
 
 
-def test_the_quick_start_learns_a_net_that_a_new_process_applies_without_lightning():
-    assert odrl(f"fit --config {ROOT / 'configs/quickstart.yaml'} --quiet") == 0
+def test_the_quick_start_shows_no_bar_in_a_pipe_and_a_new_process_applies_its_net_without_torch(capsys):
+    assert odrl(f"fit --config {ROOT / 'configs/quickstart.yaml'}") == 0
+    printed = capsys.readouterr()
+    assert ("\r" in printed.out, "Saved in" in printed.out, printed.err) == (False, True, "")
     assert list(Path("runs/quickstart/tensorboard").rglob("events.*"))
     program = """if True:
         import sys
         from odrl_torch.cli import main
         assert main(sys.argv[1:]) == 0
-        assert not {"lightning", "numba", "matplotlib"} & set(sys.modules)"""
+        assert not {"torch", "sklearn", "lightning", "numba", "matplotlib"} & set(sys.modules)"""
     words = "predict runs/quickstart runs/quickstart/holdout.csv --keep x1,x2 --out out.csv"
     subprocess.run([sys.executable, "-c", program, *words.split()], check=True)
     found = output()

@@ -7,7 +7,7 @@ import torch
 
 from odrl_torch import ODRL
 from odrl_torch.data.encoder import Encoder, load_encoder
-from odrl_torch.data.text import DEFAULT_TEXT_MODEL, read_text
+from odrl_torch.data.text import read_text
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.export import export_policy
@@ -154,6 +154,26 @@ def test_a_policy_with_text_is_evaluated_with_further_confounders(policy):
     assert report.value == pytest.approx(0.5, abs=0.15)
 
 
+def test_text_works_with_three_arms_costs_weights_and_clusters(encoder, tmp_path):
+    def three_arms(seed):
+        """Calling gains the most for everyone, but after costs it is worth it only for those in pain."""
+        X, _, _, pain = study(390, seed)
+        rng, labels = np.random.default_rng([seed, 1]), np.array(["none", "sms", "call"])
+        arm, groups = rng.integers(3, size=390), np.arange(390) // 5
+        y = np.choose(arm, [0, 1, 2 + 2 * pain]) + 0.2 * (rng.normal(size=78)[groups] + rng.normal(size=390))
+        columns = {"treatment": labels[arm], "groups": groups, "sample_weight": 1 + groups % 2}
+        return X, y, columns | {"cost": {"sms": 0.2, "call": 2.2}}, np.where(pain, "call", "sms")
+
+    X, y, columns, _ = three_arms(0)
+    policy = ODRL("linear", "linear", text=["note"], text_model=encoder, random_state=0).fit(X, y, **columns)
+    assert pd.Series(policy.nuisances_.folds).groupby(columns["groups"]).nunique().max() == 1
+    policy.save(tmp_path)
+    loaded, (X, y, columns, best) = ODRL.load(tmp_path), three_arms(1)
+    assert np.mean(loaded.predict(X) == best) > 0.95
+    np.testing.assert_allclose(loaded.effect(X)[best == "call"].mean(axis=0), [4, 1], atol=0.3)
+    assert loaded.evaluate(X, y, **columns).value == pytest.approx(1.3, abs=0.15)
+
+
 def test_an_array_names_its_text_by_position(encoder, policy):
     X = study()[0]
     by_position = fit(encoder, X.to_numpy(), text=[1])
@@ -187,10 +207,7 @@ def test_a_folder_without_an_encoder_is_refused(tmp_path):
         fit(tmp_path)
 
 
-def test_the_default_encoder_puts_like_meanings_together():
-    try:
-        encoder = load_encoder(DEFAULT_TEXT_MODEL)
-    except InputError as error:
-        pytest.skip(f"the default encoder cannot be had here: {error}")
+def test_the_default_encoder_puts_like_meanings_together(text_encoder):
+    encoder = load_encoder(text_encoder)
     ache, pain, card = encoder.embed(["My knee aches", "Pain in a leg joint", "My card has not arrived"])
     assert ache @ pain > ache @ card + 0.3

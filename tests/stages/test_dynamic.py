@@ -15,7 +15,7 @@ from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.dynamic import DynamicODRL, Stage, from_long
 from odrl_torch.errors import DataWarning, InputError, ModelFileError
 from odrl_torch.pipeline import regime as pipeline
-from odrl_torch.rules import NetRule, TreeRule
+from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
 
@@ -78,6 +78,15 @@ def test_a_treatment_that_costs_now_and_pays_later_is_given_even_if_one_model_is
     assert regime.predict(PROBE, "a1").tolist() == [0, 1]
     myopic = quick(INVEST[:1]).fit(table, "y")
     assert myopic.predict(PROBE).tolist() == [0, 0]
+
+
+def test_each_stage_may_have_its_own_rule_class():
+    rules = AutoRule([TreeRule(1), "linear"], n_folds=2), KernelRule(n_landmarks=12, adaptive=False)
+    stages = [replace(stage, rule=rule) for stage, rule in zip(INVEST, rules, strict=True)]
+    regime = quick(stages).fit(investment(1000, 1), "y")
+    assert regime.predict(PROBE, "a1").tolist() == [0, 1]
+    assert regime.predict({"x": 0.5, "a1": 1, "s": [-0.5, 0.5]}, "a2").tolist() == [0, 1]
+    assert all(words in regime.describe() for words in ("<- chosen", "kernel"))
 
 
 def test_a_later_cost_reaches_the_earlier_rule_whichever_way_the_outcome_runs():
@@ -262,6 +271,8 @@ def test_what_does_not_combine_with_stages_is_refused_with_the_reason(trial, sma
     for settings in ({"budget": 0.2}, {"horizon": 5}, {"missing_outcome": "drop"}):
         with pytest.raises(InputError, match="not combine with stages: "):
             quick(SMART, **settings).fit(trial, "y")
+    with pytest.raises(InputError, match="not combine with stages: "):
+        quick(SMART).fit(trial, "y", event=np.ones(900))
     with pytest.raises(InputError, match="missing_outcome='model'"):
         quick(SMART).fit(trial, trial["y"].mask(trial.index == 3))
     with pytest.raises(InputError, match="stage= must name one of 'a1', 'a2'"):

@@ -34,7 +34,8 @@ def draw(n, seed, follow=None):
 
 
 def near(estimate, truth):
-    return abs(estimate.value - truth) < 3 * estimate.std_error
+    """No standard error in these studies is above 0.08, so an inflated one cannot buy a pass."""
+    return abs(estimate.value - truth) < 3 * estimate.std_error < 0.24
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +119,10 @@ def test_the_lost_are_corrected_for(regime, followed, when):
     report, complete = tolerant.evaluate(table, "y"), draw(12_000, 3)["y"].mean()
     assert near(report.estimate, followed["y"].mean())
     assert near(report.baselines["observed"], complete)
-    assert not near(report.baselines["observed"], table["y"].mean())
+    assert (
+        abs(report.baselines["observed"].value - table["y"].mean())
+        > 3 * report.baselines["observed"].std_error
+    )
     assert report.stages["lost"].tolist() == [lost.sum(), 0][:: 1 if when == "before the covariates" else -1]
     assert report.flow.groupby("stage")["share"].sum().tolist() == pytest.approx([1, 1])
     assert "lost to follow-up" in " ".join(report.notes)

@@ -13,6 +13,8 @@ from odrl_torch.cli import main
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.rules import TreeRule
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 CONFIG = """
 outcome: y
 nuisance: linear
@@ -98,4 +100,5 @@ def test_predicting_a_stage_needs_neither_later_columns_nor_torch():
 def test_mistakes_get_one_line(folder, capsys, command, message):
     (folder / "typo.yaml").write_text(CONFIG.replace("eligible", "eligable"))
     assert main(command.split()) == 2
-    assert message in capsys.readouterr().err
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -14,6 +14,7 @@ from odrl_torch.nuisance.modules import NuisanceNet
 from odrl_torch.nuisance.survival import timeline
 from odrl_torch.problems.problem import cross_fit
 from odrl_torch.problems.reading import read_problem
+from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
@@ -26,6 +27,12 @@ def quick(rule="linear", nuisance="linear", **settings):
 def first_stage(X, time, columns, nuisance="linear", **settings):
     problem = read_problem(X, time, **columns, **{"horizon": 12, "propensity": 0.5, **settings})
     return cross_fit(problem, nuisance, seed=0)
+
+
+def true_mean(X):
+    """The mean of min(T, 12) in arm 1."""
+    rate = np.exp(-X["vigour"] - 1.5 * X["marker"]) / 10
+    return np.expm1(-12 * rate) / np.expm1(-rate)
 
 
 def effect_error(fitted, columns, true):
@@ -124,6 +131,39 @@ def test_rows_of_no_weight_teach_nothing(trial):
     weight = 1.0 * (np.arange(400) >= 100)
     one, other = (first_stage(X, t, columns, sample_weight=weight) for t in (time, time.mask(weight == 0, 1)))
     np.testing.assert_allclose(one.outcome[100:], other.outcome[100:])
+
+
+def test_a_survival_forest_follows_the_true_prognosis(trial):
+    forest = pytest.importorskip("sksurv.ensemble").RandomSurvivalForest(8, min_samples_leaf=15)
+    X, time, columns, _ = trial(500)
+    fitted = first_stage(X, time, columns, forest)
+    assert np.corrcoef(fitted.arm_means[:, 1], true_mean(X))[0, 1] > 0.8
+    assert np.corrcoef(fitted.outcome, first_stage(X, time, columns).outcome)[0, 1] > 0.9
+
+
+def test_the_super_learner_blends_trees_into_both_curves(trial):
+    X, time, columns, _ = trial(400)
+    problem = read_problem(X, time, **columns, horizon=12, propensity=0.5)
+    fitted = cross_fit(problem, "super_learner", seed=0)
+    for process in ("survival", "censoring"):
+        assert set(fitted.blend[process]) == {"Kaplan-Meier", "Cox", "net", "trees"}
+        assert sum(fitted.blend[process].values()) == pytest.approx(1)
+    assert np.corrcoef(fitted.arm_means[:, 1], true_mean(X))[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "tree",
+        KernelRule(n_landmarks=12, adaptive=False),
+        AutoRule([TreeRule(1), "linear"], n_folds=2),
+        NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 30}),
+    ],
+    ids=["tree", "kernel", "auto", "net"],
+)
+def test_every_rule_class_learns_from_censored_times(trial, rule):
+    X, time, columns, _ = trial(390)
+    assert np.mean(quick(rule).fit(X, time, **columns).predict(X) == (X["marker"] > 0)) > 0.75
 
 
 @pytest.mark.parametrize("bare", [True, False])

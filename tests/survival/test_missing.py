@@ -9,6 +9,8 @@ from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.problems.problem import cross_fit
 from odrl_torch.problems.reading import read_problem
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 
 def survey(n=400, seed=0):
     """High outcomes go missing in one arm, and low ones in the other."""
