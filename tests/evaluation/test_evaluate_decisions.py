@@ -147,6 +147,18 @@ def test_poor_overlap_gives_finite_results_one_warning_and_counted_clipping():
     assert [note.split(":")[0] for note in found.notes] == ["Limited overlap", "Clipping"]
 
 
+@pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+def test_under_limited_overlap_the_weighted_gain_is_the_effect_among_those_who_could_get_either_arm():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(-1, 1, (6000, 3)), columns=list("abc"))
+    pi, effect = expit(10 * X["b"]), 1 + 2 * X["b"].abs()
+    treated = 1 * (rng.random(6000) < pi)
+    y = 3 * X["b"] + (treated - pi) * effect + rng.normal(0, 0.5, 6000)
+    truth = np.average(effect, weights=pi * (1 - pi))
+    assert truth < effect.mean() - 0.7
+    assert near(evaluate(np.ones(6000, int), X, y, treated).overlap_gains["always 0"], truth)
+
+
 def test_by_default_neither_known_propensities_nor_a_rare_arm_are_clipped():
     a = np.where(np.arange(len(X)) % 125 == 0, "none", "sms")
     assert evaluate(BEST, X, Y, a, propensity=0.992).clip == 0

@@ -1,5 +1,6 @@
 """Evaluating a fitted policy, and cross-evaluating a procedure."""
 
+import copy
 import pickle
 import warnings
 
@@ -14,6 +15,8 @@ from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.evaluation import cross_evaluate, estimate_mean, evaluate_decisions
 from odrl_torch.rules import TreeRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 TRAIN, TEST, FRESH = (simulate(3, n, random_state=seed) for seed, n in enumerate((500, 600, 20_000)))
 
 
@@ -25,6 +28,11 @@ def fitted(rule="tree", data=TRAIN, **settings):
     return policy(rule, **settings).fit(data.X, data.y, treatment=data.treatment)
 
 
+@pytest.fixture(scope="module")
+def tree():
+    return fitted()
+
+
 def evaluate(model, data=TEST, **options):
     return model.evaluate(data.X, data.y, treatment=data.treatment, **options)
 
@@ -33,23 +41,22 @@ def cross(model, data=TRAIN, **options):
     return cross_evaluate(model, data.X, data.y, treatment=data.treatment, **options)
 
 
-def test_a_policy_is_worth_what_its_decisions_are_worth():
-    model = fitted()
-    report = evaluate(model)
+def test_a_policy_is_worth_what_its_decisions_are_worth(tree):
+    report = evaluate(tree)
     same = evaluate_decisions(
-        model.predict(TEST.X), TEST.X, TEST.y, treatment=TEST.treatment, nuisance="linear", random_state=0
+        tree.predict(TEST.X), TEST.X, TEST.y, treatment=TEST.treatment, nuisance="linear", random_state=0
     )
     assert report.ci == same.ci
-    assert abs(report.value - FRESH.value(model.predict(FRESH.X))) < 3 * report.std_error
+    assert abs(report.value - FRESH.value(tree.predict(FRESH.X))) < 3 * report.std_error < 0.45
     assert report.beats_constants
     assert "optimistic" not in str(report)
     assert not report.tree.is_summary
-    assert report.leaves["rows"].tolist() == np.bincount(model.rule_.apply(TEST.X)).tolist()
+    assert report.leaves["rows"].tolist() == np.bincount(tree.rule_.apply(TEST.X)).tolist()
 
 
-def test_training_rows_are_marked_wherever_a_value_appears():
+def test_training_rows_are_marked_wherever_a_value_appears(tree):
     with pytest.warns(ODRLWarning, match="trained the rule, so the result is optimistic"):
-        report = evaluate(fitted(), TRAIN)
+        report = evaluate(tree, TRAIN)
     assert report.optimistic
     assert not report.beats_constants
     assert all("optimistic" in text for text in (repr(report), report.verdict, str(report.toc.autoc)))
@@ -59,14 +66,14 @@ def test_training_rows_are_marked_wherever_a_value_appears():
     assert not facts["baselines"]["always 1"]["optimistic"]
 
 
-def test_a_rival_may_have_other_columns_and_another_control_and_is_marked_if_it_saw_the_rows():
+def test_a_rival_may_have_other_columns_and_another_control_and_is_marked_if_it_saw_the_rows(tree):
     rival = policy(control=1).fit(TEST.X[["x2", "x1"]], TEST.y, treatment=TEST.treatment)
-    report = evaluate(fitted(), compare={"model": rival, "labels": rival.predict(TEST.X)})
+    report = evaluate(tree, compare={"model": rival, "labels": rival.predict(TEST.X)})
     assert report.contrasts["model"].ci == report.contrasts["labels"].ci
     assert report.baselines["model"].optimistic
     assert not report.optimistic
     with pytest.raises(InputError, match="not fitted"):
-        evaluate(fitted(), compare={"model": policy()})
+        evaluate(tree, compare={"model": policy()})
 
 
 def test_importance_finds_the_two_covariates_that_decide():
@@ -78,7 +85,7 @@ def test_importance_finds_the_two_covariates_that_decide():
 
 
 def test_diagnostics_survive_a_refit_and_a_pickle_and_leave_the_input_alone():
-    model, X = fitted(), TEST.X.to_numpy().copy()
+    model, X = policy(), TEST.X.to_numpy().copy()
     model.fit(TRAIN.X.to_numpy(), TRAIN.y, treatment=TRAIN.treatment)
     early, late = (model.evaluate(X, TEST.y, treatment=TEST.treatment) for _ in range(2))
     expected = early.to_dict()
@@ -94,9 +101,9 @@ def test_a_cost_that_the_fit_had_is_not_dropped_in_silence():
     assert evaluate(model, cost=0.5).notes == []
 
 
-def test_held_out_rows_need_every_arm():
+def test_held_out_rows_need_every_arm(tree):
     with pytest.raises(InputError, match="at least 2 rows of every arm, but 1 has 1"):
-        fitted().evaluate(TEST.X, TEST.y, treatment=np.r_[1, np.full(599, -1)])
+        tree.evaluate(TEST.X, TEST.y, treatment=np.r_[1, np.full(599, -1)])
 
 
 def test_a_budgeted_rule_is_also_set_against_chance():
@@ -114,6 +121,7 @@ def test_gain_against_budget_follows_the_best_possible(refitted):
     helped = np.sort(FRESH.tau.clip(0))[::-1]
     best = [helped[: round(budget * len(helped))].sum() / len(helped) for budget in table["budget"]]
     assert (abs(table["gain"] - best) < 3 * table["std_error"]).all()
+    assert table["std_error"].max() < 0.15
     gaining = np.mean((TRAIN if refitted else TEST).tau > 0)
     assert 0.25 in table["budget"].tolist()
     assert table["share_treated"].tolist() == pytest.approx(
@@ -121,9 +129,8 @@ def test_gain_against_budget_follows_the_best_possible(refitted):
     )
 
 
-def test_the_score_depends_on_the_decisions_alone():
-    small = simulate(3, 200, random_state=5)
-    model = fitted()
+def test_the_score_depends_on_the_decisions_alone(tree):
+    small, model = simulate(3, 200, random_state=5), copy.deepcopy(tree)
     score = model.score(small.X, small.y, treatment=small.treatment)
     assert score == pytest.approx(np.mean(small.tau * (model.predict(small.X) > 0)), abs=0.4)
     model.set_params(nuisance="super_learner", n_folds=3, random_state=9)

@@ -20,6 +20,8 @@ from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.report import html_report
 from odrl_torch.rules import TreeRule
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 
 
@@ -31,6 +33,8 @@ def treat_all(X, y, arm, **options):
 def with_known_shapes(study, data):
     """The evaluation of treating everyone, without the cost of a first stage."""
     study = replace(study, outcome=data.y, arm=data.arm, groups=data.columns.get("groups"))
+    if (weight := data.columns.get("sample_weight")) is not None:
+        study = replace(study, weight=weight / weight.mean())
     means = data.means + np.mean((data.y - data.means[:, 1])[data.arm == 1])  # a level must be estimated
     rows = ScoredRows(Problem(study), Nuisances(data.propensity, data.y, means, data.arm), 0.01)
     return Evaluation(Basis(rows, Decisions(np.ones((1, len(study)), int)), {}, 0))
@@ -48,6 +52,19 @@ def test_intervals_cover_where_few_units_carry_them(design, n):
     plain, ours = np.mean(covered, axis=0)
     assert ours > 0.93
     assert ours > plain + 0.02
+
+
+@pytest.mark.parametrize("design", ["weights", "three_arms", "limited_overlap"])
+def test_intervals_of_gains_cover_and_are_not_too_wide(design):
+    first, many, weighted = draw(design, 0, 400), draw(design, 0, 200_000), design == "limited_overlap"
+    weight = many.propensity.prod(axis=1) if weighted else many.columns.get("sample_weight")
+    truth = np.average(many.means[:, 1] - many.means[:, 0], weights=weight)
+    study, covered = read_problem(first.X, first.y, treatment=first.arm).study, []
+    for seed in range(300):
+        report = with_known_shapes(study, draw(design, seed, 400))
+        low, high = (report.overlap_gains if weighted else report.contrasts)["always 0"].ci
+        covered.append(low < truth < high)
+    assert 0.92 < np.mean(covered) < 0.985
 
 
 def test_a_small_arm_of_clusters_is_noted_and_its_known_propensity_is_believed():

@@ -52,6 +52,15 @@ def test_bounds_and_robustness_values_are_those_of_doubleml(report):
     assert ours.interval_robustness_value == pytest.approx(found["rva"][0], abs=1e-3)
 
 
+def test_bounds_and_robustness_values_are_those_that_doubleml_gave(report):
+    """The figures of DoubleML 0.11.4 in the test above, for where it is not installed."""
+    ours = report.sensitivity["always 0"]
+    assert ours.bounds(0.1, 0.05, correlation=0.8) == pytest.approx([0.846016, 1.099717], abs=1e-5)
+    assert ours.interval(0.1, 0.05, correlation=0.8) == pytest.approx([0.735291, 1.210184], abs=1e-3)
+    assert ours.robustness_value == pytest.approx(0.356944, abs=1e-4)
+    assert ours.interval_robustness_value == pytest.approx(0.322031, abs=1e-3)
+
+
 @pytest.mark.parametrize("tailored", [False, True])
 def test_the_bound_at_a_hidden_confounders_true_strength_holds_the_truth(tailored):
     X, y, arm = study(40_000)

@@ -61,6 +61,19 @@ def test_a_rows_own_outcome_and_treatment_never_reach_its_predictions(short, nui
     assert (before.outcome_mean != after.outcome_mean)[~same_fold].all()
 
 
+def test_the_default_folds_follow_the_arms_alone_and_are_used_as_given_ones_are(short):
+    study = study_of()
+    default = cross_fit(study, seed=0)
+    assert all(np.ptp(np.bincount(default.folds[study.arm == k])) <= 1 for k in (0, 1))
+    own = default.folds == default.folds[7]
+    changed = cross_fit(replace(study, outcome=study.outcome + 1e4 * own), seed=0)
+    np.testing.assert_array_equal(changed.folds, default.folds)
+    switched = replace(study, arm=np.where(own, 1 - study.arm, study.arm))
+    for other in (changed, cross_fit(switched, folds=default.folds, seed=0)):
+        np.testing.assert_array_equal(other.outcome_mean[own], default.outcome_mean[own])
+        np.testing.assert_array_equal(other.propensity[own], default.propensity[own])
+
+
 @pytest.mark.parametrize("n_folds", [2, 3, 5, 6])
 def test_no_model_trains_or_tunes_on_the_clusters_that_it_predicts(n_folds):
     groups = np.arange(300) // 5

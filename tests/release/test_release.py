@@ -26,6 +26,9 @@ REWORDED = {
 # The release's intervals were too narrow in some designs. They, and the words that quote them, may widen.
 INTERVALS = re.compile(r"/text|/evaluation/(verdict|notes.*|(.*/)?(df|std_error|ci/[01]|low|high))")
 
+# The intervals of this version. Change these only with a deliberate change to the method.
+HALF_WIDTHS = json.loads(Path(__file__).with_name("half_widths.json").read_text())
+
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
 
@@ -65,9 +68,11 @@ def test_a_released_model_decides_describes_and_evaluates_as_it_did(case, tmp_pa
     assert [path for path in moved if not path.startswith(CORRECTED.get(case, ()))] == []
     widths = [half_widths(outputs["evaluation"]) for outputs in (found, recorded)]
     assert all(0.999 * old <= new <= 1.25 * old for new, old in zip(*widths, strict=True))
+    assert widths[0] == pytest.approx(HALF_WIDTHS[case], rel=1e-5, abs=1e-9)
 
 
 @pytest.mark.parametrize("case", [case for case in cases.CASES if re.match("tree|linear", case)])
+@pytest.mark.usefixtures("linear_effects")
 def test_a_rule_with_one_optimum_is_learnt_as_it_was(case):
     X = cases.study(case, 1)[0].iloc[:60]
     policy = cases.fit(case)

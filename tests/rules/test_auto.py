@@ -59,16 +59,17 @@ def test_the_defaults_find_a_curved_boundary_and_show_every_class():
 def test_the_table_is_plain_cross_validation_with_clustered_errors():
     x, z = draw(lambda x: x[0] * x[1] + 0.1, n=200)
     groups, weight = np.arange(200) // 5, np.linspace(0.5, 1.5, 200)
-    rule = AutoRule([TreeRule(1), TreeRule(2)], random_state=3).fit(x, z, groups=groups, sample_weight=weight)
+    candidates = [TreeRule(1), TreeRule(2), LinearRule(basis="polynomial", random_state=3)]
+    rule = AutoRule(candidates, random_state=3).fit(x, z, groups=groups, sample_weight=weight)
     folds = make_folds(200, 5, groups=groups, seed=3)
-    decisions = np.empty((3, 200))
-    for depth in (0, 1, 2):
+    decisions = np.empty((4, 200))
+    for k, candidate in enumerate([TreeRule(0), *candidates]):
         for inside in (folds == fold for fold in range(5)):
-            tree = TreeRule(depth).fit(x[~inside], z[~inside], sample_weight=weight[~inside])
-            decisions[depth, inside] = tree.predict(x[inside])
+            others = {"sample_weight": weight[~inside], "groups": groups[~inside]}
+            decisions[k, inside] = clone(candidate).fit(x[~inside], z[~inside], **others).predict(x[inside])
     rewards = decisions * z * weight
     behind = rewards[rewards.mean(axis=1).argmax()] - rewards
-    by_cluster = behind.reshape(3, 40, 5).mean(axis=2)
+    by_cluster = behind.reshape(4, 40, 5).mean(axis=2)
     np.testing.assert_allclose(rule.comparison_.criterion, rewards.mean(axis=1))
     np.testing.assert_allclose(rule.comparison_.shortfall, behind.mean(axis=1), atol=1e-12)
     np.testing.assert_allclose(rule.comparison_.std_error, by_cluster.std(axis=1) / 39**0.5, atol=1e-12)
