@@ -13,7 +13,10 @@ from odrl_torch.policy.budget import Cut
 from odrl_torch.rules import LinearRule, TreeRule
 
 onnxruntime = pytest.importorskip("onnxruntime")
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
+    pytest.mark.usefixtures("linear_effects"),
+]
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # A saved module cannot be loaded without its code, and has tests of its own.

@@ -119,7 +119,7 @@ def test_each_phase_of_a_compiled_module_is_compiled_once(make_data, make_traine
 
     module = torch.compile(ODRLModule(net=nn.Linear(10, 1), warmup=0.5), backend=count)
     make_trainer(max_epochs=3, num_sanity_val_steps=0).fit(module, make_data(batch_size=80))
-    assert len(graphs) <= 3  # the warm-up, the bounded hinge and validation
+    assert 0 < len(graphs) <= 3  # the warm-up, the bounded hinge and validation
 
 
 def test_export_leaves_the_batch_size_free():

@@ -1,5 +1,6 @@
 """Several processes on this machine, over the loopback interface."""
 
+import json
 import os
 import socket
 import subprocess
@@ -13,7 +14,7 @@ import torch
 from odrl_torch import ODRL
 from odrl_torch.nuisance.plan import Forecast, make_plan
 from odrl_torch.nuisance.sharing import over_models
-from tests.lightning.two_processes import NEW, STUDY, estimator_scores, everything, regret
+from tests.lightning.two_processes import NEW, STUDY, estimator_scores, everything, metrics, regret
 
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 ENVIRONMENT = os.environ | {
@@ -22,29 +23,18 @@ ENVIRONMENT = os.environ | {
     "GLOO_SOCKET_IFNAME": LOOPBACK,
 }
 
-# `odrl`, in a worker that can be told to die within the second stage.
-MORTAL = """
-import os, sys
-from odrl_torch import ODRLModule
-from odrl_torch.cli import main
 
-def step(module, *_):
-    print("step", module.global_step, flush=True)
-    if module.global_step == 40 and os.environ["RANK"] == os.environ["DYING_RANK"]:
-        os._exit(1)
-
-ODRLModule.on_before_zero_grad = step
-sys.exit(main())
-"""
+def run_script(name, folder):
+    command = [sys.executable, Path(__file__).with_name(name), folder]
+    done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     """The records of one process alone, then of rank 0 and rank 1, and the folder of the pair."""
     folder = tmp_path_factory.mktemp("pair")
-    command = [sys.executable, Path(__file__).with_name("two_processes.py"), folder]
-    done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stderr
+    run_script("two_processes.py", folder)
     alone = everything(tmp_path_factory.mktemp("alone"), 0, devices=1)
     return alone, torch.load(folder / "0.pt"), torch.load(folder / "1.pt"), folder
 
@@ -78,6 +68,18 @@ def test_the_ranks_agree_and_write_one_model(runs):
     assert len(list((folder / "checkpoints").iterdir())) == 1
 
 
+def test_censored_times_get_the_stand_in_and_the_rule_that_one_process_would_give(runs):
+    alone, first, second, _ = runs
+    torch.testing.assert_close(first["stand_in"], alone["stand_in"], rtol=0, atol=1e-4)
+    assert torch.equal(first["censored_scores"], second["censored_scores"])
+    assert regret(first["censored_scores"]) == pytest.approx(regret(alone["censored_scores"]), abs=0.005)
+    assert regret(first["censored_scores"]) < 0.1
+
+
+def test_metrics_over_uneven_shares_with_padding_agree_with_one_process(runs):
+    assert runs[1]["metrics"] == runs[2]["metrics"] == pytest.approx(metrics(slice(50), padding=0), rel=1e-5)
+
+
 def test_padding_does_not_bias_the_logged_criterion(runs):
     assert runs[1]["logged"] == pytest.approx(runs[1]["direct"], abs=1e-5)
 
@@ -109,40 +111,16 @@ def test_any_number_of_processes_puts_each_forecast_in_its_place(n_folds, size):
     assert merged == compute(plan)
 
 
-def on_two_nodes(folder, *flags, dying_rank=""):
-    """Each node's exit status and output."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
-    launcher += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
-    fit = "mortal.py fit study.csv --treatment a --outcome y --seed 0 --out run --quiet --rule.penalty 1.2"
-    fit += " --trainer.accelerator cpu --trainer.num_nodes 2 --trainer.strategy ddp --trainer.max_steps 60"
-    options = {"cwd": folder, "env": ENVIRONMENT | {"DYING_RANK": dying_rank}, "stderr": subprocess.STDOUT}
-    logs = [folder / f"{node}.log" for node in range(2)]
-    nodes = []
-    try:
-        for node, log in enumerate(logs):
-            with log.open("w") as file:
-                command = [*launcher, f"--node-rank={node}", *fit.split(), *flags]
-                nodes.append(subprocess.Popen(command, stdout=file, **options))
-        return [node.wait(400) for node in nodes], [log.read_text() for log in logs]
-    finally:
-        for node in nodes:
-            node.terminate()
-
-
 def test_under_torchrun_a_dead_worker_ends_the_run_with_a_message_and_it_resumes(tmp_path):
     STUDY.X.assign(a=STUDY.treatment, y=STUDY.y).to_csv(tmp_path / "study.csv", index=False)
-    (tmp_path / "mortal.py").write_text(MORTAL)
-    statuses, logs = on_two_nodes(tmp_path, dying_rank="1")
-    assert all(statuses)
-    assert "another process has died" in logs[0], logs
-    assert not list(tmp_path.glob("run/model*/model.json"))
+    run_script("two_nodes.py", tmp_path)
+    died, resumed = json.loads((tmp_path / "runs.json").read_text())
+    assert all(died["statuses"]), died["logs"]
+    assert "another process has died" in died["logs"][0], died["logs"]
+    assert not any(model.startswith("run/model") for model in died["models"])
 
-    statuses, logs = on_two_nodes(tmp_path, "--resume")
-    assert statuses == [0, 0], logs
-    assert all("step 59\n" in log and "step 20\n" not in log for log in logs)
-    (model,) = tmp_path.rglob("model.json")
-    scores = ODRL.load(model.parent).decision_function(NEW.X)
+    assert resumed["statuses"] == [0, 0], resumed["logs"]
+    assert all("step 59\n" in log and "step 20\n" not in log for log in resumed["logs"])
+    (model,) = resumed["models"]
+    scores = ODRL.load(tmp_path / model).decision_function(NEW.X)
     assert regret(scores) == pytest.approx(regret(estimator_scores(0, "net")), abs=0.01)

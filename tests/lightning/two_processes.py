@@ -4,6 +4,7 @@ import os
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from odrl_torch import ODRL, CrossFitDataModule, ODRLModule
 from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
+from odrl_torch.metrics import Misclassification, ODRLCriterion, Regret, ShareTreated
 from odrl_torch.nuisance import NuisanceNet
 from odrl_torch.rules import NetRule
 
@@ -88,9 +90,35 @@ def lightning_route(folder, seed, **placement):
     }
 
 
+def censored(seed, **placement):
+    rng = np.random.default_rng(0)
+    time, lost = rng.exponential(np.exp(STUDY.treatment * STUDY.tau / 2)), rng.exponential(4, len(STUDY.y))
+    rule = NetRule(penalty=1.2, trainer={"max_steps": 30, "accelerator": "cpu", **placement})
+    policy = ODRL(rule, horizon=2.0, random_state=seed)
+    with patch("odrl_torch.nuisance.survival.nets.steps_for", lambda n: 20):
+        policy.fit(
+            STUDY.X, np.minimum(time, lost), treatment=STUDY.treatment, event=time < lost, propensity=STUDY.pi
+        )
+    return {
+        "stand_in": torch.tensor(policy.nuisances_.outcome),
+        "censored_scores": torch.tensor(policy.decision_function(NEW.X)),
+    }
+
+
+def metrics(rows, padding):
+    """The metrics of some of 50 weighted rows, after which come rows of no weight."""
+    score, effect, weight = torch.randn(3, 50, generator=torch.Generator().manual_seed(0))
+    *compared, share = ODRLCriterion(), Regret(), Misclassification(), ShareTreated()
+    for part, weights in ((rows, weight[rows].abs()), (slice(padding), torch.zeros(padding))):
+        share.update(score[part], weights)
+        for metric in compared:
+            metric.update(score[part], effect[part], weights)
+    return [metric.compute().item() for metric in (*compared, share)]
+
+
 def everything(folder, seed, **placement):
-    policy = {"policy_scores": estimator_scores(seed, **placement)}
-    return policy | own_module(seed, **placement) | lightning_route(folder, seed, **placement)
+    policies = {"policy_scores": estimator_scores(seed, **placement)} | censored(seed, **placement)
+    return policies | own_module(seed, **placement) | lightning_route(folder, seed, **placement)
 
 
 def regret(scores):
@@ -126,6 +154,7 @@ def main(folder):
         record["refusal"] = str(error)
     # Each rank is given another seed, as unseeded ranks would draw.
     record |= everything(folder, rank, devices=2, strategy="ddp") | {"timeouts": timeouts}
+    record["metrics"] = metrics(slice(7) if rank else slice(7, 50), padding=3)
     torch.save(record, folder / f"{rank}.pt")
     torch.distributed.barrier()
 

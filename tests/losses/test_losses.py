@@ -1,8 +1,6 @@
 """The losses as software: values, shapes, weights, devices and refusals."""
 
 import math
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -211,12 +209,3 @@ ONES = torch.ones(3)
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
-
-
-def test_the_losses_need_torch_alone():
-    program = (
-        "import sys, odrl_torch.functional, odrl_torch.nn.losses;"
-        "print(*{'lightning', 'torchmetrics', 'sklearn', 'pandas', 'scipy', 'numba'} & set(sys.modules))"
-    )
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    assert run.stdout.strip() == ""

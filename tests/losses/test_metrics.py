@@ -1,8 +1,3 @@
-import json
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -60,37 +55,6 @@ def test_a_nan_score_is_not_taken_for_a_decision():
 def test_a_negative_weight_is_refused():
     with pytest.raises(InputError, match="not negative"):
         ShareTreated().update(torch.ones(2), torch.tensor([1, -1]))
-
-
-def test_two_processes_with_uneven_shares_and_padding_agree_with_one(tmp_path):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, __file__, str(rank), (tmp_path / "meeting").as_uri()],
-            stdout=subprocess.PIPE,
-            env=os.environ | loopback,
-        )
-        for rank in range(2)
-    ]
-    try:
-        results = [json.loads(rank.communicate(timeout=240)[0].splitlines()[-1]) for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    assert results == [expected(*draw())] * 2
-
-
-def run_rank(rank, meeting):
-    torch.distributed.init_process_group("gloo", init_method=meeting, rank=rank, world_size=2)
-    score, effect, weight = draw()
-    rows = slice(0, 7) if rank else slice(7, 50)
-    padding = (score[:3], effect[:3], np.zeros(3))
-    print(json.dumps(measure([(score[rows], effect[rows], weight[rows]), padding])))
-    torch.distributed.destroy_process_group()
-
-
-if __name__ == "__main__":
-    run_rank(int(sys.argv[1]), sys.argv[2])
 
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.int64])

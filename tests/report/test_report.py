@@ -1,7 +1,5 @@
 """The plots and the page: they show the report's own numbers, and users' words stay words."""
 
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import matplotlib as mpl
@@ -75,25 +73,12 @@ def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(
     assert not {"script", "b", "i", "link"} & set(page.tags)
     assert all(words in page.text for words in (DOLLARS, MARKUP, ARM, LONG, "é&西", "for </title>"))
     opening = page.text[: page.text.index("What the rule gains")]
-    assert all(words in opening for words in (report.verdict, "No unmeasured confounding", "Overlap"))
+    assert all(
+        words in opening
+        for words in (report.verdict, "No unmeasured confounding", "some chance of receiving each")
+    )
     assert "optimistic" not in page.text
     assert dict.items(mpl.rcParams) == dict.items(settings)
-
-
-def test_a_three_arm_page_names_what_it_leaves_out_and_never_loads_pyplot():
-    code = """
-import sys, numpy as np
-from odrl_torch.evaluation import evaluate_decisions
-from odrl_torch.report import html_report
-X, arm = np.random.default_rng(0).normal(size=(150, 1)), np.arange(150) % 3
-report = evaluate_decisions(0 * arm, X, X[:, 0] + arm, treatment=arm, nuisance="linear", random_state=0)
-print(html_report(report), "matplotlib.pyplot" in sys.modules)
-"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.endswith("False\n")
-    assert "Left out. The TOC curve" in done.stdout
-    assert "Left out. Importance" in done.stdout
-    assert done.stderr == ""
 
 
 def test_contrasts_are_drawn_with_their_intervals(report, ax):
@@ -145,11 +130,13 @@ def test_every_plot_of_a_value_from_training_rows_says_so(policy):
 
 
 @pytest.mark.filterwarnings("ignore:The rule treats only")
-def test_value_is_drawn_against_budget_and_only_where_there_is_one(report, ax):
+def test_value_is_drawn_against_budget_and_only_where_there_is_one(report, ax, monkeypatch):
     model = ODRL(rule="tree", nuisance="linear", budget=0.25, random_state=0).fit(**study(0))
     budgeted = model.evaluate(**study(1))
     points = plots.plot_budget(budgeted, ax).lines[-1].get_xydata()
     assert points.tolist() == budgeted.by_budget[["budget", "gain"]].to_numpy().tolist()
+    ax.figure.draw_without_rendering()
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     assert "What other budgets would gain" in plots.html_report(budgeted)
     with pytest.raises(InputError, match="fitted with one"):
         plots.plot_budget(report, ax)

@@ -11,6 +11,8 @@ from odrl_torch.policy.allocation import allocate, highest_prices, lowest_cut
 from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.budget import BudgetRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 GROUPS = pd.DataFrame({"group": list("abcde")})
 
 
@@ -115,7 +117,8 @@ def test_a_budget_is_not_spent_where_everyone_is_harmed(rule):
 @pytest.mark.parametrize("rule", ["tree", "linear"])
 def test_an_outcome_that_never_varies_stays_within_the_budget(rule):
     X, arm = np.random.default_rng(0).normal(size=(60, 2)), np.arange(60) % 2
-    assert ODRL(rule, "linear", budget=0.3).fit(X, np.zeros(60), treatment=arm).predict(X).mean() <= 0.3
+    policy = ODRL(rule, "linear", budget=0.3, random_state=0)
+    assert policy.fit(X, np.zeros(60), treatment=arm).predict(X).mean() <= 0.3
 
 
 @pytest.mark.filterwarnings("ignore:Limited overlap")

@@ -33,9 +33,14 @@ RULES = {
 }
 
 
-@pytest.fixture(params=RULES)
-def rule(request):
-    return clone(RULES[request.param]).set_params(random_state=0)
+@pytest.fixture(scope="module", params=RULES)
+def fitted(request):
+    return clone(RULES[request.param]).set_params(random_state=0).fit(*draw())
+
+
+@pytest.fixture
+def rule(fitted):
+    return clone(fitted)
 
 
 def draw(n=150):
@@ -70,9 +75,9 @@ def test_a_fit_that_stops_short_says_so(monkeypatch):
         LinearRule("logistic", penalty=0).fit(*draw())
 
 
-def test_a_fit_by_blocks_equals_a_fit_in_memory(rule, monkeypatch):
+def test_a_fit_by_blocks_equals_a_fit_in_memory(rule, fitted, monkeypatch):
     x, z = draw()
-    whole = clone(rule).fit(x, z).decision_function(x)
+    whole = fitted.decision_function(x)
     monkeypatch.setattr(solver, "_BLOCK_CELLS", 500)
     monkeypatch.setattr(solver, "_KEPT_CELLS", 0)
     np.testing.assert_allclose(rule.fit(x, z).decision_function(x), whole, atol=1e-3)
@@ -87,11 +92,11 @@ def test_units_and_a_constant_column_do_not_change_the_decisions(rule):
     np.testing.assert_array_equal(rule.fit(moved, 1e6 * z).predict(moved), expected)
 
 
-def test_a_row_scores_the_same_alone_and_in_any_batch(rule):
-    x, z = draw()
-    scores = rule.fit(x, z).decision_function(x)
-    np.testing.assert_array_equal([rule.decision_function(row[None])[0] for row in x[:20]], scores[:20])
-    np.testing.assert_array_equal(rule.decision_function(np.asfortranarray(x[:6:-1])), scores[:6:-1])
+def test_a_row_scores_the_same_alone_and_in_any_batch(fitted):
+    x, _ = draw()
+    scores = fitted.decision_function(x)
+    np.testing.assert_array_equal([fitted.decision_function(row[None])[0] for row in x[:20]], scores[:20])
+    np.testing.assert_array_equal(fitted.decision_function(np.asfortranarray(x[:6:-1])), scores[:6:-1])
 
 
 def test_a_saved_rule_scores_identically_and_holds_no_rows(rule, tmp_path):
@@ -106,12 +111,11 @@ def test_a_saved_rule_scores_identically_and_holds_no_rows(rule, tmp_path):
     assert sum(value.tobytes() in stored for value in x.ravel()) <= 3  # each column's median
 
 
-def test_one_seed_gives_one_fit_and_leaves_inputs_and_global_state_alone(rule, capfd):
+def test_one_seed_gives_one_fit_and_leaves_inputs_and_global_state_alone(rule, fitted, capfd):
     x, z = draw()
     x.flags.writeable = z.flags.writeable = False
     before = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    first, second = (clone(rule).fit(x, z).decision_function(x) for _ in range(2))
-    np.testing.assert_array_equal(first, second)
+    np.testing.assert_array_equal(rule.fit(x, z).decision_function(x), fitted.decision_function(x))
     assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
     assert capfd.readouterr() == ("", "")
 
@@ -214,6 +218,7 @@ def test_a_fit_uses_one_blas_thread_and_gives_the_rest_back(rule, monkeypatch):
     during, x = set(), np.random.default_rng(0).normal(size=(60, 2))
     monkeypatch.setattr(solver, "local_model", watched)
     with threadpool_limits(2, "blas"):
-        before = threads()
+        if (before := threads()) == {1}:
+            pytest.skip("this BLAS has no threads")
         rule.fit(x, x[:, 0])
         assert (during, threads()) == ({1}, before)

@@ -12,6 +12,8 @@ from odrl_torch.problems.gains import arm_rewards, make_sample, pair_gains
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules import AutoRule, LinearRule, TreeRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 CHANCES, MEANS = np.array([0.6, 0.3, 0.1]), np.array([0.0, 1.0, 1.5])
 
 
@@ -148,7 +150,9 @@ def test_a_larger_budget_gives_the_treatment_that_wins_head_to_head(loss):
     rng = np.random.default_rng(0)
     X, arm = rng.uniform(-1, 1, (1000, 3)), rng.integers(0, 3, 1000)
     y = (arm == 1) * (1 + X[:, 0]) - (arm == 2) + rng.normal(0, 0.5, 1000)
-    policy = ODRL(LinearRule(loss), "linear", budget=0.1, random_state=0).fit(X, y, treatment=arm)
+    policy = ODRL(LinearRule(loss, penalty=0.01), "linear", budget=0.1, random_state=0).fit(
+        X, y, treatment=arm
+    )
     for budget in (None, 0.5, 1):
         assert set(policy.predict(X, budget=budget)) <= {0, 1}
     assert np.mean(policy.predict(X, budget=1) == 1) > 0.8
@@ -165,7 +169,7 @@ def test_the_outcomes_units_change_no_decision_where_pairs_have_rules_of_differe
     rng = np.random.default_rng(0)
     X, arm = rng.normal(size=(900, 3)), rng.integers(0, 3, 900)
     y = (arm == 1) * np.sign(X[:, 0]) + (arm == 2) * 2 * (X[:, 1] + X[:, 2]) + rng.normal(0, 0.3, 900)
-    rule = AutoRule([TreeRule(1), LinearRule("logistic")])
+    rule = AutoRule([TreeRule(1), LinearRule("logistic", penalty=0.01)])
     fits = [ODRL(rule, "linear", random_state=0).fit(X, unit * y, treatment=arm) for unit in (1, 1024)]
     assert len({pair.in_outcome_units for pair in fits[0].policy_.scorer.rules}) == 2
     np.testing.assert_allclose(*(fit.decision_function(X) for fit in fits), atol=1e-6)

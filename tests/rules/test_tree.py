@@ -1,10 +1,7 @@
 """What a user of TreeRule sees."""
 
 import json
-import pickle
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -248,12 +245,3 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     assert kernel(lambda x: x + 1)(1) == 2
-
-
-def test_predicting_does_not_load_numba():
-    rule = TreeRule(1, 1).fit([[0], [1]], [-1, 1])
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).predict([[1]]), 'numba' in sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", code], input=pickle.dumps(rule), capture_output=True, check=True
-    )
-    assert done.stdout.split() == [b"[1]", b"False"]

@@ -14,6 +14,8 @@ from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.prune import p_value
 from odrl_torch.rules.tree.ration import moved_trees
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 
 def draw(seed, n=700):
     rng = np.random.default_rng(seed)

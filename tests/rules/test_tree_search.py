@@ -1,6 +1,9 @@
 """The search against slow, obvious ones."""
 
 import itertools
+from contextlib import nullcontext
+from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -30,6 +33,11 @@ def brute_force(X, rewards, depth, min_leaf):
     splits = np.unique(np.array(list(all_splits(X))), axis=0)
 
     def best(rows, depth):
+        return search(rows.tobytes(), depth)
+
+    @cache  # many orders of splits lead to the same rows
+    def search(mask, depth):
+        rows = np.frombuffer(mask, bool)
         options = [(rewards[rows].sum(axis=0).max(), -1)]
         sizes = (splits & rows).sum(axis=1)
         lefts = (splits & rows)[(sizes >= min_leaf) & (rows.sum() - sizes >= min_leaf)]
@@ -55,23 +63,23 @@ def messy_table(rng, n, p):
     return pd.DataFrame(columns)
 
 
-def check_optimal(X, rewards, depth, min_leaf):
-    # Thirds are not exact in binary, so the ties are ties only up to rounding.
-    rule = TreeRule(depth, min_leaf).fit(X, rewards / 3)
-    leaves = rule.to_dict()["leaves"]
-    value = rewards[np.arange(len(X)), rule.predict(X)].sum()
-    assert (value, len(leaves)) == brute_force(X, rewards, depth, min_leaf)
-    assert [leaf["rows"] for leaf in leaves] == np.bincount(rule.apply(X)).tolist()
-    assert min(leaf["rows"] for leaf in leaves) >= min_leaf
-
-
-@pytest.fixture(params=["tables", "sweeps"])
-def either_method(request, monkeypatch):
+def by_method(tables):
     """Small inputs would otherwise all be searched from tables."""
-    monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: request.param == "tables")
+    return patch("odrl_torch.rules.tree.search.suits_tables", lambda *_: tables)
 
 
-@pytest.mark.usefixtures("either_method")
+def check_optimal(X, rewards, depth, min_leaf, both_methods=False):
+    best = brute_force(X, rewards, depth, min_leaf)
+    for method in map(by_method, (True, False)) if both_methods else [nullcontext()]:
+        with method:
+            # Thirds are not exact in binary, so the ties are ties only up to rounding.
+            rule = TreeRule(depth, min_leaf).fit(X, rewards / 3)
+        leaves = rule.to_dict()["leaves"]
+        assert (rewards[np.arange(len(X)), rule.predict(X)].sum(), len(leaves)) == best
+        assert [leaf["rows"] for leaf in leaves] == np.bincount(rule.apply(X)).tolist()
+        assert min(leaf["rows"] for leaf in leaves) >= min_leaf
+
+
 @pytest.mark.parametrize(
     ("depth", "n", "trials"), [(0, 10, 5), (1, 20, 40), (2, 24, 120), (3, 16, 40), (4, 9, 6)]
 )
@@ -79,7 +87,8 @@ def test_small_messy_tables_get_the_best_and_smallest_tree(depth, n, trials):
     for seed in range(trials):
         rng = np.random.default_rng(seed)
         X = messy_table(rng, n, rng.integers(1, 4))
-        check_optimal(X, rng.integers(-2, 3, (n, rng.integers(2, 5))), depth, rng.integers(1, 5))
+        rewards = rng.integers(-2, 3, (n, rng.integers(2, 5)))
+        check_optimal(X, rewards, depth, rng.integers(1, 5), both_methods=True)
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -94,15 +103,14 @@ def test_bounds_and_segment_trees_keep_the_optimum_at_depth_two(seed):
 
 @pytest.mark.parametrize("depth", [2, 3, 4])
 @pytest.mark.parametrize(("arms", "min_leaf"), [(2, 1), (2, 25), (4, 8)])
-def test_tables_and_sweeps_give_the_same_tree_on_binned_columns(depth, arms, min_leaf, monkeypatch):
+def test_tables_and_sweeps_give_the_same_tree_on_binned_columns(depth, arms, min_leaf):
     rng = np.random.default_rng(depth)
     X, rewards = rng.integers(0, [2, 3, 5, 6], (400, 4)), rng.integers(-3, 4, (400, arms)) / 3
     from_tables = TreeRule(depth, min_leaf).fit(X, rewards).to_dict()
-    monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: False)
-    assert TreeRule(depth, min_leaf).fit(X, rewards).to_dict() == from_tables
+    with by_method(tables=False):
+        assert TreeRule(depth, min_leaf).fit(X, rewards).to_dict() == from_tables
 
 
-@pytest.mark.usefixtures("either_method")
 @pytest.mark.parametrize("seed", range(12))
 def test_bounds_keep_the_optimum_at_depth_three(seed):
     rng = np.random.default_rng(seed)
@@ -119,7 +127,9 @@ def test_bounds_keep_the_optimum_at_depth_three(seed):
         for left in (*(x <= x[:, None]), *(x >= x[:, None])):
             if min_leaf <= left.sum() < 2 * min_leaf:
                 totals.append(abs(z[left].sum()) + value(2, ~left))
-    assert value(3, np.ones(n, bool)) == pytest.approx(max(totals), abs=1e-9)
+    for tables in (True, False):
+        with by_method(tables):
+            assert value(3, np.ones(n, bool)) == pytest.approx(max(totals), abs=1e-9)
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.3, 2.0])
@@ -138,9 +148,10 @@ def shape(node):
     return node["left_condition"], shape(node["left"]), shape(node["right"])
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.parametrize("tables", [True, False])
 @pytest.mark.parametrize("depth", [1, 2, 3])
-def test_ties_break_the_same_way_for_any_row_order_scale_and_threads(depth, monkeypatch):
+def test_ties_break_the_same_way_for_any_row_order_scale_and_threads(depth, tables, monkeypatch):
+    monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: tables)
     monkeypatch.setattr("odrl_torch.rules.tree.rule.THREADED_SECONDS", 0)
     for seed in range(8):
         rng = np.random.default_rng(seed)
