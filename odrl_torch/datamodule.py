@@ -187,11 +187,16 @@ class CrossFitDataModule(ResumableDataModule):
 
     @property
     def meaning(self) -> dict[str, Any]:
-        """What a score's inputs and sign stand for, as plain values. A trained module keeps a copy."""
+        """What a score's inputs and sign stand for, and which rows are for testing, as plain values.
+
+        A trained module keeps a copy.
+        """
+        split = {"validation_share": float(self.validation_share), "test_share": float(self.test_share)}
         return {
             "inputs": self._schema.inputs() if self.design is None else list(map(str, self.design.names)),
             "arms": list(map(str, self.labels)),
             "higher_is_better": bool(self._study.coding.higher_is_better),
+            "test_split": split | {"random_state": self.seed} if self.test_share else None,
         }
 
     @property

@@ -56,8 +56,8 @@ def test_test_rows_play_no_part_in_a_policy_from_a_module():
 
     from odrl_torch import CrossFitDataModule, ODRLModule
 
-    def served(y):
-        known = {"propensity": 0.5, "outcome_mean": np.zeros(300), "test_share": 0.3, "random_state": 0}
+    def served(y, seed=0):
+        known = {"propensity": 0.5, "outcome_mean": np.zeros(300), "test_share": 0.3, "random_state": seed}
         return CrossFitDataModule(X, y, treatment=table["a"], **known)
 
     table = trial(300, 0)
@@ -68,6 +68,8 @@ def test_test_rows_play_no_part_in_a_policy_from_a_module():
     policy, changed = (ODRL.from_module(module, each) for each in (data, other))
     np.testing.assert_array_equal(policy.effect(X), changed.effect(X))
     assert policy.summary_["n_rows"] == 210
+    with pytest.raises(InputError, match="'random_state': 0"):  # its test rows would have trained the module
+        ODRL.from_module(module, served(table["y"], seed=1))
 
 
 def test_a_sketch_that_is_turned_off_after_the_fit_is_not_saved(tmp_path):
@@ -155,6 +157,13 @@ def test_the_command_line_says_how_to_recode_the_file(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "a.csv"), *flags.split(), "--out", str(tmp_path / "run")]) == 2
     advice = "If 2 marks the event, edit that column of the file so that 1 becomes 0 and 2 becomes 1."
     assert advice in capsys.readouterr().err
+
+
+def test_a_column_that_is_dropped_cannot_come_back_as_text(tmp_path, capsys):
+    trial(50, 0).assign(note="seen again").to_csv(tmp_path / "a.csv", index=False)
+    flags = "--treatment a --outcome y --text note --drop Note"
+    assert main(["fit", str(tmp_path / "a.csv"), *flags.split(), "--out", str(tmp_path / "run")]) == 2
+    assert "but --drop names it" in capsys.readouterr().err
 
 
 def test_a_target_is_refused_with_stages(tmp_path, capsys):

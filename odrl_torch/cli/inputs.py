@@ -105,6 +105,9 @@ def _new_covariates(
 ) -> _Chosen:
     texts, labels = table.find(settings["text"] or ()), table.find(settings["categorical"] or ())
     _refuse_roles(texts, roles, "--text")
+    dropped = {name.casefold() for name in settings["drop"] or ()}
+    if both := [name for name in texts if name.casefold() in dropped]:
+        raise InputError(f"--text makes {both[0]!r} a covariate, but --drop names it. Remove it from one.")
     names = list(dict.fromkeys([*_features(table, settings, roles, propensities, remarks), *texts]))
     if strays := set(labels) - {*names, roles["treatment"]}:
         raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")

@@ -127,15 +127,15 @@ def _effects(report: Findings) -> Iterator[str]:
 
 
 def _ranking(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Does its score find those who gain most?")
+    yield tag("h3", "Does it find those who gain most?")
     if report.toc is None:
         yield _left_out(report, "toc")
         return
     control, treated = canvas.arm_names(report)
     yield tag(
         "p",
-        f"The curve shows how much more the rows with the highest scores gain from {treated}, against "
-        f"{control}, than the average row does. An uninformative score stays at 0. The area under it (AUTOC) "
+        f"The curve shows how much more the rows that it ranks highest gain from {treated}, against "
+        f"{control}, than the average row does. A random ranking stays at 0. The area under it (AUTOC) "
         f"is {report.toc.autoc}, and the Qini coefficient is {report.toc.qini}.",
     )
     yield picture("The TOC curve", 3.4, partial(plot_toc, report))

@@ -41,7 +41,7 @@ def plot_toc(report: Findings, ax: Axes | None = None) -> Axes:
     curve = canvas.needed(report, "toc").curve
     ax = canvas.axes(report, ax)
     _band(ax, list(curve), *canvas.with_intervals(curve.values()))
-    ax.set(xlabel="Share of rows, from the highest score down", ylabel="Gain beyond the average gain")
+    ax.set(xlabel="Share of rows, from the highest ranked down", ylabel="Gain beyond the average gain")
     canvas.entitle(ax, "TOC curve, with pointwise 95% intervals", report.optimistic)
     return ax
 

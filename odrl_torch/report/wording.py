@@ -167,7 +167,7 @@ def assumptions(report: Findings) -> list[str]:
     )
     return [
         f"No unmeasured confounding: {confounding}",
-        "Overlap: every kind of subject had some chance of receiving each treatment.",
+        "Positivity (overlap): every kind of subject had some chance of receiving each treatment.",
         f"Independence: {'rows' if study.groups is None else 'clusters'} do not affect each other, and they "
         "resemble those to whom the rule will be applied.",
         *follow_up.assumptions(report.basis.rows),
