@@ -21,7 +21,9 @@ NOT_APPLICABLE = {
 
 
 @pytest.mark.parametrize(
-    "rule", [TreeRule(depth=1), LinearRule(penalty=0.1), KernelRule(penalty=0.1, bandwidth=1.0)], ids=repr
+    "rule",
+    [TreeRule(depth=1), LinearRule(penalty=0.1), KernelRule(penalty=0.1, bandwidth=1.0, n_landmarks=20)],
+    ids=repr,
 )
 def test_rules_pass_sklearns_estimator_checks(rule):
     for estimator, check in estimator_checks.estimator_checks_generator(rule):

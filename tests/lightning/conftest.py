@@ -1,8 +1,19 @@
+from functools import cache
+
 import pytest
+from lightning.fabric.utilities import registry
 from lightning.pytorch import Trainer
 
 from odrl_torch import CrossFitDataModule
 from odrl_torch.datasets import simulate
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _plugins_are_looked_for_once():
+    """Each new Trainer would read the metadata of every installed package again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(registry, "entry_points", cache(registry.entry_points))
+        yield
 
 
 @pytest.fixture
