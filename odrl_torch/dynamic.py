@@ -63,7 +63,7 @@ class DynamicODRL(BaseEstimator):
         horizon: Refused, with the reason.
 
     Example:
-        >>> from odrl_torch.datasets.sequences import simulate_stages
+        >>> from odrl_torch.datasets import simulate_stages
         >>> study = simulate_stages("delayed", 500, random_state=0)
         >>> stages = [Stage("a1", ["x1", "x2"]), Stage("a2", ["s1", "s2"])]
         >>> regime = DynamicODRL(stages, rule="linear", nuisance="linear", random_state=0)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
-from scipy.stats import norm
+from scipy.special import expit, ndtr, ndtri
 
 from odrl_torch.errors import check_choice, check_number
 from odrl_torch.stats.folds import resolve_seed
@@ -43,7 +42,7 @@ class _Draw:
 
 def _mean_positive_part(mean: np.ndarray) -> np.ndarray:
     """E max(mean + N(0, 1), 0): what a later decision is worth, given the mean of its effect."""
-    return mean * norm.cdf(mean) + norm.pdf(mean)
+    return mean * ndtr(mean) + np.exp(-(mean**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _polle(draw: _Draw) -> np.ndarray:
@@ -79,9 +78,9 @@ def _smart(draw: _Draw) -> np.ndarray:
     x = draw.normals("x", 10)
     chances = expit(np.stack([-0.5 - x[0], -0.5 + x[0]]))
     # Given s1 and s2, staying adds 0, switching s1, and adding s2 + x2: the best of two or of three.
-    grid = norm.ppf((np.arange(64) + 0.5) / 64).clip(0)
+    grid = ndtri((np.arange(64) + 0.5) / 64).clip(0)
     of_three = np.mean([low + _mean_positive_part(x[1] - low) for low in grid], axis=0)
-    means = 2 * chances + (1 - chances) * np.stack([np.full(draw.n, norm.pdf(0)), of_three - 0.5])
+    means = 2 * chances + (1 - chances) * np.stack([_mean_positive_part(np.zeros(draw.n)), of_three - 0.5])
     first = np.array(["therapy", "drug"], object)
     a1 = draw.assign("a1", first[draw.rng.integers(2, size=draw.n)], first[means.argmax(axis=0)])
     drug = a1 == "drug"
