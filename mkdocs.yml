@@ -4,10 +4,11 @@ validation: { omitted_files: warn, anchors: warn }
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
+extra_css: [theme/site.css]
+exclude_docs: "*.py*"
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -15,7 +16,9 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            extensions: [docs/theme/docstrings.py]
             inherited_members: true
+            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
@@ -25,7 +28,8 @@ plugins:
               - "!^_"
               # Methods by which the library's own parts call each other.
               - "!^(check_features|check_settings|estimated_seconds|fit_prices|fit_sample|fitted_scorer)$"
-              - "!^(held_out_scores|holding|read_problem|recipe|retuned|trainer_settings)$"
+              - "!^(held_out_scores|holding|moved_to_budget|read_problem|recipe|retuned|trainer_settings)$"
+              - "!^(chunks|conditions|fit_against_control|meaning|overlap_weight_spread|own|table_width)$"
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 nav:
   - Start: index.md

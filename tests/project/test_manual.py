@@ -44,5 +44,7 @@ def test_the_site_builds_with_every_page_a_search_index_and_the_full_reference(r
     assert 'id="odrl_torch.ODRL.fit"' in reference
     assert 'id="odrl_torch.rules.TreeRule.fit"' in reference
     assert "fit_sample" not in reference
+    assert "<blockquote>" not in reference  # which is what Markdown makes of a doctest's prompts
+    assert not re.search(r'<(script|link)[^>]* (src|href)="(https?:)?//', reference)
     index = json.loads((site / "search" / "search_index.json").read_text(encoding="utf-8"))
     assert "Glossary" in [entry["title"] for entry in index["docs"]]
