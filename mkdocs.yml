@@ -29,7 +29,7 @@ plugins:
               # Methods by which the library's own parts call each other.
               - "!^(check_features|check_settings|estimated_seconds|fit_prices|fit_sample|fitted_scorer)$"
               - "!^(held_out_scores|holding|moved_to_budget|read_problem|recipe|retuned|trainer_settings)$"
-              - "!^(chunks|conditions|fit_against_control|meaning|overlap_weight_spread|own|table_width)$"
+              - "!^(chunks|conditions|meaning|overlap_weight_spread|own|table_width)$"
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 nav:
   - Start: index.md
