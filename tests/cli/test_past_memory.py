@@ -65,6 +65,21 @@ def test_a_streamed_file_is_fitted_and_evaluated_as_in_memory_and_leaves_no_scra
     assert not list(Path("scratch").iterdir())
 
 
+def test_an_interrupted_fit_of_a_streamed_file_resumes_without_its_scratch_files(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    lower_the_limits(monkeypatch)
+    assert main([*FIT.split(), "unbroken"]) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(NetRule, "_fit", interrupt)
+        assert main([*FIT.split(), "run"]) == 130
+    assert not list(Path("scratch").iterdir())
+    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
+    assert main([*FIT.split(), "run", "--resume"]) == 0
+    np.testing.assert_array_equal(*(ODRL.load(run).decision_function(NEW.X) for run in ("run", "unbroken")))
+
+
 def test_a_mapped_array_gives_the_fit_of_the_array_in_memory(monkeypatch):
     def scores(X):
         policy = ODRL(NetRule(trainer={"max_steps": 40}), random_state=0)

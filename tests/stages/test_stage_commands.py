@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -76,6 +77,20 @@ def test_the_commands_give_what_python_gives_and_the_recorded_config_repeats_the
     assert json.loads((folder / "run/reports/cross-fitted.json").read_text())["refits"] == 5
     assert main(["fit", "--config", "run/config.yaml", "--out", "again", "--evaluate", "false"]) == 0
     assert (folder / "again/summary.txt").read_text() == regime.describe() + "\n"
+
+
+def test_a_blank_treatment_is_refused_until_the_config_says_that_those_people_were_lost(folder, capsys):
+    table = pd.read_csv("trial.csv")
+    table.loc[table.index[table["responded"] == 0][:20], ["a2", "y"]] = None
+    table.to_csv("ragged.csv", index=False)
+    (folder / "lost.yaml").write_text(f"{CONFIG}    blank: lost\n    tailor: [s1]\n")
+    fit = ["fit", "ragged.csv", "--out", "ragged", "--config"]
+    assert main([*fit, "regime.yaml"]) == 2
+    assert re.search("finished.*lost", capsys.readouterr().err)
+    assert main([*fit, "lost.yaml"]) == 0
+    regime = DynamicODRL.load("ragged")
+    assert regime.regime_.summary["stages"][1]["lost"] == 20
+    assert list(regime.stages[1].tailor) == ["s1"]
 
 
 def test_predicting_a_stage_needs_neither_later_columns_nor_torch():
