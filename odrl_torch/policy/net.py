@@ -92,10 +92,11 @@ class NetScorer(Scorer):
         buffers = ("mix", "scaler.statistics", "ramps.pace")
         parameters = [value for name, value in self.tensors.items() if name not in buffers]
         nonzero, size = sum(map(np.count_nonzero, parameters)), sum(map(np.size, parameters))
+        nets = f"averages {len(mix)} small nets" if len(mix) > 1 else "is one small net"
         return (
             f"Sparse ReLU network: {treated} where its score is 0 or more, otherwise {control}.\n"
             f"It reads {len(used)} of {len(names)} covariates; by weight: {', '.join(leading)}{more}.\n"
-            f"It averages {len(mix)} small nets, in which {nonzero:,} of {size:,} parameters are not zero."
+            f"It {nets}, in which {nonzero:,} of {size:,} parameters are not zero."
         )
 
     def state(self) -> State:

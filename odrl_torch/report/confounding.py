@@ -58,7 +58,7 @@ def summary(report: Findings) -> str:
         elif record["low"] <= 0 <= record["high"]:
             effect = "would leave it in doubt"
         text += (
-            f' A hidden confounder as strong as "{record["covariate"]}", the strongest covariate '
+            f' A hidden confounder as strong as "{record["covariate"]}", which could move it most '
             f"({percent(record['outcome_share'])} of the outcome, {percent(record['treatment_share'])} of "
             f"the treatment), {effect}: the gain would lie between {lowest} and {highest} "
             f"(95% interval {low} to {high})."

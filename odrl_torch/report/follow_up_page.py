@@ -84,5 +84,5 @@ def follow_up_section(report: Findings) -> Iterator[str]:
         ]
         for name, r in zip(canvas.arm_names(report), check.to_dict("records"), strict=True)
     ]
-    chances = ["Median chance", "Lowest chance", f"Below {RARELY_COMPLETE:.0%} in"]
+    chances = ["Median chance", "Lowest chance", f"Chance below {RARELY_COMPLETE:.0%}"]
     yield table(["Arm", *counted.values(), *chances, "Mean weight"], rows)

@@ -23,6 +23,7 @@ from odrl_torch.report.words import arm_name, cell_text, listed, percent
 from odrl_torch.stats.estimate import rounded
 
 TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
+NOTABLE_SHARE = 0.01  # of the decisions, which a covariate must change to be named at the top
 
 
 def html_report(report: Findings | RegimeFindings, title: str | None = None) -> str:
@@ -50,7 +51,8 @@ def html_report(report: Findings | RegimeFindings, title: str | None = None) -> 
 
 def _summary(report: Findings) -> Iterator[str]:
     yield tag("p", wording.statement(report), "lead")
-    if leading := [f'"{record["covariate"]}"' for record in _used(report)[:3]]:
+    notable = [record for record in _used(report) if record["decisions_changed"] >= NOTABLE_SHARE]
+    if leading := [f'"{record["covariate"]}"' for record in notable[:3]]:
         yield tag("p", f"Its decisions depend most on {listed(leading)}.", "lead")
     yield tag("p", wording.verdict(report), "verdict caution" if report.optimistic else "verdict")
     yield from (tag("p", note, "caution") for note in cautions.notes(report))
@@ -127,7 +129,7 @@ def _effects(report: Findings) -> Iterator[str]:
 
 
 def _ranking(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Does it find those who gain most?")
+    yield tag("h3", "Does it rank first those who gain most?")
     if report.toc is None:
         yield _left_out(report, "toc")
         return
@@ -221,7 +223,7 @@ def _overlap(report: Findings) -> Iterator[str]:
         sizes = f"{r['rows']:,}", f"{r['effective_rows']:,.0f}"
         rare = percent(r["share_rare"]), percent(r["share_rare_but_recommended"])
         rows.append([name, *sizes, f"{r['lowest_propensity']:.2g}", *rare])
-    rarity = "Lowest propensity", "Rarely given in", "Rare, yet recommended in"
+    rarity = "Lowest propensity", "Rows where rare", "Rare, yet recommended"
     yield table(["Arm", "Rows", "Effective rows", *rarity], rows)
 
 
@@ -239,6 +241,10 @@ def _balance(report: Findings) -> Iterator[str]:
     if (balance := report.balance) is None:
         yield _left_out(report, "balance")
         return
+    if report.basis.study.propensity is not None:
+        yield tag(
+            "p", "The propensities are known. If they are right, what differs after weighting is chance."
+        )
     before, after = (balance[["before", "after"]] > IMBALANCE).sum()
     yield tag(
         "p",

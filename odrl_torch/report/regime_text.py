@@ -49,9 +49,9 @@ def stage_account(regime: FittedRegime, k: int) -> str:
         shares = zip(labels, summary["recommended_shares"], strict=True)
         lead = (
             f"Between {listed(labels)}, learnt from {summary['n_rows']:,} people: it recommends "
-            f"{listed(f'{label} for {percent(share)}' for label, share in shares)} of them. Some arm had "
-            f"less than a {percent(summary['overlap']['threshold'])} chance in "
-            f"{percent(summary['overlap']['share_limited'])}."
+            f"{listed(f'{label} for {percent(share)}' for label, share in shares)} of them, and "
+            f"{percent(summary['overlap']['share_limited'])} had less than a "
+            f"{percent(summary['overlap']['threshold'])} chance of some arm."
         )
         lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
     return "\n".join(lines)
@@ -161,9 +161,11 @@ def method(report: RegimeFindings) -> str:
 
 def assumptions(report: RegimeFindings) -> list[str]:
     """What the figures rest on."""
+    unconfounded = "the history holds everything that affects both that treatment and the outcome"
+    if all(leg.stage.propensity is not None for leg in report.course.legs):
+        unconfounded = "treatment was assigned with the propensities supplied, as in a randomised trial"
     found = [
-        "No unmeasured confounding: at each stage, the history holds everything that affects both that "
-        "treatment and the outcome.",
+        f"No unmeasured confounding: at each stage, {unconfounded}.",
         "Positivity (overlap): at each stage, everyone had some chance of the recommended arm.",
         "No interference: one person's treatments do not change another's outcome.",
     ]

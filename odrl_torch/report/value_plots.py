@@ -41,7 +41,7 @@ def plot_toc(report: Findings, ax: Axes | None = None) -> Axes:
     curve = canvas.needed(report, "toc").curve
     ax = canvas.axes(report, ax)
     _band(ax, list(curve), *canvas.with_intervals(curve.values()))
-    ax.set(xlabel="Share of rows, from the highest ranked down", ylabel="Gain beyond the average gain")
+    ax.set(xlabel="Share of rows, from the top of the ranking", ylabel="Gain beyond the average gain")
     canvas.entitle(ax, "TOC curve, with pointwise 95% intervals", report.optimistic)
     return ax
 
@@ -84,7 +84,7 @@ def plot_effects(report: Findings, ax: Axes | None = None) -> Axes:
     if len(handles) > 1:
         canvas.legend(ax, handles, canvas.arm_names(report)[1:], "Arm")
     canvas.entitle(
-        ax, "Effects by group, with 95% intervals: right ones lie near the line", report.optimistic
+        ax, "Effects by group, with 95% intervals: good estimates lie near the line", report.optimistic
     )
     return ax
 
