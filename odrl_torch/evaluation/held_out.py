@@ -125,7 +125,7 @@ def evaluate_policy(
         warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
     rule = _decide(policy, study)
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None
+    ranking = scratch.spill(policy.ranking(study.tailored, study.costs_vary)) if study.n_arms == 2 else None
     seed = resolve_seed(recipe.random_state)
     options: dict[str, Any] = {"n_folds": recipe.n_folds, "accelerator": recipe.accelerator}
     rows = score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, **options)
@@ -158,7 +158,7 @@ def _decide(policy: FittedPolicy, study: Study) -> Decisions:
             "held-out rows, or use cross_evaluate.",
             ValidityWarning,
         )
-    arms = scratch.spill(policy.arms(study.tailored)[None])
+    arms = scratch.spill(policy.arms(study.tailored))[None]
     return Decisions(arms, optimistic=bool(seen > SEEN_BY_CHANCE), unchecked=bool(np.isnan(seen)))
 
 

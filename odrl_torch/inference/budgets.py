@@ -1,10 +1,17 @@
 """What a policy with a budget would gain under other budgets."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
+from odrl_torch.data.blocks import by_block
+from odrl_torch.data.scratch import spill
+from odrl_torch.data.study import Study
 from odrl_torch.inference.decisions import Basis, Decisions, by_fold
 from odrl_torch.inference.explain import ESTIMATE_COLUMNS, estimate_cells
+from odrl_torch.policy.allocation import allocations
+from odrl_torch.policy.fitted import FittedPolicy
 
 BUDGETS = (0.05, *(k / 10 for k in range(1, 11)))
 
@@ -15,14 +22,19 @@ def budget_table(basis: Basis) -> pd.DataFrame:
     Nothing is refitted and no outcome is read.
     """
     rows, study, sampling = basis.rows, basis.study, basis.rows.sampling
-    priorities = [(fit, fit.priorities(study.tailored)) for fit in basis.fits]
-    records = []
-    for budget in sorted({*BUDGETS, basis.budget or 1.0}):
-        arms = np.stack([fit.allocate(ranks, budget, study.weight) for fit, ranks in priorities])
+    budgets, records = sorted({*BUDGETS, basis.budget or 1.0}), []
+    by_fit = [_allocations(fit, study, budgets) for fit in basis.fits]
+    for budget in budgets:
+        arms = np.stack([next(own) for own in by_fit], dtype=np.int8)
         rule = Decisions(arms if basis.folds is None else by_fold(arms, basis.folds))
         benefits = rule.pick(rows.benefits)
         contrast = rule.contrast(study.n_arms) - (np.arange(study.n_arms) == 0)
-        gain = basis.intervals.mean(benefits - rows.benefits[:, 0], contrast, basis.rule.optimistic)
+        gain = basis.intervals.mean(spill(benefits - rows.benefits[:, 0]), contrast, basis.rule.optimistic)
         value = sampling.weight @ rows.as_outcome(benefits[0])
         records.append((budget, sampling.weight @ (rule.own > 0), value, *estimate_cells(gain)))
     return pd.DataFrame(records, columns=["budget", "share_treated", "value", "gain", *ESTIMATE_COLUMNS])
+
+
+def _allocations(policy: FittedPolicy, study: Study, budgets: list[float]) -> Iterator[np.ndarray]:
+    priorities = by_block((len(study), 3), lambda rows: policy.priorities(study.tailored.take(rows)))
+    return allocations(priorities, budgets, study.weight, policy.summary["seed"])

@@ -6,6 +6,7 @@ import pandas as pd
 from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import require_table
+from odrl_torch.data.scratch import spill
 from odrl_torch.problems.rows import ScoredRows
 
 CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30
@@ -41,14 +42,15 @@ def balance_table(rows: ScoredRows) -> pd.DataFrame:
     study = rows.study
     table = require_table(study.covariates, "Balance")
     design = Design.fit(table)
-    before = (study.arm == np.arange(study.n_arms)[:, None]) * rows.sampling.weight
-    weights = np.concatenate([before, before * rows.overlap_weight])
-    weights /= np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    means, squares = np.zeros((2, len(weights), len(design.names)))
+    means, squares, totals = sums = np.zeros((3, 2 * study.n_arms, len(design.names)))
     for chunk in row_blocks(len(study), len(design.names)):
+        before = (study.arm[chunk] == np.arange(study.n_arms)[:, None]) * rows.sampling.weight[chunk]
+        weights = np.concatenate([before, before * rows.overlap_weight[chunk]])
         block = (design.transform(table.take(chunk)) - design.center) / design.scale
-        means += weights[:, chunk] @ block
-        squares += weights[:, chunk] @ block**2
+        means += weights @ block
+        squares += weights @ block**2
+        totals += weights.sum(axis=1, keepdims=True)
+    means, squares = sums[:2] / np.maximum(totals, np.finfo(float).tiny)
     variance = (squares - means**2)[: study.n_arms].mean(axis=0)
     spread = np.sqrt(np.where(variance > 1e-12, variance, 1))  # a column that is constant within each arm
     raw, weighted = (np.ptp(part, axis=0) / spread for part in np.split(means, 2))
@@ -63,13 +65,13 @@ def calibration_table(rows: ScoredRows) -> pd.DataFrame:
     models = {
         f"propensity of {study.coding.labels[k]}": (rows.propensity[:, k], study.arm == k) for k in arms
     }
-    models["outcome"] = rows.received(rows.arm_means), study.outcome
-    counted = np.flatnonzero(rows.sampling.weight)
+    models["outcome"] = spill(rows.received(rows.arm_means)), study.outcome
+    counted = spill(np.flatnonzero(rows.sampling.weight))
     n_bins = int(np.clip(len(counted) // ROWS_IN_A_BIN, 1, CALIBRATION_BINS))
     records = []
     for model, (predicted, observed) in models.items():
         edges = np.quantile(predicted[counted], np.arange(1, n_bins) / n_bins)
-        bins = np.searchsorted(edges, predicted[counted])
+        bins = np.searchsorted(edges, predicted[counted]).astype(np.int8)
         for members in (counted[bins == b] for b in np.unique(bins)):
             sampling = rows.sampling.take(members)
             mean = sampling.mean(observed[members].astype(float))

@@ -42,7 +42,7 @@ def benchmark_table(
     with_arms = np.column_stack([x, arms - weight @ arms])
     outcome_model = _LinearFit(with_arms, (outcome - weight @ outcome)[:, None], weight)
     treatment_model = _LinearFit(x, log_odds - weight @ log_odds, weight)
-    noise = weight @ (outcome - rows.received(rows.arm_means)[chosen]) ** 2
+    noise = weight @ rows.residuals[chosen] ** 2
     inverse = weight[:, None] / softmax(log_odds, axis=1)
     squares = {name: contrast[chosen] ** 2 for name, (_, contrast) in gains.items()}
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Schema
+from odrl_torch.data.scratch import spill
 from odrl_torch.inference.decisions import Basis
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.problems.rows import ScoredRows
@@ -89,7 +90,7 @@ def tree_view(rows: ScoredRows, own: Scorer | None, decisions: np.ndarray, seed:
 def leaf_table(basis: Basis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
     rows, study = basis.rows, basis.study
-    labels, ids = study.coding.labels, tree.apply(study.tailored)
+    labels, ids = study.coding.labels, spill(tree.apply(study.tailored))
     records = []
     for leaf in tree.to_dict()["leaves"]:
         inside = ids == leaf["leaf"]
@@ -97,7 +98,7 @@ def leaf_table(basis: Basis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
         for k in range(1, study.n_arms):
             gain = Estimate(np.nan, np.nan, 1.0, optimistic)
             if rows.compares(inside, k):
-                effects = rows.benefits[:, k] - rows.benefits[:, 0]
+                effects = spill(rows.benefits[:, k] - rows.benefits[:, 0])
                 gain = basis.intervals.mean(effects, basis.effect_contrast(k), optimistic, inside)
             records.append((*facts, labels[k], *estimate_cells(gain)))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]

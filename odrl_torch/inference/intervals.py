@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch.data.blocks import row_blocks
+from odrl_torch.data.scratch import spill
 from odrl_torch.problems.rows import ScoredRows, propensity_floor
 from odrl_torch.stats.estimate import Estimate, Sampling
 
@@ -37,11 +38,15 @@ class Intervals:
         """The mean of ``scores``, laid out as for `Sampling.mean`, over all rows or over those ``inside``."""
         chosen = slice(None) if inside is None else inside
         sampling = self.rows.sampling if inside is None else self.rows.sampling.take(inside)
-        leverage = self.leverage(contrast)[chosen]
-        estimate = self._calibrated(sampling.mean(scores[..., chosen], optimistic), sampling, leverage)
+        leverage = self.leverage(contrast)
+        estimate = self._calibrated(
+            sampling.mean(scores[..., chosen], optimistic), sampling, leverage[chosen]
+        )
         if not self._rare.any():
             return estimate
-        thin = self._thin_variance(contrast[chosen], leverage, sampling.weight, chosen)
+        weight = np.zeros(len(leverage))
+        weight[chosen] = sampling.weight
+        thin = self._thin_variance(contrast, leverage, weight)
         return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + thin)))
 
     def observed(self, outcomes: np.ndarray) -> Estimate:
@@ -52,28 +57,24 @@ class Intervals:
     def overlap_mean(self, scores: np.ndarray, contrast: np.ndarray, optimistic: bool) -> Estimate:
         """The overlap-weighted counterpart of ``mean``. It gives next to no weight to rarely given arms."""
         sampling, weight = self.rows.sampling, self.rows.overlap_weight
-        leverage = self.rows.received(contrast) * weight / max(sampling.weight @ weight**2, 1e-300)
-        return self._calibrated(sampling.ratio(scores, weight**2, optimistic), sampling, leverage)
+        squares = spill(weight**2)
+        estimate = sampling.ratio(scores, squares, optimistic)
+        leverage = self.rows.received(contrast) * weight / max(sampling.weight @ squares, 1e-300)
+        return self._calibrated(estimate, sampling, leverage)
 
     def leverage(self, contrast: np.ndarray) -> np.ndarray:
         """The weight of each row's residual."""
-        return self.rows.received(contrast) / np.maximum(
-            self.rows.received(self.rows.propensity), self.rows.clip
-        )
+        rows = self.rows
+        return spill(rows.received(contrast) / np.maximum(rows.received(rows.propensity), rows.clip))
 
     def unsupported_share(self, contrast: np.ndarray) -> float:
         """The share of rows in which the contrast needs an arm that such rows are next to never given."""
         return float(self.rows.sampling.weight @ (np.abs(contrast) * self._unsupported).sum(axis=1))
 
     @cached_property
-    def residuals(self) -> np.ndarray:
-        """Each outcome less its prediction."""
-        return scratch.spill(self.rows.study.outcome - self.rows.received(self.rows.arm_means))
-
-    @cached_property
     def noise(self) -> float:
         """The residuals' mean square."""
-        return float(self.rows.sampling.weight @ self.residuals**2)
+        return float(self.rows.sampling.weight @ self.rows.residuals**2)
 
     @cached_property
     def withheld(self) -> bool:
@@ -99,19 +100,18 @@ class Intervals:
             df = estimate.df
         return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + unseen)), df=df)
 
-    def _thin_variance(
-        self, contrast: np.ndarray, leverage: np.ndarray, weight: np.ndarray, chosen: np.ndarray | slice
-    ) -> float:
+    def _thin_variance(self, contrast: np.ndarray, leverage: np.ndarray, weight: np.ndarray) -> float:
         """What rarely given arms add: the large residuals that this sample lacks, and extrapolation."""
-        rows, rare = self.rows, self._rare[chosen]
-        chance = np.maximum(rows.propensity[chosen], max(rows.clip, self._floor))
-        inverse = np.divide(contrast**2, chance, out=np.zeros(chance.shape), where=rare & (chance > 0))
-        expected = self.noise * weight**2 @ inverse.sum(axis=1)
-        seen = np.sum((weight * leverage * self.residuals[chosen])[rows.received(self._rare)[chosen]] ** 2)
-        unseen, unsupported = (
-            weight @ (np.abs(contrast) * part[chosen]).sum(axis=1)
-            for part in (self._unseen, self._unsupported)
-        )
+        rows, expected, unseen, unsupported = self.rows, 0.0, 0.0, 0.0
+        for part in row_blocks(*contrast.shape):
+            size, rare = np.abs(contrast[part]), self._rare[part]
+            chance = np.maximum(rows.propensity[part], max(rows.clip, self._floor))
+            inverse = np.divide(size**2, chance, out=np.zeros(chance.shape), where=rare & (chance > 0))
+            expected += self.noise * weight[part] ** 2 @ inverse.sum(axis=1)
+            unseen += weight[part] @ (size * self._unseen[part]).sum(axis=1)
+            unsupported += weight[part] @ (size * self._unsupported[part]).sum(axis=1)
+        given = rows.received(self._rare)
+        seen = np.sum((weight[given] * leverage[given] * rows.residuals[given]) ** 2)
         # Twice the last term is half the outcome's range: where nothing is known, it could lie anywhere.
         bias = MODEL_ERROR * np.sqrt(self.noise) * unseen + self._range / 4 * unsupported
         return float(max(expected - seen, 0) + bias**2)
@@ -140,12 +140,12 @@ class Intervals:
         propensity = self.rows.propensity
         if not self._floor:
             return propensity == 0
-        return scratch.spill(np.maximum(1 - propensity / self._floor, 0).astype(np.float32))
+        return spill(np.maximum(1 - propensity / self._floor, 0).astype(np.float32))
 
     @cached_property
     def _squared_event(self) -> float:
         """The squared size of rare values: near 1 for a rare event, 0 for a skewness below 1."""
-        size = float(self.rows.sampling.weight @ self.residuals**3) / (self.noise or 1)
+        size = float(self.rows.sampling.weight @ self.rows.residuals**3) / (self.noise or 1)
         return max(size**2 - self.noise, 0.0)
 
     @cached_property

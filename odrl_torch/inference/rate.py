@@ -1,14 +1,18 @@
 """Whether a ranking finds the rows that gain most: the TOC curve and the areas under it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odrl_torch.data.scratch import spill
 from odrl_torch.stats.estimate import Estimate, Sampling
 
 SHARES = np.arange(1, 21) / 20
 HALF_SAMPLES = 200
+# Of a longer table, only about this many rows are halved, in whole units and no fewer than so many of those.
+MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 200_000, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +45,14 @@ def toc(
     is the most that dependence between pairs of rows can add.
     """
     order = np.argsort(-ranking, kind="stable")
-    order = order[sampling.weight[order] > 0]
-    effect, weight = effect[order], sampling.weight[order]
-    tie = np.cumsum(np.r_[False, ranking[order][1:] != ranking[order][:-1]])
-    unit = pd.factorize(sampling.unit[order], sort=True)[0]
+    order = spill(order[sampling.weight[order] > 0])
+    effect, weight, unit = (spill(column[order]) for column in (effect, sampling.weight, sampling.unit))
+    tie = spill(_ties(ranking[order]))
 
-    rng, units = np.random.default_rng(seed), sampling.units
-    half = np.arange(units) < units // 2
-    draws = []
-    for _ in range(HALF_SAMPLES):
-        rows = np.flatnonzero(rng.permutation(half)[unit])
-        draws.append(_areas_and_curve(effect[rows], weight[rows], tie[rows]))
-    # With an odd number of units the halves are smaller than half, and vary more than the whole does.
-    variances = np.var(draws, axis=0, ddof=1) * half.sum() / (~half).sum() * (2 if refitted else 1)
+    rng = np.random.default_rng(seed)
+    some, share = _some_units(sampling, unit, rng)
+    variances = _variances(effect[some], weight[some], tie[some], unit[some], rng) * share
+    variances *= 2 if refitted else 1
     autoc, qini, *curve = (
         Estimate(float(value), float(np.sqrt(variance)), sampling.df, optimistic)
         for value, variance in zip(_areas_and_curve(effect, weight, tie), variances, strict=True)
@@ -61,14 +60,45 @@ def toc(
     return Toc(dict(zip(SHARES.tolist(), curve, strict=True)), autoc, qini)
 
 
+def _ties(ranked: np.ndarray) -> np.ndarray:
+    """Codes from 0 that are equal for equal neighbours."""
+    return np.cumsum(np.r_[False, ranked[1:] != ranked[:-1]])
+
+
+def _some_units(sampling: Sampling, unit: np.ndarray, rng: np.random.Generator) -> tuple[Any, float]:
+    """The rows of the units to halve, and their share of all units, by which the whole varies less."""
+    count = max(FEWEST_HALVED_UNITS, sampling.units * MOST_HALVED_ROWS // len(unit))
+    if count >= sampling.units:
+        return slice(None), 1.0
+    chosen = np.zeros(len(sampling.unit_weight), bool)
+    chosen[rng.choice(np.flatnonzero(sampling.unit_weight), count, replace=False)] = True
+    return np.flatnonzero(chosen[unit]), count / sampling.units
+
+
+def _variances(
+    effect: np.ndarray, weight: np.ndarray, tie: np.ndarray, unit: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Those of ``_areas_and_curve`` on these rows, from random halves of their units."""
+    tie, (unit, units) = _ties(tie), pd.factorize(unit, sort=True)
+    half = np.arange(len(units)) < len(units) // 2
+    draws = []
+    for _ in range(HALF_SAMPLES):
+        rows = np.flatnonzero(rng.permutation(half)[unit])
+        draws.append(_areas_and_curve(effect[rows], weight[rows], tie[rows]))
+    # With an odd number of units the halves are smaller than half, and vary more than the whole does.
+    return np.var(draws, axis=0, ddof=1) * half.sum() / (~half).sum()
+
+
 def _areas_and_curve(effect: np.ndarray, weight: np.ndarray, tie: np.ndarray) -> np.ndarray:
     """AUTOC, Qini and the curve at ``SHARES``, for rows sorted from the highest rank down."""
-    weight = weight / weight.sum()
-    pooled = np.bincount(tie, weight * effect)[tie] / np.bincount(tie, weight)[tie]  # ties have no order
-    share = np.cumsum(weight)
-    excess = np.cumsum(weight * (pooled - pooled[0]))
+    weight = spill(weight / weight.sum())
+    pooled = np.bincount(tie, weight * effect)[tie]  # ties have no order
+    pooled /= np.bincount(tie, weight)[tie]
+    pooled -= pooled[0]
+    share, excess = spill(np.cumsum(weight)), np.cumsum(weight * pooled, out=pooled)
     excess -= share * excess[-1]
-    curve = np.interp(SHARES[:-1], np.r_[0, share], np.r_[0, excess]) / SHARES[:-1]
+    # Within the first row's own share, the mean excess is that row's.
+    curve = np.interp(SHARES[:-1], share, excess) / np.maximum(SHARES[:-1], share[0])
     return np.r_[weight @ (excess / share), weight @ excess, curve, 0.0]
 
 

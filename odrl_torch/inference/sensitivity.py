@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
+from odrl_torch.data.blocks import by_block
+from odrl_torch.data.scratch import spill
 from odrl_torch.errors import check_number
 from odrl_torch.inference.intervals import Intervals
 from odrl_torch.stats.estimate import Estimate
@@ -94,18 +96,21 @@ def sensitivity_of(
 ) -> Sensitivity:
     """The sensitivity of the mean of ``scores``."""
     rows, sampling = intervals.rows, intervals.rows.sampling
-    squares = intervals.leverage(contrast) ** 2
-    expected = (contrast**2 / np.maximum(rows.propensity, rows.clip)).sum(axis=1)
-    weights = 2 * expected - squares  # orthogonal to errors in the propensity
+    expected = by_block(
+        scores.shape, lambda k: (contrast[k] ** 2 / np.maximum(rows.propensity[k], rows.clip)).sum(axis=1)
+    )
+    weights = spill(
+        2 * expected - intervals.leverage(contrast) ** 2
+    )  # orthogonal to errors in the propensity
     if not sampling.weight @ weights > 0:
         weights = expected
     mean_square = float(sampling.weight @ weights)
     scale = float(np.sqrt(intervals.noise * mean_square))
-    influence = (mean_square * intervals.residuals**2 + intervals.noise * weights) / (2 * scale or 1)
+    influence = spill((mean_square * rows.residuals**2 + intervals.noise * weights) / (2 * scale or 1))
     variance = sampling.variance(influence)
     ratio = (sampling.std_error(scores) or 1) / (np.sqrt(variance) or 1)  # so that neither swamps the other
-    covariance = sampling.variance(scores + ratio * influence) - sampling.variance(scores - ratio * influence)
-    return Sensitivity(gain, scale, variance, float(covariance / (4 * ratio)))
+    of_sum, of_difference = (sampling.variance(spill(scores + part * influence)) for part in (ratio, -ratio))
+    return Sensitivity(gain, scale, variance, float((of_sum - of_difference) / (4 * ratio)))
 
 
 def _checked_strength(outcome: float, treatment: float, correlation: float) -> float:

@@ -1,8 +1,10 @@
 """The arithmetic of a budget: where to cut, how to rank, and whom to treat in a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+
+from odrl_torch.data.scratch import spill
 
 _ROUNDING = 1e-12  # so that 0.29 of 100 rows is 29
 _TIE = 1e-9  # of the scores' size; one row's score can differ in its last digits from batch to batch
@@ -66,9 +68,24 @@ def allocate(priorities: np.ndarray, budget: float, weight: np.ndarray | None, s
         >>> allocate(np.array([[2, 0, 1], [-1, 0, 1], [5, 0, 2], [1, 0, 1]]), 0.5, None, 0).tolist()
         [1, 0, 2, 0]
     """
-    price, margin, arm = priorities.T
+    return next(allocations(priorities, [budget], weight, seed))
+
+
+def allocations(
+    priorities: np.ndarray, budgets: Sequence[float], weight: np.ndarray | None, seed: int
+) -> Iterator[np.ndarray]:
+    """``allocate`` for each of several budgets, with one sort."""
+    price, _, arm = priorities.T
+    needed = spill(_budgets_needed(priorities, weight, seed))
+    for budget in budgets:
+        yield np.where(within(needed, budget) & (price >= 0), arm, 0).astype(np.int64)
+
+
+def _budgets_needed(priorities: np.ndarray, weight: np.ndarray | None, seed: int) -> np.ndarray:
+    """The share that each row makes up together with those before it."""
+    price, margin, _ = priorities.T
     weight = np.ones(len(price)) if weight is None else weight
     order = np.lexsort((np.random.default_rng(seed).random(len(price)), -margin, -price))
-    treated = np.empty(len(price), bool)
-    treated[order] = within(np.cumsum(weight[order]) / weight.sum(), budget)
-    return np.where(treated & (price >= 0), arm, 0).astype(np.int64)
+    needed = np.empty(len(price))
+    needed[order] = np.cumsum(weight[order]) / weight.sum()
+    return needed

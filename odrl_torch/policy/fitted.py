@@ -99,10 +99,10 @@ class FittedPolicy:
         """What ``allocate`` needs of each row. The first column is the highest price that it would pay."""
         return _complete(self.scorer.priorities(inputs))
 
-    def allocate(self, priorities: np.ndarray, budget: float, weight: np.ndarray | None = None) -> np.ndarray:
+    def allocate(self, priorities: np.ndarray, budget: float) -> np.ndarray:
         """Arm codes that treat at most a share ``budget`` of these very rows."""
         check_number("budget, a share such as 0.2,", budget, 0, 1)
-        return allocate(priorities, budget, weight, self.summary["seed"])
+        return allocate(priorities, budget, None, self.summary["seed"])
 
     def seen_share(self, covariates: Features) -> float:
         """The share of these rows that trained the rule, or NaN where that cannot be told."""

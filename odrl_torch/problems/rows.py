@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch.data.blocks import by_block
 from odrl_torch.data.guards import warn_about_outcome
+from odrl_torch.data.scratch import spill
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, OverlapWarning, check_number, warn
 from odrl_torch.problems.nuisances import LIMITED_SHARE, Nuisances
@@ -82,10 +83,12 @@ class ScoredRows:
     def benefits(self) -> np.ndarray:
         """Doubly robust scores of shape (n, arms), net of costs and with higher always better."""
         study = self.study
-        scores = doubly_robust_scores(
-            study.outcome, study.arm, self.propensity, self.arm_means, clip=self.clip
-        )
-        return scratch.spill(net_benefit(scores, study.coding, study.cost))
+
+        def compute(rows: slice) -> np.ndarray:
+            columns = study.outcome[rows], study.arm[rows], self.propensity[rows], self.arm_means[rows]
+            return net_benefit(doubly_robust_scores(*columns, clip=self.clip), study.coding, self._cost(rows))
+
+        return by_block(self.propensity.shape, compute)
 
     @property
     def observed(self) -> np.ndarray:
@@ -98,20 +101,28 @@ class ScoredRows:
     @cached_property
     def overlap_weight(self) -> np.ndarray:
         """The weights under which the arms should be alike."""
-        return scratch.spill(overlap_weights(self.study.arm, self.propensity))
+        arm = self.study.arm
+        return by_block(arm.shape, lambda rows: overlap_weights(arm[rows], self.propensity[rows]))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Each outcome less its prediction."""
+        return spill(self.study.outcome - self.received(self.arm_means))
 
     @cached_property
     def overlap_benefits(self) -> np.ndarray:
         """The overlap-weighted counterpart of ``benefits``."""
-        study, weight = self.study, self.overlap_weight
-        scores = overlap_scores(
-            study.outcome - self.received(self.arm_means), study.arm, self.arm_means, weight
-        )
-        return scratch.spill(net_benefit(scores, study.coding, study.cost, weight[:, None] ** 2))
+        study, residuals, weight = self.study, self.residuals, self.overlap_weight
+
+        def compute(rows: slice) -> np.ndarray:
+            scores = overlap_scores(residuals[rows], study.arm[rows], self.arm_means[rows], weight[rows])
+            return net_benefit(scores, study.coding, self._cost(rows), weight[rows, None] ** 2)
+
+        return by_block(self.propensity.shape, compute)
 
     def as_outcome(self, benefits: np.ndarray) -> np.ndarray:
         """Benefits on the outcome's own scale and sign, as values are reported."""
-        return self.study.coding.sign * benefits
+        return benefits if self.study.coding.higher_is_better else spill(-benefits)
 
     def compares(self, inside: np.ndarray, arm: int) -> bool:
         """Whether the rows ``inside`` hold at least 2 rows or clusters of this arm and of the control."""
@@ -120,6 +131,9 @@ class ScoredRows:
     def received(self, by_arm: np.ndarray) -> np.ndarray:
         """Each row's entry for the arm it received."""
         return by_arm[np.arange(len(by_arm)), self.study.arm]
+
+    def _cost(self, rows: slice) -> np.ndarray | None:
+        return None if self.study.cost is None else self.study.cost[rows]
 
 
 def score_rows(
