@@ -82,6 +82,7 @@ class Ramps(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map (inputs, rows) to (members, inputs, rows)."""
         # The factors let parameters within [-1, 1] reach any useful ramp, at the pace of the other weights.
+        # They are part of the saved format, and policy/net.py names them.
         slope = 0.4 * torch.exp(5 * self.pace * self.steepness).unsqueeze(-1)
         offset = slope * (-1.5 * self.pace * self.location).unsqueeze(-1)
         # The variance stays near 1, or an input could escape its penalty by growing steeper.

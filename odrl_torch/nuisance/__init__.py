@@ -9,4 +9,5 @@ if TYPE_CHECKING:
 
 __all__ = ["NuisanceNet"]
 
-__getattr__, __dir__ = lazy_exports(__name__, {"NuisanceNet": "modules"})
+_RELEASED = {"Nuisances": ".problems.nuisances", "cross_fit": ".problems.released"}  # exported by release 0.1
+__getattr__, __dir__ = lazy_exports(__name__, {"NuisanceNet": "modules"} | _RELEASED)

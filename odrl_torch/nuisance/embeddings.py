@@ -4,6 +4,7 @@ Confounding by text lies in which texts are near each other, and not in a few co
 that choose among inputs leave much of it, and a rule then mistakes it for an effect.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +51,8 @@ def kernel_forecasts(
     forecasts = {}
     for index, train in enumerate(plan.train):
         rows = target.counted(rng.permutation(train))[: _PART_ROWS * _MOST_PARTS]
-        parts = [_Ridge(kernel, target, part) for part in np.array_split(rows, -(-len(rows) // _PART_ROWS))]
+        n_parts = math.ceil(len(rows) / _PART_ROWS)
+        parts = [_Ridge(kernel, target, part) for part in np.array_split(rows, n_parts)]
         for place, use in enumerate(plan.uses):
             if use.model == index:
                 tune, predict = (

@@ -59,6 +59,7 @@ class Estimators:
     covariates: Covariates
     groups: np.ndarray | None
     seed: int
+    arrays: bool = False  # for the library's models: sklearn checks a frame for longer than a small fit takes
 
     def out_of_fold(self, estimator: Any, target: Target, folds: np.ndarray) -> np.ndarray:
         """Predict each fold from all the others, as ``cross_val_predict`` does."""
@@ -85,7 +86,7 @@ class Estimators:
 
     def forecasts(self, estimator: Any, target: Target, plan: Plan) -> list[Forecast]:
         """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-        x = np.asarray(self._tables.encoded)  # sklearn checks a data frame for longer than a small fit takes
+        x = np.asarray(self._tables.encoded)
         forecasts: dict[int, Forecast] = {}
         for index, train in enumerate(plan.train):
             uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
@@ -113,6 +114,8 @@ class Estimators:
         failures: dict[str, InputError] = {}
         for form in self._tables.forms_for(estimator):
             x = self._tables.table(form, estimator)
+            if self.arrays and form == "encoded":
+                x = np.asarray(x)
             if self.groups is not None and needs_groups(estimator):
                 x = pd.DataFrame(x, copy=False)  # an inner splitter finds its rows' clusters by the index
             try:
@@ -170,7 +173,8 @@ def _check_kind(estimator: Any, target: Target) -> None:
         if not target.is_binary():
             raise InputError(
                 f"The outcome is not 0/1, so it needs a regressor, but got the classifier {name}. "
-                'Pass nuisance={"propensity": classifier, "outcome": regressor}.'
+                'Pass nuisance={"propensity": classifier, "outcome": regressor}. With stages, what an '
+                "earlier stage predicts is never 0/1."
             )
     elif hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator):
         raise InputError(

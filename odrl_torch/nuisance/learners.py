@@ -78,9 +78,8 @@ class Learners:
     def predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         """Each target's predictions, by name."""
         built_in = not all(isinstance(task.learner, nn.Module) for task in tasks)
-        threads = (
-            threads_for(self.covariates) if built_in else nullcontext()
-        )  # a user's net may need them all
+        # A user's net may need every thread.
+        threads = threads_for(self.covariates) if built_in else nullcontext()
         with threads, torch.inference_mode(False), torch.enable_grad():
             predictions = self._predict(tasks)
         for task in tasks:
@@ -92,7 +91,8 @@ class Learners:
         classifier = linear_model(binary=True) if task.learner == "linear" else task.learner
         if not gives_probabilities(classifier):
             return None
-        probabilities = self.estimators.class_probabilities(classifier, task.target, self.plan.folds)
+        estimators = self._built_in if task.learner == "linear" else self.estimators
+        probabilities = estimators.class_probabilities(classifier, task.target, self.plan.folds)
         self._check_finite(probabilities, task)
         return probabilities
 
@@ -123,6 +123,10 @@ class Learners:
     def estimators(self) -> Estimators:
         return Estimators(self.covariates, self.groups, self.seed)
 
+    @cached_property
+    def _built_in(self) -> Estimators:
+        return Estimators(self.covariates, self.groups, self.seed, arrays=True)
+
     def _predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         stacked = [task.target for task in tasks if task.learner in BLENDS]
         nets = over_models(self.place, self.plan, partial(self._nets, stacked)) if stacked else []
@@ -149,8 +153,11 @@ class Learners:
         return net_forecasts(self.scaled, targets, plan, self.seed, self.place.verbose)
 
     def _estimate(self, task: Task) -> np.ndarray:
-        estimator = linear_model(task.target.is_binary()) if task.learner == "linear" else task.learner
-        return self.estimators.out_of_fold(estimator, task.target, self.plan.folds)
+        if task.learner == "linear":
+            return self._built_in.out_of_fold(
+                linear_model(task.target.is_binary()), task.target, self.plan.folds
+            )
+        return self.estimators.out_of_fold(task.learner, task.target, self.plan.folds)
 
     def _check_finite(self, predictions: np.ndarray, task: Task) -> None:
         bad = ~np.isfinite(predictions).reshape(len(predictions), -1).all(axis=1)
@@ -170,7 +177,7 @@ class Learners:
 
         def others(plan: Plan) -> list[list[Forecast]]:
             simple = shrinkage.simple_forecasts(x, target, plan, self.seed)
-            return [simple, *(self.estimators.forecasts(model, target, plan) for model in library.values())]
+            return [simple, *(self._built_in.forecasts(model, target, plan) for model in library.values())]
 
         text_names, text = text_candidate(
             x, self.design, self.covariates.schema, target, self.plan, self.seed

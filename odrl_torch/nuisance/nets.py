@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -22,7 +21,8 @@ from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
 
 PENALTIES = (0.6, 1.6)  # on each input's weights, in units of what noise would reach
 HIDDEN = (32, 16)
-RATE, DECAY, KNEE = 0.04, 0.02, 0.3
+RATE, DECAY = 0.04, 0.02  # AdamW's. A high rate lets a few hundred steps suffice
+KNEE = 0.3  # the size of an input's weights beyond which its penalty fades
 STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
 _STEPS_PER_TRANSFER = 50
 _MOST_STEPS = 1200  # the nuisances' errors reach the rule only as a product, so they need less polish
@@ -73,6 +73,16 @@ class Job:
         return errors.argmin(axis=0)
 
 
+@dataclass(frozen=True, eq=False)
+class _Stopped:
+    """A job's nets as one use stops them, and their predictions for its tuning rows."""
+
+    job: Job
+    use: Use
+    state: dict[str, Tensor]
+    tune: np.ndarray
+
+
 def loss_gradient(output: Tensor, labels: Tensor, weight: Tensor, binary: Tensor, offset: Tensor) -> Tensor:
     """The gradient of the log loss where ``binary``, and of half the squared error elsewhere."""
     return (torch.where(binary, torch.sigmoid(output + offset), output) - labels) * weight / labels.shape[-1]
@@ -89,11 +99,21 @@ def net_forecasts(
     """For each target and use, a column for each penalty. ``x`` is standardised, on the device to use."""
     jobs = [Job.make(target, train) for target in targets for train in plan.train]
     net, snapshots = train_stack(x, jobs, seed, verbose)
-    forecasts = []
-    for first in range(0, len(jobs), len(plan.train)):
-        forecast = partial(_forecast, x, net, snapshots)
-        forecasts.append([forecast(jobs[first + use.model], first + use.model, use) for use in plan.uses])
-    return forecasts
+    stopped = [
+        _stop(x, net, snapshots, jobs[first + use.model], first + use.model, use)
+        for first in range(0, len(jobs), len(plan.train))
+        for use in plan.uses
+    ]
+    forecasts = {}
+    # Reading and scaling a long table costs more than the nets do, so a fold's rows are read once for all.
+    for fold in {use.fold for use in plan.uses}:
+        own = [one for one in stopped if one.use.fold == fold]
+        state = {name: torch.cat([one.state[name] for one in own]) for name in snapshots}
+        outputs = _outputs(x, net, state, own[0].use.predict).split(len(PENALTIES))
+        for one, output in zip(own, outputs, strict=True):
+            forecasts[one] = Forecast(one.tune, scratch.spill(one.job.link(output).T))
+    ordered = [forecasts[one] for one in stopped]
+    return [ordered[first : first + len(plan.uses)] for first in range(0, len(ordered), len(plan.uses))]
 
 
 def train_stack(
@@ -138,20 +158,21 @@ def device_batches(
         yield from zip(*parts, strict=True)
 
 
-@torch.no_grad()
-def _forecast(
+def _stop(
     x: ScaledRows, net: StackedMLP, snapshots: dict[str, Tensor], job: Job, index: int, use: Use
-) -> Forecast:
-    def predict(state: dict[str, Tensor], rows: np.ndarray) -> np.ndarray:
-        members = len(next(iter(state.values())))
-        chosen, outputs = torch.from_numpy(rows).to(x.device), net.weights[0].new_empty(members, len(rows))
-        for part in row_chunks(len(rows), max(members * HIDDEN[0], x.n_columns)):
-            outputs[:, part] = functional_call(net, state, x.take(chosen[part]).T)
-        return job.link(outputs)
-
-    penalties = np.arange(len(PENALTIES))
-    tune = predict({name: value[:, index].flatten(0, 1) for name, value in snapshots.items()}, use.tune)
-    tune = tune.reshape(-1, len(PENALTIES), len(use.tune))
-    stop = job.best_stop(tune, use.tune)
+) -> _Stopped:
+    every_stop = {name: value[:, index].flatten(0, 1) for name, value in snapshots.items()}
+    tune = job.link(_outputs(x, net, every_stop, use.tune)).reshape(-1, len(PENALTIES), len(use.tune))
+    stop, penalties = job.best_stop(tune, use.tune), np.arange(len(PENALTIES))
     best = {name: value[stop.tolist(), index, penalties.tolist()] for name, value in snapshots.items()}
-    return Forecast(tune[stop, penalties].T, scratch.spill(predict(best, use.predict).T))
+    return _Stopped(job, use, best, tune[stop, penalties].T)
+
+
+@torch.no_grad()
+def _outputs(x: ScaledRows, net: StackedMLP, state: dict[str, Tensor], rows: np.ndarray) -> Tensor:
+    """What each net of ``state`` gives each row, on the host."""
+    members, chosen = len(next(iter(state.values()))), torch.from_numpy(rows).to(x.device)
+    outputs = torch.from_numpy(scratch.empty((members, len(rows)), np.float32))
+    for part in row_chunks(len(rows), max(members * HIDDEN[0], x.n_columns)):
+        outputs[:, part] = functional_call(net, state, x.take(chosen[part]).T)
+    return outputs

@@ -15,6 +15,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError
 from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.rules.released import SubclassScorer
 from odrl_torch.rules.sample import Sample
 
 S = TypeVar("S", bound=Scorer)
@@ -102,7 +103,9 @@ class Rule(BaseEstimator, ABC, Generic[S]):
 
     def fit_sample(self, sample: Sample) -> Self:
         """``fit``, for input that is already checked."""
-        return self.holding(self._fit(sample))
+        # A class written against release 0.1 keeps its fit on itself, and returns nothing.
+        scorer: Any = self._fit(sample) or SubclassScorer(sample.features.schema, self)
+        return self.holding(scorer)
 
     def holding(self, scorer: S) -> Self:
         """This rule, with ``scorer`` as its fit."""

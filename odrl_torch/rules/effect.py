@@ -22,7 +22,7 @@ from odrl_torch.training.features import threads_for
 
 _PENALTIES = (1.0, 1.25)
 _HIDDEN = (24, 12)
-_RATE, _DECAY, _KNEE = 0.04, 0.1, 0.5
+_RATE, _DECAY, _KNEE = 0.04, 0.1, 0.5  # those of the default rule
 _STEP_SHARE = 0.4  # of the nuisances' steps
 _FOLDS = 4
 _FEWEST_ROWS = 400  # with fewer, the nets add nothing to the line

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from odrl_torch.errors import InputError, ModelFileError, check_choice
 from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
+from odrl_torch.rules.released import SubclassScorer
 
 NAMES = ("net", "tree", "linear", "kernel", "auto")
 # Each saved name's module and class. A model file can cause no other import.
@@ -51,6 +52,8 @@ def make_rule(rule: str | Rule, seed: int) -> Rule:
 
 def rule_holding(scorer: Scorer) -> Rule:
     """The fitted rule object around a scorer."""
+    if isinstance(scorer, SubclassScorer):
+        return scorer.rule
     return restore_setting({"rule_class": scorer.name, "settings": scorer.settings}).holding(scorer)
 
 

@@ -1,5 +1,6 @@
 """Seeds, and folds that keep clusters whole and every arm in every training split."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -123,7 +124,7 @@ def _deal_groups(
     rarest = np.full(len(size), len(rarity))
     np.minimum.at(rarest, group, rarity[stratum])
     order = np.lexsort((rng.random(len(size)), -size, rarest))
-    rounds = np.tile(np.arange(n_folds), (-(-len(size) // n_folds), 1))
+    rounds = np.tile(np.arange(n_folds), (math.ceil(len(size) / n_folds), 1))
     fold = np.empty(len(size), np.int64)
     fold[order] = rng.permuted(rounds, axis=1).ravel()[: len(size)]
     return fold[group]

@@ -52,9 +52,8 @@ class Delimited(Grid):
         index, _ = find_header(rows, expected)
         (self._header_row, header), body = rows[index], rows[index + 1 :]
         self.names = header_names(header)
-        self._above = self._header_row + len(
-            re.findall(r"\r\n?|\n", " ".join(header))
-        )  # lines above the data
+        breaks_in_header = len(re.findall(r"\r\n?|\n", " ".join(header)))
+        self._above = self._header_row + breaks_in_header  # lines above the data
         # R's write.table gives its row names no cell in the header.
         longer = all(len(cells) == len(header) + 1 for _, cells in body)
         if longer and (filled := [row for row in body if is_filled(row[1][-1])]):

@@ -70,9 +70,8 @@ class ReadStat(Source):
             named = {field: _format_name(name) for field, name in about.original_variable_types.items()}
             labels = {field: formats[name] for field, name in named.items() if name in formats}
         self._labels = {self._fields.index(field): dict(found) for field, found in labels.items()}
-        for (
-            found
-        ) in self._labels.values():  # the caller's own codes for missing are left to be found as codes
+        # The caller's own codes for missing are left to be found as codes.
+        for found in self._labels.values():
             found.update({code: code for code in found if match_labels([code], missing)[0] >= 0})
 
     def labelled(self, positions: list[int]) -> dict[int, int]:

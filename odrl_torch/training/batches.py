@@ -1,5 +1,6 @@
 """Batches in an order that survives resuming and sharding, cut from tensors or read from a Dataset."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -129,7 +130,7 @@ class Batches:
     ) -> None:
         self.rows, self._index, self._seed = rows, index, seed
         batch_size = batch_size or (batch_size_for if rows.is_table else suited_batch_size)(len(index))
-        self._length = -(-len(index) // batch_size)
+        self._length = math.ceil(len(index) / batch_size)
         self._rank, self._world = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         self.served = 0
 
@@ -176,7 +177,7 @@ class Batches:
         start, stop = (len(order) * k // self._length for k in (position, position + 1))
         whole = order[start:stop]
         own = whole[self._rank :: self._world]
-        padded = len(own) < -(-len(whole) // self._world)
+        padded = len(own) < math.ceil(len(whole) / self._world)
         return (np.append(own, whole[0]) if padded else own), padded
 
 

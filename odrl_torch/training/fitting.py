@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,7 @@ def fit_module(
     """
     options = dict(options)
     given = _listed(options.pop("callbacks", None))
-    batches = -(-len(data.train) // data.batch_size)
+    batches = math.ceil(len(data.train) / data.batch_size)
     defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
     defaults |= {"num_sanity_val_steps": 0, "log_every_n_steps": 1}
     if "max_epochs" not in options:
@@ -112,5 +113,5 @@ def _arguments(callback: Callback) -> tuple[str, dict[str, Any]]:
     """A callback's class and plain arguments, which another process would spell the same."""
     values = {name: getattr(callback, name, None) for name in inspect.signature(type(callback)).parameters}
     return type(callback).__name__, {
-        k: v for k, v in values.items() if isinstance(v, int | float | str | list)
+        k: v for k, v in values.items() if isinstance(v, int | float | str | list | tuple)
     }

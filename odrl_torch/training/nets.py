@@ -130,16 +130,28 @@ def weights_digest(net: nn.Module) -> str:
     return digest.hexdigest()
 
 
-def described(value: Any) -> str:
+def described(value: Any, depth: int = 6) -> str:
     """A setting in words that another process would spell the same, which ``repr`` of a function is not."""
-    if isinstance(value, partial):
-        return f"{described(value.func)}{described([*value.args, value.keywords])}"
+    if value is None or isinstance(value, int | float | str | type | np.number):
+        return str(value)
+    if not depth:  # a function may refer to itself
+        return type(value).__name__
     if isinstance(value, Mapping):
-        return str({key: described(part) for key, part in value.items()})
+        return str({key: described(part, depth - 1) for key, part in value.items()})
     if isinstance(value, list | tuple):
-        return str([described(part) for part in value])
+        return str([described(part, depth - 1) for part in value])
+    return type(value).__name__ + described(_makings(value), depth)
+
+
+def _makings(value: Any) -> list[Any]:
+    """What decides the result of calling ``value``, as far as that can be read."""
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
-        constants = [part for part in value.__code__.co_consts if not inspect.iscode(part)]
-        return f"{value.__qualname__}{value.__code__.co_names}{constants}"
-    plain = value is None or isinstance(value, int | float | str | type)
-    return str(value) if plain else type(value).__name__
+        code, outer = value.__code__, inspect.getclosurevars(value)
+        constants = [part for part in code.co_consts if not inspect.iscode(part)]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return [value.__qualname__, code.co_names, constants, defaults, outer.nonlocals, outer.globals]
+    if inspect.ismethod(value):
+        return [value.__func__, getattr(value.__self__, "__dict__", None)]
+    return [getattr(value, "__dict__", None)] if callable(value) and not isinstance(value, nn.Module) else []

@@ -25,9 +25,8 @@ def scheduled_optimizer(
         optimizer = given([parameter for parameter in module.parameters() if parameter.requires_grad])
     else:
         optimizer = adamw(module.parameters(), rate, decay)
-        if (
-            trainer.gradient_clip_val and "mixed" in trainer.precision
-        ):  # Lightning cannot clip for a fused one
+        # Lightning cannot clip for a fused one.
+        if trainer.gradient_clip_val and "mixed" in trainer.precision:
             optimizer = torch.optim.AdamW(
                 module.parameters(), rate, optimizer.defaults["betas"], weight_decay=decay
             )

@@ -17,11 +17,11 @@ from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
 from odrl_torch.nn.stacked import StackedMLP, row_chunks
+from odrl_torch.nuisance.nets import DECAY, KNEE, RATE
 from odrl_torch.nuisance.survival.timeline import MOST_LOG_RISK, PERIODS, Hazard
 
 _PENALTY = 1.0  # on each input's weights, in units of what noise would reach
 _HIDDEN = (32, 16)
-_RATE, _DECAY, _KNEE = 0.04, 0.02, 0.3
 _STOPS = (0.1, 0.25, 0.5, 1.0)  # shares of the run at which a net may stop
 _OWN_PACE = 0.5  # what is special to an arm or a period is learnt more slowly than what they share
 _STEPS_PER_TRANSFER = 25
@@ -42,7 +42,7 @@ class HazardJob:
         exposures, shape = timeline.exposures(baseline), (_STEPS_PER_TRANSFER, size)
         while True:
             picks = math.prod(shape)
-            passes = -(-picks // len(self.rows))
+            passes = math.ceil(picks / len(self.rows))
             rows = np.concatenate(
                 [rng.choice(self.rows, min(picks, len(self.rows)), replace=False) for _ in range(passes)]
             )[:picks]
@@ -100,7 +100,7 @@ class HazardNets:
         body = StackedMLP(members, x.n_columns, _HIDDEN, torch.Generator().manual_seed(seed))
         heads = body.weights[-1].new_zeros(members, self.mixing.shape[1], _HIDDEN[-1])
         weights = [w.detach().to(x.device).requires_grad_() for w in (*list(body.parameters())[:-1], heads)]
-        optimizer = adamw(weights, _RATE, _DECAY)
+        optimizer = adamw(weights, RATE, DECAY)
         noise = [noise_level(_HIDDEN[0], size / len(job.rows)) for job in self.jobs]
         threshold = _PENALTY * weights[0].new_tensor(noise).view(-1, 1, 1)
         batches, snapshots = self._batches(size, seed), []
@@ -110,10 +110,10 @@ class HazardNets:
             output = self._forward(weights, x.take(rows.flatten()).view(members, size, -1).mT)
             own = output.gather(1, arm[:, None, None].expand(-1, 1, PERIODS, -1)).squeeze(1)
             own.backward(loss_gradient(own.detach(), *hazards))
-            rate = optimizer.param_groups[0]["lr"] = _RATE * cosine_rate(step, steps)
+            rate = optimizer.param_groups[0]["lr"] = RATE * cosine_rate(step, steps)
             optimizer.step()
             optimizer.zero_grad()
-            shrink_inputs_(weights[0].detach(), rate * threshold, _KNEE)
+            shrink_inputs_(weights[0].detach(), rate * threshold, KNEE)
             if step + 1 in stops:
                 snapshots.append([weight.detach().clone() for weight in weights])
         return [torch.stack(kept) for kept in zip(*snapshots, strict=True)]

@@ -51,7 +51,7 @@ class BudgetRule(Rule[BudgetScorer]):
     def describe(
         self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[str] | None = None
     ) -> str:
-        """The rule in use, and its cut. ``labels`` names each of three or more arms."""
+        """The rule in use, and its threshold. ``labels`` names each of three or more arms."""
         # The rule in use knows how many arms there are, and checks or supplies their names.
         in_use: Any = self.rule_
         text = in_use.describe(control, treated) if labels is None else in_use.describe(labels=labels)

@@ -7,15 +7,18 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from odrl_torch.errors import warn
+
+_thread_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
 LOSSES = ("hinge", "squared_hinge", "exponential", "logistic", "robinson")
 _BLOCK_CELLS = 500_000
@@ -33,7 +36,7 @@ def one_blas_thread() -> Iterator[None]:
     Each Newton step calls numpy's BLAS and then scipy's. Their idle threads spin against each other, which
     can make a fit ten times slower.
     """
-    with threadpool_limits(1, "blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 

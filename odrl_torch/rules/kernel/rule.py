@@ -33,7 +33,7 @@ class KernelRule(Rule[KernelScorer]):
         penalty: A positive number, for z scaled to a mean |z| of 1. None chooses it by cross-validation.
         bandwidth: h in exp(-|x - x'|^2 / (2 h^2)), for covariates that are standardised and then scaled to a
             total variance of 1. None chooses it by cross-validation.
-        adaptive: Whether to learn which covariates the kernel heeds, where cross-validation favours that.
+        adaptive: Whether to learn which covariates the kernel relies on, if cross-validation favours that.
             False weighs all alike, as the paper does.
         n_landmarks: The most Nystrom landmarks for the Gaussian kernel; None is 320. They are random points,
             never training rows.

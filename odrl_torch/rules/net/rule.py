@@ -97,11 +97,11 @@ class NetRule(Rule[NetScorer]):
 
     @property
     def candidates_(self) -> list[dict[str, Any]]:
-        return self.fitted_scorer().candidates
+        return self._stack("candidates_").candidates
 
     @property
     def feature_names_(self) -> list[str]:
-        return list(self.fitted_scorer().design.names)
+        return list(self._stack("feature_names_").design.names)
 
     @property
     def covariates_in_use_(self) -> list[str]:
@@ -110,7 +110,7 @@ class NetRule(Rule[NetScorer]):
 
     def report(self) -> NetReport:
         """The fitted net's depth, widths, non-zeros and largest weight, and the paper's q_n(delta)."""
-        return self.net_.report()
+        return torch_net(self._stack("report")).report()
 
     def check_features(self, features: Any) -> None:
         if self.net is None:
@@ -146,6 +146,12 @@ class NetRule(Rule[NetScorer]):
             self.check_settings()
             return train_own_net(self, sample, resolve_seed(self.random_state))
         return self._train(sample, None, self._candidates(), [0.0])[0][0]
+
+    def _stack(self, wanted: str) -> NetScorer:
+        scorer = self.fitted_scorer()
+        if not isinstance(scorer, NetScorer):
+            raise AttributeError(f"{wanted} describes the built-in nets, but this rule is your own module.")
+        return scorer
 
     def _candidates(self) -> list[Candidate]:
         self.check_settings()
