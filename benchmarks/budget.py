@@ -41,6 +41,7 @@ def replicate(case: str, seed: int) -> dict[str, float]:
         # A rule that drifts over the cap can pass 1. The capped one cannot.
         "gain": gain(treated),
         "gain under a hard cap": gain(policy.predict(fresh.X, budget=BUDGET) > 0),
+        "gain by the estimated effect": gain(top(policy.effect(fresh.X))),
         "gain by the true E[Z | x]": gain(top(fresh.pi * (1 - fresh.pi) * fresh.tau)),
         "price": policy.price_,
         "true price": np.quantile(fresh.tau, 1 - BUDGET),

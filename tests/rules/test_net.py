@@ -12,8 +12,12 @@ from odrl_torch import ODRL
 from odrl_torch.callbacks import WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
+from odrl_torch.nn import ScoreNet
 from odrl_torch.rules import NetRule
+from odrl_torch.rules.net.members import drop_faint_inputs_
+from odrl_torch.rules.net.training import default_rate, default_steps
 from odrl_torch.stats.comparison import shortfalls
+from odrl_torch.training.nets import described
 
 STUDY = simulate(3, 300, random_state=0)
 
@@ -132,3 +136,41 @@ def test_many_rows_give_a_fine_boundary_in_which_a_wrong_line_has_no_part():
     rule = NetRule(random_state=0).fit(X, effect / 2 + rng.normal(size=len(X)), overlap=np.ones(len(X)))
     assert rule.candidates_[-1]["weight"] < 0.1
     assert np.mean(np.abs(effect) * (rule.predict(X) != np.sign(effect))) < 0.013
+
+
+def test_a_fit_that_no_one_watches_computes_no_log_and_learns_the_same(monkeypatch):
+    def scores(**trainer):
+        rule = NetRule(penalty=1.1, trainer={"max_steps": 20, **trainer}, random_state=0)
+        return rule.fit(STUDY.X, STUDY.tau).decision_function(STUDY.X)
+
+    logged = []
+    monkeypatch.setattr("odrl_torch.module.sparsity_figures", lambda module: logged.append(module) or {})
+    unwatched = scores()
+    assert not logged
+    np.testing.assert_array_equal(scores(callbacks=[LambdaCallback()]), unwatched)
+    assert logged
+
+
+def test_a_longer_run_takes_smaller_steps_and_so_goes_no_further():
+    reach = [default_rate(n) * default_steps(n) for n in (30_000, 300_000, 20_000_000)]
+    assert reach == pytest.approx([reach[0]] * 3)
+    assert default_rate(200) == default_rate(30_000) == 0.04
+
+
+def test_faint_inputs_are_dropped_but_not_the_weakest_of_many_real_ones():
+    net = ScoreNet(30, hidden=(1,), random_state=0)
+    with torch.no_grad():
+        net.mlp.weights[0][0, 0] = torch.tensor([0.02, 0.05, 0.3, *[1.0] * 27])
+    drop_faint_inputs_(net, 1000)
+    assert net.report().inputs_in_use == tuple(range(2, 30))
+
+
+def test_a_resumed_fit_tells_optimisers_apart_by_the_values_that_they_close_over():
+    def factory(rate):
+        return lambda parameters: torch.optim.SGD(parameters, lr=rate)
+
+    def recursive(parameters, rate=0.1):
+        return recursive(parameters, rate)
+
+    assert described(factory(0.1)) == described(factory(0.1)) != described(factory(0.2))
+    assert "0.1" in described(recursive)

@@ -14,6 +14,7 @@ from odrl_torch.rules.net.line import Inputs
 
 LINE_WIDTH = 2  # a line f is relu(f) - relu(-f)
 _FAINT, _FEW_ROWS = 8.0, 1000  # noise holds a share of the squared weights that falls as 1 / rows
+_FAINT_ALONE = 0.25  # of that share. Where every covariate matters, the weakest holds more
 
 
 def line_inputs(x: Tensor, scaler: Standardize, ramps: bool) -> Inputs:
@@ -58,7 +59,8 @@ def drop_faint_inputs_(net: ScoreNet, n_rows: int) -> None:
     """
     weight = net.mlp.weights[0]
     strength, order = (net.mix @ weight.square().sum(dim=1).sqrt()).square().sort()
-    faint = order[strength.cumsum(dim=0) <= strength.sum() * _FAINT / max(n_rows, _FEW_ROWS)]
+    noise = strength.sum() * _FAINT / max(n_rows, _FEW_ROWS)
+    faint = order[(strength.cumsum(dim=0) <= noise) & (strength <= _FAINT_ALONE * noise)]
     weight[:, :, faint] = 0
     for parameter in () if net.ramps is None else net.ramps.parameters():
         parameter[:, faint] = 0

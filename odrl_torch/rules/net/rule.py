@@ -39,7 +39,7 @@ class NetRule(Rule[NetScorer]):
         ramps: Whether some candidates learn a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
         n_folds: The folds of the cross-validation. Above 50,000 rows only two are held out.
-        learning_rate: AdamW's highest rate. None is 0.04, or less for a large module of your own.
+        learning_rate: AdamW's highest rate. None is 0.04, or less on a long table or for your own module.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"precision": "bf16-mixed"}``.
         random_state: The seed.
@@ -163,7 +163,7 @@ class NetRule(Rule[NetScorer]):
     ) -> list[tuple[NetScorer, Choice]]:
         """The rule at each price, and the choice that led to it."""
         # Lightning takes seconds to import, and predicting never needs it.
-        from odrl_torch.rules.net.training import Stack, log_selection, train, warmup_share
+        from odrl_torch.rules.net.training import Stack, default_rate, log_selection, train, warmup_share
         from odrl_torch.training.trainer import trainer_options
 
         seed, every_row = resolve_seed(self.random_state), folds is not None
@@ -175,7 +175,8 @@ class NetRule(Rule[NetScorer]):
         holds_a_line = min(self.hidden) >= LINE_WIDTH
         with_line = holds_a_line and self.penalty is None and self.loss == "bounded_hinge"
         line_prices = [float(price) for price in prices if with_line]
-        settings = {key: getattr(self, key) for key in ("hidden", "loss", "learning_rate")}
+        rate = default_rate(len(sample)) if self.learning_rate is None else self.learning_rate
+        settings = {"hidden": self.hidden, "loss": self.loss, "learning_rate": rate}
         settings["warmup"] = warmup_share(len(sample))
         stack = Stack(
             [*chain(*priced)], folded.n_held_out, line_prices, settings, self.keep, self.batch_size, seed

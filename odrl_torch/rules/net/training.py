@@ -16,20 +16,27 @@ from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.net.members import line_parameters
 from odrl_torch.rules.net.selection import Candidate, Folded
 from odrl_torch.training.fitting import Progress, fit_module, run_name
+from odrl_torch.training.nets import BUILT_IN_RATE
 from odrl_torch.training.serving import Split
 
 _STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
 _FEWEST_STEPS = 300  # with fewer, a boundary that is curved in many covariates is left half learnt
 _LAST_PHASE, _SHORTEST_LAST_PHASE = 0.15, 0.01  # shares of the shortest run, and of any
+_ROWS_AT_FULL_RATE = 30_000
 _MOST_VALIDATION_ROWS = 20_000  # for the log only
 _NO_FOLD = -1
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
-_UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision"}
+_UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision", "plugins"}
 
 
 def default_steps(n_rows: int) -> int:
     """The length of the run."""
     return max(_FEWEST_STEPS, round(_STEP_SHARE * steps_for(n_rows)))
+
+
+def default_rate(n_rows: int) -> float:
+    """The highest learning rate. A long run at the full one loses units, and its last phase strays far."""
+    return BUILT_IN_RATE * min(1.0, default_steps(_ROWS_AT_FULL_RATE) / default_steps(n_rows))
 
 
 def warmup_share(n_rows: int) -> float:
