@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -81,7 +79,7 @@ def test_the_learnt_distance_finds_an_interaction_among_noise_and_beats_the_plai
         KernelRule(adaptive=a, n_landmarks=100, random_state=0).fit(study.X, z) for a in (True, False)
     )
     assert learnt.relevance_[:2].sum() > 0.8
-    assert re.search(r"most( on)?: v \(", learnt.describe())
+    assert "It relies most on: v (" in learnt.describe()
     assert "all covariates alike" in plain.describe()
     assert fresh.regret(learnt.predict(fresh.X)) < 0.5 * fresh.regret(plain.predict(fresh.X))
 

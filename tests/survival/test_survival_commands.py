@@ -28,6 +28,7 @@ def files(trial, tmp_path, monkeypatch):
         table.to_csv(f"{seed}.csv", index=False)
 
 
+@pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
 def test_the_commands_give_what_python_gives_and_the_page_has_the_curves(trial):
     assert odrl(f"{FIT} --event status --horizon 12 --target survival") == 0
     assert odrl("predict run 1.csv --effect --out out.csv") == odrl("evaluate run 1.csv") == 0
