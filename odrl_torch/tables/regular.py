@@ -92,8 +92,10 @@ def _quoted_delimiters(data: np.ndarray, delimiter: int) -> int | None:
     outside = data[np.append(quotes[::2] - 1, quotes[1::2] + 1)]
     if len(quotes) % 2 or not np.isin(outside, [delimiter, *b'"\r\n']).all():
         return None
-    before = np.searchsorted(np.flatnonzero(data == delimiter), quotes)
-    return int((before[1::2] - before[::2]).sum())
+    lengths = quotes[1::2] - quotes[::2]
+    gaps = quotes[1::2] - lengths.cumsum()  # the unquoted bytes before each quoted cell
+    quoted = np.arange(lengths.sum()) + gaps.repeat(lengths)
+    return int(np.count_nonzero(data[quoted] == delimiter))
 
 
 def _all_missing(frame: pd.DataFrame, columns: list[int]) -> bool:
