@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ import pandas as pd
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
+from odrl_torch.cli.ranks import is_parallel
 from odrl_torch.data import cells as cell
 from odrl_torch.data import scratch
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
 from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.tables.lending import read_once
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
 
@@ -80,7 +82,7 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
     unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
     if streamed:
-        X = _streamed(table, chosen, schema, kept, unused)
+        X = _streamed(table, chosen, schema, kept, unused, settings)
         return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
     names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names
     # Evaluation never reads the unused columns, but is shown their names, so that it can warn of them.
@@ -115,7 +117,12 @@ def _new_covariates(
 
 
 def _streamed(
-    table: TableFile, chosen: _Chosen, schema: Schema | None, kept: np.ndarray | None, unused: list[str]
+    table: TableFile,
+    chosen: _Chosen,
+    schema: Schema | None,
+    kept: np.ndarray | None,
+    unused: list[str],
+    settings: Settings,
 ) -> Covariates:
     """Covariates in a scratch file, for a table that is too large to hold."""
     if unused:
@@ -123,7 +130,15 @@ def _streamed(
 
         warn(unused_columns(unused), ValidityWarning, remedies=("drop",))
     fitted = schema.columns if schema else ()
-    return stream_covariates(table, chosen.names, labels=chosen.labels, fitted=fitted, kept=kept)
+
+    def read(file: IO[bytes] | None) -> Covariates:
+        return stream_covariates(
+            table, chosen.names, labels=chosen.labels, fitted=fitted, kept=kept, file=file
+        )
+
+    if not is_parallel(settings.get("trainer_settings") or {}):
+        return read(None)
+    return read_once(read, repr((table.path.stat().st_mtime_ns, settings)))
 
 
 def _warn_of_dropped_events(outcome: pd.Series, dropped: list[str]) -> None:

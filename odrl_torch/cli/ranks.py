@@ -12,7 +12,7 @@ _SEED = "ODRL_LAUNCH_SEED"
 
 def is_first(trainer: dict[str, Any]) -> bool:
     """Whether this is the one process that writes and prints."""
-    if not _is_parallel(trainer):
+    if not is_parallel(trainer):
         return True  # a scheduler's rank variables then number independent jobs
     if "RANK" in os.environ:
         return _variable("RANK") == 0
@@ -21,7 +21,7 @@ def is_first(trainer: dict[str, Any]) -> bool:
 
 def inherited_seed(trainer: dict[str, Any]) -> int | None:
     """The seed that the first process drew, or None in a process that is free to draw one."""
-    if not _is_parallel(trainer):
+    if not is_parallel(trainer):
         return None
     if _SEED in os.environ:
         return _variable(_SEED)
@@ -42,7 +42,8 @@ def sharing_seed(seed: int) -> Iterator[None]:
         del os.environ[_SEED]
 
 
-def _is_parallel(trainer: dict[str, Any]) -> bool:
+def is_parallel(trainer: dict[str, Any]) -> bool:
+    """Whether these Trainer settings, or torchrun, start several processes."""
     several = trainer.get("devices", 1) != 1 or trainer.get("num_nodes", 1) != 1
     return several or "ddp" in str(trainer.get("strategy")) or "TORCHELASTIC_RUN_ID" in os.environ
 

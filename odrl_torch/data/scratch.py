@@ -5,8 +5,8 @@ import math
 import mmap
 import os
 import tempfile
-from contextlib import suppress
-from typing import Any
+from contextlib import nullcontext, suppress
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,13 +22,18 @@ def empty(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.nda
     return np.empty(shape, dtype) if size < LARGE_BYTES else on_disk(shape, dtype)
 
 
-def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An array in a file without a name, so that nothing is left behind even if the process is killed."""
+def nameless_file() -> IO[bytes]:
+    """A file that leaves nothing behind, even if the process is killed."""
+    return tempfile.TemporaryFile(dir=_folder())
+
+
+def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike, file: IO[bytes] | None = None) -> np.ndarray:
+    """An array in a nameless file: a new one, or the caller's, which stays open."""
     size, folder = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize, _folder()
     try:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            _reserve(file, max(size, 1))
-            return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), max(size, 1)))
+        with nameless_file() if file is None else nullcontext(file) as opened:
+            _reserve(opened, max(size, 1))
+            return np.ndarray(shape, dtype, mmap.mmap(opened.fileno(), max(size, 1)))
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
