@@ -1,7 +1,7 @@
 """Learn a regime from its last stage back, one ordinary problem at a time."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +10,8 @@ import numpy as np
 from tqdm import tqdm
 
 from odrl_torch.data.guards import warn_about_study
-from odrl_torch.data.stages import Stage, at_stage
-from odrl_torch.errors import InputError, ODRLWarning, warn
+from odrl_torch.data.stages import Stage, at_stage, history_names
+from odrl_torch.errors import InputError, ODRLWarning, ValidityWarning, warn
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.pipeline.fitting import Recipe, check_recipe, first_stage, second_stage
 from odrl_torch.policy.fitted import FittedPolicy
@@ -70,6 +70,7 @@ def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> F
 
 def warn_about_course(course: Course) -> None:
     """Warn of IDs, leaks and codes for missing, among the people who were followed to the end."""
+    _warn_of_unadjusted_rewards([leg.stage for leg in course.legs])
     lost = np.zeros(len(course), bool)
     for step in (step for leg in course.legs for step in leg.steps if step.menu is None):
         lost[step.rows[step.study.arm == 0]] = True
@@ -79,6 +80,21 @@ def warn_about_course(course: Course) -> None:
         with warnings_about(leg.stage):
             for step in leg.choices:
                 warn_about_study(step_problem(step, outcome).study.take(~lost[step.rows]))
+
+
+def _warn_of_unadjusted_rewards(stages: Sequence[Stage]) -> None:
+    """A reward comes before the later decisions, and confounds any that it guided."""
+    for k, stage in enumerate(stages):
+        known = {name.casefold() for name in history_names(stages, k)}
+        unread = [one.reward for one in stages[:k] if one.reward and one.reward.casefold() not in known]
+        if unread and stage.propensity is None:
+            warn(
+                f"The reward {unread[0]!r} comes before {stage.treatment!r}, but is not adjusted for there. "
+                "If it guided that treatment, the estimates are confounded. List it among that stage's "
+                "covariates, and use tailor= if the rule must not read it.",
+                ValidityWarning,
+            )
+            return
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Learning and using a regime."""
 
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from odrl_torch import ODRL
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.dynamic import DynamicODRL, Stage, from_long
-from odrl_torch.errors import DataWarning, InputError, ModelFileError
+from odrl_torch.errors import DataWarning, InputError, ModelFileError, ValidityWarning
 from odrl_torch.pipeline import regime as pipeline
 from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 
@@ -109,6 +110,16 @@ def test_a_reward_counts_for_its_own_stage_and_earlier_ones_only():
     )
     assert rewarded.predict(PROBE, "a1").tolist() == [1, 1]
     assert (rewarded.regime_.decide(table, 1)[1] == plain.regime_.decide(table, 1)[1]).all()
+
+
+def test_a_reward_that_may_confound_a_later_treatment_draws_a_warning():
+    table, first = simulate_stages("delayed", 200, random_state=0), Stage("a1", ["x1"], reward="s1")
+    with pytest.warns(ValidityWarning, match="reward 's1' comes before 'a2'"):
+        quick([first, Stage("a2", ["s2"])]).fit(table, "y")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ValidityWarning)
+        quick([first, Stage("a2", ["s1", "s2"])]).fit(table, "y")
+        quick([first, Stage("a2", ["s2"], propensity=0.5)]).fit(table, "y")
 
 
 def test_rewards_alone_may_be_the_outcome():
