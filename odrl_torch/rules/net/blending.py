@@ -117,14 +117,19 @@ def _sizes(scores: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return np.sqrt(scores**2 @ exposure / exposure.sum())
 
 
+def _fitted_slopes(scores: np.ndarray, rows: HeldOut) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of the effect on each score, under Robinson's loss, and its standard error."""
+    information = scores**2 @ rows.exposure + 1e-9 * rows.exposure.sum()
+    return scores @ rows.gain / information, np.sqrt(scores**2 @ rows.gain**2) / information
+
+
 def _corrected(scores: np.ndarray, rows: HeldOut, unit: float) -> np.ndarray:
     """``unit`` for each net, moved as far as the rows show for certain that it is wrong.
 
     The last phase inflates a net's scores, the more so in a long run. Left alone, that would give the line
     weight merely for shrinking them.
     """
-    information = scores**2 @ rows.exposure + 1e-9 * rows.exposure.sum()
-    fitted, error = scores @ rows.gain / information, np.sqrt(scores**2 @ rows.gain**2) / information
+    fitted, error = _fitted_slopes(scores, rows)
     return np.clip(unit, fitted - _CERTAIN * error, np.maximum(fitted + _CERTAIN * error, 0))
 
 
@@ -132,8 +137,7 @@ def _calibrate(scores: np.ndarray, rows: HeldOut, size: float) -> tuple[np.ndarr
     """The slope and offset that turn each clipped margin into an effect, of roughly the given size."""
     mean = scores @ rows.exposure / rows.exposure.sum()
     centred = scores - mean[:, None]
-    information = centred**2 @ rows.exposure + 1e-9 * rows.exposure.sum()
-    fitted, error = centred @ rows.gain / information, np.sqrt(centred**2 @ rows.gain**2) / information
+    fitted, error = _fitted_slopes(centred, rows)
     matching = size / np.maximum(_sizes(scores, rows.exposure), 0.01)
     slopes = fitted.clip(_MARGIN_SLOPES[0] * matching, _MARGIN_SLOPES[1] * matching)
     slopes = np.maximum(slopes, fitted - _CERTAIN * error)  # the others may have missed what it has found
