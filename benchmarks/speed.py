@@ -32,6 +32,7 @@ from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import Simulation
 from odrl_torch.nn.schedule import batch_size_for
 from odrl_torch.rules import NetRule
+from odrl_torch.rules.net.members import room_for_terms
 from odrl_torch.rules.net.selection import Folded, list_candidates
 from odrl_torch.rules.net.training import Stack, train
 from odrl_torch.rules.sample import Sample
@@ -116,7 +117,7 @@ def stack() -> None:
         study = wide(n, np.random.default_rng(FIRST_SEED), p)
         residual = study.treatment - (2 * study.pi - 1)
         sample = Sample(as_covariates(study.X), residual * (study.y - study.m), np.ones(n), residual**2)
-        folded = Folded(sample, np.arange(n) % rule.n_folds, ramps=True)
+        folded = Folded(sample, np.arange(n) % rule.n_folds, True, room_for_terms(rule.hidden))
         candidates, settings = list_candidates(None, rule.loss, True), {"hidden": rule.hidden}
         whole = Stack(candidates, folded.n_held_out, [0.0], settings, rule.keep, None, 0)
         folded.line()

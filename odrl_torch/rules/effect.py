@@ -15,13 +15,14 @@ from odrl_torch.policy.net import NetScorer
 from odrl_torch.rules.net.blending import line_alone
 from odrl_torch.rules.net.choice import Choice
 from odrl_torch.rules.net.convert import net_scorer
-from odrl_torch.rules.net.members import effect_net
+from odrl_torch.rules.net.members import effect_net, room_for_terms
 from odrl_torch.rules.net.selection import Candidate, Folded
 from odrl_torch.rules.sample import Sample
 from odrl_torch.training.features import threads_for
 
 _PENALTIES = (1.0, 1.25)
 _HIDDEN = (24, 12)
+_ROOM = room_for_terms(_HIDDEN)
 _RATE, _DECAY, _KNEE = 0.04, 0.1, 0.5  # those of the default rule
 _STEP_SHARE = 0.4  # of the nuisances' steps
 _FOLDS = 4
@@ -34,8 +35,8 @@ def learn_effect(sample: Sample, seed: int) -> NetScorer:
     clusters = len(sample) if sample.groups is None else len(np.unique(sample.groups))
     with threads_for(sample.covariates), torch.inference_mode(False), torch.no_grad():
         if len(sample) < _FEWEST_ROWS or clusters < _FOLDS:
-            return _line(Folded(sample, np.zeros(len(sample), np.int64), ramps=False))
-        folded = Folded(sample, sample.folds(_FOLDS, seed), ramps=False)
+            return _line(Folded(sample, np.zeros(len(sample), np.int64), ramps=False, room=_ROOM))
+        folded = Folded(sample, sample.folds(_FOLDS, seed), ramps=False, room=_ROOM)
         candidates = [Candidate("robinson", penalty, False) for penalty in _PENALTIES]
         members = np.arange(len(candidates) * folded.n_held_out).reshape(len(candidates), -1)
         return Choice(folded, _train(folded, seed), candidates, members, None, folded.judged()).effect()

@@ -21,10 +21,10 @@ _FIRST_PENALTY, _PENALTY_RANGE = 0.1, (1e-5, 1e4)
 _LEAST_NOISE = 0.02
 
 
-def posterior_mean(
+def matching_ridge(
     gram: np.ndarray, score: np.ndarray, family: np.ndarray, total: float, diagonal: np.ndarray
 ) -> np.ndarray:
-    """The coefficients of the leading columns, which ``gram`` covers.
+    """The penalties to add to the diagonal of ``gram``, for the ridge that is near the posterior mean.
 
     Args:
         gram: X'X of the leading columns.
@@ -46,7 +46,7 @@ def posterior_mean(
         penalty = matched.clip(*_PENALTY_RANGE) ** _DAMPING * penalty ** (1 - _DAMPING)
         explained = 2 * mean @ score[:size] - mean @ gram @ mean - np.sum(gram * covariance)
         noise = float(np.clip(1 - explained / total, _LEAST_NOISE, 1))
-    return np.linalg.solve(gram / noise + np.diag(penalty), score[:size] / noise)
+    return noise * penalty
 
 
 def shrinkage(precision: np.ndarray, shift: np.ndarray, membership: np.ndarray) -> np.ndarray:

@@ -161,7 +161,7 @@ def test_faint_inputs_are_dropped_but_not_the_weakest_of_many_real_ones():
     net = ScoreNet(30, hidden=(1,), random_state=0)
     with torch.no_grad():
         net.mlp.weights[0][0, 0] = torch.tensor([0.02, 0.05, 0.3, *[1.0] * 27])
-    drop_faint_inputs_(net, 1000)
+    drop_faint_inputs_(net, net.mlp.weights[0][0, 0].detach().clone(), 1000)
     assert net.report().inputs_in_use == tuple(range(2, 30))
 
 

@@ -16,8 +16,10 @@ from odrl_torch.rules.effect import learn_effect
 from odrl_torch.rules.net import line as line_module
 from odrl_torch.rules.net.blending import Blend, HeldOut, blend_candidates
 from odrl_torch.rules.net.choice import Choice
-from odrl_torch.rules.net.members import effect_net, line_inputs, line_parameters
+from odrl_torch.rules.net.line import Line
+from odrl_torch.rules.net.members import effect_net, line_inputs, line_member
 from odrl_torch.rules.net.selection import Candidate, Folded
+from odrl_torch.rules.net.term_search import Room
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats import sparse_bayes
 
@@ -35,7 +37,8 @@ def normal(n, p):
 
 
 def lines_of(sample):
-    return Folded(sample, np.arange(len(sample)) % 3, ramps=False).lines
+    lines = Folded(sample, np.arange(len(sample)) % 3, False, Room(0, 0)).lines
+    return np.array([np.append(line.intercept, line.slopes) for line in lines])
 
 
 def error(sample, effect, rows=None):
@@ -55,7 +58,8 @@ def test_the_posterior_mean_is_that_of_a_sum_over_every_subset(correlation, tole
             marginal = prior + np.linalg.inv(gram)
             logs.append(np.log(chance) + multivariate_normal(cov=marginal).logpdf(estimate))
             means.append(prior @ np.linalg.solve(marginal, estimate))
-    found = sparse_bayes.posterior_mean(gram, gram @ estimate, np.zeros(4), 1e9, np.ones(4))
+    ridge = sparse_bayes.matching_ridge(gram, gram @ estimate, np.zeros(4), 1e9, np.ones(4))
+    found = np.linalg.solve(gram + np.diag(ridge), gram @ estimate)
     np.testing.assert_allclose(found, softmax(logs) @ means, atol=tolerance)
 
 
@@ -149,12 +153,12 @@ def test_the_effect_net_computes_the_blend():
     stack.scaler.fit_(x)
     stack.requires_grad_(False).ramps.steepness.fill_(0.2)
     stack.mlp.weights[-1].mul_(8)
-    members, line = np.array([[0, 1], [2, 3]]), np.array([0.3, 2.0, 0.0, -1.0])
+    members, line = np.array([[0, 1], [2, 3]]), Line(0.3, np.array([2.0, 0.0, -1.0]))
     weights, slopes, offsets = np.array([[0.2, 0.5, 0.3], [1, 4, 7], [0, -0.6, 0]])
-    blend = Blend(weights, slopes, offsets, np.array([np.inf, 0.5, np.inf]), np.array([False, True, False]))
+    blend = Blend(weights, slopes, offsets, np.array([np.inf, 0.5, np.inf]))
     scores = stack.member_scores(x).numpy()
     expected = (
-        0.2 * (line[0] + line_inputs(x, stack.scaler, ramps=True)(np.arange(50)) @ line[1:])
+        0.2 * (0.3 + line_inputs(x, stack.scaler, ramps=True)(np.arange(50)) @ line.slopes)
         + 0.5 * (4 * scores[:, :2].clip(-0.5, 0.5).mean(axis=1) - 0.6)
         + 0.3 * 7 * scores[:, 2:].mean(axis=1)
     )
@@ -182,11 +186,11 @@ def test_a_folds_held_out_scores_are_weighed_by_the_other_folds():
     X, folds = normal(2000, 2), np.arange(2000) % 2
     stack = ScoreNet(2, hidden=(2,), members=4, random_state=0).requires_grad_(False)
     for member, column in enumerate([0, 0, 1, 1]):
-        values = line_parameters(np.eye(3)[1 + column], [2])
+        values, _ = line_member(Line(0.0, np.eye(2)[column]), [2])
         for parameter, value in zip(stack.mlp.parameters(), values, strict=True):
             parameter[member] = value
     # Each candidate is right in one fold alone, so an honest choice is wrong in both.
-    folded = Folded(trial(X, 3 * np.where(folds == 0, X[:, 0], X[:, 1])), folds, ramps=False)
+    folded = Folded(trial(X, 3 * np.where(folds == 0, X[:, 0], X[:, 1])), folds, False, Room(0, 0))
     candidates, members = [Candidate("robinson", 0, False)] * 2, np.arange(4).reshape(2, 2)
     scores = Choice(folded, stack, candidates, members, None, folded.judged()).scores()
     assert np.corrcoef(scores, np.where(folds == 0, X[:, 1], X[:, 0]))[0, 1] > 0.95

@@ -17,11 +17,10 @@ from odrl_torch.rules.net.line import design_effect
 _LIMITS = {"robinson": np.inf, "bounded_robinson": 1.2}
 _LINE_PRIOR, _NET_PRIOR = 0.5, 0.05  # Dirichlet weights: the line leads unless the rows show it wrong
 _DRAWS = 4000
-_SHARPNESS = 1.5  # the held-out scores come from single nets, which differ less than their averages do
+_TEMPERING = 0.5  # folds that share their training rows say less than as many fresh rows would
 _SMALLEST_SHARE = 0.05  # of the largest weight. Dropping a candidate below it keeps the rule sparse
 _MARGIN_SLOPES = (0.7, 3.0)  # the range of a margin's slope, as a share of what matches the others' size
 _CERTAIN = 4.0  # standard errors
-_MARGIN_BOOST = 2.0  # a margin says little of an effect's size, so the loss underrates its boundary
 
 
 class HeldOut(NamedTuple):
@@ -51,17 +50,16 @@ class Blend(NamedTuple):
     slopes: np.ndarray
     offsets: np.ndarray
     limits: np.ndarray
-    margins: np.ndarray  # whether each score is a margin, and not an effect
 
     @property
     def votes(self) -> np.ndarray:
         """What multiplies each unclipped score in the rule."""
-        return self.weights * self.slopes * np.where(self.margins, _MARGIN_BOOST, 1.0)
+        return self.weights * self.slopes
 
 
 def line_alone() -> Blend:
     """The blend of no nets."""
-    return Blend(np.ones(1), np.ones(1), np.zeros(1), np.full(1, np.inf), np.zeros(1, bool))
+    return Blend(np.ones(1), np.ones(1), np.zeros(1), np.full(1, np.inf))
 
 
 def blend_candidates(rows: HeldOut, losses: Sequence[str], unit: float, with_line: bool = True) -> Blend:
@@ -79,7 +77,7 @@ def blend_candidates(rows: HeldOut, losses: Sequence[str], unit: float, with_lin
     prior = (_LINE_PRIOR * with_line, *[_NET_PRIOR] * len(losses))
     if not rows.exposure.sum() > 0:
         weights = np.eye(len(prior))[0] if with_line else np.array(prior) / sum(prior)
-        return Blend(weights, slopes, offsets, limits, margins)
+        return Blend(weights, slopes, offsets, limits)
     scores = rows.scores.clip(-limits[:, None], limits[:, None])
     size = np.median(_sizes(scores[~margins], rows.exposure) * slopes[~margins]) or unit
     slopes[margins], offsets[margins] = _calibrate(scores[margins], rows, size)
@@ -88,7 +86,7 @@ def blend_candidates(rows: HeldOut, losses: Sequence[str], unit: float, with_lin
     effects = (scores * slopes[:, None] + offsets[:, None]) / unit
     weights = posterior_weights(effects, rows._replace(gain=rows.gain / unit), prior)
     weights[weights < _SMALLEST_SHARE * weights.max()] = 0
-    return Blend(weights / weights.sum(), slopes, offsets, limits, margins)
+    return Blend(weights / weights.sum(), slopes, offsets, limits)
 
 
 def posterior_weights(effects: np.ndarray, rows: HeldOut, prior: tuple[float, ...]) -> np.ndarray:
@@ -102,7 +100,7 @@ def posterior_weights(effects: np.ndarray, rows: HeldOut, prior: tuple[float, ..
     noise = residual @ residual / rows.exposure.sum() * design_effect(residual, rows.groups)
     draws, gram = _dirichlet(prior), (deviations * rows.exposure) @ deviations.T
     fit = draws @ (deviations @ residual) - 0.5 * np.sum(draws @ gram * draws, axis=1)
-    chances = np.exp(_SHARPNESS * (fit - fit.max()) / max(noise, 1e-12))
+    chances = np.exp(_TEMPERING * (fit - fit.max()) / max(noise, 1e-12))
     return chances @ draws / chances.sum()
 
 

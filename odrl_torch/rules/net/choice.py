@@ -11,7 +11,7 @@ from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.rules.net.blending import Blend, HeldOut, blend_candidates
 from odrl_torch.rules.net.convert import net_scorer
-from odrl_torch.rules.net.members import drop_faint_inputs_, effect_net, line_size
+from odrl_torch.rules.net.members import drop_faint_inputs_, effect_net, line_member, line_strength
 from odrl_torch.rules.net.selection import Candidate, Folded
 
 
@@ -51,10 +51,14 @@ class Choice:
         """The rule."""
         votes, mix = self.blend.votes, np.zeros(len(self.stack.mix))
         mix[self.members] = votes[1:, None] / self.members.shape[1]
+        weights = [weight.detach().cpu().double() for weight in self.stack.mlp.weights]
+        strength = mix @ weights[0].norm(dim=1).numpy()
         if self.line is not None:
-            mix[self.line] = votes[0] * line_size(self.folded.line(self.price))
+            line = self.folded.line(self.price)
+            mix[self.line] = votes[0] * line_member(line, [weight.shape[1] for weight in weights[:-1]])[1]
+            strength += votes[0] * line_strength(line)
         net = self.stack.blend(torch.from_numpy(mix / mix.sum()))
-        drop_faint_inputs_(net, len(self.folded.sample))
+        drop_faint_inputs_(net, torch.from_numpy(strength / mix.sum()), len(self.folded.sample))
         return net
 
     def effect(self) -> NetScorer:

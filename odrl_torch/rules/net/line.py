@@ -1,17 +1,20 @@
-"""The effect as a sparse Bayesian line, fitted under Robinson's loss.
+"""The effect as a sparse Bayesian line, with a few further terms, fitted under Robinson's loss.
 
-Where rows are few or the effect is weak, no net can learn more than a line, and this one learns it with far
-less noise. It needs only sums over the rows, so it is cheap at any size.
+Where rows are few or the effect is weak, no net can learn more than that, and this learns it with far less
+noise. The line needs only sums over the rows, so it is cheap at any size.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from odrl_torch.data.design import Design
+from odrl_torch.rules.net.term_search import Room, TermSearch
+from odrl_torch.rules.net.terms import NO_TERMS, Terms
 from odrl_torch.rules.sample import Sample
-from odrl_torch.stats.sparse_bayes import posterior_mean, shrinkage
+from odrl_torch.stats.sparse_bayes import matching_ridge, shrinkage
 
 Inputs = Callable[[np.ndarray], np.ndarray]  # from row numbers to the standardised columns of the design
 
@@ -19,6 +22,35 @@ _MOST_COLUMNS = 400  # the posterior costs their cube
 _MOST_CELLS, _CHUNK_CELLS = 2**25, 2**18
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 0.03  # of the largest slope. A smaller one changes almost no decision, so its input is dropped
+_MOST_ROWS_FOR_TERMS = 5000  # with more, the nets find such shapes as well
+_ALTERNATIONS = 2  # between terms and slopes. In the second, a step can replace the slope that mimicked it
+
+
+class Line(NamedTuple):
+    """The effect is ``intercept + x @ slopes + heights @ terms.values(x)``.
+
+    ``sizes`` holds the standard deviation of each term of the last sum.
+    """
+
+    intercept: float
+    slopes: np.ndarray
+    terms: Terms = NO_TERMS
+    heights: np.ndarray = np.zeros(0)
+    sizes: np.ndarray = np.zeros(0)
+
+    def effects(self, x: np.ndarray) -> np.ndarray:
+        return self.intercept + x @ self.slopes + self.heights @ self.terms.values(x)
+
+    def scaled(self, factor: float, shift: float = 0.0) -> "Line":
+        """``factor`` times the effect, plus ``shift``."""
+        slopes, heights, sizes = (factor * part for part in (self.slopes, self.heights, self.sizes))
+        return Line(factor * self.intercept + shift, slopes, self.terms, heights, sizes)
+
+    def widened(self, columns: np.ndarray, width: int) -> "Line":
+        """The same effect, of a table of ``width`` columns in which its own are ``columns``."""
+        slopes = np.zeros(width)
+        slopes[columns] = self.slopes
+        return self._replace(slopes=slopes, terms=self.terms._replace(columns=columns[self.terms.columns]))
 
 
 class _Sums(NamedTuple):
@@ -33,22 +65,20 @@ class _Sums(NamedTuple):
     score: np.ndarray  # of r * x
 
 
-def fit_lines(sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray, held_out: int) -> np.ndarray:
-    """An intercept and slopes without each of the first ``held_out`` folds, and last from all the rows.
-
-    The shape is (held_out + 1, 1 + columns), and the units are the outcome's.
-    """
+def fit_lines(
+    sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray, held_out: int, room: Room
+) -> list[Line]:
+    """A line without each of the first ``held_out`` folds, and last from all rows, in the outcome's units."""
     columns, family = _families(design)
     rows = _spread_rows(len(sample), 1 + len(sample) * len(design.names) // _MOST_CELLS)
     exposure = sample.weight[rows] * (1.0 if sample.overlap is None else sample.overlap[rows])
     gain = 2.0 * sample.weight[rows] * sample.z[rows]
-    lines = np.zeros((held_out + 1, 1 + len(design.names)))
-    if not exposure.sum() > 0:
-        return lines
-    lines[:, 0] = mean_effect = gain.sum() / exposure.sum()
+    width = len(design.names)
+    mean_effect = gain.sum() / exposure.sum() if exposure.sum() > 0 else 0.0
+    lines = [Line(mean_effect, np.zeros(width))] * (held_out + 1)
     residual = gain - exposure * mean_effect
     unit = np.abs(residual).max()  # so that no square overflows
-    if unit <= _ROUNDING * np.abs(gain).max():
+    if not exposure.sum() > 0 or unit <= _ROUNDING * np.abs(gain).max():
         return lines
     residual /= unit
     inflation = design_effect(residual, None if sample.groups is None else sample.groups[rows])
@@ -72,18 +102,23 @@ def fit_lines(sample: Sample, design: Design, inputs: Inputs, folds: np.ndarray,
         if one.exposure > 0 and one.variance > 0 and one.total > 0:
             place = np.searchsorted(union, kept)
             gram = (grams.sum(axis=0) - grams[k] * (k < held_out))[np.ix_(place, place)]
-            one = one._replace(variance=one.variance * inflation)
-            intercept, slopes = _solve(one, gram, kept, family, mean_effect / unit)
-            lines[k, 0], lines[k, 1 + columns[kept]] = unit * intercept, unit * slopes
+            solve = partial(_solve, gram, kept, family, mean_effect / unit, inflation)
+            if room.terms and len(rows) <= _MOST_ROWS_FOR_TERMS:
+                own = (part_of != k) | (k == held_out)
+                x = inputs(rows[own])[:, columns].astype(np.float64)
+                line = _with_terms(x, exposure[own], residual[own], kept, solve, inflation, room)
+            else:
+                line, _ = solve(one)
+            lines[k] = line.scaled(unit).widened(columns[kept], width)
     return lines
 
 
-def line_effects(lines: np.ndarray, inputs: Inputs, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
+def line_effects(lines: list[Line], inputs: Inputs, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """The effect of each of ``rows``, from the line without its fold."""
     effects = np.empty(len(rows), np.float64)
-    for part in _chunks(np.arange(len(rows)), lines.shape[1]):
-        own = lines[folds[part]]
-        effects[part] = own[:, 0] + np.einsum("ij,ij->i", inputs(rows[part]), own[:, 1:])
+    for fold, line in enumerate(lines[:-1]):
+        for part in _chunks(np.flatnonzero(folds == fold), len(line.slopes)):
+            effects[part] = line.effects(inputs(rows[part]))
     return effects
 
 
@@ -139,21 +174,41 @@ def _strength(sums: _Sums) -> np.ndarray:
 
 
 def _solve(
-    sums: _Sums, gram: np.ndarray, kept: np.ndarray, family: np.ndarray, mean_effect: float
-) -> tuple[float, np.ndarray]:
-    """The intercept, and the slopes of the ``kept`` columns, which ``gram`` covers."""
+    gram: np.ndarray, kept: np.ndarray, family: np.ndarray, mean_effect: float, inflation: float, sums: _Sums
+) -> tuple[Line, np.ndarray]:
+    """The line in the ``kept`` columns, which ``gram`` covers, and the penalties of its ridge."""
     mean, variance, score = _centred(sums)
-    error = np.sqrt(sums.variance) / sums.exposure  # of the mean effect, and of a standardised slope
+    noise = np.sqrt(sums.variance * inflation)
+    error = noise / sums.exposure  # of the mean effect, and of a standardised slope
     order = np.concatenate([kept, np.setdiff1d(np.arange(len(family)), kept)])
-    slopes = error * posterior_mean(
-        gram / sums.exposure - np.outer(mean[kept], mean[kept]),
-        score[order] / np.sqrt(sums.variance),
-        family[order],
-        float(sums.total * sums.exposure / sums.variance),
-        variance[order],
-    )
+    covariance = gram / sums.exposure - np.outer(mean[kept], mean[kept])
+    total = float(sums.total * sums.exposure / noise**2)
+    ridge = matching_ridge(covariance, score[order] / noise, family[order], total, variance[order])
+    slopes = np.linalg.solve(covariance + np.diag(ridge), score[kept] / sums.exposure)
     slopes[np.abs(slopes) < min(_NEGLIGIBLE * np.abs(slopes).max(), error / 2)] = 0
     # The mean effect is shrunk as the slopes are, or its noise would outweigh theirs.
     estimate = (mean_effect + sums.residual / sums.exposure) / error
     level = error * estimate * shrinkage(np.ones(1), np.array([estimate]), np.ones((1, 1)))[0]
-    return level - mean[kept] @ slopes, slopes
+    return Line(level - mean[kept] @ slopes, slopes), ridge
+
+
+def _with_terms(
+    x: np.ndarray,
+    exposure: np.ndarray,
+    residual: np.ndarray,
+    kept: np.ndarray,
+    solve: Callable[[_Sums], tuple[Line, np.ndarray]],
+    inflation: float,
+    room: Room,
+) -> Line:
+    """Fit terms given the line's penalties, and then the line to what they leave, in turn."""
+    line, ridge = solve(_sums(x, exposure, residual))
+    search = TermSearch(x[:, kept], exposure, residual, line.slopes)
+    for _ in range(_ALTERNATIONS):
+        found = search.find(line.effects(x[:, kept]), ridge, inflation, room)
+        if len(found.heights) or len(line.heights):
+            plain, ridge = solve(_sums(x, exposure, residual - exposure * found.fitted))
+            line = Line(plain.intercept - found.centre, plain.slopes, found.terms, found.heights, found.sizes)
+        if not len(found.heights):
+            break
+    return line

@@ -1,6 +1,7 @@
 """A line as a member of a ``ScoreNet``, and the net whose output is a blend's estimate of the effect."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.nn.stacked import Ramps
 from odrl_torch.rules.net.blending import Blend
-from odrl_torch.rules.net.line import Inputs
+from odrl_torch.rules.net.line import Inputs, Line
+from odrl_torch.rules.net.term_search import Room
 
 LINE_WIDTH = 2  # a line f is relu(f) - relu(-f)
 _FAINT, _FEW_ROWS = 8.0, 1000  # noise holds a share of the squared weights that falls as 1 / rows
@@ -29,36 +31,64 @@ def line_inputs(x: Tensor, scaler: Standardize, ramps: bool) -> Inputs:
     return inputs
 
 
-def line_size(line: np.ndarray) -> float:
-    """What a line is divided by, to bring its weights within [-1, 1]."""
-    return float(np.abs(line).max()) or 1.0
+def room_for_terms(hidden: Sequence[int], keep: float = 1.0) -> Room:
+    """What a member has left beside the line, if pruning leaves the share ``keep`` of its inner weights."""
+    inner = sum(fan_in * width for fan_in, width in pairwise(hidden))
+    most = int(keep * inner / len(hidden))  # a unit of the first layer needs one weight or so in each layer
+    units, terms = min(hidden[0], most), min(*hidden, most)
+    return Room(max(0, terms - LINE_WIDTH), max(0, units - LINE_WIDTH))
 
 
-def line_parameters(line: np.ndarray, hidden: Sequence[int]) -> list[Tensor]:
-    """One member's weights and biases, layer by layer, whose score is the line over its size."""
-    both_signs = torch.tensor(np.outer([1, -1], line / line_size(line)), dtype=torch.float32)
-    parameters: list[Tensor] = []
-    fan_in = len(line) - 1
-    for depth, width in enumerate(hidden):
-        weight, bias = both_signs.new_zeros(width, fan_in), both_signs.new_zeros(width)
-        if depth == 0:
-            weight[:LINE_WIDTH], bias[:LINE_WIDTH] = both_signs[:, 1:], both_signs[:, 0]
-        else:
-            weight[:LINE_WIDTH, :LINE_WIDTH] = torch.eye(LINE_WIDTH)
-        parameters, fan_in = [*parameters, weight, bias], width
-    output = both_signs.new_zeros(1, fan_in)
-    output[0, 0], output[0, 1] = 1, -1
-    return [*parameters, output]
+def line_member(line: Line, hidden: Sequence[int]) -> tuple[list[Tensor], float]:
+    """A member's weights and biases within [-1, 1], by layer, and what multiplies its score to give the line.
+
+    After the first hidden layer, the line has two units and each term has one.
+    """
+    straight = np.outer([1, -1], np.append(line.slopes, line.intercept))
+    bent, signs = line.terms.first_layer(len(line.slopes))
+    first = np.vstack([straight, bent])
+    widths = np.append([1] * LINE_WIDTH, line.terms.n_units)
+    owner, offsets = (
+        np.repeat(np.arange(len(widths)), widths),
+        np.append([0] * LINE_WIDTH, line.terms.offsets),
+    )
+    # A ReLU passes a factor through, so each part can be divided by its own, which the output restores.
+    factors = np.maximum(offsets, np.maximum.reduceat(np.abs(first).max(axis=1), np.cumsum(widths) - widths))
+    factors[factors == 0] = 1
+    first /= factors[owner, None]
+    joined = np.equal.outer(np.arange(len(widths)), owner) * np.append([1] * LINE_WIDTH, signs)
+    output = np.append([1, -1], line.heights) * factors
+    size = float(np.abs(output).max())
+
+    layers = [(first[:, :-1], first[:, -1]), (joined, offsets / factors)]
+    layers += [(np.eye(len(widths)), np.zeros(len(widths)))] * (len(hidden) - 2)
+    parameters = []
+    for (weight, bias), (fan_in, width) in zip(layers, pairwise([len(line.slopes), *hidden]), strict=False):
+        parameters += [_padded(weight, width, fan_in), _padded(bias, width)]
+    return [*parameters, _padded(output[None] / size, 1, hidden[-1])], size
+
+
+def _padded(values: np.ndarray, *shape: int) -> Tensor:
+    padding = [(0, whole - own) for whole, own in zip(shape, values.shape, strict=True)]
+    return torch.tensor(np.pad(values, padding), dtype=torch.float32)
+
+
+def line_strength(line: Line) -> np.ndarray:
+    """What each input's first-layer weights would measure, if the terms were slopes of the same size."""
+    squares = line.slopes**2
+    for columns, size in zip(line.terms.columns, line.sizes, strict=True):
+        squares[columns] += size**2
+    return np.sqrt(LINE_WIDTH * squares)
 
 
 @torch.no_grad()
-def drop_faint_inputs_(net: ScoreNet, n_rows: int) -> None:
-    """Zero the inputs that together hold no more of the first layer's weight than noise would.
+def drop_faint_inputs_(net: ScoreNet, strength: Tensor, n_rows: int) -> None:
+    """Zero the inputs that together hold no more of the first layer's ``strength`` than noise would.
 
     An average reads every input that any of its members reads, however little that member counts.
     """
     weight = net.mlp.weights[0]
-    strength, order = (net.mix @ weight.square().sum(dim=1).sqrt()).square().sort()
+    strength, order = strength.square().sort()
     noise = strength.sum() * _FAINT / max(n_rows, _FEW_ROWS)
     faint = order[(strength.cumsum(dim=0) <= noise) & (strength <= _FAINT_ALONE * noise)]
     weight[:, :, faint] = 0
@@ -67,7 +97,7 @@ def drop_faint_inputs_(net: ScoreNet, n_rows: int) -> None:
 
 
 @torch.no_grad()
-def effect_net(stack: ScoreNet, members: np.ndarray, line: np.ndarray, blend: Blend) -> ScoreNet:
+def effect_net(stack: ScoreNet, members: np.ndarray, line: Line, blend: Blend) -> ScoreNet:
     """A net whose ``member_scores @ mix`` is the blend's effect, in the outcome's units.
 
     ``members`` has shape (nets, folds), and holds positions in ``stack``. One more layer does the clipping:
@@ -78,12 +108,12 @@ def effect_net(stack: ScoreNet, members: np.ndarray, line: np.ndarray, blend: Bl
     candidate = np.append(0, np.repeat(1 + kept, folds))
     bounded = np.isfinite(blend.limits)
     limits = np.where(bounded, blend.limits, 0)
-    line = blend.weights[0] * line
-    line[0] += blend.weights @ (blend.offsets - blend.slopes * limits)
+    line = line.scaled(blend.weights[0], blend.weights @ (blend.offsets - blend.slopes * limits))
 
     hidden = [weight.shape[1] for weight in stack.mlp.weights[:-1]]
     parameters = [parameter.cpu()[source] for parameter in stack.mlp.parameters()]
-    for parameter, value in zip(parameters, line_parameters(line, hidden), strict=True):
+    values, size = line_member(line, hidden)
+    for parameter, value in zip(parameters, values, strict=True):
         parameter[0] = value
     tensor, output = parameters[0].new_tensor, parameters.pop()
     mirror = tensor(np.where(bounded, 1, -1)[candidate]).view(-1, 1, 1)
@@ -104,5 +134,5 @@ def effect_net(stack: ScoreNet, members: np.ndarray, line: np.ndarray, blend: Bl
         )
         net.ramps.pace[0] = 0
     net.mix = tensor((blend.weights * blend.slopes / folds)[candidate])
-    net.mix[0] = line_size(line)
+    net.mix[0] = size
     return net

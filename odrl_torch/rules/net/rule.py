@@ -17,7 +17,7 @@ from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.net.choice import Choice
 from odrl_torch.rules.net.convert import net_scorer, torch_net
-from odrl_torch.rules.net.members import LINE_WIDTH
+from odrl_torch.rules.net.members import LINE_WIDTH, room_for_terms
 from odrl_torch.rules.net.selection import Candidate, Folded, list_candidates
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
@@ -170,7 +170,8 @@ class NetRule(Rule[NetScorer]):
         if folds is None:
             sample = sample.weighted_rows()
             folds = sample.folds(self.n_folds, seed)
-        folded = Folded(sample, folds, any(candidate.ramps for candidate in candidates))
+        ramps = any(candidate.ramps for candidate in candidates)
+        folded = Folded(sample, folds, ramps, room_for_terms(self.hidden, self.keep))
         priced = [[candidate._replace(price=float(price)) for candidate in candidates] for price in prices]
         holds_a_line = min(self.hidden) >= LINE_WIDTH
         with_line = holds_a_line and self.penalty is None and self.loss == "bounded_hinge"

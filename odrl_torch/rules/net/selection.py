@@ -13,8 +13,9 @@ from odrl_torch.data.design import Design
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.net.blending import HeldOut
-from odrl_torch.rules.net.line import Inputs, fit_lines, line_effects
+from odrl_torch.rules.net.line import Inputs, Line, fit_lines, line_effects
 from odrl_torch.rules.net.members import line_inputs
+from odrl_torch.rules.net.term_search import Room
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.training.batches import Rows
@@ -61,11 +62,13 @@ class Folded:
         sample: The sample.
         folds: Each row's fold.
         ramps: Whether the stack has ramps, which the line's inputs then pass through too.
+        room: What the stack's members can hold beside a line.
     """
 
     sample: Sample
     folds: np.ndarray
     ramps: bool
+    room: Room
 
     @cached_property
     def n_held_out(self) -> int:
@@ -96,12 +99,12 @@ class Folded:
         return line_inputs(self.rows.x, self.scaler, self.ramps)
 
     @cached_property
-    def lines(self) -> np.ndarray:
-        return fit_lines(self.sample, self.design, self.inputs, self.folds, self.n_held_out)
+    def lines(self) -> list[Line]:
+        return fit_lines(self.sample, self.design, self.inputs, self.folds, self.n_held_out, self.room)
 
-    def line(self, price: float = 0.0) -> np.ndarray:
-        """The intercept and slopes of the effect less ``price``, from all the rows."""
-        return np.append(self.lines[-1, 0] - price, self.lines[-1, 1:])
+    def line(self, price: float = 0.0) -> Line:
+        """The effect less ``price``, from all the rows."""
+        return self.lines[-1].scaled(1.0, -price)
 
     def judged(self, every: bool = False) -> np.ndarray:
         """The held-out rows, or evenly spaced ones of very many."""

@@ -13,7 +13,8 @@ from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.module import ODRLModule
 from odrl_torch.nn.schedule import batch_size_for, steps_for
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.rules.net.members import line_parameters
+from odrl_torch.rules.net.line import Line
+from odrl_torch.rules.net.members import LINE_WIDTH, line_member
 from odrl_torch.rules.net.selection import Candidate, Folded
 from odrl_torch.training.fitting import Progress, fit_module, run_name
 from odrl_torch.training.nets import BUILT_IN_RATE
@@ -88,25 +89,29 @@ class Stack:
 
 
 class _HoldLines(Callback):
-    """Holds the last members at the fitted lines until the warm-up ends. Then they train under -Z g too."""
+    """Holds the last members at the fitted lines. After the warm-up their slopes train under -Z g too.
 
-    def __init__(self, lines: list[np.ndarray], hidden: Sequence[int]) -> None:
-        by_line = [line_parameters(line, hidden) for line in lines]
+    The terms stay as they are: a threshold is a small difference of large weights, which that would swamp.
+    """
+
+    def __init__(self, lines: list[Line], hidden: Sequence[int]) -> None:
+        by_line = [line_member(line, hidden)[0] for line in lines]
         self._values = [torch.stack(layer) for layer in zip(*by_line, strict=True)]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, ODRLModule)
         self._values = [value.to(pl_module.device) for value in self._values]
-        self._views = [whole.detach()[-len(self._values[0]) :] for whole in pl_module.net.mlp.parameters()]
-        if trainer.global_step == 0:
-            self._hold()
+        views = [whole.detach()[-len(self._values[0]) :] for whole in pl_module.net.mlp.parameters()]
+        self._whole = list(zip(views, self._values, strict=True))
+        first_layer = [(view[:, LINE_WIDTH:], value[:, LINE_WIDTH:]) for view, value in self._whole[:2]]
+        self._terms = first_layer + self._whole[2:]
+        self._hold(trainer, pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: ODRLModule, *_: Any) -> None:  # type: ignore[override]
-        if trainer.global_step <= pl_module.warmup_steps:
-            self._hold()
+        self._hold(trainer, pl_module)
 
-    def _hold(self) -> None:
-        for view, value in zip(self._views, self._values, strict=True):
+    def _hold(self, trainer: Trainer, module: ODRLModule) -> None:
+        for view, value in self._whole if trainer.global_step <= module.warmup_steps else self._terms:
             view.copy_(value)
 
 
