@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import IO, Any, NamedTuple
 
@@ -18,7 +18,7 @@ from odrl_torch.data import scratch
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
-from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.errors import InputError
 from odrl_torch.tables.lending import read_once
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
@@ -82,7 +82,7 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
     unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
     if streamed:
-        X = _streamed(table, chosen, schema, kept, unused, settings)
+        X = replace(_streamed(table, chosen, schema, kept, settings), omitted=tuple(unused))
         return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
     names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names
     # Evaluation never reads the unused columns, but is shown their names, so that it can warn of them.
@@ -121,14 +121,9 @@ def _streamed(
     chosen: _Chosen,
     schema: Schema | None,
     kept: np.ndarray | None,
-    unused: list[str],
     settings: Settings,
 ) -> Covariates:
     """Covariates in a scratch file, for a table that is too large to hold."""
-    if unused:
-        from odrl_torch.report.wording import unused_columns  # loads torch, which takes seconds
-
-        warn(unused_columns(unused), ValidityWarning, remedies=("drop",))
     fitted = schema.columns if schema else ()
 
     def read(file: IO[bytes] | None) -> Covariates:

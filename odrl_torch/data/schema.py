@@ -113,10 +113,12 @@ class Covariates:
             NaN where missing and -1 for a level unseen at fit. It may be the caller's array, so never write
             to it, and it may be on disk, so never copy it whole.
         schema: What the columns are.
+        omitted: The columns of a streamed file that were not read, for an evaluation to name.
     """
 
     values: np.ndarray
     schema: Schema
+    omitted: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)

@@ -46,9 +46,10 @@ def read_for_policy(
 
 def unused_columns(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
     """The names of X's columns that are neither adjusted for nor among the ``roles``, such as the outcome."""
+    if isinstance(X, Covariates):
+        return X.omitted
     headers: tuple[str, ...] = getattr(study.covariates.schema, "headers", ())
-    has_columns = study.covariates.table is not None or headers
-    if not has_columns or isinstance(X, Covariates):
+    if study.covariates.table is None and not headers:
         return ()
     if not isinstance(table := as_native("X", X), pd.DataFrame):
         return ()

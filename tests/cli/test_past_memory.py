@@ -1,6 +1,7 @@
 """Tables that stay on disk, through whole fits. The limits are lowered so that a small table is large."""
 
 import errno
+import html
 import json
 import os
 from pathlib import Path
@@ -63,6 +64,13 @@ def test_a_streamed_file_is_fitted_and_evaluated_as_in_memory_and_leaves_no_scra
     assert streamed_interval == pytest.approx(interval, abs=1e-4)
     assert NEW.regret(found) < 0.03
     assert not list(Path("scratch").iterdir())
+
+
+def test_the_report_on_a_streamed_file_names_the_columns_that_it_does_not_adjust_for(monkeypatch):
+    NEW.X.assign(a=NEW.treatment, y=NEW.y, frailty=1.0).to_parquet("wider.parquet")
+    lower_the_limits(monkeypatch)
+    assert main([*FIT.split(), "run"]) == main(["evaluate", "run", "wider.parquet"]) == 0
+    assert "does not adjust for 'frailty'" in html.unescape(Path("run/reports/wider.html").read_text())
 
 
 def test_an_interrupted_fit_of_a_streamed_file_resumes_without_its_scratch_files(monkeypatch):
