@@ -146,7 +146,7 @@ def test_the_advice_on_event_codes_recodes_them_and_keeps_missing_values(codes):
     event = status.map(dict(enumerate(codes)))
     with pytest.raises(InputError) as caught:
         ODRL(**QUICK, horizon=1).fit(**survival(table) | {"event": event})
-    advice = re.search(r"pass event=(.*)\. Otherwise", str(caught.value))[1]
+    advice = re.search(r"In Python, that is (.*)\. Otherwise", str(caught.value))[1]
     np.testing.assert_array_equal(eval(advice, {"pd": pd, "event": event}), status)
 
 
@@ -155,7 +155,7 @@ def test_the_command_line_says_how_to_recode_the_file(tmp_path, capsys):
     table.assign(status=table["status"] + 1).to_csv(tmp_path / "a.csv", index=False)
     flags = "--treatment a --outcome time --event status --horizon 1 --features u,v"
     assert main(["fit", str(tmp_path / "a.csv"), *flags.split(), "--out", str(tmp_path / "run")]) == 2
-    advice = "If 2 marks the event, edit that column of the file so that 1 becomes 0 and 2 becomes 1."
+    advice = "If 2 marks the event, recode the column so that 1 becomes 0 and 2 becomes 1."
     assert advice in capsys.readouterr().err
 
 

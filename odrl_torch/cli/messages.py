@@ -18,19 +18,13 @@ _TOKEN = re.compile(
     + "|".join(map(re.escape, _PHRASES))
     + r"|(?<![\w.-])(?P<name>\w+)=(?P<value>True|'[^']*'|\"[^\"]*\"|-?\w+(\.\d+)?)?"
 )
-_RECODING = re.compile(r"pass event=pd\.Series\(event\)\.map\(\{(.*)\}\)")
 
 
 def in_flags(message: object) -> str:
     """The message with ``control=`` written as ``--control``, and a flag for each of its remedies."""
-    text = _TOKEN.sub(_translate, _RECODING.sub(_as_an_edit, str(message)))
+    text = _TOKEN.sub(_translate, str(message))
     remedies = [flag(name) for name in getattr(message, "remedies", ())]
     return f"{text} See {' and '.join(remedies)}." if remedies else text
-
-
-def _as_an_edit(recoding: re.Match[str]) -> str:
-    changes = re.sub(r": 0, ", " becomes 0 and ", recoding[1]).removesuffix(": 1")
-    return f"edit that column of the file so that {changes} becomes 1"
 
 
 def _translate(found: re.Match[str]) -> str:

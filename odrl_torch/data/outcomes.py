@@ -93,9 +93,11 @@ def read_events(event: Any) -> tuple[pd.Series, np.ndarray]:
     usual = " R's survival package takes 2 for the event, and other software takes 1." * (found == {1.0, 2.0})
     # A comparison such as `status == 2` would turn a missing status into a censored time.
     recoding = dict.fromkeys(present, 0) | {present[-1]: 1}
+    changes = " and ".join(f"{label!r} becomes {code}" for label, code in recoding.items())
     raise InputError(
-        f"{expected} These could be read two ways.{usual} If {present[-1]!r} marks the event, pass "
-        f"event=pd.Series(event).map({recoding}). Otherwise do the reverse."
+        f"{expected} These could be read two ways.{usual} If {present[-1]!r} marks the event, recode the "
+        f"column so that {changes}. In Python, that is pd.Series(event).map({recoding}). Otherwise do the "
+        "reverse."
     )
 
 
