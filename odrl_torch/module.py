@@ -16,7 +16,7 @@ from odrl_torch.errors import InputError, ModelFileError, check_choice, check_nu
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
 from odrl_torch.nn.calling import set_training_modes, training_modes
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.schedule import two_phase_rate
+from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.policy.scaled import scaled_output
 from odrl_torch.training import nets
@@ -85,7 +85,7 @@ class ODRLModule(LightningModule):
         held_out: Sequence[int] | None = None,
         prices: Sequence[float] | None = None,
         learning_rate: float | None = None,
-        weight_decay: float = 0.1,
+        weight_decay: float = RULE_DECAY,
         random_state: int | None = None,
         optimizer: MakeOptimizer | None = None,
     ) -> None:
@@ -93,7 +93,7 @@ class ODRLModule(LightningModule):
         self.save_hyperparameters(ignore=["net", "optimizer"])
         if learning_rate is None:
             own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
-            self.hparams["learning_rate"] = nets.suited_rate(net) if own else nets.BUILT_IN_RATE  # type: ignore[arg-type]
+            self.hparams["learning_rate"] = nets.suited_rate(net) if own else BUILT_IN_RATE  # type: ignore[arg-type]
         # Python values only, so that checkpoints load with weights_only=True.
         self.hparams.update({name: _plain(value) for name, value in self.hparams.items()})
         self._hparams_initial = copy.deepcopy(self.hparams)

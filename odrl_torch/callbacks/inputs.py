@@ -10,11 +10,10 @@ from torch import Tensor
 
 from odrl_torch.callbacks.constraint import Constraint
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
+from odrl_torch.nn.sparsity import RULE_KNEE, noise_level, shrink_inputs_
 from odrl_torch.training.batches import Batches
 from odrl_torch.training.run import by_member, forget_best, parameter_names, total_steps, weighted_layers
 
-_KNEE = 0.5  # the size of an input's weights beyond which they are shrunk less and less
 _NEGLIGIBLE = 0.02  # of the largest input's weights
 
 
@@ -109,9 +108,9 @@ class InputSparsity(Constraint):
 
     def _shrink(self, threshold: Tensor) -> None:
         if self._weight.ndim == 3:
-            shrink_inputs_(self._weight, threshold, _KNEE)
+            shrink_inputs_(self._weight, threshold, RULE_KNEE)
             return
         inputs_last = self._weight.movedim(2, -1)
         flat = inputs_last.flatten(1, -2)  # a copy: a kernel's positions count as further outputs
-        shrink_inputs_(flat, threshold.view(-1, 1, 1), _KNEE)
+        shrink_inputs_(flat, threshold.view(-1, 1, 1), RULE_KNEE)
         inputs_last.copy_(flat.view(inputs_last.shape))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+BUILT_IN_RATE, RULE_DECAY = 0.04, 0.1  # AdamW's. A high rate lets a few hundred steps suffice
 _RAMP_STEPS = 10
 _FINAL_RATE = 0.05  # -Z g only polishes, since a large step can saturate a wrong score
 

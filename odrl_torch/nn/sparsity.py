@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+RULE_KNEE = 0.5  # the size of an input's weights beyond which they are shrunk less and less
+
 
 def shrink_inputs_(weight: Tensor, threshold: Tensor, knee: float) -> None:
     """Shrink each input's weights as a group, by ``threshold / (1 + norm / knee)``.

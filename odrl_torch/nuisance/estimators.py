@@ -54,23 +54,29 @@ def gives_probabilities(estimator: Any) -> bool:
 
 @dataclass
 class Estimators:
-    """Fits copies of sklearn estimators to one study's covariates and clusters."""
+    """Fits copies of sklearn estimators to one study's covariates and clusters.
+
+    ``arrays`` is for the library's own models: sklearn checks a frame for longer than a small fit takes.
+    """
 
     covariates: Covariates
     groups: np.ndarray | None
     seed: int
-    arrays: bool = False  # for the library's models: sklearn checks a frame for longer than a small fit takes
 
-    def out_of_fold(self, estimator: Any, target: Target, folds: np.ndarray) -> np.ndarray:
+    def out_of_fold(
+        self, estimator: Any, target: Target, folds: np.ndarray, arrays: bool = False
+    ) -> np.ndarray:
         """Predict each fold from all the others, as ``cross_val_predict`` does."""
         _check_kind(estimator, target)
 
         def predict(x: Table, train: np.ndarray, test: np.ndarray) -> np.ndarray:
             return self._means(estimator, x, target, train, test)
 
-        return self._cross_fit(estimator, target, folds, predict)
+        return self._cross_fit(estimator, target, folds, predict, arrays)
 
-    def class_probabilities(self, classifier: Any, target: Target, folds: np.ndarray) -> np.ndarray:
+    def class_probabilities(
+        self, classifier: Any, target: Target, folds: np.ndarray, arrays: bool = False
+    ) -> np.ndarray:
         """Out-of-fold probabilities of several arms, from one classifier of them all."""
 
         def predict(x: Table, train: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -82,7 +88,7 @@ class Estimators:
             probabilities[:, arms] = model.predict_proba(_take(x, test))
             return probabilities
 
-        return self._cross_fit(classifier, replace(target, name="propensity"), folds, predict)
+        return self._cross_fit(classifier, replace(target, name="propensity"), folds, predict, arrays)
 
     def forecasts(self, estimator: Any, target: Target, plan: Plan) -> list[Forecast]:
         """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
@@ -107,6 +113,7 @@ class Estimators:
         target: Target,
         folds: np.ndarray,
         predict: Callable[[Table, np.ndarray, np.ndarray], np.ndarray],
+        arrays: bool,
     ) -> np.ndarray:
         """Out-of-fold predictions from the first form of the table that the estimator can use."""
         if np.ptp(target.weight[target.counted(np.arange(len(folds)))]) > 0:
@@ -114,7 +121,7 @@ class Estimators:
         failures: dict[str, InputError] = {}
         for form in self._tables.forms_for(estimator):
             x = self._tables.table(form, estimator)
-            if self.arrays and form == "encoded":
+            if arrays and form == "encoded":
                 x = np.asarray(x)
             if self.groups is not None and needs_groups(estimator):
                 x = pd.DataFrame(x, copy=False)  # an inner splitter finds its rows' clusters by the index

@@ -88,11 +88,13 @@ class Learners:
 
     def class_probabilities(self, task: Task) -> np.ndarray | None:
         """The probability of each of a target's classes, or None if its learner is no classifier."""
-        classifier = linear_model(binary=True) if task.learner == "linear" else task.learner
+        built_in = task.learner == "linear"
+        classifier = linear_model(binary=True) if built_in else task.learner
         if not gives_probabilities(classifier):
             return None
-        estimators = self._built_in if task.learner == "linear" else self.estimators
-        probabilities = estimators.class_probabilities(classifier, task.target, self.plan.folds)
+        probabilities = self.estimators.class_probabilities(
+            classifier, task.target, self.plan.folds, built_in
+        )
         self._check_finite(probabilities, task)
         return probabilities
 
@@ -123,10 +125,6 @@ class Learners:
     def estimators(self) -> Estimators:
         return Estimators(self.covariates, self.groups, self.seed)
 
-    @cached_property
-    def _built_in(self) -> Estimators:
-        return Estimators(self.covariates, self.groups, self.seed, arrays=True)
-
     def _predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         stacked = [task.target for task in tasks if task.learner in BLENDS]
         nets = over_models(self.place, self.plan, partial(self._nets, stacked)) if stacked else []
@@ -153,11 +151,9 @@ class Learners:
         return net_forecasts(self.scaled, targets, plan, self.seed, self.place.verbose)
 
     def _estimate(self, task: Task) -> np.ndarray:
-        if task.learner == "linear":
-            return self._built_in.out_of_fold(
-                linear_model(task.target.is_binary()), task.target, self.plan.folds
-            )
-        return self.estimators.out_of_fold(task.learner, task.target, self.plan.folds)
+        built_in = task.learner == "linear"
+        model = linear_model(task.target.is_binary()) if built_in else task.learner
+        return self.estimators.out_of_fold(model, task.target, self.plan.folds, built_in)
 
     def _check_finite(self, predictions: np.ndarray, task: Task) -> None:
         bad = ~np.isfinite(predictions).reshape(len(predictions), -1).all(axis=1)
@@ -177,7 +173,7 @@ class Learners:
 
         def others(plan: Plan) -> list[list[Forecast]]:
             simple = shrinkage.simple_forecasts(x, target, plan, self.seed)
-            return [simple, *(self._built_in.forecasts(model, target, plan) for model in library.values())]
+            return [simple, *(self.estimators.forecasts(model, target, plan) for model in library.values())]
 
         text_names, text = text_candidate(
             x, self.design, self.covariates.schema, target, self.plan, self.seed

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from odrl_torch.nn.backpropagation import Backpropagation
-from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
+from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
+from odrl_torch.nn.sparsity import RULE_KNEE, noise_level, shrink_inputs_
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.rules.net.blending import line_alone
 from odrl_torch.rules.net.choice import Choice
@@ -23,7 +23,6 @@ from odrl_torch.training.features import threads_for
 _PENALTIES = (1.0, 1.25)
 _HIDDEN = (24, 12)
 _ROOM = room_for_terms(_HIDDEN)
-_RATE, _DECAY, _KNEE = 0.04, 0.1, 0.5  # those of the default rule
 _STEP_SHARE = 0.4  # of the nuisances' steps
 _FOLDS = 4
 _FEWEST_ROWS = 400  # with fewer, the nets add nothing to the line
@@ -59,7 +58,7 @@ def _train(folded: Folded, seed: int) -> ScoreNet:
     steps, size = round(_STEP_SHARE * steps_for(n)), batch_size_for(n)
     net = _untrained(folded, len(held_out), seed)
     descent = Backpropagation(net.mlp)
-    optimizer = adamw([descent.parameters], _RATE, _DECAY)
+    optimizer = adamw([descent.parameters], BUILT_IN_RATE, RULE_DECAY)
     penalty = torch.tensor(_PENALTIES).repeat_interleave(folded.n_held_out).view(-1, 1, 1)
     threshold, first_layer = noise_level(_HIDDEN[0], size / n) * penalty, net.mlp.weights[0].detach()
     gain_scale, overlap_scale = folded.rows.scales()
@@ -72,7 +71,7 @@ def _train(folded: Folded, seed: int) -> ScoreNet:
         scores = descent.forward(torch.from_numpy(folded.inputs(rows)).unsqueeze(0)).squeeze(1)
         pull = scores * (overlap / overlap_scale) - z / gain_scale
         descent.backward(pull * (weight / size) * (fold != held_out))
-        rate = optimizer.param_groups[0]["lr"] = _RATE * cosine_rate(step, steps)
+        rate = optimizer.param_groups[0]["lr"] = BUILT_IN_RATE * cosine_rate(step, steps)
         optimizer.step()
-        shrink_inputs_(first_layer, rate * threshold, _KNEE)
+        shrink_inputs_(first_layer, rate * threshold, RULE_KNEE)
     return net

@@ -15,10 +15,9 @@ from torch import Tensor, nn
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.schedule import batch_size_for
+from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for
 from odrl_torch.policy.scaled import ScaledNet
 
-BUILT_IN_RATE = 0.04
 _RATE_SCALE = 0.4
 _LARGEST_BATCH = 64  # of images or texts, which cost far more memory than rows of a table
 _FEWEST_STEPS, _EPOCHS = 400, 10

@@ -11,13 +11,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.module import ODRLModule
-from odrl_torch.nn.schedule import batch_size_for, steps_for
+from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for, steps_for
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.net.line import Line
 from odrl_torch.rules.net.members import LINE_WIDTH, line_member
 from odrl_torch.rules.net.selection import Candidate, Folded
 from odrl_torch.training.fitting import Progress, fit_module, run_name
-from odrl_torch.training.nets import BUILT_IN_RATE
 from odrl_torch.training.serving import Split
 
 _STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
