@@ -26,6 +26,7 @@ class NetScorer(Scorer):
         design: Expands the covariates into the net's inputs.
         tensors: The ``ScoreNet``'s state dict, in the float32 that it trained in.
         candidates: The settings that were tried, each with its held-out criterion and weight in the rule.
+        strength: How much each input counts, where its first-layer weights would mislead.
         effect: The estimate of the effect from the same training, which is not saved with the rule.
     """
 
@@ -34,6 +35,7 @@ class NetScorer(Scorer):
     design: Design
     tensors: dict[str, np.ndarray]
     candidates: list[dict[str, Any]]
+    strength: np.ndarray | None = field(default=None, kw_only=True)
     effect: "NetScorer | None" = field(default=None, kw_only=True)
 
     @cached_property
@@ -86,7 +88,8 @@ class NetScorer(Scorer):
                 f"read none of the {len(names)} covariates."
             )
         mix, first_layer = self._exact["mix"], self.layers[0][0]
-        strength = np.bincount(self.design.source, np.einsum("moi,m->i", first_layer**2, mix))
+        squares = np.einsum("moi,m->i", first_layer**2, mix) if self.strength is None else self.strength**2
+        strength = np.bincount(self.design.source, squares)
         leading = [names[j] for j in sorted(used, key=lambda j: -strength[j])[:_NAMED_COVARIATES]]
         more = f" and {len(used) - len(leading)} more" if len(used) > len(leading) else ""
         buffers = ("mix", "scaler.statistics", "ramps.pace")
@@ -100,12 +103,15 @@ class NetScorer(Scorer):
         )
 
     def state(self) -> State:
-        return {"design": self.design.to_dict(), "tensors": self.tensors, "candidates": self.candidates}
+        state = {"design": self.design.to_dict(), "tensors": self.tensors, "candidates": self.candidates}
+        return state if self.strength is None else state | {"strength": self.strength}
 
     @classmethod
     def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
-        design = Design.from_dict(state["design"])
-        return cls(schema, design, state["tensors"], state["candidates"], settings=settings)
+        design, strength = Design.from_dict(state["design"]), state.get("strength")
+        return cls(
+            schema, design, state["tensors"], state["candidates"], strength=strength, settings=settings
+        )
 
     @cached_property
     def _exact(self) -> dict[str, np.ndarray]:

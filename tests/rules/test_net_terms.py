@@ -7,6 +7,7 @@ import torch
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
+from odrl_torch import ODRL
 from odrl_torch.nn.stacked import StackedMLP
 from odrl_torch.rules import NetRule
 from odrl_torch.rules.net.line import Line
@@ -126,6 +127,14 @@ def test_the_rule_keeps_its_terms_through_pruning_and_the_last_phase(settings):
     assert rule.candidates_[-1]["weight"] > 0.9
     assert np.mean(rule.predict(X) == np.sign(effect)) > 0.94  # the best line has 0.84
     assert rule.report().largest_weight <= 1
+
+
+def test_a_small_step_is_named_after_a_large_slope_though_its_weights_are_larger(tmp_path):
+    X, treated = pd.DataFrame(normal(600, 2), columns=["step", "slope"]), np.arange(600) % 2
+    y = treated * (2 * X.slope + 2 * (X.step > 0) - 1) + np.random.default_rng(1).normal(0, 0.3, 600)
+    policy = ODRL(NetRule(trainer={"max_steps": 20}), "linear", random_state=0).fit(X, y, treatment=treated)
+    policy.save(tmp_path / "model")
+    assert "by weight: slope, step." in ODRL.load(tmp_path / "model").describe()
 
 
 @pytest.mark.parametrize("hidden", [(32,), (2, 2), (32, 2)])

@@ -47,18 +47,22 @@ class Choice:
     def blend(self) -> Blend:
         return self._weigh(self.held_out, self.line is not None)
 
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """How much each input counts in the rule: the size of its first-layer weights, or of its terms."""
+        norms = self.stack.mlp.weights[0].detach().cpu().double().norm(dim=1).numpy()
+        line = line_strength(self.folded.line(self.price))
+        return self.blend.votes @ np.vstack([line, norms[self.members].mean(axis=1)])
+
     def net(self) -> ScoreNet:
         """The rule."""
         votes, mix = self.blend.votes, np.zeros(len(self.stack.mix))
         mix[self.members] = votes[1:, None] / self.members.shape[1]
-        weights = [weight.detach().cpu().double() for weight in self.stack.mlp.weights]
-        strength = mix @ weights[0].norm(dim=1).numpy()
         if self.line is not None:
-            line = self.folded.line(self.price)
-            mix[self.line] = votes[0] * line_member(line, [weight.shape[1] for weight in weights[:-1]])[1]
-            strength += votes[0] * line_strength(line)
+            hidden = [weight.shape[1] for weight in self.stack.mlp.weights[:-1]]
+            mix[self.line] = votes[0] * line_member(self.folded.line(self.price), hidden)[1]
         net = self.stack.blend(torch.from_numpy(mix / mix.sum()))
-        drop_faint_inputs_(net, torch.from_numpy(strength / mix.sum()), len(self.folded.sample))
+        drop_faint_inputs_(net, torch.from_numpy(self.strength / mix.sum()), len(self.folded.sample))
         return net
 
     def effect(self) -> NetScorer:

@@ -194,6 +194,7 @@ class NetRule(Rule[NetScorer]):
                 choice = Choice(folded, net, own, members[index], line, folded.judged(every_row))
                 chosen = choice.net()
                 scorer = net_scorer(chosen, sample.covariates.schema, folded.design, choice.table())
+                scorer.strength = choice.strength
                 if holds_a_line and not choice.price:
                     scorer.effect = choice.effect()
                 if trainer.loggers:
