@@ -13,8 +13,8 @@ from odrl_torch.rules import NetRule
 from odrl_torch.rules.net.line import Line
 from odrl_torch.rules.net.members import line_member, room_for_terms
 from odrl_torch.rules.net.selection import Folded
+from odrl_torch.rules.net.term_list import list_terms
 from odrl_torch.rules.net.term_search import Room
-from odrl_torch.rules.net.terms import list_terms
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats import single_effects
 from tests.rules.test_net_line import normal, trial

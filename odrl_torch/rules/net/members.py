@@ -48,10 +48,8 @@ def line_member(line: Line, hidden: Sequence[int]) -> tuple[list[Tensor], float]
     bent, signs = line.terms.first_layer(len(line.slopes))
     first = np.vstack([straight, bent])
     widths = np.append([1] * LINE_WIDTH, line.terms.n_units)
-    owner, offsets = (
-        np.repeat(np.arange(len(widths)), widths),
-        np.append([0] * LINE_WIDTH, line.terms.offsets),
-    )
+    owner = np.repeat(np.arange(len(widths)), widths)
+    offsets = np.append([0] * LINE_WIDTH, line.terms.offsets)
     # A ReLU passes a factor through, so each part can be divided by its own, which the output restores.
     factors = np.maximum(offsets, np.maximum.reduceat(np.abs(first).max(axis=1), np.cumsum(widths) - widths))
     factors[factors == 0] = 1

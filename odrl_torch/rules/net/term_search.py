@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odrl_torch.rules.net.terms import NO_TERMS, Terms, list_terms
+from odrl_torch.rules.net.term_list import list_terms
+from odrl_torch.rules.net.terms import NO_TERMS, Terms
 from odrl_torch.stats.single_effects import posterior_mean, short_sum
 
 _LEAST_SPREAD = 1e-3  # of a term's values, which are of order 1. Below it the term is a constant
