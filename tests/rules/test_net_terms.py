@@ -108,6 +108,18 @@ def test_noise_that_is_large_in_one_tail_is_seldom_taken_for_a_term():
     assert sum(len(line.heights) > 0 for line in lines) <= 4
 
 
+def test_a_term_that_only_the_folds_list_is_not_lost_to_the_line_from_all_rows(monkeypatch):
+    def short_list(x, strength):
+        terms, prior = list_terms(x, strength)
+        listed = (terms.columns != 4).all(axis=1) | (len(x) < 600)
+        return terms.take(listed), prior[listed]
+
+    monkeypatch.setattr("odrl_torch.rules.net.term_search.list_terms", short_list)
+    X = normal(600, 8)
+    effect = EFFECTS["bowl"](X)
+    assert error(trial(X, effect), effect) < 0.6  # without the bowl it is 1.4
+
+
 def test_a_folds_gains_never_choose_the_terms_that_score_it():
     X = normal(450, 4)
     sample, own = trial(X, X[:, 0] ** 2), np.arange(450) % 3 == 1

@@ -23,6 +23,7 @@ _MOST_CELLS, _CHUNK_CELLS = 2**25, 2**18
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 0.03  # of the largest slope. A smaller one changes almost no decision, so its input is dropped
 _MOST_ROWS_FOR_TERMS = 5000  # with more, the nets find such shapes as well
+_CLEARLY = 4.0  # standard errors
 _ALTERNATIONS = 2  # between terms and slopes. In the second, a step can replace the slope that mimicked it
 
 
@@ -98,19 +99,38 @@ def fit_lines(
             x = inputs(rows[c])[:, columns[union]] * np.sqrt(exposure[c])[:, None]
             grams[k] += x.T @ x
 
+    with_terms = room.terms and len(rows) <= _MOST_ROWS_FOR_TERMS
     for k, (one, kept) in enumerate(zip(sums, leading, strict=True)):
         if one.exposure > 0 and one.variance > 0 and one.total > 0:
             place = np.searchsorted(union, kept)
             gram = (grams.sum(axis=0) - grams[k] * (k < held_out))[np.ix_(place, place)]
             solve = partial(_solve, gram, kept, family, mean_effect / unit, inflation)
-            if room.terms and len(rows) <= _MOST_ROWS_FOR_TERMS:
+            if with_terms:
                 own = (part_of != k) | (k == held_out)
                 x = inputs(rows[own])[:, columns].astype(np.float64)
                 line = _with_terms(x, exposure[own], residual[own], kept, solve, inflation, room)
             else:
                 line, _ = solve(one)
             lines[k] = line.scaled(unit).widened(columns[kept], width)
+    if with_terms:
+        x = inputs(rows)
+        effects = np.array([line.effects(x) for line in lines]) / unit
+        lines[-1] = lines[_last_unless_beaten(effects, gain / unit, exposure, inflation)]
     return lines
+
+
+def _last_unless_beaten(effects: np.ndarray, gain: np.ndarray, exposure: np.ndarray, inflation: float) -> int:
+    """The last line, unless another fits all the rows clearly better, though it learnt from fewer.
+
+    Each search lists its own candidates, so the last can miss a term that the others found. Their held-out
+    scores would then vouch for a line that lacks it.
+    """
+    residuals = gain - exposure * effects
+    shifts = effects - effects[-1]
+    improvement = np.sum(shifts * (residuals + residuals[-1]), axis=1)  # in Robinson's loss
+    best = int(improvement.argmax())
+    noise = inflation * np.sum(residuals[best] ** 2) / exposure.sum()
+    return best if improvement[best] > _CLEARLY**2 * noise else -1
 
 
 def line_effects(lines: list[Line], inputs: Inputs, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
