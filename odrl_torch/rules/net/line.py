@@ -99,22 +99,21 @@ def fit_lines(
             x = inputs(rows[c])[:, columns[union]] * np.sqrt(exposure[c])[:, None]
             grams[k] += x.T @ x
 
-    with_terms = room.terms and len(rows) <= _MOST_ROWS_FOR_TERMS
+    table = inputs(rows) if room.terms and len(rows) <= _MOST_ROWS_FOR_TERMS else None  # only terms need it
     for k, (one, kept) in enumerate(zip(sums, leading, strict=True)):
         if one.exposure > 0 and one.variance > 0 and one.total > 0:
             place = np.searchsorted(union, kept)
             gram = (grams.sum(axis=0) - grams[k] * (k < held_out))[np.ix_(place, place)]
             solve = partial(_solve, gram, kept, family, mean_effect / unit, inflation)
-            if with_terms:
+            if table is not None:
                 own = (part_of != k) | (k == held_out)
-                x = inputs(rows[own])[:, columns].astype(np.float64)
+                x = table[own][:, columns].astype(np.float64)
                 line = _with_terms(x, exposure[own], residual[own], kept, solve, inflation, room)
             else:
                 line, _ = solve(one)
             lines[k] = line.scaled(unit).widened(columns[kept], width)
-    if with_terms:
-        x = inputs(rows)
-        effects = np.array([line.effects(x) for line in lines]) / unit
+    if table is not None:
+        effects = np.array([line.effects(table) for line in lines]) / unit
         lines[-1] = lines[_last_unless_beaten(effects, gain / unit, exposure, inflation)]
     return lines
 

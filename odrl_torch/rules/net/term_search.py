@@ -76,10 +76,8 @@ class TermSearch:
             return Found(NO_TERMS, np.zeros(0), np.zeros(0), 0.0, np.zeros(len(effects)))
         # A term that lives where the noise is large, as in the tails, needs more evidence.
         variance = np.maximum(np.square(self._columns) @ (noise / error**2).astype(np.float32), 1)
-        response, whitening = (
-            self._response / error,
-            np.linalg.inv(np.linalg.cholesky(self._gram + np.diag(ridge))).T,
-        )
+        response = self._response / error
+        whitening = np.linalg.inv(np.linalg.cholesky(self._gram + np.diag(ridge))).T
         explained = self._cross @ whitening
         score = self._columns @ response.astype(np.float32) - explained @ (response @ self._x @ whitening)
         mean = posterior_mean(self._columns, score, explained, self._prior, variance)
