@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test lint kernels docs
+.PHONY: install demo test quick lint kernels docs
 
 install: $(VENV)/installed
 
@@ -30,7 +31,10 @@ kernels: install
 # numba compiles on the core that mypy leaves idle. The files keep their order, in which the last are short.
 test: install
 	$(MAKE) --jobs 2 lint kernels
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+quick: install kernels
+	$(PYTEST) -m "not slow"
 
 docs: install
 	$(BIN)/mkdocs build --strict

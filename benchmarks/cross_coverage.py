@@ -29,7 +29,7 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     data, fresh = draw(study, seed), draw(study, seed, TRUTH_ROWS)
     nuisance = "net" if rule == "net" else models(study, "glm")
     policy = ODRL(TreeRule() if rule == "tree" else rule, nuisance, random_state=seed)
-    with patch("odrl_torch.pipeline.fitting.fit_effects", return_value=()):  # no decision depends on them
+    with patch("odrl_torch.fitting.policy.fit_effects", return_value=()):  # no decision depends on them
         report = cross_evaluate(policy, data.X, data.y, treatment=data.arm)
     given = np.mean([np.eye(2)[fit.predict(fresh.X)] for fit in report.refits], axis=0)
     return measures(report, truths(fresh, given))

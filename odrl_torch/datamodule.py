@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.design import Design
-from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, check_number, warn
 from odrl_torch.problems.gains import make_sample

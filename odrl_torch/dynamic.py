@@ -21,16 +21,16 @@ from odrl_torch.evaluation.regime import (
     rival_plans,
     warn_of_columns_left_out,
 )
+from odrl_torch.fitting.modules import warn_if_not_saved, warn_if_replaced
+from odrl_torch.fitting.policy import Recipe
+from odrl_torch.fitting.regime import fit_regime, warn_about_course
 from odrl_torch.inference.regime import Plan
 from odrl_torch.persistence.policies import reading
 from odrl_torch.persistence.regimes import load_regime, save_regime
-from odrl_torch.pipeline.fitting import Recipe
-from odrl_torch.pipeline.regime import fit_regime, warn_about_course
-from odrl_torch.pipeline.unsaved import warn_if_not_saved, warn_if_replaced
 from odrl_torch.policy.regime import FittedRegime, decode
-from odrl_torch.problems.course import Course
-from odrl_torch.problems.course_reading import read_course
-from odrl_torch.problems.course_scores import ScoredCourse
+from odrl_torch.problems.stages.reading import read_course
+from odrl_torch.problems.stages.scores import ScoredCourse
+from odrl_torch.problems.stages.trajectories import Course
 from odrl_torch.report.regime_text import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting

@@ -11,17 +11,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.coding import Coding
-from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
+from odrl_torch.fitting.modules import loading, module_fit, settings_for, warn_if_not_saved, warn_if_replaced
+from odrl_torch.fitting.policy import Fit, Recipe, fit_policy
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
-from odrl_torch.pipeline.fitting import Fit, Recipe, fit_policy
-from odrl_torch.pipeline.modules import loading, module_fit, settings_for
-from odrl_torch.pipeline.unsaved import warn_if_not_saved, warn_if_replaced
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem

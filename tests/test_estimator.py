@@ -194,7 +194,7 @@ def test_an_unfitted_policy_says_so(tmp_path):
 def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, monkeypatch):
     X, y, arm = trial(arms=3)
     first = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
-    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
     again = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
     np.testing.assert_array_equal(again.decision_function(X), first.decision_function(X))
     with pytest.raises(InputError, match="a fit with other data"):
@@ -230,7 +230,7 @@ def test_the_sketch_does_not_take_common_profiles_for_training_rows():
 )
 def test_a_bad_rule_setting_is_refused_before_cross_fitting(rule, monkeypatch):
     X, y, arm = trial()
-    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
     with pytest.raises(InputError, match=r"depth|penalty"):
         ODRL(rule).fit(X, y, treatment=arm)
 

@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError, ValidityWarning
-from odrl_torch.pipeline.fitting import Recipe, second_stage
+from odrl_torch.fitting.policy import Recipe, second_stage
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Run, Sample

@@ -9,12 +9,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.ranks import is_parallel
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
@@ -185,7 +185,7 @@ def as_labels(cells: pd.Series) -> pd.Series:
         return cells
     whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
     return pd.Series(
-        scratch.spill((numbers.astype(np.int64) if whole else numbers)[codes]), cells.index, copy=False
+        memory.spill((numbers.astype(np.int64) if whole else numbers)[codes]), cells.index, copy=False
     )
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.limits import MAX_LEVELS
 from odrl_torch.data.lookalikes import lookalikes
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.memory import MAX_LEVELS
 
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
 # These mean missing among numbers only: among labels, "None" may be an arm and "-" a test result.

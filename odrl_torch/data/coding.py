@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
 from odrl_torch.data.frames import as_column, titled
-from odrl_torch.data.limits import MAX_ARMS
 from odrl_torch.data.vectors import as_numbers, check_complete
 from odrl_torch.errors import InputError, suggestion
+from odrl_torch.memory import MAX_ARMS
 
 _CONTROL_WORDS = re.compile(
     r"(no|not|without|none|nothing|placebo|control|ctrl|sham|untreated|unexposed|hold ?out|usual care"
@@ -184,7 +184,7 @@ def _encode(name: str, cells: pd.Series, known: tuple[Any, ...]) -> np.ndarray:
             f"{title} must hold the labels {cell.listed(known, MAX_ARMS)}, but has "
             f"{cell.listed(cells[unknown].unique())} in {cell.located(unknown, cells)}."
         )
-    return scratch.spill(encoded)
+    return memory.spill(encoded)
 
 
 def _name(cells: pd.Series, default: str) -> str:

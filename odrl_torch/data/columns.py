@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
-from odrl_torch.data.limits import MAX_LEVELS
 from odrl_torch.data.lookalikes import lookalikes
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.memory import MAX_LEVELS
 
 UNSEEN = -1  # the code of a level that the fit did not see
 

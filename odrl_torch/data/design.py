@@ -9,9 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import DTypeLike
 
-from odrl_torch.data.blocks import row_blocks
-from odrl_torch.data.limits import check_memory
 from odrl_torch.data.schema import Covariates
+from odrl_torch.memory import check_memory, row_blocks
 
 _NUMBER, _GAP = -1, -2  # in `Design.level`, beside the level indexes
 _MEDIAN_ROWS = 50_000

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text, listed
-from odrl_torch.data.limits import check_memory
 from odrl_torch.errors import InputError, suggestion
+from odrl_torch.memory import check_memory
 
 
 def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.columns import Column, conform, infer
 from odrl_torch.data.frames import find_columns
-from odrl_torch.data.limits import check_memory
 from odrl_torch.errors import InputError
+from odrl_torch.memory import check_memory, row_blocks
 
 _LARGE_CELLS = 2**22
 _FEW_ROWS = 16  # up to here, reading cell by cell is quicker than setting up pandas' columns
@@ -32,8 +31,8 @@ def encode(
     dtype = np.float32 if dtypes == {np.dtype(np.float32)} else np.float64
     if all_numbers and isinstance(table, np.ndarray) and table.dtype == dtype and min(table.strides) >= 0:
         return np.asarray(table), levels
-    if all_numbers and scratch.is_mapped(table):
-        values = scratch.empty(table.shape, np.result_type(table.dtype, np.float32).newbyteorder("="))
+    if all_numbers and memory.is_mapped(table):
+        values = memory.empty(table.shape, np.result_type(table.dtype, np.float32).newbyteorder("="))
         values[...] = table
         return values, levels
     check_memory("The covariates", 8 * table.size, "Use fewer rows or columns.")

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.columns import UNSEEN, Column
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.limits import check_memory, check_width
 from odrl_torch.data.matrix import encode, encode_few, find_missing
 from odrl_torch.errors import DataWarning, InputError, check_number, warn
+from odrl_torch.memory import check_memory, check_width, row_blocks
 
 __all__ = ["UNSEEN", "Column", "Covariates", "Schema", "as_covariates", "pick_columns"]
 
@@ -156,15 +155,15 @@ class Covariates:
     @property
     def in_memory(self) -> bool:
         """False where the values are mapped from a file, and so may be larger than memory."""
-        return not scratch.is_mapped(self.values)
+        return not memory.is_mapped(self.values)
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Room for something made from these values: on disk if they are, and it is large."""
-        return np.empty(shape, dtype) if self.in_memory else scratch.empty(shape, dtype)
+        return np.empty(shape, dtype) if self.in_memory else memory.empty(shape, dtype)
 
     def require_memory(self, what: str) -> None:
         """Say that ``what``, such as "A tree", loads a table that is on disk. Refuse one that cannot fit."""
-        if self.in_memory or (size := 8 * self.values.size) < 16 * scratch.LARGE_BYTES:
+        if self.in_memory or (size := 8 * self.values.size) < 16 * memory.LARGE_BYTES:
             return
         remedy = "Fit it on a sample of the rows, or use the default nets, which read the table from disk."
         check_memory(f"{what} needs the whole table in memory, where it", size, remedy)

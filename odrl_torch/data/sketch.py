@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Covariates
+from odrl_torch.memory import row_blocks
 
 if TYPE_CHECKING:
     from odrl_torch.data.repeats import Repeats

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import Features, read_features, require_table
@@ -64,7 +64,7 @@ class Study:
     @property
     def weights(self) -> np.ndarray:
         """The sample weights, which are 1 where none were given."""
-        return scratch.spill(np.ones(len(self))) if self.weight is None else self.weight
+        return memory.spill(np.ones(len(self))) if self.weight is None else self.weight
 
     @property
     def costs_vary(self) -> bool:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
 from odrl_torch.data.frames import as_column, as_native, titled
-from odrl_torch.data.limits import MAX_ARMS
 from odrl_torch.errors import InputError
+from odrl_torch.memory import MAX_ARMS
 
 
 def check_aligned(**named: Any) -> None:
@@ -45,7 +45,7 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     numbers, words = cell.read_numbers(title, cells)
     cell.refuse_words(title, cells, words)
     check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
-    return scratch.spill(numbers.copy())
+    return memory.spill(numbers.copy())
 
 
 def check_complete(title: str, bad: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
@@ -80,7 +80,7 @@ def as_groups(values: Any, n: int) -> np.ndarray | None:
         texts = [None if cell.spells_missing(label) else cell.as_text(label) for label in labels]
         codes = pd.factorize(np.array([*texts, None], object))[0][codes]
     check_complete(title, codes < 0, cells)
-    return scratch.spill(codes.astype(np.int64, copy=False))
+    return memory.spill(codes.astype(np.int64, copy=False))
 
 
 def _length(value: Any) -> int | None:

@@ -12,10 +12,10 @@ from odrl_torch.data.study import Study
 from odrl_torch.errors import BudgetWarning, InputError, OverlapWarning, ValidityWarning, warn
 from odrl_torch.evaluation.comparators import check_comparators, given_decisions, recode
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.fitting.modules import warn_if_replaced
+from odrl_torch.fitting.policy import Fit, Procedure, Recipe, fit_policy
 from odrl_torch.inference.decisions import Basis, Decisions, by_fold
 from odrl_torch.inference.rate import percentiles
-from odrl_torch.pipeline.fitting import Fit, Procedure, Recipe, fit_policy
-from odrl_torch.pipeline.unsaved import warn_if_replaced
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import score_rows

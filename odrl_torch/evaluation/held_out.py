@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, warn
@@ -17,8 +17,8 @@ from odrl_torch.evaluation.comparators import (
     given_decisions,
 )
 from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.fitting.policy import Procedure, Recipe
 from odrl_torch.inference.decisions import Basis, Decisions
-from odrl_torch.pipeline.fitting import Procedure, Recipe
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import score_rows
@@ -125,7 +125,7 @@ def evaluate_policy(
         warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
     rule = _decide(policy, study)
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking = scratch.spill(policy.ranking(study.tailored, study.costs_vary)) if study.n_arms == 2 else None
+    ranking = memory.spill(policy.ranking(study.tailored, study.costs_vary)) if study.n_arms == 2 else None
     seed = resolve_seed(recipe.random_state)
     options: dict[str, Any] = {"n_folds": recipe.n_folds, "accelerator": recipe.accelerator}
     rows = score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, **options)
@@ -158,7 +158,7 @@ def _decide(policy: FittedPolicy, study: Study) -> Decisions:
             "held-out rows, or use cross_evaluate.",
             ValidityWarning,
         )
-    arms = scratch.spill(policy.arms(study.tailored))[None]
+    arms = memory.spill(policy.arms(study.tailored))[None]
     return Decisions(arms, optimistic=bool(seen > SEEN_BY_CHANCE), unchecked=bool(np.isnan(seen)))
 
 

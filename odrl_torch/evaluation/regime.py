@@ -17,7 +17,7 @@ from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
 from odrl_torch.inference.decisions import OBSERVED, by_fold
 from odrl_torch.inference.regime import Plan, RegimeFindings, fixed_sequences
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime
-from odrl_torch.problems.course import Course, Leg
+from odrl_torch.problems.stages.trajectories import Course, Leg
 from odrl_torch.report import regime_text
 
 

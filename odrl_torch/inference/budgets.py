@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.blocks import by_block
-from odrl_torch.data.scratch import spill
 from odrl_torch.data.study import Study
 from odrl_torch.inference.decisions import Basis, Decisions, by_fold
 from odrl_torch.inference.explain import ESTIMATE_COLUMNS, estimate_cells
+from odrl_torch.memory import by_block, spill
 from odrl_torch.policy.allocation import allocations
 from odrl_torch.policy.fitted import FittedPolicy
 

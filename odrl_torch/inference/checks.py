@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import require_table
-from odrl_torch.data.scratch import spill
+from odrl_torch.memory import row_blocks, spill
 from odrl_torch.problems.rows import ScoredRows
 
 CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30

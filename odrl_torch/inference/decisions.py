@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.features import Features
 from odrl_torch.data.study import Study
 from odrl_torch.inference.intervals import Intervals
@@ -44,7 +44,7 @@ class Decisions:
 
     def pick(self, scores: np.ndarray) -> np.ndarray:
         """Each row's score at its decision, from scores of shape (n, arms)."""
-        return scratch.spill(scores[np.arange(len(scores)), self.arms])
+        return memory.spill(scores[np.arange(len(scores)), self.arms])
 
 
 def by_fold(arms: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class Basis:
     unused: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        scratch.spill_fields(self)
+        memory.spill_fields(self)
 
     @property
     def study(self) -> Study:

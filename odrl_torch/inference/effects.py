@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.scratch import spill
 from odrl_torch.inference.decisions import Basis, by_fold
 from odrl_torch.inference.explain import ESTIMATE_COLUMNS, estimate_cells
 from odrl_torch.inference.rate import percentiles
+from odrl_torch.memory import spill
 from odrl_torch.problems.scores import net_benefit
 
 MOST_GROUPS, ROWS_IN_A_GROUP = 5, 50

@@ -9,8 +9,8 @@ import pandas as pd
 
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Schema
-from odrl_torch.data.scratch import spill
 from odrl_torch.inference.decisions import Basis
+from odrl_torch.memory import spill
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.rules.registry import rule_holding

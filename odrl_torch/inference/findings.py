@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.inference import budgets, checks, confounders, explain, follow_up
 from odrl_torch.inference.decisions import OBSERVED, RANDOM, RULE, Basis
 from odrl_torch.inference.effects import EffectCheck, check_effects
@@ -28,8 +28,8 @@ class Findings:
         self.clip, self.n_clipped = rows.clip, rows.n_clipped
 
         own, contrast = rule.pick(rows.benefits), rule.contrast(study.n_arms)
-        self.decisions = scratch.spill(study.coding.decode(rule.own))
-        self.row_values = scratch.spill(rows.as_outcome(own[0]))
+        self.decisions = memory.spill(study.coding.decode(rule.own))
+        self.row_values = memory.spill(rows.as_outcome(own[0]))
         self.estimate = intervals.mean(rows.as_outcome(own), contrast, rule.optimistic)
         self.value, self.std_error, self.ci = self.estimate.value, self.estimate.std_error, self.estimate.ci
         self.optimistic = rule.optimistic
@@ -45,11 +45,11 @@ class Findings:
                 intervals.observed(values) if name == OBSERVED else intervals.mean(values, theirs, trained)
             )
             self.contrasts[name] = intervals.mean(
-                scratch.spill(own - benefits), contrast - theirs, trained or rule.optimistic
+                memory.spill(own - benefits), contrast - theirs, trained or rule.optimistic
             )
             self.unsupported[name] = intervals.unsupported_share(contrast - theirs)
         for name, other in (basis.constants | basis.others).items():
-            gains = scratch.spill(rule.pick(rows.overlap_benefits) - other.pick(rows.overlap_benefits))
+            gains = memory.spill(rule.pick(rows.overlap_benefits) - other.pick(rows.overlap_benefits))
             self.overlap_gains[name] = intervals.overlap_mean(
                 gains, contrast - other.contrast(study.n_arms), self.contrasts[name].optimistic
             )
@@ -88,7 +88,7 @@ class Findings:
         if self.basis.ranking is None or "toc" in self.omitted:
             return None
         rows, refitted = self.basis.rows, bool(self.basis.refits)
-        effect = scratch.spill(rows.benefits[:, 1] - rows.benefits[:, 0])
+        effect = memory.spill(rows.benefits[:, 1] - rows.benefits[:, 0])
         ranking, optimistic = self.basis.ranking, self.optimistic
         return toc(effect, ranking, rows.sampling, self.seed, refitted=refitted, optimistic=optimistic)
 
@@ -193,11 +193,11 @@ class Findings:
         basis, benefits, n_arms = self.basis, self.basis.rows.benefits, self.basis.study.n_arms
         for name, rule in basis.constants.items():
             yield name, rule.pick(benefits), rule.contrast(n_arms)
-        yield OBSERVED, scratch.spill(basis.rows.observed), np.zeros(benefits.shape, np.int8)
+        yield OBSERVED, memory.spill(basis.rows.observed), np.zeros(benefits.shape, np.int8)
         if basis.budget is not None:
             shares, means = np.array(list(self.shares.values())), basis.rows.sampling.weight @ benefits
             # The last two terms have mean 0. They carry the sampling error of the shares.
-            by_chance = scratch.spill(benefits @ shares + means[basis.rule.own] - means @ shares)
+            by_chance = memory.spill(benefits @ shares + means[basis.rule.own] - means @ shares)
             yield RANDOM, by_chance, np.broadcast_to(shares, benefits.shape)
         for name, rule in basis.others.items():
             yield name, rule.pick(benefits), rule.contrast(n_arms)
@@ -207,7 +207,7 @@ class Findings:
         rule, rows = self.basis.rule, self.basis.rows
         own, contrast = rule.pick(rows.benefits)[0], rule.contrast(rows.study.n_arms)
         for name, benefits, theirs in self._rivals():
-            yield name, scratch.spill(own - np.atleast_2d(benefits)[0]), contrast - theirs
+            yield name, memory.spill(own - np.atleast_2d(benefits)[0]), contrast - theirs
 
 
 def comparable(findings: Findings, name: str) -> bool:

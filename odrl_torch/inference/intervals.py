@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from odrl_torch.data.blocks import row_blocks
-from odrl_torch.data.scratch import spill
+from odrl_torch.memory import row_blocks, spill
 from odrl_torch.problems.rows import ScoredRows, propensity_floor
 from odrl_torch.stats.estimate import Estimate, Sampling
 

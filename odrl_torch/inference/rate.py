@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.scratch import spill
+from odrl_torch.memory import spill
 from odrl_torch.stats.estimate import Estimate, Sampling
 
 SHARES = np.arange(1, 21) / 20

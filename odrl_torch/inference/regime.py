@@ -10,9 +10,9 @@ import pandas as pd
 
 from odrl_torch.inference.decisions import OBSERVED
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime, decode
-from odrl_torch.problems.course import STAYED, Course, Leg
-from odrl_torch.problems.course_scores import ScoredCourse
 from odrl_torch.problems.nuisances import RARE_PROPENSITY
+from odrl_torch.problems.stages.scores import ScoredCourse
+from odrl_torch.problems.stages.trajectories import STAYED, Course, Leg
 from odrl_torch.stats.estimate import Estimate
 
 MOST_SEQUENCES = 32  # each costs a round of outcome models

@@ -14,10 +14,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
-from odrl_torch.data.blocks import by_block
-from odrl_torch.data.scratch import spill
 from odrl_torch.errors import check_number
 from odrl_torch.inference.intervals import Intervals
+from odrl_torch.memory import by_block, spill
 from odrl_torch.stats.estimate import Estimate
 
 _STRONGEST = 1 - 1e-9

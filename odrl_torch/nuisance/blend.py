@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 
@@ -41,7 +41,7 @@ def blend(
     blended = [
         Forecast(
             columns @ weights[use.fold],
-            scratch.spill(np.column_stack([f.predict for f in forecasts]) @ weights[use.fold]),
+            memory.spill(np.column_stack([f.predict for f in forecasts]) @ weights[use.fold]),
         )
         for use, columns, forecasts in zip(plan.uses, tune, by_use, strict=True)
     ]
@@ -57,9 +57,9 @@ def shifted(target: Target, plan: Plan, forecasts: Sequence[Forecast]) -> list[F
     for use, (tune, predict) in zip(plan.uses, forecasts, strict=True):
         shift = np.average(target.values[use.tune] - tune, weights=target.weights(use.tune))
         if target.is_binary(use.tune):
-            moved.append(Forecast((tune + shift).clip(0, 1), scratch.spill((predict + shift).clip(0, 1))))
+            moved.append(Forecast((tune + shift).clip(0, 1), memory.spill((predict + shift).clip(0, 1))))
         else:
-            moved.append(Forecast(tune + shift, scratch.spill(predict + shift)))
+            moved.append(Forecast(tune + shift, memory.spill(predict + shift)))
     return moved
 
 
@@ -68,4 +68,4 @@ def out_of_fold(plan: Plan, forecasts: Sequence[Forecast]) -> np.ndarray:
     total = np.zeros(len(plan.folds))
     for use, forecast in zip(plan.uses, forecasts, strict=True):
         total[use.predict] += forecast.predict.reshape(-1) / 2
-    return scratch.spill(total)
+    return memory.spill(total)

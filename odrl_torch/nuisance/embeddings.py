@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from sklearn.isotonic import isotonic_regression
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.text import embedded_columns
+from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 _SHARPNESS = 2.0  # unrelated texts have a kernel of exp(-2)

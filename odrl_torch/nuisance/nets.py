@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.func import functional_call
 from tqdm import tqdm
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
@@ -54,7 +54,7 @@ class Job:
             passes = math.ceil((size * steps - len(queue)) / len(self.rows))
             if passes > 0:
                 fresh = (rng.permutation(self.rows).astype(np.int32) for _ in range(passes))
-                queue = scratch.spill(np.concatenate([queue.astype(np.int32), *fresh]))
+                queue = memory.spill(np.concatenate([queue.astype(np.int32), *fresh]))
             rows, queue = queue[: size * steps].reshape(steps, size), queue[size * steps :]
             values = self.target.values[rows]
             labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
@@ -111,7 +111,7 @@ def net_forecasts(
         state = {name: torch.cat([one.state[name] for one in own]) for name in snapshots}
         outputs = _outputs(x, net, state, own[0].use.predict).split(len(PENALTIES))
         for one, output in zip(own, outputs, strict=True):
-            forecasts[one] = Forecast(one.tune, scratch.spill(one.job.link(output).T))
+            forecasts[one] = Forecast(one.tune, memory.spill(one.job.link(output).T))
     ordered = [forecasts[one] for one in stopped]
     return [ordered[first : first + len(plan.uses)] for first in range(0, len(ordered), len(plan.uses))]
 
@@ -172,7 +172,7 @@ def _stop(
 def _outputs(x: ScaledRows, net: StackedMLP, state: dict[str, Tensor], rows: np.ndarray) -> Tensor:
     """What each net of ``state`` gives each row, on the host."""
     members, chosen = len(next(iter(state.values()))), torch.from_numpy(rows).to(x.device)
-    outputs = torch.from_numpy(scratch.empty((members, len(rows)), np.float32))
+    outputs = torch.from_numpy(memory.empty((members, len(rows)), np.float32))
     for part in row_chunks(len(rows), max(members * HIDDEN[0], x.n_columns)):
         outputs[:, part] = functional_call(net, state, x.take(chosen[part]).T)
     return outputs

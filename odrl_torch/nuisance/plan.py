@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 
 _MOST_TUNING_ROWS = 10_000
 
@@ -23,12 +23,12 @@ class Target:
     weight: np.ndarray
 
     def __post_init__(self) -> None:
-        scratch.spill_fields(self)
+        memory.spill_fields(self)
 
     def counted(self, rows: np.ndarray) -> np.ndarray:
         """Those of ``rows`` that have weight, or all of them if none has."""
         counted = rows[self.weight[rows] > 0]
-        return scratch.spill(counted) if 0 < len(counted) < len(rows) else rows
+        return memory.spill(counted) if 0 < len(counted) < len(rows) else rows
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """The weights of ``rows``, with mean 1."""
@@ -83,7 +83,7 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
     """
     rng = np.random.default_rng([seed, 1])
     n_folds = int(folds.max()) + 1
-    rows = [scratch.spill(np.flatnonzero(folds == fold)) for fold in range(n_folds)]
+    rows = [memory.spill(np.flatnonzero(folds == fold)) for fold in range(n_folds)]
     train: list[np.ndarray] = []
     uses: list[Use] = []
 
@@ -105,4 +105,4 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
             divisible = 0 < held_out.sum() < len(outside)
             train.append(outside[~held_out] if divisible else outside)
             uses.append(use(fold, outside[held_out] if divisible else outside))
-    return Plan(scratch.spill(folds), [*map(scratch.spill, train)], uses)
+    return Plan(memory.spill(folds), [*map(memory.spill, train)], uses)

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
@@ -25,7 +25,7 @@ def simple_forecasts(x: np.ndarray, target: Target, plan: Plan, seed: int) -> li
         rows = target.counted(rng.permutation(train))[:most]
         models.append(_Lasso(x[rows].astype(np.float64), target, rows))
     return [
-        Forecast(models[u.model].predict(x, u.tune), scratch.spill(models[u.model].predict(x, u.predict)))
+        Forecast(models[u.model].predict(x, u.tune), memory.spill(models[u.model].predict(x, u.predict)))
         for u in plan.uses
     ]
 

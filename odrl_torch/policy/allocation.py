@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from odrl_torch.data.scratch import spill
+from odrl_torch.memory import spill
 
 _ROUNDING = 1e-12  # so that 0.29 of 100 rows is 29
 _TIE = 1e-9  # of the scores' size; one row's score can differ in its last digits from batch to batch

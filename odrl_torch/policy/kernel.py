@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.memory import row_blocks
 from odrl_torch.policy.scorer import Scorer, State
 
 _FACTS = ("reach", "clipped", "adapted", "penalty", "bandwidth", "relevance")

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.memory import row_blocks
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.scaled import ScaledNet
 from odrl_torch.policy.scorer import Scorer, State

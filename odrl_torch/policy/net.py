@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.memory import row_blocks
 from odrl_torch.policy.scorer import Scorer, State
 
 # These mirror nn/scaling.py and nn/stacked.py, and are part of the saved format.

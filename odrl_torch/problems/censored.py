@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from odrl_torch._curves import expected_outcome, known_outcome, stand_in
-from odrl_torch.data.blocks import row_blocks
+from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.learners import Learners
 from odrl_torch.nuisance.survival.curves import fit_curves, working
 from odrl_torch.nuisance.survival.own import predicts_survival

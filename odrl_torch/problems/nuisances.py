@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import OverlapWarning, warn
@@ -46,7 +46,7 @@ class Nuisances:
     details: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        scratch.spill_fields(self)
+        memory.spill_fields(self)
 
     @property
     def overlap(self) -> dict[str, float]:
@@ -170,7 +170,7 @@ def _as_propensity(chances: np.ndarray) -> np.ndarray:
     """Probabilities of all arms, off 0 and 1, from a column for each arm or for the second of two."""
     chances = chances.clip(_SMALLEST_PROPENSITY, 1 - _SMALLEST_PROPENSITY)
     if chances.shape[1] == 1:
-        return scratch.spill(np.column_stack([1 - chances, chances]))
+        return memory.spill(np.column_stack([1 - chances, chances]))
     return chances / chances.sum(axis=1, keepdims=True)
 
 

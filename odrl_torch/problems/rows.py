@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch.data.blocks import by_block
-from odrl_torch.data.guards import warn_about_outcome
-from odrl_torch.data.scratch import spill
+from odrl_torch.checks.leaks import warn_about_outcome
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, OverlapWarning, check_number, warn
+from odrl_torch.memory import by_block, spill
 from odrl_torch.problems.nuisances import LIMITED_SHARE, Nuisances
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.problems.scores import doubly_robust_scores, net_benefit, overlap_scores, overlap_weights

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.policy.pairwise import list_pairs
@@ -54,7 +54,7 @@ class Sample:
     run: Run = field(default_factory=Run)
 
     def __post_init__(self) -> None:
-        scratch.spill_fields(self)
+        memory.spill_fields(self)
 
     def __len__(self) -> int:
         return len(self.z)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number
 
@@ -101,7 +101,7 @@ class Sampling:
     unit_weight: np.ndarray
 
     def __post_init__(self) -> None:
-        scratch.spill_fields(self)
+        memory.spill_fields(self)
 
     @classmethod
     def of(cls, n: int, weight: np.ndarray | None, groups: np.ndarray | None) -> "Sampling":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.cells import read_labels
 from odrl_torch.data.frames import as_column
 from odrl_torch.data.vectors import check_complete
@@ -52,7 +52,7 @@ def make_folds(
         order = rng.permutation(n)
         folds = np.empty(n, np.int64)
         folds[order[np.argsort(stratum[order], kind="stable")]] = np.arange(n) % n_folds
-        return scratch.spill(folds)
+        return memory.spill(folds)
     divisible = _spread(stratum, group) > 1
     for _ in range(_ATTEMPTS):
         folds = _deal_groups(group, stratum, n_folds, rng)

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from odrl_torch.data.limits import MAX_LINE_BYTES
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.memory import MAX_LINE_BYTES
 
 _BLOCK = 2**22  # characters: enough to hide the cost of starting a parser on each block
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}

@@ -19,7 +19,7 @@ from typing import IO
 
 import numpy as np
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.schema import Covariates, Schema
 
 Read = Callable[[IO[bytes] | None], Covariates]  # reads the table into this scratch file, or one of its own
@@ -49,7 +49,7 @@ def _lend(address: str, read: Read) -> Covariates:
     except OSError:
         server.close()
         return read(None)
-    file = scratch.nameless_file()
+    file = memory.nameless_file()
     try:
         table = read(file)
     except BaseException:

@@ -7,12 +7,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
 from odrl_torch.data.columns import infer
-from odrl_torch.data.limits import MAX_LEVELS
 from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates
 from odrl_torch.errors import InputError
+from odrl_torch.memory import MAX_LEVELS
 from odrl_torch.tables.table import TableFile
 
 _LARGE_BYTES = 2**28
@@ -55,7 +55,7 @@ def stream_covariates(
     found = [known.get(name) or surveys[name].column(table, name, name in labels) for name in columns]
     schema = Schema(tuple(found))
     single = all(surveys[name].single or column.levels for name, column in zip(columns, found, strict=True))
-    values = scratch.on_disk((n_rows, len(columns)), np.float32 if single else np.float64, file)
+    values = memory.on_disk((n_rows, len(columns)), np.float32 if single else np.float64, file)
     text = {name for name, column in zip(columns, found, strict=True) if column.levels is not None}
     start = written = 0
     gaps = np.zeros(len(columns), bool)

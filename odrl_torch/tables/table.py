@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data import scratch
 from odrl_torch.data.frames import find_columns
-from odrl_torch.data.limits import check_memory, check_width
 from odrl_torch.errors import InputError
+from odrl_torch.memory import check_memory, check_width
 from odrl_torch.tables.delimited import Delimited
 from odrl_torch.tables.formats import ReadOptions, open_source
 from odrl_torch.tables.numerals import Numerals
@@ -186,7 +186,7 @@ class TableFile:
 def _join(parts: list[pd.Series], index: pd.Index) -> pd.Series:
     first = parts[0]
     if first.dtype in (np.float64, object) and all(part.dtype == first.dtype for part in parts):
-        values = scratch.spill(np.concatenate([part.to_numpy() for part in parts]))
+        values = memory.spill(np.concatenate([part.to_numpy() for part in parts]))
         return pd.Series(values, index, first.dtype, first.name, copy=False)
     joined = pd.concat(parts)
     return joined.astype("category") if first.dtype == "category" else joined

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odrl_torch.data import scratch
+from odrl_torch import memory
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.schedule import batch_size_for
@@ -79,7 +79,7 @@ class Rows:
         for position, values in enumerate((z, weight, overlap, fold)):
             if values is not None:
                 columns[:, position] = values
-        return cls(x, torch.from_numpy(scratch.spill(columns)))
+        return cls(x, torch.from_numpy(memory.spill(columns)))
 
     @property
     def is_table(self) -> bool:
@@ -152,7 +152,7 @@ class Batches:
     def _part_of(self, epoch: int, positions: range) -> Iterator[Batch]:
         order = self._index
         if self._seed is not None:
-            order = scratch.spill(np.random.default_rng([self._seed, 4, epoch]).permutation(order))
+            order = memory.spill(np.random.default_rng([self._seed, 4, epoch]).permutation(order))
         for first in range(0, len(positions), _BATCHES_AT_ONCE):
             yield from self._serve(order, positions[first : first + _BATCHES_AT_ONCE])
 

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 import torch
 
-from odrl_torch import ODRL
+from odrl_torch import ODRL, memory
 from odrl_torch.cli import inputs, main
-from odrl_torch.data import limits, scratch
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import NetRule
@@ -37,8 +36,8 @@ def files(tmp_path, monkeypatch):
 
 def lower_the_limits(monkeypatch):
     Path("scratch").mkdir()
-    monkeypatch.setattr(scratch, "_folder", lambda: "scratch")
-    monkeypatch.setattr(scratch, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(memory, "_folder", lambda: "scratch")
+    monkeypatch.setattr(memory, "LARGE_BYTES", 1000)
     monkeypatch.setattr(stream, "_LARGE_BYTES", 1000)
     monkeypatch.setattr(source, "_FRAME_CELLS", 2000)
 
@@ -83,7 +82,7 @@ def test_an_interrupted_fit_of_a_streamed_file_resumes_without_its_scratch_files
         patch.setattr(NetRule, "_fit", interrupt)
         assert main([*FIT.split(), "run"]) == 130
     assert not list(Path("scratch").iterdir())
-    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
     assert main([*FIT.split(), "run", "--resume"]) == 0
     np.testing.assert_array_equal(*(ODRL.load(run).decision_function(NEW.X) for run in ("run", "unbroken")))
 
@@ -101,11 +100,11 @@ def test_a_mapped_array_gives_the_fit_of_the_array_in_memory(monkeypatch):
 @pytest.mark.parametrize("settings", [{"rule": "tree"}, {"rule": "auto"}, {"nuisance": "linear"}], ids=str)
 def test_what_needs_the_table_in_memory_says_so_before_the_work_starts(monkeypatch, settings):
     lower_the_limits(monkeypatch)
-    monkeypatch.setattr("odrl_torch.pipeline.fitting.cross_fit", None)
-    X = scratch.on_disk((20_000, 10), np.float32)
+    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
+    X = memory.on_disk((20_000, 10), np.float32)
     X[:] = np.random.default_rng(0).normal(size=X.shape)
     study = {"X": X, "y": np.random.default_rng(1).normal(size=len(X)), "treatment": np.arange(len(X)) % 2}
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**21)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2**21)
     with pytest.raises(InputError, match="needs the whole table in memory"):
         ODRL(**settings).fit(**study)
 
@@ -129,7 +128,7 @@ def test_a_full_disk_gets_one_line_and_leaves_the_earlier_model(monkeypatch, cap
 def test_every_batch_of_a_sorted_table_on_disk_is_well_mixed(monkeypatch):
     lower_the_limits(monkeypatch)
     n = 20_000
-    x = torch.from_numpy(scratch.on_disk((n, 1), np.float32))
+    x = torch.from_numpy(memory.on_disk((n, 1), np.float32))
     rows = Rows.pack(x, np.linspace(0, 1, n), None, None, np.zeros(n))
     means = [float(batch.z.mean()) for batch in Batches(rows, np.arange(n), 200, 0, None)]
     assert np.std(means) == pytest.approx(np.sqrt(1 / 12 / 200), rel=0.25)  # as for independent draws

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from odrl_torch import ODRL
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data import matrix
 from odrl_torch.data.design import Design
-from odrl_torch.data.guards import warn_about_study
 from odrl_torch.data.schema import Column, Schema, as_covariates
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import DataWarning, InputError

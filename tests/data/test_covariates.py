@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from odrl_torch.data import limits
+from odrl_torch import memory
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Column, Schema, as_covariates
 from odrl_torch.errors import InputError, ODRLWarning
@@ -153,7 +153,7 @@ def test_numeric_levels_match_however_they_are_written():
         (["05JAN2024"], "dates"),
         ([[1], [2]], "nested"),
         ([1j, 2], "real numbers"),
-        ([f"id{k}" for k in range(limits.MAX_LEVELS + 1)], "5,001 different labels"),
+        ([f"id{k}" for k in range(memory.MAX_LEVELS + 1)], "5,001 different labels"),
     ],
 )
 def test_a_column_that_would_be_misread_is_refused_by_name(cells, message):
@@ -169,7 +169,7 @@ def test_a_column_that_would_be_misread_is_refused_by_name(cells, message):
         (np.ones((0, 3)), "0 sample"),
         ([[1, 2], [3]], "rectangular"),
         (pd.DataFrame([[1, 2]], columns=["a", "a "]), "2 columns named 'a'"),
-        (np.ones((1, limits.MAX_COLUMNS + 1)), "limit of 50,000"),
+        (np.ones((1, memory.MAX_COLUMNS + 1)), "limit of 50,000"),
     ],
 )
 def test_a_table_of_the_wrong_shape_is_refused(table, message):
@@ -179,7 +179,7 @@ def test_a_table_of_the_wrong_shape_is_refused(table, message):
 
 def test_an_encoding_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
     covariates = as_covariates({"age": np.arange(4000), "town": [f"t{k % 900}" for k in range(4000)]})
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**22)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2**22)
     with pytest.raises(InputError, match=r"901 encoded columns.*'town = "):
         Design.fit(covariates)
 

@@ -16,7 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from odrl_torch.data import limits
+from odrl_torch import memory
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning
 from odrl_torch.tables import decoding, regular, source
@@ -202,7 +202,7 @@ def test_a_missing_extra_is_named(path, monkeypatch):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_file_too_large_to_fit_is_refused_but_can_be_streamed(path, monkeypatch, pack):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**20)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2**20)
     with pytest.raises(InputError, match="over the limit"):
         read(path, pack(b"age,income\n" + b"1234.567,1234.567\n" * 70_000), NAMES[:2])
     assert [len(chunk) for chunk, _ in TableFile(path).chunks(["age"])] == [10_000] * 7
@@ -210,7 +210,7 @@ def test_a_file_too_large_to_fit_is_refused_but_can_be_streamed(path, monkeypatc
 
 def test_a_file_with_too_many_columns_is_refused(path):
     with pytest.raises(InputError, match="limit of 50,000"):
-        read(path, "age," * limits.MAX_COLUMNS + "town\n")
+        read(path, "age," * memory.MAX_COLUMNS + "town\n")
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)

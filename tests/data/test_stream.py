@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from odrl_torch.data import limits, scratch
+from odrl_torch import memory
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning
@@ -25,7 +25,7 @@ N = 300
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(source, "_FRAME_CELLS", 400)
-    monkeypatch.setattr(scratch, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(memory, "LARGE_BYTES", 1000)
 
 
 @pytest.fixture
@@ -112,11 +112,11 @@ def test_a_mapped_array_is_never_copied_into_memory(tmp_path, dtype):
 
 
 def test_what_needs_the_table_in_memory_says_so_or_refuses(monkeypatch):
-    mapped = scratch.on_disk((50_000, 4), np.float32)
+    mapped = memory.on_disk((50_000, 4), np.float32)
     as_covariates(np.array(mapped)).require_memory("A tree")
     with pytest.warns(ODRLWarning, match="A tree needs the whole table in memory"):
         as_covariates(mapped).require_memory("A tree")
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**20)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2**20)
     with pytest.raises(InputError, match=r"A tree needs the whole table in memory.*default nets"):
         as_covariates(mapped).require_memory("A tree")
 
@@ -128,13 +128,13 @@ def test_a_full_disk_is_an_error_that_says_what_to_do(monkeypatch):
 
     monkeypatch.setattr(os, "posix_fallocate", full)
     with pytest.raises(OSError, match=r"needs 1 GiB of scratch space.*TMPDIR"):
-        scratch.empty(2**27)
+        memory.empty(2**27)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_kill_leaves_no_scratch_file(tmp_path):
     script = (
-        "import os; from odrl_torch.data import scratch; array = scratch.on_disk(1000, float); "
+        "import os; from odrl_torch.data import scratch; array = memory.on_disk(1000, float); "
         "print(open('/proc/self/maps').read(), flush=True); os.kill(os.getpid(), 9)"
     )
     environment = os.environ | {"TMPDIR": str(tmp_path)}

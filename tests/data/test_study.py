@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 
-from odrl_torch.data.guards import warn_about_study
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.study import Coding, make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning

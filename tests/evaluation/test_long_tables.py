@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from odrl_torch import ODRL
-from odrl_torch.data import blocks, scratch
+from odrl_torch import ODRL, memory
 from odrl_torch.datasets import simulate
 from odrl_torch.inference import rate
 from odrl_torch.stats.estimate import Sampling
@@ -43,6 +42,6 @@ def test_small_blocks_and_arrays_on_disk_change_no_figure(monkeypatch):
     policy = ODRL("linear", "linear", higher_is_better=False, budget=0.3, random_state=0)
     policy.fit(study.X, study.y, treatment=study.treatment, cost=0.1)
     whole = figures()
-    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 128)
-    monkeypatch.setattr(scratch, "LARGE_BYTES", 1024)
+    monkeypatch.setattr(memory, "_BLOCK_CELLS", 128)
+    monkeypatch.setattr(memory, "LARGE_BYTES", 1024)
     np.testing.assert_allclose(figures(), whole, rtol=1e-9, atol=1e-12)

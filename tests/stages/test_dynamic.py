@@ -15,7 +15,7 @@ from odrl_torch import ODRL
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.dynamic import DynamicODRL, Stage, from_long
 from odrl_torch.errors import DataWarning, InputError, ModelFileError, ValidityWarning
-from odrl_torch.pipeline import regime as pipeline
+from odrl_torch.fitting import regime as pipeline
 from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from odrl_torch.data.blocks import row_blocks
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError
+from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy
 from odrl_torch.nuisance.learners import Learners
 from odrl_torch.nuisance.modules import module_forecasts

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import exprel
 
-from odrl_torch.data.blocks import row_blocks
+from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.survival.timeline import MOST_LOG_RISK, Hazard, Timeline
 
 Inputs = Callable[[np.ndarray], np.ndarray]  # from the indexes of rows to their standardised columns

@@ -7,20 +7,21 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 
 from odrl_torch.data.sketch import make_sketch
+from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nuisance.learners import learner_name
-from odrl_torch.pipeline.effects import fit_effects
-from odrl_torch.pipeline.resume import first_stage_once
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.problems.first_stage import first_stage_once
 from odrl_torch.problems.gains import check_objective, make_sample, needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.budget import BudgetRule
+from odrl_torch.rules.effect import learn_effect
 from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
-from odrl_torch.rules.sample import Run
+from odrl_torch.rules.sample import PairedSample, Run
 from odrl_torch.stats.folds import resolve_seed
 from odrl_torch.training.features import resolve_device
 from odrl_torch.training.workplace import Workplace
@@ -150,3 +151,22 @@ def assemble(
     models = fit_effects(study, nuisances, scorer, recipe.objective, seed) if effects else ()
     schema = study.covariates.schema
     return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, models)
+
+
+def fit_effects(
+    study: Study, nuisances: Nuisances, rule: Scorer, objective: str, seed: int
+) -> tuple[Scorer, ...]:
+    """One model for each arm but the control, before costs and with higher better; none without a table."""
+    if study.tailored.table is None:
+        return ()
+    # The other objectives are there to compare rules with, and would only add noise to an effect.
+    own_objective = objective if objective == "doubly_robust" else "odrl"
+    same_gains = study.cost is None and own_objective == objective
+    effects = [rule.effect_estimate(arm) if same_gains else None for arm in range(1, study.n_arms)]
+    if all(effects):
+        return tuple(filter(None, effects))
+    sample = make_sample(replace(study, cost=None), nuisances, own_objective, paired=True)
+    return tuple(
+        ready or learn_effect(sample.pair(index) if isinstance(sample, PairedSample) else sample, seed)
+        for index, ready in enumerate(effects)
+    )

@@ -11,9 +11,9 @@ import joblib
 import numpy as np
 from torch import nn
 
-from odrl_torch.data import scratch
-from odrl_torch.data.blocks import row_blocks
+from odrl_torch import memory
 from odrl_torch.errors import InputError
+from odrl_torch.memory import row_blocks
 from odrl_torch.persistence.atomic import atomic_write
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.problems.nuisances import Nuisances
@@ -45,7 +45,7 @@ def first_stage_once(
 
 def _write(folder: Path, state: dict[str, Any], nuisances: Nuisances) -> None:
     """Long arrays get files of their own, since a model's are copied in memory. The manifest comes last."""
-    long = [k for k, v in vars(nuisances).items() if isinstance(v, np.ndarray) and scratch.is_mapped(v)]
+    long = [k for k, v in vars(nuisances).items() if isinstance(v, np.ndarray) and memory.is_mapped(v)]
     for name in long:
         with atomic_write(folder / f"{name}.npy", overwrite=True) as partial, partial.open("wb") as file:
             np.save(file, getattr(nuisances, name))
@@ -56,7 +56,7 @@ def _write(folder: Path, state: dict[str, Any], nuisances: Nuisances) -> None:
 def _read(folder: Path) -> dict[str, Any]:
     state = read_model(folder).state
     for name in state["long"]:
-        state["nuisances"][name] = scratch.spill(np.load(folder / f"{name}.npy"))
+        state["nuisances"][name] = memory.spill(np.load(folder / f"{name}.npy"))
     return state
 
 

@@ -25,8 +25,8 @@ from odrl_torch.data.stages import (
 )
 from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, check_choice, warn
-from odrl_torch.problems.attendance import take_attendance
-from odrl_torch.problems.course import Course, lay_out
+from odrl_torch.problems.stages.at_risk import take_attendance
+from odrl_torch.problems.stages.trajectories import Course, lay_out
 
 
 def read_course(

@@ -19,7 +19,7 @@ from odrl_torch.data.study import Study
 from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import InputError
 from odrl_torch.policy.regime import NO_DECISION, Menu, list_menus
-from odrl_torch.problems.attendance import Attendance
+from odrl_torch.problems.stages.at_risk import Attendance
 from odrl_torch.stats.folds import make_folds
 
 STAYED = 1  # a loss to follow-up is a step with two arms, of which every regime takes this one

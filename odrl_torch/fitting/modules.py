@@ -1,6 +1,7 @@
-"""Policies that hold a user's module: from their own Trainer, and from a saved folder."""
+"""Policies that hold a user's models: from their own Trainer, and from a saved folder."""
 
 import copy
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.fitting.policy import Fit, Recipe, assemble
 from odrl_torch.nuisance.learners import NAMED
-from odrl_torch.pipeline.fitting import Fit, Recipe, assemble
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import dump_scorer
 from odrl_torch.problems.nuisances import Nuisances
@@ -101,3 +102,28 @@ def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
     size = VALIDATION_BATCH if data.design else data.batch_size or suited_batch_size(len(inputs))
     rule = NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"])
     return rule, ModuleScorer(inputs.schema, model, data.design, size, in_place=True)
+
+
+def warn_if_not_saved(policy: FittedPolicy) -> None:
+    """On saving, name the models that are left behind."""
+    if names := _own_models(policy):
+        warn(
+            f"The nuisance models ({names}) are not saved, because loading runs no code. Deciding does not "
+            "need them. To evaluate with them after loading, pass them as nuisance=.",
+            ValidityWarning,
+        )
+
+
+def warn_if_replaced(policy: FittedPolicy, nuisance: Any) -> None:
+    """On evaluating, say so where the setting ``nuisance`` has lost the models of the fit."""
+    learners = nuisance.values() if isinstance(nuisance, Mapping) else [nuisance]
+    if all(isinstance(learner, str) for learner in learners) and (names := _own_models(policy)):
+        warn(
+            f"The fit used nuisance models that are not saved ({names}), so this evaluation uses the "
+            "library's own. To choose the models, pass nuisance=.",
+            ValidityWarning,
+        )
+
+
+def _own_models(policy: FittedPolicy) -> str:
+    return ", ".join(sorted(set(policy.summary["nuisance"].values()) - set(NAMED)))

@@ -12,10 +12,10 @@ import numpy as np
 from odrl_torch.data.stages import at_stage
 from odrl_torch.nuisance.learners import Learners, Task, learners_by_role
 from odrl_torch.nuisance.plan import Target, make_plan
-from odrl_torch.problems.course import STAYED, Course, Step
 from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
+from odrl_torch.problems.stages.trajectories import STAYED, Course, Step
 from odrl_torch.training.workplace import Workplace
 
 # The largest weight on a residual, for each open arm. At 1, a trial with equal arms is just doubly robust.

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from odrl_torch.data.guards import warn_about_study
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.stages import Stage, at_stage, history_names
 from odrl_torch.errors import InputError, ODRLWarning, ValidityWarning, warn
+from odrl_torch.fitting.policy import Recipe, check_recipe, first_stage, second_stage
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
-from odrl_torch.pipeline.fitting import Recipe, check_recipe, first_stage, second_stage
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime, Menu
-from odrl_torch.problems.backward import Predictions, backward, carried, fit_loss, step_problem
-from odrl_torch.problems.course import Course, Leg, Step
+from odrl_torch.problems.stages.backward import Predictions, backward, carried, fit_loss, step_problem
+from odrl_torch.problems.stages.trajectories import Course, Leg, Step
 from odrl_torch.rules.sample import Run
 from odrl_torch.stats.folds import resolve_seed
 from odrl_torch.training.features import resolve_device

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from odrl_torch.errors import OverlapWarning
-from odrl_torch.problems.backward import (
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
+from odrl_torch.problems.problem import cross_fit
+from odrl_torch.problems.rows import propensity_floor
+from odrl_torch.problems.stages.backward import (
     Predictions,
     backward,
     carried,
@@ -18,10 +21,7 @@ from odrl_torch.problems.backward import (
     sequential_scores,
     step_problem,
 )
-from odrl_torch.problems.course import Course, Step
-from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
-from odrl_torch.problems.problem import cross_fit
-from odrl_torch.problems.rows import propensity_floor
+from odrl_torch.problems.stages.trajectories import Course, Step
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.training.workplace import Workplace
 

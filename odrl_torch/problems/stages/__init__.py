@@ -1,0 +1,1 @@
+"""A sequence of decisions, as a chain of ordinary problems."""
