@@ -6,7 +6,7 @@ import mmap
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,18 +67,13 @@ def empty(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.nda
     return np.empty(shape, dtype) if size < LARGE_BYTES else on_disk(shape, dtype)
 
 
-def nameless_file() -> IO[bytes]:
-    """A file that leaves nothing behind, even if the process is killed."""
-    return tempfile.TemporaryFile(dir=_folder())
-
-
-def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike, file: IO[bytes] | None = None) -> np.ndarray:
-    """An array in a nameless file: a new one, or the caller's, which stays open."""
+def on_disk(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array in a nameless file, which leaves nothing behind even if the process is killed."""
     size, folder = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize, _folder()
     try:
-        with nameless_file() if file is None else nullcontext(file) as opened:
-            _reserve(opened, max(size, 1))
-            return np.ndarray(shape, dtype, mmap.mmap(opened.fileno(), max(size, 1)))
+        with tempfile.TemporaryFile(dir=folder) as file:
+            _reserve(file, max(size, 1))
+            return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), max(size, 1)))
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
@@ -120,7 +115,7 @@ def _folder() -> str:
     return "/var/tmp" if not chosen and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
 
 
-def _reserve(file: Any, size: int) -> None:
+def _reserve(file: IO[bytes], size: int) -> None:
     """Claim the space at once: a write to a mapping that finds the disk full kills the process."""
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(file.fileno(), 0, size)

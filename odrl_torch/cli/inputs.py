@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,11 @@ from odrl_torch import memory
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.ranks import is_parallel
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.vectors import check_complete
 from odrl_torch.errors import InputError
-from odrl_torch.tables.lending import read_once
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
 
@@ -82,7 +80,9 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
     unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
     if streamed:
-        X = replace(_streamed(table, chosen, schema, kept, settings), omitted=tuple(unused))
+        known = schema.columns if schema else ()
+        X = stream_covariates(table, chosen.names, labels=chosen.labels, fitted=known, kept=kept)
+        X = replace(X, omitted=tuple(unused))
         return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
     names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names
     # Evaluation never reads the unused columns, but is shown their names, so that it can warn of them.
@@ -114,26 +114,6 @@ def _new_covariates(
     if strays := set(labels) - {*names, roles["treatment"]}:
         raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
     return _Chosen(names, labels, texts)
-
-
-def _streamed(
-    table: TableFile,
-    chosen: _Chosen,
-    schema: Schema | None,
-    kept: np.ndarray | None,
-    settings: Settings,
-) -> Covariates:
-    """Covariates in a scratch file, for a table that is too large to hold."""
-    fitted = schema.columns if schema else ()
-
-    def read(file: IO[bytes] | None) -> Covariates:
-        return stream_covariates(
-            table, chosen.names, labels=chosen.labels, fitted=fitted, kept=kept, file=file
-        )
-
-    if not is_parallel(settings.get("trainer_settings") or {}):
-        return read(None)
-    return read_once(read, repr((table.path.stat().st_mtime_ns, settings)))
 
 
 def _warn_of_dropped_events(outcome: pd.Series, dropped: list[str]) -> None:

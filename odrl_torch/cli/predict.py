@@ -1,9 +1,14 @@
 """``odrl predict``: a recommendation and a score for each row of a file, a few rows at a time."""
 
+import csv
+import gzip
+import io
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +19,9 @@ from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
-from odrl_torch.cli.spreadsheet import check_output, inert, open_output
 from odrl_torch.data.features import Features
 from odrl_torch.errors import InputError, check_number
+from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime, load_regime
 from odrl_torch.policy.fitted import FittedPolicy
@@ -165,3 +170,60 @@ def _write(
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, by_arm, strict=True))
         rest = f" It is blank for {blank:,} who do not face this stage." if blank else ""
         note(f"Wrote {sum(by_arm):,} recommendations to {out}: {shares}.{rest}")
+
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def check_output(path: str | None, overwrite: bool) -> None:
+    """Refuse an output file that exists, or whose name promises another format."""
+    if path is not None:
+        _delimiter(path)
+        check_writable(path, overwrite)
+
+
+@contextmanager
+def open_output(path: str | None, overwrite: bool) -> Iterator[Any]:
+    """A csv writer to ``path``, which appears only when complete, or to standard output."""
+    with ExitStack() as stack:
+        file: IO[str] = sys.stdout
+        if path is not None:
+            partial = stack.enter_context(atomic_write(path, overwrite=overwrite))
+            raw: Any = stack.enter_context(partial.open("wb"))
+            if path.lower().endswith(".gz"):
+                raw = stack.enter_context(gzip.GzipFile("", "wb", 6, raw, mtime=0))
+            file = stack.enter_context(io.TextIOWrapper(raw, "utf-8", newline=""))
+        yield csv.writer(_NewlineEnded(file), delimiter="," if path is None else _delimiter(path))
+
+
+def inert(value: Any) -> str:
+    """A cell's text, with an apostrophe before any that a spreadsheet would run as a formula.
+
+    Example:
+        >>> [inert(cell) for cell in ("=1+1", "-1", "007", None)]
+        ["'=1+1", '-1', '007', '']
+    """
+    if not isinstance(value, str):
+        if pd.isna(value) is True:
+            return ""
+        value = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    return "'" + value if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+
+
+class _NewlineEnded:
+    """Ends rows with LF. Asking csv for that ending would stop it from quoting a cell that holds a CR."""
+
+    def __init__(self, file: IO[str]) -> None:
+        self._file = file
+
+    def write(self, row: str) -> int:
+        return self._file.write(row[:-2] + "\n")
+
+
+def _delimiter(path: str) -> str:
+    suffix = Path(path.lower().removesuffix(".gz")).suffix
+    if suffix not in _DELIMITERS:
+        raise InputError(f"--out must end in .csv or .tsv, with or without .gz, but got {path}.")
+    return _DELIMITERS[suffix]

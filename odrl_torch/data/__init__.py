@@ -1,1 +1,1 @@
-"""Reading tables, checking and encoding them, and cutting them into folds."""
+"""The caller's data, checked and encoded: cells, covariates, labels and the study."""

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.lookalikes import lookalikes
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.memory import MAX_LEVELS
 
@@ -208,7 +207,7 @@ def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
 def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
     """They are not merged, since a mark can be the whole difference, as between C and C#."""
     if len(labels) <= MAX_LEVELS and (pairs := lookalikes(labels)):
-        shown = "; ".join(f"{twin!r} and {label!r}" for twin, label in pairs[:4])
+        shown = "; ".join(f"{earlier!r} and {label!r}" for earlier, label in pairs[:4])
         warn(
             f"{name} has labels that differ only in punctuation, spacing, accents or character width "
             f"({shown}), and they were read as different. If they mean the same, spell them alike.",
@@ -249,3 +248,29 @@ def _plain(value: Any) -> Any:
     """A label as a value that JSON can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, int | float) else as_text(value)
+
+
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2013\u2014\u2212"), "-")
+_MARKED_NUMBER = re.compile(r"(?:(?<!\S)[-.])?\d+(?:\.\d+)*")
+
+
+def lookalikes(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """Each label that differs from an earlier one only in punctuation or the like, after that earlier one."""
+    signed = any("+" in label for label in labels)  # beside the grade A+, A- is no slip for A
+    first: dict[str, str] = {}
+    pairs = []
+    for label in labels:
+        bare = _bare(label, signed)
+        if bare and (earlier := first.setdefault(bare, label)).casefold() != label.casefold():
+            pairs.append((earlier, label))
+    return pairs
+
+
+def _bare(label: str, signed: bool) -> str:
+    """A label without what is easily mistyped. Its numbers stay, so -1.5, 1-5 and 15 all differ."""
+    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", label).casefold()).translate(_DASHES)
+    sign = "-" * (signed and text.endswith("-"))
+    numbers = _MARKED_NUMBER.findall(text)
+    letters = (char for char in text if not unicodedata.category(char).startswith(("P", "Z", "Sk", "Cf")))
+    return " ".join(["".join(letters) + sign, *numbers])

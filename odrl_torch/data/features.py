@@ -1,6 +1,7 @@
 """Covariates of any kind, and the one place that chooses how to read them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +27,21 @@ class Features(Protocol):
 
     def take(self, rows: np.ndarray | slice) -> "Features":
         """The given rows, by index, mask or slice."""
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """How a study's rows repeat.
+
+    Attributes:
+        message: What was found and what was done about it, in words.
+        grouped: Whether the rows that belong together could be told, and were made clusters.
+        columns: The positions of the covariates that tell one person from another, if some do.
+    """
+
+    message: str
+    grouped: bool
+    columns: tuple[int, ...] | None = None
 
 
 def read_features(

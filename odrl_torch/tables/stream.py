@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,6 @@ def stream_covariates(
     labels: Collection[str] = (),
     fitted: Sequence[Column] = (),
     kept: np.ndarray | None = None,
-    file: IO[bytes] | None = None,
 ) -> Covariates:
     """Covariates in a scratch file. The table is read twice: to find their types, and to encode them.
 
@@ -41,7 +40,6 @@ def stream_covariates(
         labels: Those that are categories in any case.
         fitted: A model's covariates, which the first of the ``columns`` must conform to.
         kept: A mask of the file's rows to keep.
-        file: The scratch file, if the caller is to hold it open.
     """
     known = dict(zip(columns, fitted, strict=False))
     text = {*labels, *(name for name, column in known.items() if column.levels is not None)}
@@ -55,7 +53,7 @@ def stream_covariates(
     found = [known.get(name) or surveys[name].column(table, name, name in labels) for name in columns]
     schema = Schema(tuple(found))
     single = all(surveys[name].single or column.levels for name, column in zip(columns, found, strict=True))
-    values = memory.on_disk((n_rows, len(columns)), np.float32 if single else np.float64, file)
+    values = memory.on_disk((n_rows, len(columns)), np.float32 if single else np.float64)
     text = {name for name, column in zip(columns, found, strict=True) if column.levels is not None}
     start = written = 0
     gaps = np.zeros(len(columns), bool)
