@@ -19,7 +19,7 @@ from torch import nn
 
 from benchmarks import runner
 from odrl_torch import ODRL, CrossFitDataModule, ODRLModule
-from odrl_torch.data.encoder import load_encoder
+from odrl_torch.data.embedding import load_encoder
 from odrl_torch.data.text import DEFAULT_TEXT_MODEL
 
 ROWS = 3000

@@ -13,7 +13,7 @@ from torch import Tensor, distributed, nn
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.design import Design
-from odrl_torch.data.vectors import check_aligned
+from odrl_torch.data.frames import check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, check_number, warn
 from odrl_torch.problems.gains import make_sample
 from odrl_torch.problems.nuisances import Nuisances

@@ -28,7 +28,7 @@ def data_dir():
 @pytest.fixture(scope="session")
 def text_encoder():
     """The name of the default text encoder, which is downloaded on first use."""
-    from odrl_torch.data.encoder import load_encoder
+    from odrl_torch.data.embedding import load_encoder
     from odrl_torch.data.text import DEFAULT_TEXT_MODEL
     from odrl_torch.errors import InputError
 

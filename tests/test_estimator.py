@@ -16,8 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from odrl_torch import ODRL
+from odrl_torch.checks.sketch import make_sketch, seen_share
 from odrl_torch.data.schema import as_covariates
-from odrl_torch.data.sketch import make_sketch, seen_share
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.problems import rows as evaluated_rows
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule

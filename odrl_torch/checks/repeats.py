@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from odrl_torch.checks.sketch import hash_rows
 from odrl_torch.data.cells import listed
 from odrl_torch.data.features import Features, Repeats
 from odrl_torch.data.schema import Covariates
-from odrl_torch.data.sketch import hash_rows
 
 _FEWEST_ROWS = 30
 _SMALLEST_SHARE = 0.02  # fewer repeated rows than this move no interval

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from odrl_torch.cli.arguments import parse
-from odrl_torch.cli.messages import in_flags
-from odrl_torch.cli.printing import note
+from odrl_torch.cli.messages import in_flags, note
 from odrl_torch.errors import InputError, ODRLWarning
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

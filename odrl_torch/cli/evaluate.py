@@ -7,8 +7,8 @@ from typing import Any
 from odrl_torch.cli import stages
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.inputs import read_inputs
+from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import RunFolder, write_text
 from odrl_torch.persistence.atomic import check_writable
 from odrl_torch.persistence.regimes import holds_regime

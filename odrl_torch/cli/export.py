@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.printing import note
+from odrl_torch.cli.messages import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.errors import InputError
 from odrl_torch.export import export_policy

@@ -15,8 +15,8 @@ from odrl_torch.cli import ranks, stages
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.evaluate import publish_report
 from odrl_torch.cli.inputs import Inputs, read_inputs
+from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import DATASETS, flag
-from odrl_torch.cli.printing import note, show
 from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, write_text
 from odrl_torch.datasets import Simulation, simulate
 from odrl_torch.datasets.rhc import fetch_rhc

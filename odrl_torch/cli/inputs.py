@@ -15,8 +15,8 @@ from odrl_torch.cli.files import label_columns, open_table
 from odrl_torch.cli.options import flag
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
+from odrl_torch.data.frames import check_complete
 from odrl_torch.data.schema import Covariates, Schema
-from odrl_torch.data.vectors import check_complete
 from odrl_torch.errors import InputError
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile

@@ -7,7 +7,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from odrl_torch.cli.arguments import parse
 from odrl_torch.cli.inputs import read_inputs
-from odrl_torch.cli.printing import note
+from odrl_torch.cli.messages import note
 from odrl_torch.datamodule import CrossFitDataModule
 from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError

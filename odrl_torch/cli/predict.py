@@ -16,8 +16,8 @@ from tqdm import tqdm
 
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.files import label_columns, open_table
+from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.features import Features
 from odrl_torch.errors import InputError, check_number

@@ -9,8 +9,8 @@ import pandas as pd
 from odrl_torch.cli.config import Settings, convert, typed
 from odrl_torch.cli.files import open_table
 from odrl_torch.cli.inputs import Inputs, as_constant, as_labels
+from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.printing import note
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.cells import is_blank
 from odrl_torch.data.stages import (

@@ -8,8 +8,7 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding, find_label
-from odrl_torch.data.frames import as_native
-from odrl_torch.data.vectors import as_numbers
+from odrl_torch.data.frames import as_native, as_numbers
 from odrl_torch.errors import InputError, warn
 
 _ROUNDING = 0.015  # lets 0.33 stand for a third

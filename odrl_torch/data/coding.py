@@ -9,8 +9,7 @@ import pandas as pd
 
 from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data.frames import as_column, titled
-from odrl_torch.data.vectors import as_numbers, check_complete
+from odrl_torch.data.frames import as_column, as_numbers, check_complete, titled
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.memory import MAX_ARMS
 

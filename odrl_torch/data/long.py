@@ -7,9 +7,8 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.cells import is_blank
-from odrl_torch.data.frames import find_columns
+from odrl_torch.data.frames import check_complete, find_columns
 from odrl_torch.data.stages import as_table
-from odrl_torch.data.vectors import check_complete
 from odrl_torch.errors import InputError
 
 

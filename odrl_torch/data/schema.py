@@ -11,9 +11,8 @@ from numpy.typing import DTypeLike
 
 from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data.columns import UNSEEN, Column
+from odrl_torch.data.columns import UNSEEN, Column, encode, encode_few, find_missing
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.matrix import encode, encode_few, find_missing
 from odrl_torch.errors import DataWarning, InputError, check_number, warn
 from odrl_torch.memory import check_memory, check_width, row_blocks
 

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from odrl_torch import memory
+from odrl_torch.checks.repeats import Repeats, find_repeats
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import Features, read_features, require_table
-from odrl_torch.data.frames import as_column, as_native
+from odrl_torch.data.frames import as_column, as_groups, as_native, as_weights, check_aligned
 from odrl_torch.data.outcomes import Dropped, missing_outcomes, with_placeholders
-from odrl_torch.data.repeats import Repeats, find_repeats
 from odrl_torch.data.schema import Schema
-from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
 from odrl_torch.errors import DataWarning, InputError, ValidityWarning, warn
 
 __all__ = ["Coding", "Study", "make_study"]

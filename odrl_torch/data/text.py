@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text, listed, located
-from odrl_torch.data.embedding import Embedding, Texts, embed
-from odrl_torch.data.encoder import Encoder, load_encoder
+from odrl_torch.data.embedding import Embedding, Encoder, Texts, embed, load_encoder
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates, pick_columns
 from odrl_torch.errors import DataWarning, InputError, warn

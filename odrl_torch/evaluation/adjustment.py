@@ -10,10 +10,9 @@ import pandas as pd
 from odrl_torch.checks.leaks import warn_about_columns
 from odrl_torch.data.cells import as_text
 from odrl_torch.data.features import require_table
-from odrl_torch.data.frames import as_native, find_columns
+from odrl_torch.data.frames import as_native, check_aligned, find_columns
 from odrl_torch.data.schema import Covariates, Schema, as_covariates, pick_columns
 from odrl_torch.data.study import Study
-from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem

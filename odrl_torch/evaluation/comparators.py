@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.data.frames import check_aligned
 from odrl_torch.data.study import Coding, Study
-from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import InputError
 from odrl_torch.inference.decisions import OBSERVED, RANDOM, RULE, Decisions, constant_name
 from odrl_torch.policy.fitted import FittedPolicy

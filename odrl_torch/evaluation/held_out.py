@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from odrl_torch import memory
+from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.data.study import Study
-from odrl_torch.data.vectors import as_numbers, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.evaluation.adjustment import narrowed, read_for_policy, unused_columns
 from odrl_torch.evaluation.comparators import (

@@ -9,9 +9,8 @@ import pandas as pd
 from sklearn.base import clone
 
 from odrl_torch.data import cells as cell
-from odrl_torch.data.frames import as_column, find_columns
+from odrl_torch.data.frames import as_column, check_aligned, find_columns
 from odrl_torch.data.stages import at_stage, history_names
-from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning, ValidityWarning, warn
 from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
 from odrl_torch.inference.decisions import OBSERVED, by_fold

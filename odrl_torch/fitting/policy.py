@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from odrl_torch.data.sketch import make_sketch
+from odrl_torch.checks.sketch import make_sketch
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nuisance.learners import learner_name

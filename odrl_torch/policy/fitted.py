@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.checks.sketch import seen_share
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
-from odrl_torch.data.sketch import seen_share
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.allocation import allocate
 from odrl_torch.policy.scorer import Scorer, chosen_arms, columns_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from odrl_torch import memory
+from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.study import Study
-from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import OverlapWarning, warn
 from odrl_torch.nuisance.learners import Learners, Task
 from odrl_torch.nuisance.plan import Target

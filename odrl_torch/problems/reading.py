@@ -8,7 +8,7 @@ import numpy as np
 
 from odrl_torch._curves import TARGETS
 from odrl_torch.data import cells as cell
-from odrl_torch.data.frames import titled
+from odrl_torch.data.frames import check_aligned, titled
 from odrl_torch.data.outcomes import (
     MISSING_OUTCOMES,
     likely_events,
@@ -17,7 +17,6 @@ from odrl_torch.data.outcomes import (
     read_events,
 )
 from odrl_torch.data.study import Study, make_study
-from odrl_torch.data.vectors import check_aligned
 from odrl_torch.errors import DataWarning, InputError, ValidityWarning, check_choice, check_number, warn
 from odrl_torch.problems.censored import CensoredProblem
 from odrl_torch.problems.horizon import check_horizon, suggest_horizon

@@ -11,8 +11,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.features import Features, read_features, require_table
+from odrl_torch.data.frames import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.data.schema import Schema
-from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.rules.released import SubclassScorer

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from odrl_torch import memory
-from odrl_torch.data.vectors import as_groups, as_numbers, as_weights, check_aligned
+from odrl_torch.data.frames import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number
 
 _REFIT_SHARE = 0.9  # 0.7 for a normal score, and a margin for trees, whose estimates have heavier tails

@@ -9,8 +9,7 @@ import pandas as pd
 
 from odrl_torch import memory
 from odrl_torch.data.cells import read_labels
-from odrl_torch.data.frames import as_column
-from odrl_torch.data.vectors import check_complete
+from odrl_torch.data.frames import as_column, check_complete
 from odrl_torch.errors import InputError, check_number
 
 _ATTEMPTS = 100

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from odrl_torch import ODRL
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.data import matrix
+from odrl_torch.data import columns
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Column, Schema, as_covariates
 from odrl_torch.data.study import make_study
@@ -194,5 +194,5 @@ def test_one_row_is_read_as_it_would_be_in_a_long_table(row, has_gaps):
 
     quick = read()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrix, "_FEW_ROWS", 0)
+        patch.setattr(columns, "_FEW_ROWS", 0)
         assert quick == read()

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 
-from odrl_torch.data.repeats import find_repeats
+from odrl_torch.checks.repeats import find_repeats
+from odrl_torch.checks.sketch import make_sketch, seen_share
 from odrl_torch.data.schema import as_covariates
-from odrl_torch.data.sketch import make_sketch, seen_share
 
 N = 1000
 

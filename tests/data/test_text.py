@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from odrl_torch import ODRL
-from odrl_torch.data.encoder import Encoder, load_encoder
+from odrl_torch.data.embedding import Encoder, load_encoder
 from odrl_torch.data.text import read_text
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.evaluation import cross_evaluate

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch.checks.repeats import Repeats, find_repeats
 from odrl_torch.data import cells as cell
 from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding, infer_coding
-from odrl_torch.data.frames import as_column
-from odrl_torch.data.repeats import Repeats, find_repeats
+from odrl_torch.data.frames import as_column, as_groups, as_weights, check_aligned
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.stages import (
     REWARDS_ALONE,
@@ -23,7 +23,6 @@ from odrl_torch.data.stages import (
     column,
     pick,
 )
-from odrl_torch.data.vectors import as_groups, as_weights, check_aligned
 from odrl_torch.errors import InputError, ValidityWarning, check_choice, warn
 from odrl_torch.problems.stages.at_risk import take_attendance
 from odrl_torch.problems.stages.trajectories import Course, lay_out

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch.checks.repeats import Repeats
 from odrl_torch.data import cells as cell
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding, find_label
-from odrl_torch.data.repeats import Repeats
+from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.data.stages import Stage, at_stage, column, history_names, open_arms, pick
 from odrl_torch.data.study import Study
-from odrl_torch.data.vectors import as_numbers
 from odrl_torch.errors import InputError
 from odrl_torch.policy.regime import NO_DECISION, Menu, list_menus
 from odrl_torch.problems.stages.at_risk import Attendance

@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 from sklearn.base import clone
 
-from odrl_torch.data.vectors import as_numbers, as_weights, check_aligned
+from odrl_torch.data.frames import as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.policy import nodes
 from odrl_torch.policy.scorer import Scorer

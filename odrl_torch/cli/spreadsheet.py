@@ -1,1 +1,0 @@
-from odrl_torch.cli.predict import *  # noqa: F403  # moved

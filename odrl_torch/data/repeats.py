@@ -1,1 +1,0 @@
-from odrl_torch.checks.repeats import *  # noqa: F403  # moved
