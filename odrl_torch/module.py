@@ -10,8 +10,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor, nn
 
-from odrl_torch.callbacks.averaging import KeepConstants
-from odrl_torch.callbacks.inputs import InputSparsity
+from odrl_torch.callbacks import InputSparsity, KeepConstants
 from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
 from odrl_torch.nn.calling import set_training_modes, training_modes

@@ -12,8 +12,9 @@ from torch import Tensor
 from odrl_torch import memory
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.schedule import batch_size_for
-from odrl_torch.training.devices import fits_on, to_device
+from odrl_torch.training.devices import fits_on
 from odrl_torch.training.nets import suited_batch_size
 
 if TYPE_CHECKING:

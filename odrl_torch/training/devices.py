@@ -1,11 +1,65 @@
-"""Moving rows to a device, within what the device can hold."""
+"""Which device a fit runs on, and how a table gets there."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from odrl_torch.nn.calling import to_device
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates
+from odrl_torch.errors import InputError
 
-__all__ = ["fits_on", "to_device"]
+_THREADED_CELLS = 2_000_000
+
+
+def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
+    """The design matrix in original units: float32, unless that would blur a column such as 1e9 + noise.
+
+    It may share the caller's memory, so never write to it.
+    """
+    size = np.maximum(np.abs(design.center), design.scale)
+    blurred = covariates.values.dtype == np.float64 and (size > 1e4 * design.scale).any()
+    matrix = design.transform(covariates, np.float64 if blurred else np.float32)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(matrix.copy() if min(matrix.strides) < 0 else matrix)
+
+
+def resolve_device(accelerator: str) -> torch.device:
+    """The device for one of Lightning's accelerators. MPS lacks float64, so "auto" passes over it."""
+    if ":" in accelerator:  # a device that Lightning has already chosen
+        return torch.device(accelerator)
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    wanted = {"auto": ["cuda", "cpu"], "gpu": ["cuda", "mps"]}.get(accelerator, [accelerator])
+    for name in wanted:
+        if present.get(name):
+            return torch.device(name)
+    usable = ", ".join(repr(name) for name in ("auto", *present) if present.get(name, True))
+    raise InputError(f"accelerator={accelerator!r} is not available on this machine. Choose from {usable}.")
+
+
+@contextmanager
+def threads_for(covariates: Covariates) -> Iterator[None]:
+    """Use one thread on a small table, and then restore the caller's setting.
+
+    Its steps are too short to gain from threads, and if any core is busy they wait on each other at every
+    operation, which can make a fit tens of times slower.
+    """
+    threads = torch.get_num_threads()
+    if threads == 1 or len(covariates) * max(covariates.values.shape[1], 20) >= _THREADED_CELLS:
+        yield
+        return
+    with threadpool_limits(1, "blas"):
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
 
 _RESIDENT_SHARE = 0.5  # of a GPU's free memory; the rest is for the nets and their activations
 

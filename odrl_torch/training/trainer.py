@@ -1,23 +1,121 @@
-"""A Lightning Trainer that behaves as a library should: quiet, and leaving no files or changed state."""
+"""One quiet, resumable Lightning run, for either stage. It leaves no files and no changed state."""
 
 import copy
+import hashlib
 import inspect
 import logging
+import math
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Trainer
-from torch import distributed
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import Tensor, distributed, nn
+from torch.optim import Optimizer
+from tqdm import tqdm
 
 from odrl_torch.errors import InputError, suggestion
+from odrl_torch.nn.calling import to_device
+from odrl_torch.nn.schedule import adamw
+from odrl_torch.training.batches import Batch, Batches, Rows, reading_batch_size
 from odrl_torch.training.features import resolve_device
+from odrl_torch.training.nets import described, seeded, suited_steps, weights_digest
+
+
+class ResumableDataModule(LightningDataModule):
+    """Keeps the training loader's place in checkpoints.
+
+    Lightning can do that itself, but not once an optimiser has asked for the length of the run.
+    """
+
+    _training: Batches | None = None
+    _resume_at = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"served": 0 if self._training is None else self._training.served}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        self._resume_at = state_dict["served"]
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Rows that stay on the device need no search for tensors to move, and MPS takes no float64."""
+        if (
+            isinstance(batch, Batch)
+            and isinstance(batch.x, Tensor)
+            and batch.x.device == batch.z.device == device
+        ):
+            return batch
+        return to_device(batch, device)
+
+    def _continuing(self, loader: Batches) -> Batches:
+        reloaded = self._training is not None and self.trainer is not None and self.trainer.global_step > 0
+        loader.served = self._resume_at or (self.state_dict()["served"] if reloaded else 0)
+        self._training, self._resume_at = loader, 0
+        return loader
+
+
+class Split(ResumableDataModule):
+    """Rows to train a user's module on, and sets of rows that are held out from it."""
+
+    nuisances: Any = None  # for the log
+
+    def __init__(
+        self, rows: Rows, train: np.ndarray, held_out: list[np.ndarray], batch_size: int, seed: int
+    ) -> None:
+        super().__init__()
+        self.rows, self.train, self.held_out = rows, train, held_out
+        self.batch_size, self.seed = batch_size, seed
+
+    @property
+    def table_width(self) -> int | None:
+        """The number of columns that the model is to standardise, if any."""
+        return self.rows.x.shape[1] if self.rows.is_table else None
+
+    def setup(self, stage: str) -> None:
+        assert self.trainer is not None
+        self.rows = self.rows.to(self.trainer.strategy.root_device)
+
+    def train_dataloader(self) -> Batches:
+        return self._continuing(Batches(self.rows, self.train, self.batch_size, self.seed, self.trainer))
+
+    def val_dataloader(self) -> list[Batches]:
+        size = reading_batch_size(self.rows, self.batch_size)
+        return [Batches(self.rows, index, size, None, self.trainer) for index in self.held_out]
+
+
+MakeOptimizer = Callable[[Iterable], Optimizer]
+
+
+def scheduled_optimizer(
+    module: LightningModule,
+    given: MakeOptimizer | None,
+    rate: float,
+    decay: float,
+    factor: Callable[[int], float],
+) -> Any:
+    """What ``configure_optimizers`` returns: AdamW or the user's own, its rate times ``factor(step)``."""
+    trainer = module.trainer
+    if given is not None:
+        optimizer = given([parameter for parameter in module.parameters() if parameter.requires_grad])
+    else:
+        optimizer = adamw(module.parameters(), rate, decay)
+        # Lightning cannot clip for a fused one.
+        if trainer.gradient_clip_val and "mixed" in trainer.precision:
+            optimizer = torch.optim.AdamW(
+                module.parameters(), rate, optimizer.defaults["betas"], weight_decay=decay
+            )
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
 
 @contextmanager
@@ -88,3 +186,102 @@ def make_trainer(**options: Any) -> Trainer:
         return Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refused the trainer settings: {error}") from error
+
+
+_ROUNDS = 10  # the run is validated and checkpointed this many times
+_HASHED_ROWS = 4096
+_SHAPING = (  # the Trainer's options that change the trained net
+    *("max_steps", "max_epochs", "limit_train_batches", "accumulate_grad_batches", "precision"),
+    *("gradient_clip_val", "gradient_clip_algorithm"),
+)
+
+
+class Progress(Callback):
+    """One bar for a whole run, whose epochs may be only a few steps long."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        steps, hidden = trainer.estimated_stepping_batches, not trainer.is_global_zero
+        self._bar = tqdm(
+            desc=self.title, total=steps, initial=trainer.global_step, disable=hidden, leave=False
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        self._bar.update(trainer.global_step - self._bar.n)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.close()
+
+
+def fit_module(
+    module: LightningModule, data: Split, options: Mapping[str, Any], own: list[Callback], folder: Path | None
+) -> Trainer:
+    """Train ``module``, continuing from the last checkpoint in ``folder``.
+
+    Args:
+        module: What to train.
+        data: The rows.
+        options: The user's Trainer arguments.
+        own: Callbacks that run after the user's.
+        folder: Where the checkpoints of this very run go, or None.
+    """
+    options = dict(options)
+    given = _listed(options.pop("callbacks", None))
+    batches = math.ceil(len(data.train) / data.batch_size)
+    defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
+    defaults |= {"num_sanity_val_steps": 0, "log_every_n_steps": 1}
+    if "max_epochs" not in options:
+        defaults |= {"max_steps": suited_steps(len(data.train), data.batch_size), "max_epochs": -1}
+    steps = (defaults | options).get("max_steps", -1)
+    steps = steps if steps > 0 else (options.get("max_epochs") or 1) * batches
+    if (options.get("logger") or given) and _validates(module):
+        defaults["check_val_every_n_epoch"] = max(1, steps // batches // _ROUNDS)
+    else:
+        defaults["limit_val_batches"] = 0
+    callbacks, checkpoint = [*given, *own], None
+    if folder is not None and options.get("enable_checkpointing", True):
+        callbacks.append(ModelCheckpoint(folder, "{step:09d}", every_n_train_steps=max(1, steps // _ROUNDS)))
+        checkpoint = max(folder.glob("step=*.ckpt"), default=None)
+    defaults["enable_checkpointing"] = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+    with contained(), torch.inference_mode(False), torch.enable_grad():
+        trainer = make_trainer(callbacks=callbacks, **(defaults | options))
+        alone = trainer.world_size == 1  # or this process may have to fork, and must not start CUDA
+        with seeded(
+            data.seed + trainer.global_rank, trainer.strategy.root_device if alone else module.device
+        ):
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    for optimizer in trainer.optimizers:  # a Trainer is a cycle, and would hold these until it is collected
+        optimizer.state.clear()
+        optimizer.param_groups.clear()
+    return trainer
+
+
+def run_name(net: nn.Module, data: Split, options: Mapping[str, Any], settings: Any) -> str:
+    """Names the checkpoints of one fit, so that no other fit resumes from them."""
+    callbacks = [_arguments(callback) for callback in _listed(options.get("callbacks"))]
+    shaping = [options.get(key) for key in _SHAPING]
+    facts = weights_digest(net), described(settings), shaping, callbacks, data.batch_size, data.seed
+    digest = hashlib.sha256(repr(facts).encode())
+    x = data.rows.x
+    inputs = x[:: 1 + len(x) // _HASHED_ROWS].cpu() if data.rows.is_table else x.row_hashes()
+    for array in (inputs, data.rows.columns.cpu(), data.train, *data.held_out):
+        digest.update(b"|" if array is None else np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:16]
+
+
+def _validates(module: LightningModule) -> bool:
+    return type(module).validation_step is not LightningModule.validation_step
+
+
+def _listed(callbacks: Any) -> list[Callback]:
+    return list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks] if callbacks else []
+
+
+def _arguments(callback: Callback) -> tuple[str, dict[str, Any]]:
+    """A callback's class and plain arguments, which another process would spell the same."""
+    values = {name: getattr(callback, name, None) for name in inspect.signature(type(callback)).parameters}
+    return type(callback).__name__, {
+        k: v for k, v in values.items() if isinstance(v, int | float | str | list | tuple)
+    }

@@ -10,12 +10,12 @@ from odrl_torch import ODRL, ODRLModule
 from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import DataWarning, InputError
+from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance.nets import Job, train_stack
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.rules import NetRule
 from odrl_torch.training.batches import Batch, Batches, Rows
-from odrl_torch.training.devices import to_device
 from odrl_torch.training.features import resolve_device
 from odrl_torch.training.serving import ResumableDataModule
 from odrl_torch.training.trainer import trainer_options

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from odrl_torch.data.design import Design
+from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.net.blending import HeldOut
@@ -19,7 +20,6 @@ from odrl_torch.rules.net.term_search import Room
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.training.batches import Rows
-from odrl_torch.training.devices import to_device
 from odrl_torch.training.features import feature_tensor
 
 _MOST_JUDGED = 200_000  # more would not choose better
