@@ -9,9 +9,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.nn.sparsity import RULE_KNEE, count_nonzero, keep_largest, noise_level, shrink_inputs_
+from odrl_torch.nn.stacked import RULE_KNEE, count_nonzero, keep_largest, noise_level, shrink_inputs_
 from odrl_torch.training.batches import Batches
-from odrl_torch.training.run import (
+from odrl_torch.training.selection import (
     by_member,
     forget_best,
     parameter_names,

@@ -22,8 +22,8 @@ from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import check_folds, resolve_seed
 from odrl_torch.training.batches import Batches, Rows, reading_batch_size
-from odrl_torch.training.features import feature_tensor
-from odrl_torch.training.serving import ResumableDataModule
+from odrl_torch.training.devices import feature_tensor
+from odrl_torch.training.trainer import ResumableDataModule
 from odrl_torch.training.workplace import Workplace
 
 

@@ -35,7 +35,7 @@ from odrl_torch.report.regime_text import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.features import resolve_device
+from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.workplace import Workplace
 
 __all__ = ["DynamicODRL", "RegimeEvaluation", "Stage", "from_long"]

@@ -17,14 +17,13 @@ from odrl_torch.nn.calling import set_training_modes, training_modes
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.policy.scaled import scaled_output
+from odrl_torch.policy.module import scaled_output
 from odrl_torch.training import nets
 from odrl_torch.training.batches import Batch, as_batch
-from odrl_torch.training.logs import log_nuisances, sparsity_figures
+from odrl_torch.training.logs import held_out_metrics, log_held_out, log_nuisances, sparsity_figures
 from odrl_torch.training.measuring import Measuring
-from odrl_torch.training.optimizers import MakeOptimizer, scheduled_optimizer
-from odrl_torch.training.run import forget_best, total_steps
-from odrl_torch.training.validation import held_out_metrics, log_held_out
+from odrl_torch.training.selection import forget_best, total_steps
+from odrl_torch.training.trainer import MakeOptimizer, scheduled_optimizer
 
 CHECKPOINT_FORMAT = 1
 

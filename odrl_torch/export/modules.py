@@ -25,8 +25,7 @@ from odrl_torch.export.probes import plain_rules
 from odrl_torch.export.scores import encoded, standardised
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.module import ModuleScorer
-from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.policy.module import ModuleScorer, ScaledNet
 
 _TRACED_ROWS = 3  # torch takes a size of 0 or 1 to be fixed
 _PROBE_ROWS = 32

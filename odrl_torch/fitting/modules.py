@@ -92,8 +92,7 @@ def _built_in(module: Any, data: Any) -> tuple[NetRule, Any]:
 
 
 def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
-    from odrl_torch.policy.module import ModuleScorer
-    from odrl_torch.policy.scaled import ScaledNet
+    from odrl_torch.policy.module import ModuleScorer, ScaledNet
     from odrl_torch.training.batches import VALIDATION_BATCH
     from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
 

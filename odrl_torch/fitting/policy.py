@@ -23,7 +23,7 @@ from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import PairedSample, Run
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.features import resolve_device
+from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.workplace import Workplace
 
 

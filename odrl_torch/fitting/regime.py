@@ -20,7 +20,7 @@ from odrl_torch.problems.stages.backward import Predictions, backward, carried, 
 from odrl_torch.problems.stages.trajectories import Course, Leg, Step
 from odrl_torch.rules.sample import Run
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.features import resolve_device
+from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.workplace import Workplace
 
 

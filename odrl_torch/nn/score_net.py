@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.sparsity import count_nonzero, entropy_factor
-from odrl_torch.nn.stacked import Ramps, StackedMLP, row_chunks
+from odrl_torch.nn.stacked import Ramps, StackedMLP, count_nonzero, entropy_factor, row_chunks
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,7 @@ from odrl_torch.nuisance.estimators import (
 from odrl_torch.nuisance.nets import PENALTIES, net_forecasts
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 from odrl_torch.nuisance.sharing import over_models
-from odrl_torch.training.devices import fits_on
-from odrl_torch.training.features import feature_tensor, threads_for
+from odrl_torch.training.devices import feature_tensor, fits_on, threads_for
 from odrl_torch.training.workplace import Workplace
 
 BLENDS = ("net", "super_learner")

@@ -15,8 +15,7 @@ from odrl_torch import memory
 from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
-from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
-from odrl_torch.nn.stacked import StackedMLP, row_chunks
+from odrl_torch.nn.stacked import StackedMLP, noise_level, row_chunks, shrink_inputs_
 from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
 
 PENALTIES = (0.6, 1.6)  # on each input's weights, in units of what noise would reach

@@ -16,15 +16,18 @@ from torch import Tensor, nn
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import cosine_rate
 from odrl_torch.nuisance.plan import Forecast, Use
-from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.policy.module import ScaledNet
 from odrl_torch.training.batches import Batch, Rows, reading_batch_size
-from odrl_torch.training.best import KeepBest
-from odrl_torch.training.fitting import Progress, fit_module, run_name
 from odrl_torch.training.nets import suited_batch_size, suited_rate, working_copy
-from odrl_torch.training.optimizers import scheduled_optimizer
-from odrl_torch.training.run import total_steps
-from odrl_torch.training.serving import Split
-from odrl_torch.training.trainer import trainer_options
+from odrl_torch.training.selection import KeepBest, total_steps
+from odrl_torch.training.trainer import (
+    Progress,
+    Split,
+    fit_module,
+    run_name,
+    scheduled_optimizer,
+    trainer_options,
+)
 from odrl_torch.training.workplace import Workplace
 
 if TYPE_CHECKING:

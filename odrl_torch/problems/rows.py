@@ -14,7 +14,7 @@ from odrl_torch.problems.nuisances import LIMITED_SHARE, Nuisances
 from odrl_torch.problems.problem import Problem, cross_fit
 from odrl_torch.problems.scores import doubly_robust_scores, net_benefit, overlap_scores, overlap_weights
 from odrl_torch.stats.estimate import Sampling
-from odrl_torch.training.features import resolve_device
+from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.workplace import Workplace
 
 DEFAULT_CLIP = 0.01

@@ -10,7 +10,7 @@ import torch
 from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, adamw, batch_size_for, cosine_rate, steps_for
 from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.nn.sparsity import RULE_KNEE, noise_level, shrink_inputs_
+from odrl_torch.nn.stacked import RULE_KNEE, noise_level, shrink_inputs_
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.rules.net.blending import line_alone
 from odrl_torch.rules.net.choice import Choice
@@ -18,7 +18,7 @@ from odrl_torch.rules.net.convert import net_scorer
 from odrl_torch.rules.net.members import effect_net, room_for_terms
 from odrl_torch.rules.net.selection import Candidate, Folded
 from odrl_torch.rules.sample import Sample
-from odrl_torch.training.features import threads_for
+from odrl_torch.training.devices import threads_for
 
 _PENALTIES = (1.0, 1.25)
 _HIDDEN = (24, 12)

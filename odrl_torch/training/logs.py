@@ -10,8 +10,8 @@ from torchmetrics import Metric
 
 from odrl_torch.functional import loss_by_name
 from odrl_torch.metrics import ODRLCriterion, ShareTreated, WeightedMean
-from odrl_torch.nn.sparsity import count_nonzero
-from odrl_torch.training.run import by_member
+from odrl_torch.nn.stacked import count_nonzero
+from odrl_torch.training.selection import by_member
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer

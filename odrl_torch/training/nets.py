@@ -16,7 +16,7 @@ from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for
-from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.policy.module import ScaledNet
 
 _RATE_SCALE = 0.4
 _LARGEST_BATCH = 64  # of images or texts, which cost far more memory than rows of a table

@@ -28,7 +28,7 @@ from odrl_torch.errors import InputError, suggestion
 from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.schedule import adamw
 from odrl_torch.training.batches import Batch, Batches, Rows, reading_batch_size
-from odrl_torch.training.features import resolve_device
+from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.nets import described, seeded, suited_steps, weights_digest
 
 

@@ -16,9 +16,8 @@ from odrl_torch.nuisance.nets import Job, train_stack
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.rules import NetRule
 from odrl_torch.training.batches import Batch, Batches, Rows
-from odrl_torch.training.features import resolve_device
-from odrl_torch.training.serving import ResumableDataModule
-from odrl_torch.training.trainer import trainer_options
+from odrl_torch.training.devices import resolve_device
+from odrl_torch.training.trainer import ResumableDataModule, trainer_options
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 STACK = {

@@ -9,7 +9,7 @@ from torch import nn
 from odrl_torch.errors import InputError
 from odrl_torch.nn import NetReport, ScoreNet
 from odrl_torch.nn.scaling import ScaledRows, Standardize
-from odrl_torch.nn.sparsity import keep_largest, shrink_inputs_
+from odrl_torch.nn.stacked import keep_largest, shrink_inputs_
 
 
 def normal(*shape):

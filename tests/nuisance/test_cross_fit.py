@@ -30,7 +30,7 @@ def cross_fit(study, *arguments, **keywords):
 def short(monkeypatch):
     """Fewer steps, for tests of the bookkeeping."""
     monkeypatch.setattr("odrl_torch.nuisance.nets.steps_for", lambda n: 25)
-    monkeypatch.setattr("odrl_torch.training.fitting.suited_steps", lambda *_: 4)
+    monkeypatch.setattr("odrl_torch.training.trainer.suited_steps", lambda *_: 4)
 
 
 def study_of(dgp=3, n=200, **keywords):

@@ -17,7 +17,7 @@ from odrl_torch.nuisance.survival.nets import HazardJob, HazardNets
 from odrl_torch.nuisance.survival.own import estimator_curves, predicts_survival, score_hazards
 from odrl_torch.nuisance.survival.proportional import constant_hazard, proportional_hazards
 from odrl_torch.nuisance.survival.timeline import CurveModel, Curves, Hazard, Process, Timeline
-from odrl_torch.training.features import threads_for
+from odrl_torch.training.devices import threads_for
 
 _PENALTIES = (1.75, 0.6)  # in standard errors of a coefficient; the nets start from the first
 _LINEAR_PENALTY = 0.25  # just enough to be stable

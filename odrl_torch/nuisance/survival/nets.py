@@ -15,8 +15,7 @@ from tqdm import tqdm
 
 from odrl_torch.nn.scaling import ScaledRows
 from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
-from odrl_torch.nn.sparsity import noise_level, shrink_inputs_
-from odrl_torch.nn.stacked import StackedMLP, row_chunks
+from odrl_torch.nn.stacked import StackedMLP, noise_level, row_chunks, shrink_inputs_
 from odrl_torch.nuisance.nets import DECAY, KNEE, RATE
 from odrl_torch.nuisance.survival.timeline import MOST_LOG_RISK, PERIODS, Hazard
 

@@ -9,16 +9,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from odrl_torch.data.design import Design
 from odrl_torch.errors import InputError
 from odrl_torch.module import ODRLModule
-from odrl_torch.policy.module import ModuleScorer
-from odrl_torch.policy.scaled import ScaledNet
+from odrl_torch.policy.module import ModuleScorer, ScaledNet
 from odrl_torch.rules.sample import Sample
 from odrl_torch.training.batches import Batch, Rows, reading_batch_size
-from odrl_torch.training.best import KeepBest
-from odrl_torch.training.features import feature_tensor
-from odrl_torch.training.fitting import Progress, fit_module, run_name
+from odrl_torch.training.devices import feature_tensor
 from odrl_torch.training.nets import check_optimizer, check_trainable, suited_batch_size, working_copy
-from odrl_torch.training.serving import Split
-from odrl_torch.training.trainer import trainer_options
+from odrl_torch.training.selection import KeepBest
+from odrl_torch.training.trainer import Progress, Split, fit_module, run_name, trainer_options
 
 if TYPE_CHECKING:
     from odrl_torch.rules.net.rule import NetRule

@@ -21,7 +21,7 @@ from odrl_torch.rules.net.members import LINE_WIDTH, room_for_terms
 from odrl_torch.rules.net.selection import Candidate, Folded, list_candidates
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.features import threads_for
+from odrl_torch.training.devices import threads_for
 
 _CANDIDATES_AT_A_PRICE = 2  # a budget needs several prices, so each gets a smaller stack
 

@@ -20,7 +20,7 @@ from odrl_torch.rules.net.term_search import Room
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.training.batches import Rows
-from odrl_torch.training.features import feature_tensor
+from odrl_torch.training.devices import feature_tensor
 
 _MOST_JUDGED = 200_000  # more would not choose better
 

@@ -16,8 +16,7 @@ from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.rules.net.line import Line
 from odrl_torch.rules.net.members import LINE_WIDTH, line_member
 from odrl_torch.rules.net.selection import Candidate, Folded
-from odrl_torch.training.fitting import Progress, fit_module, run_name
-from odrl_torch.training.serving import Split
+from odrl_torch.training.trainer import Progress, Split, fit_module, run_name
 
 _STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
 _FEWEST_STEPS = 300  # with fewer, a boundary that is curved in many covariates is left half learnt

@@ -1,1 +1,0 @@
-from odrl_torch.nn.stacked import *  # noqa: F403  # moved

@@ -1,1 +1,0 @@
-from odrl_torch.policy.module import *  # noqa: F403  # moved
