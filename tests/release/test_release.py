@@ -1,90 +1,151 @@
-"""What the release of format 1 did, which every later one must go on doing."""
+"""What each release did, which every later one must go on doing. Words may change; numbers may not."""
 
+import inspect
 import json
 import re
 from pathlib import Path
 
 import pytest
 
-from odrl_torch import ODRL
+from odrl_torch import ODRL, DynamicODRL, ODRLModule
+from odrl_torch.callbacks import WeightClipping
 from tests.release import cases
+from tests.release.interface import interface
 
-RECORD = Path(__file__).parents[1] / "fixtures" / "release1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+POLICIES = [f"{release}/{case}" for release, names in cases.POLICIES.items() for case in names]
+REGIMES = [f"release2/{case}" for case in cases.REGIMES]
 # Recorded results that were wrong.
 CORRECTED = {
     # Rounding error put tied rows in an order.
-    "net-budget": ("/evaluation/toc",),
+    "release1/net-budget": ("/evaluation/toc",),
     # Rows admitted by a larger budget or a shuffled covariate got the treatment that loses head to head.
-    "linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
+    "release1/linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
 }
-# Recorded phrases, and the words that stand for them.
-REWORDED = {
-    "It heeds most:": "It relies most on:",
-    "It heeds all covariates alike.": "It weighs all covariates alike.",
-    "Overlap: every kind": "Positivity (overlap): every kind",
-}
-# The release's intervals were too narrow in some designs. They, and the words that quote them, may widen.
-INTERVALS = re.compile(r"/text|/evaluation/(verdict|notes.*|(.*/)?(df|std_error|ci/[01]|low|high))")
-
-# The intervals of this version. Change these only with a deliberate change to the method.
-HALF_WIDTHS = json.loads(Path(__file__).with_name("half_widths.json").read_text())
+PROSE = re.compile(r"/text|/description|.*/(verdict|notes|method|assumptions|omitted/\w+)(/\d+)?")
+# The first release's intervals were too narrow in some designs, so they may widen.
+INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high)")
+# Users are handed these, so their arguments were internal.
+RESULTS = ("Evaluation", "EffectCheck", "Sensitivity", "Toc", "TreeView")
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 
 
-def golden(case):
-    return json.loads((RECORD / case / "golden.json").read_text())
+def golden(name):
+    return json.loads((FIXTURES / name / "golden.json").read_text())
 
 
-def reworded(text):
-    for old, new in REWORDED.items():
-        text = text.replace(old, new)
-    return text
-
-
-def differences(found, recorded, path=""):
+def differences(found, recorded, path="", rel=1e-6):
     """The paths at which ``found`` lacks or changes a recorded value. It may hold more keys."""
+    if PROSE.fullmatch(path):
+        return [path] if found == "absent" else []
     if isinstance(recorded, dict) and isinstance(found, dict):
         pairs = {key: (found.get(key, "absent"), value) for key, value in recorded.items()}
-    elif isinstance(recorded, list) and isinstance(found, list) and len(found) == len(recorded):
+    elif isinstance(recorded, list) and isinstance(found, list | tuple) and len(found) == len(recorded):
         pairs = dict(enumerate(zip(found, recorded, strict=True)))
-    elif isinstance(recorded, str) and isinstance(found, str):
-        return [] if reworded(found) == reworded(recorded) else [path]
     else:
-        expected = pytest.approx(recorded, rel=1e-6, abs=1e-9) if isinstance(recorded, float) else recorded
+        expected = (
+            pytest.approx(recorded, rel=rel, abs=rel / 1000) if isinstance(recorded, float) else recorded
+        )
         return [] if found == expected else [path]
-    return [place for key, pair in pairs.items() for place in differences(*pair, f"{path}/{key}")]
+    return [place for key, pair in pairs.items() for place in differences(*pair, f"{path}/{key}", rel)]
 
 
-def half_widths(evaluation):
-    return [each["ci"][1] - each["value"] for each in (evaluation, *evaluation["contrasts"].values())]
+def numbers_in(text):
+    return set(re.findall(r"\d+(?:[.,]\d+)*", text))
 
 
-@pytest.mark.parametrize("case", cases.CASES)
-def test_a_released_model_decides_describes_and_evaluates_as_it_did(case, tmp_path):
-    ODRL.load(RECORD / case).save(tmp_path)
-    found, recorded = cases.outputs(case, ODRL.load(tmp_path)), golden(case)
-    moved = [path for path in differences(found, recorded) if not INTERVALS.fullmatch(path)]
-    assert [path for path in moved if not path.startswith(CORRECTED.get(case, ()))] == []
-    widths = [half_widths(outputs["evaluation"]) for outputs in (found, recorded)]
-    assert all(0.999 * old <= new <= 1.25 * old for new, old in zip(*widths, strict=True))
-    assert widths[0] == pytest.approx(HALF_WIDTHS[case], rel=1e-5, abs=1e-9)
+def half_widths(evaluation, rivals):
+    estimates = [evaluation, *(evaluation["contrasts"][name] for name in rivals)]
+    return [each["ci"][1] - each["value"] for each in estimates]
 
 
-@pytest.mark.parametrize("case", [case for case in cases.CASES if re.match("tree|linear", case)])
-@pytest.mark.usefixtures("linear_effects")
-def test_a_rule_with_one_optimum_is_learnt_as_it_was(case):
-    X = cases.study(case, 1)[0].iloc[:60]
-    policy = cases.fit(case)
-    assert policy.predict(X).tolist() == golden(case)["decisions"]
-    assert differences(policy.decision_function(X).tolist(), golden(case)["scores"]) == []
+def load(name, folder=None):
+    return ODRL.load(folder or FIXTURES / name, net=cases.own_net(Path(name).name))
 
 
-def test_every_released_name_argument_and_flag_is_still_there():
-    found = cases.interface()
-    for name, recorded in json.loads((RECORD / "interface.json").read_text()).items():
-        assert name in found
-        if name == "odrl_torch.evaluation.Evaluation":  # users are handed one; its arguments were internal
+def as_published(estimator):
+    """The setting under which an estimator learns from the raw gains, as every release did."""
+    return {"denoise": False} if "denoise" in inspect.signature(estimator).parameters else {}
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_released_model_decides_as_it_did_and_can_be_saved_again(name, tmp_path):
+    case, recorded = Path(name).name, golden(name)
+    load(name).save(tmp_path)
+    for policy in (load(name), load(name, tmp_path)):
+        found = cases.decisions(case, policy)
+        rel = 1e-3 if case.startswith("own") else 1e-6  # a user's module computes in float32
+        assert differences(found, {key: recorded[key] for key in found}, rel=rel) == []
+        assert numbers_in(recorded["description"]) <= numbers_in(policy.describe())
+        if "effects" in recorded:
+            effects = policy.effect(cases.study(case, 1)[0][:60])
+            assert differences(effects.tolist(), recorded["effects"], rel=rel) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_released_model_evaluates_as_it_did(name):
+    case, recorded = Path(name).name, golden(name)
+    recorded.pop("text", None)
+    found = cases.outputs(case, load(name), effects="effects" in recorded)
+    moved = differences(found, recorded, rel=1e-3 if case.startswith("own") else 1e-6)
+    if name.startswith("release1"):
+        moved = [path for path in moved if not INTERVALS.fullmatch(path)]
+        rivals = recorded["evaluation"]["contrasts"]
+        new, old = (half_widths(each["evaluation"], rivals) for each in (found, recorded))
+        assert all(0.999 * before <= now <= 1.25 * before for now, before in zip(new, old, strict=True))
+    assert [path for path in moved if not path.startswith(CORRECTED.get(name, ()))] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in POLICIES if re.search("/(tree|pruned|linear)", name)])
+def test_a_rule_with_one_optimum_is_learnt_as_it_was(name):
+    case, recorded = Path(name).name, golden(name)
+    found = cases.decisions(case, cases.fit(case, **as_published(ODRL)))
+    assert differences(found, {key: recorded[key] for key in ("decisions", "scores")}) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REGIMES)
+def test_a_released_regime_decides_and_evaluates_as_it_did(name, tmp_path):
+    DynamicODRL.load(FIXTURES / name).save(tmp_path)
+    found, recorded = cases.regime_outputs(Path(name).name, DynamicODRL.load(tmp_path)), golden(name)
+    moved = differences(found, recorded)
+    assert [path for path in moved if not path.startswith(CORRECTED.get(name, ()))] == []
+    assert numbers_in(recorded["description"]) <= numbers_in(found["description"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in REGIMES if "/net" not in name])
+def test_a_regime_with_one_optimum_is_learnt_as_it_was(name):
+    case = Path(name).name
+    regime = cases.fit_regime(case, **as_published(DynamicODRL))
+    assert cases.regime_decisions(case, regime) == golden(name)["decisions"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.CHECKPOINTS)
+def test_a_released_checkpoint_scores_as_it_did_and_trains_on(name):
+    path, data = FIXTURES / "release2" / "checkpoints" / f"{name}.ckpt", cases.datamodule()
+    own = {"net": cases.own_net(name)} if name == "own" else {}
+    module = ODRLModule.load_from_checkpoint(path, weights_only=True, **own)
+    recorded = golden("release2/checkpoints")[name]
+    assert differences(cases.module_outputs(module, data), recorded, rel=1e-3) == []
+    treated = ODRL.from_module(module, data).predict(cases.study("plain", 1)[0][:60]) == "sms"
+    assert treated.tolist() == [score >= 0 for score in recorded["scores"]]
+
+    trainer = cases.trainer(max_epochs=6, callbacks=[WeightClipping()])
+    trainer.fit(module, data, ckpt_path=path, weights_only=True)
+    assert trainer.current_epoch == 6
+
+
+@pytest.mark.parametrize("release", cases.POLICIES)
+def test_every_released_name_argument_and_flag_is_still_there(release):
+    found, record = interface(), json.loads((FIXTURES / release / "interface.json").read_text())
+    assert [name for name in record if name not in found] == []
+    for name, recorded in record.items():
+        if name.endswith(RESULTS):
             continue
         if name.endswith(("ODRLModule", "NetRule")):  # None is the released rate, but for a large own net
             recorded, found[name] = (
