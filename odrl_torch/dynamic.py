@@ -23,14 +23,14 @@ from odrl_torch.evaluation.regime import (
 )
 from odrl_torch.fitting.modules import warn_if_not_saved, warn_if_replaced
 from odrl_torch.fitting.policy import Recipe
-from odrl_torch.fitting.regime import fit_regime, warn_about_course
+from odrl_torch.fitting.regime import fit_regime, warn_about_trajectories
 from odrl_torch.inference.regime import Plan
 from odrl_torch.persistence.policies import reading
 from odrl_torch.persistence.regimes import load_regime, save_regime
 from odrl_torch.policy.regime import FittedRegime, decode
-from odrl_torch.problems.stages.reading import read_course
+from odrl_torch.problems.stages.reading import read_trajectories
 from odrl_torch.problems.stages.scores import ScoredCourse
-from odrl_torch.problems.stages.trajectories import Course
+from odrl_torch.problems.stages.trajectories import Trajectories
 from odrl_torch.report.regime_text import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting
@@ -124,10 +124,10 @@ class DynamicODRL(BaseEstimator):
             workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
         """
         refuse_what_does_not_combine(self.budget, self.horizon, event)
-        course = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
-        warn_about_course(course)
+        paths = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
+        warn_about_trajectories(paths)
         recipe = Recipe(**{name: getattr(self, name) for name in _RECIPE})
-        self.regime_ = fit_regime(course, recipe, None if workdir is None else Path(workdir))
+        self.regime_ = fit_regime(paths, recipe, None if workdir is None else Path(workdir))
         return self
 
     def predict(self, table: Any, stage: str | None = None) -> np.ndarray:
@@ -169,19 +169,19 @@ class DynamicODRL(BaseEstimator):
         """
         regime = self._fitted()
         columns = {"sample_weight": sample_weight, "groups": groups}
-        course = self._read(table, y, adjusted(regime.stages, adjust), **columns, codings=regime.codings)
-        warn_of_columns_left_out(regime, course)
+        paths = self._read(table, y, adjusted(regime.stages, adjust), **columns, codings=regime.codings)
+        warn_of_columns_left_out(regime, paths)
         if nuisance is None:
             warn_if_replaced(regime.first_policy, self.nuisance)
 
         def plan_of(name: str, rival: Any) -> Plan:
             if not hasattr(_regime(name, rival), "regime_"):
                 raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate.")
-            return fitted_plan(name, rival.regime_, course)
+            return fitted_plan(name, rival.regime_, paths)
 
-        plan, others = fitted_plan("the regime", regime, course), rival_plans(compare, course, plan_of)
+        plan, others = fitted_plan("the regime", regime, paths), rival_plans(compare, paths, plan_of)
         seed = resolve_seed(regime.summary["seed"] if random_state is None else random_state)
-        scored = self._scored(course, course.folds(self.n_folds, seed), seed, nuisance, clip)
+        scored = self._scored(paths, paths.folds(self.n_folds, seed), seed, nuisance, clip)
         return RegimeEvaluation(scored, plan, others, regime)
 
     def cross_evaluate(
@@ -204,31 +204,31 @@ class DynamicODRL(BaseEstimator):
         folds. The intervals are for the mean value of the refits. This regime is not changed.
         """
         refuse_what_does_not_combine(self.budget, self.horizon, None)
-        course = self._read(
+        paths = self._read(
             table, y, adjusted(self.stages, adjust), sample_weight=sample_weight, groups=groups
         )
         final: FittedRegime | None = getattr(self, "regime_", None)
         if final is None:
-            warn_about_course(course)
+            warn_about_trajectories(paths)
         else:
-            warn_of_columns_left_out(final, course)
+            warn_of_columns_left_out(final, paths)
             if nuisance is None:
                 warn_if_replaced(final.first_policy, self.nuisance)
         seeds = (random_state, self.random_state, final and final.summary["seed"])
         seed = resolve_seed(next((given for given in seeds if given is not None), None))
-        folds = course.folds(n_folds, seed)
+        folds = paths.folds(n_folds, seed)
 
         def plan_of(name: str, rival: Any) -> Plan:
             direction = _regime(name, rival).higher_is_better, rival.good_outcome
             if direction != (self.higher_is_better, self.good_outcome):
                 raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
-            theirs = refit(rival, course, y, folds, seed)
-            return refitted_plan(name, [one.regime_ for one in theirs], course, folds)
+            theirs = refit(rival, paths, y, folds, seed)
+            return refitted_plan(name, [one.regime_ for one in theirs], paths, folds)
 
-        others, fits = rival_plans(compare, course, plan_of), refit(self, course, y, folds, seed)
-        plan = refitted_plan("the regime", [one.regime_ for one in fits], course, folds)
-        is_final = final is not None and course.facts().items() <= final.summary.items()
-        scored = self._scored(course, folds, seed, nuisance, clip)
+        others, fits = rival_plans(compare, paths, plan_of), refit(self, paths, y, folds, seed)
+        plan = refitted_plan("the regime", [one.regime_ for one in fits], paths, folds)
+        is_final = final is not None and paths.facts().items() <= final.summary.items()
+        scored = self._scored(paths, folds, seed, nuisance, clip)
         report = RegimeEvaluation(scored, plan, others, final if is_final else None)
         report.refits = tuple(fits)
         return report
@@ -271,14 +271,16 @@ class DynamicODRL(BaseEstimator):
         check_is_fitted(self, "regime_")
         return self.regime_
 
-    def _read(self, table: Any, y: Any, stages: Sequence[Stage], **keywords: Any) -> Course:
-        return read_course(table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING})
+    def _read(self, table: Any, y: Any, stages: Sequence[Stage], **keywords: Any) -> Trajectories:
+        return read_trajectories(
+            table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING}
+        )
 
     def _scored(
-        self, course: Course, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
+        self, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
     ) -> ScoredCourse:
         place = Workplace(resolve_device(self.accelerator))
-        return ScoredCourse(course, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
+        return ScoredCourse(paths, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
 
 
 def _regime(name: str, rival: Any) -> DynamicODRL:

@@ -15,70 +15,78 @@ from odrl_torch.errors import InputError, ODRLWarning, ValidityWarning, warn
 from odrl_torch.fitting.policy import Recipe, check_recipe, first_stage, second_stage
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.regime import FittedRegime, Menu
-from odrl_torch.problems.stages.backward import Predictions, backward, carried, fit_loss, step_problem
-from odrl_torch.problems.stages.trajectories import Course, Leg, Step
+from odrl_torch.policy.regime import FeasibleSet, FittedRegime
+from odrl_torch.problems.stages.backward import (
+    Predictions,
+    backward,
+    fit_dropout,
+    pseudo_outcome,
+    step_problem,
+)
+from odrl_torch.problems.stages.trajectories import StageData, Step, Trajectories
 from odrl_torch.rules.sample import Run
 from odrl_torch.stats.folds import resolve_seed
 from odrl_torch.training.devices import resolve_device
 from odrl_torch.training.workplace import Workplace
 
 
-def fit_regime(course: Course, recipe: Recipe, workdir: Path | None = None) -> FittedRegime:
+def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None) -> FittedRegime:
     """Fit each stage to the outcome that would have followed under the later stages' rules."""
     seed = _seed(recipe, workdir)
     recipe = replace(recipe, random_state=seed)
-    _check(course, recipe)
-    folds, place = course.folds(recipe.n_folds, seed), Workplace(resolve_device(recipe.accelerator))
-    policies: tuple[dict[Menu, FittedPolicy], ...] = tuple({} for _ in course.legs)
-    n_steps = sum(len(leg.steps) for leg in course.legs)
+    _check(paths, recipe)
+    folds, place = paths.folds(recipe.n_folds, seed), Workplace(resolve_device(recipe.accelerator))
+    policies: tuple[dict[FeasibleSet, FittedPolicy], ...] = tuple({} for _ in paths.stages)
+    n_steps = sum(len(data.steps) for data in paths.stages)
     progress = tqdm(total=n_steps, unit="step", disable=not recipe.verbose)
 
-    def choose(k: int, step: Step, menu: Menu, outcome: np.ndarray) -> np.ndarray:
+    def choose(k: int, step: Step, feasible: FeasibleSet, outcome: np.ndarray) -> np.ndarray:
         problem = step_problem(step, outcome)
-        own = replace(_recipe(course.legs[k], recipe), sketch=recipe.sketch and k == 0)
+        own = replace(_recipe(paths.stages[k], recipe), sketch=recipe.sketch and k == 0)
         name = f"stage-{k + 1}"
-        if course.legs[k].stage.open_to:
-            name += "-arms-" + "-".join(map(str, menu))
+        if paths.stages[k].stage.open_to:
+            name += "-arms-" + "-".join(map(str, feasible))
         kept = workdir and workdir / "resume" / name
         _, nuisances = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
         run = Run(recipe.accelerator, recipe.verbose, workdir, name, nuisances)
-        policy = policies[k][menu] = second_stage(problem, nuisances, own, seed, run, effects=False).policy
+        policy = policies[k][feasible] = second_stage(
+            problem, nuisances, own, seed, run, effects=False
+        ).policy
         if k == 0:  # nothing comes before it
             return outcome[step.people]
         assert nuisances.arm_means is not None
         wanted = policy.arms(problem.study.tailored)[step.own]
-        return carried(step, outcome, wanted, Predictions(nuisances.propensity, nuisances.arm_means))
+        return pseudo_outcome(step, outcome, wanted, Predictions(nuisances.propensity, nuisances.arm_means))
 
     def visit(k: int, step: Step, outcome: np.ndarray) -> np.ndarray:
-        progress.set_description(f"Stage {k + 1} of {len(course.legs)}")
-        with warnings_about(course.legs[k].stage):
-            if step.menu is None:
-                predicted = fit_loss(step, outcome, recipe.nuisance, folds, seed, place)
-                result = carried(step, outcome, step.wanted(course.legs[k].arm), predicted)
+        progress.set_description(f"Stage {k + 1} of {len(paths.stages)}")
+        with warnings_about(paths.stages[k].stage):
+            if step.feasible is None:
+                predicted = fit_dropout(step, outcome, recipe.nuisance, folds, seed, place)
+                result = pseudo_outcome(step, outcome, step.wanted(paths.stages[k].arm), predicted)
             else:
-                result = choose(k, step, step.menu, outcome)
+                result = choose(k, step, step.feasible, outcome)
         progress.update()
         return result
 
     with progress:
-        backward(course, visit)
-    summary = {**course.facts(), "seed": seed, "stages": [_facts(leg) for leg in course.legs]}
-    stages, codings = zip(*((leg.stage, leg.coding) for leg in course.legs), strict=True)
+        backward(paths, visit)
+    summary = {**paths.facts(), "seed": seed, "stages": [_facts(data) for data in paths.stages]}
+    stages, codings = zip(*((data.stage, data.coding) for data in paths.stages), strict=True)
     return FittedRegime(stages, codings, policies, summary)
 
 
-def warn_about_course(course: Course) -> None:
+def warn_about_trajectories(paths: Trajectories) -> None:
     """Warn of IDs, leaks and codes for missing, among the people who were followed to the end."""
-    _warn_of_unadjusted_rewards([leg.stage for leg in course.legs])
-    lost = np.zeros(len(course), bool)
-    for step in (step for leg in course.legs for step in leg.steps if step.menu is None):
+    _warn_of_unadjusted_rewards([data.stage for data in paths.stages])
+    lost = np.zeros(len(paths), bool)
+    for step in (step for data in paths.stages for step in data.steps if step.feasible is None):
         lost[step.rows[step.study.arm == 0]] = True
-    outcome = course.outcome
-    for leg in reversed(course.legs):
-        outcome = outcome + leg.earned
-        with warnings_about(leg.stage):
-            for step in leg.choices:
+    outcome = paths.outcome
+    for data in reversed(paths.stages):
+        outcome = outcome + data.earned
+        with warnings_about(data.stage):
+            for step in data.choices:
                 warn_about_study(step_problem(step, outcome).study.take(~lost[step.rows]))
 
 
@@ -111,19 +119,19 @@ def warnings_about(stage: Stage) -> Iterator[None]:
             warnings.warn_explicit(found, record.category, record.filename, record.lineno)
 
 
-def _recipe(leg: Leg, recipe: Recipe) -> Recipe:
-    return recipe if leg.stage.rule is None else replace(recipe, rule=leg.stage.rule)
+def _recipe(data: StageData, recipe: Recipe) -> Recipe:
+    return recipe if data.stage.rule is None else replace(recipe, rule=data.stage.rule)
 
 
-def _check(course: Course, recipe: Recipe) -> None:
-    for leg in course.legs:
-        with at_stage(leg.stage):
-            if not leg.choices:
+def _check(paths: Trajectories, recipe: Recipe) -> None:
+    for data in paths.stages:
+        with at_stage(data.stage):
+            if not data.choices:
                 raise InputError(
                     "No one had two or more arms open, so there is no rule to learn. Check open_to=."
                 )
-            for step in leg.choices:
-                check_recipe(_recipe(leg, recipe), step_problem(step, course.outcome))
+            for step in data.choices:
+                check_recipe(_recipe(data, recipe), step_problem(step, paths.outcome))
 
 
 def _seed(recipe: Recipe, workdir: Path | None) -> int:
@@ -136,6 +144,6 @@ def _seed(recipe: Recipe, workdir: Path | None) -> int:
     return read_model(folder).state["seed"]
 
 
-def _facts(leg: Leg) -> dict[str, int]:
-    choosing = sum(len(step.people) for step in leg.choices)
-    return {"facing": int(leg.facing.sum()), "choosing": choosing, "lost": leg.n_lost}
+def _facts(data: StageData) -> dict[str, int]:
+    choosing = sum(len(step.people) for step in data.choices)
+    return {"facing": int(data.facing.sum()), "choosing": choosing, "lost": data.n_lost}

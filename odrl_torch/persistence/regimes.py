@@ -22,7 +22,7 @@ def save_regime(path: Location, regime: FittedRegime, settings: State, *, overwr
         {
             "stage": {f.name: _dump(getattr(stage, f.name)) for f in fields(stage) if f.name != "rule"},
             "coding": coding.to_dict(),
-            "policies": [{"menu": menu, **dump_policy(policy)} for menu, policy in policies.items()],
+            "policies": [{"menu": feasible, **dump_policy(policy)} for feasible, policy in policies.items()],
         }
         for stage, coding, policies in zip(regime.stages, regime.codings, regime.policies, strict=True)
     ]

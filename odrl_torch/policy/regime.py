@@ -26,14 +26,14 @@ from odrl_torch.policy.scorer import chosen_arms
 
 NO_DECISION = -1  # the arm code of someone who does not face a stage
 
-Menu = tuple[int, ...]  # the codes of the arms that are open to someone
+FeasibleSet = tuple[int, ...]  # the codes of the arms that are open to someone
 
 
-def list_menus(available: np.ndarray) -> list[tuple[Menu, np.ndarray]]:
+def feasible_sets(available: np.ndarray) -> list[tuple[FeasibleSet, np.ndarray]]:
     """Each set of open arms that occurs in a table of shape (n, arms), with its rows. The smallest lead."""
     patterns, pattern = np.unique(available, axis=0, return_inverse=True)
-    menus = [(tuple(np.flatnonzero(p).tolist()), pattern.ravel() == j) for j, p in enumerate(patterns)]
-    return sorted((pair for pair in menus if pair[0]), key=lambda pair: (len(pair[0]), pair[0]))
+    sets = [(tuple(np.flatnonzero(p).tolist()), pattern.ravel() == j) for j, p in enumerate(patterns)]
+    return sorted((pair for pair in sets if pair[0]), key=lambda pair: (len(pair[0]), pair[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +43,13 @@ class FittedRegime:
     Attributes:
         stages: The caller's description of them.
         codings: Each stage's labels.
-        policies: For each stage, the policy for each menu of two or more arms.
+        policies: For each stage, the policy for each feasible of two or more arms.
         summary: Facts about the training rows as a whole, as JSON values.
     """
 
     stages: tuple[Stage, ...]
     codings: tuple[Coding, ...]
-    policies: tuple[dict[Menu, FittedPolicy], ...]
+    policies: tuple[dict[FeasibleSet, FittedPolicy], ...]
     summary: dict[str, Any]
 
     @property
@@ -60,12 +60,12 @@ class FittedRegime:
     @property
     def label_columns(self) -> list[str]:
         """The columns that the fit read as labels."""
-        schemas = [policy.schema for by_menu in self.policies for policy in by_menu.values()]
+        schemas = [policy.schema for by_set in self.policies for policy in by_set.values()]
         return list(dict.fromkeys(c.name for schema in schemas for c in schema.columns if c.levels))
 
     def without_sketch(self) -> "FittedRegime":
         """The regime, unable to recognise its training rows. Only the first stage holds a sketch."""
-        first = {menu: replace(policy, sketch=None) for menu, policy in self.policies[0].items()}
+        first = {feasible: replace(policy, sketch=None) for feasible, policy in self.policies[0].items()}
         return replace(self, policies=(first, *self.policies[1:]))
 
     def position(self, stage: Any) -> int:
@@ -125,13 +125,13 @@ class FittedRegime:
             rows = self.facing(table, k) if rows is None else rows
             available = np.zeros((len(table), len(labels)), bool)
             available[rows] = open_arms(table[rows], stage, labels, self.stages[:k])
-            for menu, own in list_menus(available):
-                if len(menu) == 1:
-                    arms[own] = menu[0]
+            for feasible, own in feasible_sets(available):
+                if len(feasible) == 1:
+                    arms[own] = feasible[0]
                     continue
-                policy = self._policy(k, menu, cell.located(own, table))
+                policy = self._policy(k, feasible, cell.located(own, table))
                 by_arm = policy.scores(policy.read(table[own]))
-                arms[own] = np.array(menu)[chosen_arms(by_arm)]
+                arms[own] = np.array(feasible)[chosen_arms(by_arm)]
                 scores[own] = by_arm if by_arm.ndim == 1 else by_arm.max(axis=1)
         return arms, scores
 
@@ -140,14 +140,14 @@ class FittedRegime:
         shares = [policy.seen_share(policy.schema.read(table)) for policy in self.policies[0].values()]
         return float(np.fmax.reduce(shares))
 
-    def _policy(self, k: int, menu: Menu, where: str) -> FittedPolicy:
-        if menu not in self.policies[k]:
+    def _policy(self, k: int, feasible: FeasibleSet, where: str) -> FittedPolicy:
+        if feasible not in self.policies[k]:
             raise InputError(
-                f"The open arms are {cell.listed(self.codings[k].decode(menu))} in {where}, and no one in "
-                "the fit had just those, so there is no rule for them. Check the columns of open_to=, or "
+                f"The open arms are {cell.listed(self.codings[k].decode(feasible))} in {where}, and no one "
+                "in the fit had just those, so there is no rule for them. Check the columns of open_to=, or "
                 "fit again with such people."
             )
-        return self.policies[k][menu]
+        return self.policies[k][feasible]
 
 
 def decode(labels: Sequence[Any], arms: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from odrl_torch.problems.stages.backward import (
     robust_outcome,
     sequential_scores,
 )
-from odrl_torch.problems.stages.reading import read_course
+from odrl_torch.problems.stages.reading import read_trajectories
 
 Q = np.array([1.0, 3.0])  # the true mean outcomes, of which arm 1's is wanted
 
@@ -82,7 +82,7 @@ def test_no_weight_exceeds_the_bound_and_the_ends_are_the_two_textbook_forms():
 def test_polles_nuisance_predictions_give_its_printed_values(data_dir, arm, value, error):
     table = pd.read_csv(data_dir / "polle_two_stage_seed1.csv")
     stages = [Stage(f"A_{k}", ["B", "BB", f"L_{k}", f"C_{k}"]) for k in (1, 2)]
-    course = read_course(table, table["U_1"] + table["U_2"] + table["U_3"], stages)
+    paths = read_trajectories(table, table["U_1"] + table["U_2"] + table["U_3"], stages)
     x = [
         pd.get_dummies(table[list(s.covariates)], drop_first=True).assign(one=1).to_numpy(float)
         for s in stages
@@ -90,16 +90,16 @@ def test_polles_nuisance_predictions_give_its_printed_values(data_dir, arm, valu
     a = [table[stage.treatment].to_numpy() for stage in stages]
     pooled = LogisticRegression(C=1e15, fit_intercept=False, solver="newton-cholesky", tol=1e-14)
     pooled.fit(np.vstack(x), np.concatenate(a))
-    predictions, later = {}, course.outcome
+    predictions, later = {}, paths.outcome
     for k, earned in ((1, table["U_1"] + table["U_2"]), (0, table["U_1"])):
         fitted = [
             np.linalg.lstsq(x[k][a[k] == j], (later - earned)[a[k] == j], rcond=None)[0] for j in (0, 1)
         ]
         means = x[k] @ np.transpose(fitted) + earned.to_numpy()[:, None]
-        predictions[course.legs[k].steps[0]] = Predictions(pooled.predict_proba(x[k]), means)
+        predictions[paths.stages[k].steps[0]] = Predictions(pooled.predict_proba(x[k]), means)
         later = means[:, arm]
     always = [np.full(len(table), arm)] * 2
-    scores = sequential_scores(course, always, predictions, dict.fromkeys(predictions, 0.0))
+    scores = sequential_scores(paths, always, predictions, dict.fromkeys(predictions, 0.0))
     assert f"{scores.mean():.{len(value.partition('.')[2])}f}" == value
     assert f"{scores.std() / np.sqrt(len(scores)):.4f}" == error
     if arm:
@@ -109,16 +109,18 @@ def test_polles_nuisance_predictions_give_its_printed_values(data_dir, arm, valu
 def test_the_score_is_the_sum_over_products_of_weights():
     table, rng = simulate_stages("three_stages", 200, random_state=0), np.random.default_rng(0)
     stages = [Stage("a1", ["x1"]), Stage("a2", ["s1"]), Stage("a3", ["t1"], open_to={0: {"a2": 0}})]
-    course = read_course(table, "y", stages)
-    decisions = [np.where(leg.available[:, 0], rng.integers(2, size=200), 1) for leg in course.legs]
+    paths = read_trajectories(table, "y", stages)
+    decisions = [np.where(data.available[:, 0], rng.integers(2, size=200), 1) for data in paths.stages]
     predictions, values, weights = {}, [], []
-    for leg, wanted in zip(course.legs, decisions, strict=True):
+    for data, wanted in zip(paths.stages, decisions, strict=True):
         chance, means = rng.dirichlet([3, 3], 200), rng.normal(size=(200, 2))
-        (step,) = leg.steps
+        (step,) = data.steps
         predictions[step] = Predictions(chance[step.rows], means[step.rows])
         values.append(means[np.arange(200), wanted])
-        weights.append((leg.arm == wanted) / np.where(leg.available[:, 0], chance[np.arange(200), wanted], 1))
-    values.append(course.outcome)
+        weights.append(
+            (data.arm == wanted) / np.where(data.available[:, 0], chance[np.arange(200), wanted], 1)
+        )
+    values.append(paths.outcome)
     slow = values[0] + (np.cumprod(weights, axis=0) * np.diff(values, axis=0)).sum(axis=0)
-    scores = sequential_scores(course, decisions, predictions, dict.fromkeys(predictions, 0.0))
+    scores = sequential_scores(paths, decisions, predictions, dict.fromkeys(predictions, 0.0))
     np.testing.assert_allclose(scores, slow)

@@ -13,7 +13,7 @@ from odrl_torch.errors import DataWarning, InputError, warn
 
 
 @dataclass(frozen=True, eq=False)
-class Attendance:
+class AtRisk:
     """Masks over all people, for one stage.
 
     Attributes:
@@ -29,14 +29,14 @@ class Attendance:
     lost_after: np.ndarray
 
 
-def take_attendance(table: pd.DataFrame, stages: Sequence[Stage], no_outcome: np.ndarray) -> list[Attendance]:
-    """Each stage's attendance.
+def find_at_risk(table: pd.DataFrame, stages: Sequence[Stage], no_outcome: np.ndarray) -> list[AtRisk]:
+    """Each stage's at_risk.
 
     A loss is modelled on all that was recorded before it. So someone who has some of a stage's covariates is
     lost at that stage, and someone who has none is lost after the stage before.
     """
     present, active, nobody = np.ones(len(table), bool), np.ones(len(table), bool), np.zeros(len(table), bool)
-    attendance: list[Attendance] = []
+    at_risk: list[AtRisk] = []
     for k, stage in enumerate(stages):
         with at_stage(stage):
             facing, absent = _facing(table, stages, k, active)
@@ -44,14 +44,14 @@ def take_attendance(table: pd.DataFrame, stages: Sequence[Stage], no_outcome: np
         if lost.any():
             new = history_names(stages, k)[len(history_names(stages, k - 1)) + 1 :]
             unseen = np.all([lost, *(is_blank(column(table, name)) for name in new)], axis=0)
-            unseen |= lost & _no_reward(table, stages[k - 1], attendance[-1])
-            attendance[-1] = replace(attendance[-1], lost_after=unseen)
+            unseen |= lost & _no_reward(table, stages[k - 1], at_risk[-1])
+            at_risk[-1] = replace(at_risk[-1], lost_after=unseen)
             present = present & ~unseen
-        attendance.append(Attendance(present, facing, present & lost, nobody))
+        at_risk.append(AtRisk(present, facing, present & lost, nobody))
         present, active = present & ~lost, active & ~absent
-    unseen = no_outcome | _no_reward(table, stages[-1], attendance[-1])
-    attendance[-1] = replace(attendance[-1], lost_after=present & unseen)
-    return attendance
+    unseen = no_outcome | _no_reward(table, stages[-1], at_risk[-1])
+    at_risk[-1] = replace(at_risk[-1], lost_after=present & unseen)
+    return at_risk
 
 
 def _facing(
@@ -85,5 +85,5 @@ def _facing(
     return active & eligible & ~blank, absent
 
 
-def _no_reward(table: pd.DataFrame, stage: Stage, attended: Attendance) -> np.ndarray:
-    return attended.facing & (stage.reward is not None and is_blank(column(table, stage.reward)))
+def _no_reward(table: pd.DataFrame, stage: Stage, masks: AtRisk) -> np.ndarray:
+    return masks.facing & (stage.reward is not None and is_blank(column(table, stage.reward)))

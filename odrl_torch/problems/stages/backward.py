@@ -15,7 +15,7 @@ from odrl_torch.nuisance.plan import Target, make_plan
 from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
-from odrl_torch.problems.stages.trajectories import STAYED, Course, Step
+from odrl_torch.problems.stages.trajectories import STAYED, Step, Trajectories
 from odrl_torch.training.workplace import Workplace
 
 # The largest weight on a residual, for each open arm. At 1, a trial with equal arms is just doubly robust.
@@ -64,12 +64,12 @@ def robust_outcome(
     return scores[np.arange(len(outcome)), wanted]
 
 
-def carried(step: Step, outcome: np.ndarray, wanted: np.ndarray, predicted: Predictions) -> np.ndarray:
-    """What the steps before this one regress on, for its own people. ``outcome`` covers the whole course."""
+def pseudo_outcome(step: Step, outcome: np.ndarray, wanted: np.ndarray, predicted: Predictions) -> np.ndarray:
+    """What the steps before this one regress on, for its own people. ``outcome`` covers the whole paths."""
     own = outcome[step.people], step.study.arm[step.own], wanted, predicted.take(step.own)
-    if step.menu is None:  # the lost have no residual to share
+    if step.feasible is None:  # the lost have no residual to share
         return robust_outcome(*own, LEAST_FOLLOW_UP)
-    return net_of_cost(step, bounded_outcome(*own, WEIGHT_PER_ARM * len(step.menu)), wanted)
+    return net_of_cost(step, bounded_outcome(*own, WEIGHT_PER_ARM * len(step.feasible)), wanted)
 
 
 def net_of_cost(step: Step, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -80,22 +80,22 @@ def net_of_cost(step: Step, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarr
     return outcome - study.coding.sign * study.cost[np.flatnonzero(step.own), wanted]
 
 
-def backward(course: Course, visit: Callable[[int, Step, np.ndarray], np.ndarray]) -> np.ndarray:
+def backward(paths: Trajectories, visit: Callable[[int, Step, np.ndarray], np.ndarray]) -> np.ndarray:
     """Pass the outcome back to the start. ``visit(k, step, outcome)`` gives that of the step's own people.
 
-    A menu is visited before the wider menus that it borrows from, so it sees their outcomes unchanged.
+    A feasible is visited before the wider sets that it borrows from, so it sees their outcomes unchanged.
     """
-    outcome = course.outcome
-    for k, leg in reversed(list(enumerate(course.legs))):
-        outcome = outcome + leg.earned
-        with at_stage(leg.stage):
-            for step in leg.steps:
+    outcome = paths.outcome
+    for k, data in reversed(list(enumerate(paths.stages))):
+        outcome = outcome + data.earned
+        with at_stage(data.stage):
+            for step in data.steps:
                 outcome[step.people] = visit(k, step, outcome)
     return outcome
 
 
 def sequential_scores(
-    course: Course,
+    paths: Trajectories,
     decisions: Sequence[np.ndarray] | None,
     predictions: dict[Step, Predictions],
     floors: dict[Step, float],
@@ -104,13 +104,13 @@ def sequential_scores(
 
     def visit(k: int, step: Step, score: np.ndarray) -> np.ndarray:
         arm = step.study.arm[step.own]
-        if decisions is None and step.menu is not None:
+        if decisions is None and step.feasible is not None:
             return net_of_cost(step, score[step.people], arm)
-        wanted = step.wanted(course.legs[k].arm if decisions is None else decisions[k])
+        wanted = step.wanted(paths.stages[k].arm if decisions is None else decisions[k])
         own = robust_outcome(score[step.people], arm, wanted, predictions[step].take(step.own), floors[step])
         return net_of_cost(step, own, wanted)
 
-    return backward(course, visit)
+    return backward(paths, visit)
 
 
 def step_problem(step: Step, outcome: np.ndarray) -> Problem:
@@ -118,7 +118,7 @@ def step_problem(step: Step, outcome: np.ndarray) -> Problem:
     return Problem(replace(step.study, outcome=outcome[step.rows]))
 
 
-def fit_loss(
+def fit_dropout(
     step: Step,
     outcome: np.ndarray,
     nuisance: Any,
@@ -141,3 +141,7 @@ def fit_loss(
         staying = predicted["chance of staying"].clip(1e-6, 1 - 1e-6)
         chance = np.column_stack([1 - staying, staying])
     return Predictions(chance, np.column_stack([predicted["outcome"]] * 2))
+
+
+fit_loss = fit_dropout  # renamed
+carried = pseudo_outcome  # until scores.py has moved

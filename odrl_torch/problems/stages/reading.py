@@ -1,4 +1,4 @@
-"""From the caller's table and stages to a course."""
+"""From the caller's table and stages to a paths."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,11 +24,11 @@ from odrl_torch.data.stages import (
     pick,
 )
 from odrl_torch.errors import InputError, ValidityWarning, check_choice, warn
-from odrl_torch.problems.stages.at_risk import take_attendance
-from odrl_torch.problems.stages.trajectories import Course, lay_out
+from odrl_torch.problems.stages.at_risk import find_at_risk
+from odrl_torch.problems.stages.trajectories import Trajectories, lay_out
 
 
-def read_course(
+def read_trajectories(
     table: Any,
     y: Any,
     stages: Sequence[Stage],
@@ -39,7 +39,7 @@ def read_course(
     good_outcome: Any = None,
     missing_outcome: str = "error",
     codings: Sequence[Coding] | None = None,
-) -> Course:
+) -> Trajectories:
     """Check and encode a study of several stages. Given a fitted regime's ``codings``, conform to those."""
     if missing_outcome == "drop":
         raise InputError(
@@ -62,8 +62,8 @@ def read_course(
     for stage in stages if codings is None else ():
         with at_stage(stage):
             check_labels(frame, stage)
-    attendance = take_attendance(frame, stages, is_blank(y))
-    last = attendance[-1]
+    at_risk = find_at_risk(frame, stages, is_blank(y))
+    last = at_risk[-1]
     if missing_outcome == "error" and last.lost_after.any():
         raise InputError(
             f"The outcome or the last reward is missing in {cell.located(last.lost_after, frame)}, of people "
@@ -72,35 +72,31 @@ def read_course(
     seen = last.present & ~last.lost_before & ~last.lost_after
     if codings is None:
         codings = []
-        for stage, attended in zip(stages, attendance, strict=True):
+        for stage, masks in zip(stages, at_risk, strict=True):
             with at_stage(stage):
-                if not attended.facing.any():
+                if not masks.facing.any():
                     raise InputError("No one faces this decision. Check its column and eligible=.")
-                treatment = column(frame, stage.treatment)[attended.facing]
+                treatment = column(frame, stage.treatment)[masks.facing]
                 codings.append(
                     infer_coding(y[seen], treatment, stage.control, higher_is_better, good_outcome)
                 )
     outcome = np.zeros(n)
     outcome[seen] = codings[0].encode_outcome(y[seen], int(seen.sum()))
     weight, clusters = as_weights(sample_weight, n), as_groups(groups, n)
-    course = Course(
-        frame, lay_out(frame, stages, codings, attendance, weight, clusters), outcome, weight, clusters
+    paths = Trajectories(
+        frame, lay_out(frame, stages, codings, at_risk, weight, clusters), outcome, weight, clusters
     )
-    repeats, found = _repeats(course, seen) if groups is None else (None, None)
+    repeats, found = _repeats(paths, seen) if groups is None else (None, None)
     if found is not None:
-        course = replace(
-            course, legs=lay_out(frame, stages, codings, attendance, weight, found), groups=found
-        )
-    return replace(course, repeats=repeats)
+        paths = replace(paths, stages=lay_out(frame, stages, codings, at_risk, weight, found), groups=found)
+    return replace(paths, repeats=repeats)
 
 
-def _repeats(course: Course, seen: np.ndarray) -> tuple[Repeats | None, np.ndarray | None]:
+def _repeats(paths: Trajectories, seen: np.ndarray) -> tuple[Repeats | None, np.ndarray | None]:
     """Copies of a person, as after a join, would make noise look like a gain."""
-    first = course.legs[0]
-    total = np.where(seen, course.outcome + sum(leg.earned for leg in course.legs), np.nan)
-    repeats, found = find_repeats(
-        as_covariates(pick(course.table, first.stage.own)), total, first.arm.clip(0)
-    )
+    first = paths.stages[0]
+    total = np.where(seen, paths.outcome + sum(data.earned for data in paths.stages), np.nan)
+    repeats, found = find_repeats(as_covariates(pick(paths.table, first.stage.own)), total, first.arm.clip(0))
     if repeats is not None:
         warn(repeats.message, ValidityWarning)
     return repeats, found
@@ -114,3 +110,6 @@ def _no_final_outcome(
     if all(stage.reward is None for stage in stages):
         raise InputError("There is nothing to improve: give an outcome, or give the stages a reward.")
     return pd.Series(0.0, frame.index, name=REWARDS_ALONE)
+
+
+read_course = read_trajectories  # renamed

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from odrl_torch.data.schema import Covariates, as_covariates
 from odrl_torch.data.stages import Stage, at_stage, column, history_names, open_arms, pick
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError
-from odrl_torch.policy.regime import NO_DECISION, Menu, list_menus
-from odrl_torch.problems.stages.at_risk import Attendance
+from odrl_torch.policy.regime import NO_DECISION, FeasibleSet, feasible_sets
+from odrl_torch.problems.stages.at_risk import AtRisk
 from odrl_torch.stats.folds import make_folds
 
 STAYED = 1  # a loss to follow-up is a step with two arms, of which every regime takes this one
@@ -28,36 +29,46 @@ _FOLLOW_UP = Coding(("lost", "stayed"), treatment_name="follow-up")
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A choice between the arms of one menu, or a point at which people were lost.
+    """A choice between the arms of one feasible, or a point at which people were lost.
 
     Attributes:
         study: The people that its models learn from. The outcome is filled in by the backward pass.
-        rows: Their places in the course. For a menu, they are all who had at least those arms open and
-            received one of them, so that a rare menu borrows from the wider ones.
+        rows: Their places in the paths. For a feasible, they are all who had at least those arms open and
+            received one of them, so that a rare feasible borrows from the wider ones.
         own: Which of those rows pass through this step.
-        menu: The stage's codes for the study's arms, or None for a loss.
+        feasible: The stage's codes for the study's arms, or None for a loss.
     """
 
     study: Study
     rows: np.ndarray
     own: np.ndarray
-    menu: Menu | None
+    feasible: FeasibleSet | None
+
+    @property
+    def is_dropout(self) -> bool:
+        """Whether people are lost here, and no arm is chosen."""
+        return self.feasible is None
+
+    @property
+    def menu(self) -> FeasibleSet | None:
+        """The old name of ``feasible``, until its callers have moved."""
+        return self.feasible
 
     @property
     def people(self) -> np.ndarray:
-        """The places in the course of those who pass through it."""
+        """The places in the paths of those who pass through it."""
         return self.rows[self.own]
 
     def wanted(self, decisions: np.ndarray) -> np.ndarray:
         """The study's arm that a stage's decisions give each of ``people``."""
-        if self.menu is None:
+        if self.feasible is None:
             return np.full(len(self.people), STAYED)
-        return np.searchsorted(self.menu, decisions[self.people])
+        return np.searchsorted(self.feasible, decisions[self.people])
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
-    """One stage of the course.
+class StageData:
+    """One stage of the paths.
 
     Attributes:
         stage: The caller's description.
@@ -65,7 +76,7 @@ class Leg:
         arm: The arm that each person received, or ``NO_DECISION``.
         available: Whether each arm was open to each person. None is, to those who did not face it.
         earned: Each person's reward, net of the cost of an arm that was the only one open.
-        steps: From the last to the first: loss after the decision, each menu, and loss before the decision.
+        steps: From last to first: dropout after the decision, each feasible set, and dropout before it.
     """
 
     stage: Stage
@@ -83,20 +94,25 @@ class Leg:
     @property
     def choices(self) -> list[Step]:
         """The steps that are not losses."""
-        return [step for step in self.steps if step.menu is not None]
+        return [step for step in self.steps if step.feasible is not None]
+
+    @property
+    def dropouts_before(self) -> list[Step]:
+        """The dropout steps that come before the decision."""
+        return list(takewhile(lambda step: step.is_dropout, reversed(self.steps))) if self.choices else []
 
     @property
     def n_lost(self) -> int:
         """The number lost between learning this stage's covariates and learning the next one's."""
-        return sum(int((step.study.arm != STAYED).sum()) for step in self.steps if step.menu is None)
+        return sum(int((step.study.arm != STAYED).sum()) for step in self.steps if step.feasible is None)
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Trajectories:
     """One row a person. ``outcome`` is on y's own scale and sign, with 0 for those who were lost."""
 
     table: pd.DataFrame
-    legs: tuple[Leg, ...]
+    stages: tuple[StageData, ...]
     outcome: np.ndarray
     weight: np.ndarray | None
     groups: np.ndarray | None
@@ -108,13 +124,18 @@ class Course:
     @property
     def coding(self) -> Coding:
         """The outcome's name and direction."""
-        return self.legs[0].coding
+        return self.stages[0].coding
+
+    @property
+    def legs(self) -> tuple[StageData, ...]:
+        """The old name of ``stages``, until its callers have moved."""
+        return self.stages
 
     @cached_property
     def strata(self) -> np.ndarray:
         """For each person, the rarest arm of any step that they took."""
         stratum, size, first = np.zeros(len(self), np.int64), np.full(len(self), np.inf), 0
-        for step in (step for leg in self.legs for step in leg.steps):
+        for step in (step for data in self.stages for step in data.steps):
             counts = np.bincount(step.study.arm)[step.study.arm]
             rarer = counts < size[step.rows]
             stratum[step.rows[rarer]], size[step.rows[rarer]] = first + step.study.arm[rarer], counts[rarer]
@@ -125,7 +146,7 @@ class Course:
         """JSON values that describe the people as a whole."""
         return {
             "n_rows": len(self),
-            "outcome_total": float(np.sum(self.outcome + sum(leg.earned for leg in self.legs))),
+            "outcome_total": float(np.sum(self.outcome + sum(data.earned for data in self.stages))),
             "weighted": self.weight is not None,
             "clustered": self.groups is not None and self.repeats is None,
         }
@@ -139,15 +160,15 @@ def lay_out(
     table: pd.DataFrame,
     stages: Sequence[Stage],
     codings: Sequence[Coding],
-    attendance: Sequence[Attendance],
+    at_risk: Sequence[AtRisk],
     weight: np.ndarray | None,
     groups: np.ndarray | None,
-) -> tuple[Leg, ...]:
-    """The legs of a course, from who attended each stage."""
+) -> tuple[StageData, ...]:
+    """The legs of a paths, from who masks each stage."""
     people, legs = _People(table, stages, weight, groups), []
-    for k, (stage, coding, attended) in enumerate(zip(stages, codings, attendance, strict=True)):
+    for k, (stage, coding, masks) in enumerate(zip(stages, codings, at_risk, strict=True)):
         with at_stage(stage):
-            legs.append(_leg(people, k, coding, attended))
+            legs.append(_stage_data(people, k, coding, masks))
     return tuple(legs)
 
 
@@ -178,8 +199,8 @@ class _People:
         return as_covariates(history[recorded or names])
 
 
-def _leg(people: _People, k: int, coding: Coding, attended: Attendance) -> Leg:
-    table, stage, facing = people.table, people.stages[k], attended.facing
+def _stage_data(people: _People, k: int, coding: Coding, masks: AtRisk) -> StageData:
+    table, stage, facing = people.table, people.stages[k], masks.facing
     arm, available = np.full(len(table), NO_DECISION), np.zeros((len(table), len(coding.labels)), bool)
     arm[facing] = coding.encode(column(table, stage.treatment)[facing])
     available[facing] = open_arms(table[facing], stage, coding.labels, people.stages[:k])
@@ -188,28 +209,30 @@ def _leg(people: _People, k: int, coding: Coding, attended: Attendance) -> Leg:
             f"The arm received is one that open_to= closes in {cell.located(closed, table)}. Correct the "
             "condition or those rows."
         )
-    earned, choices = _rewards(table, stage, attended), []
-    for menu, own in list_menus(available):
-        if len(menu) > 1:
-            rows = np.flatnonzero(available[:, menu].all(axis=1) & np.isin(arm, menu))
-            choices.append(Step(_menu_study(people, k, coding, menu, rows, arm), rows, own[rows], menu))
+    earned, choices = _rewards(table, stage, masks), []
+    for feasible, own in feasible_sets(available):
+        if len(feasible) > 1:
+            rows = np.flatnonzero(available[:, feasible].all(axis=1) & np.isin(arm, feasible))
+            choices.append(
+                Step(_choice_study(people, k, coding, feasible, rows, arm), rows, own[rows], feasible)
+            )
         elif (cost := _costs(table[own], stage, coding)) is not None:
-            earned[own] -= coding.sign * cost[:, menu[0]]
+            earned[own] -= coding.sign * cost[:, feasible[0]]
     known = history_names(people.stages, k)
-    after = people.loss(
-        [*known, stage.treatment], attended.present & ~attended.lost_before, attended.lost_after
-    )
-    before = people.loss(known, attended.present, attended.lost_before)
-    return Leg(stage, coding, arm, available, earned, (*after, *choices, *before))
+    after = people.loss([*known, stage.treatment], masks.present & ~masks.lost_before, masks.lost_after)
+    before = people.loss(known, masks.present, masks.lost_before)
+    return StageData(stage, coding, arm, available, earned, (*after, *choices, *before))
 
 
-def _menu_study(
-    people: _People, k: int, coding: Coding, menu: Menu, rows: np.ndarray, arm: np.ndarray
+def _choice_study(
+    people: _People, k: int, coding: Coding, feasible: FeasibleSet, rows: np.ndarray, arm: np.ndarray
 ) -> Study:
     stage, table = people.stages[k], people.table.iloc[rows]
-    labels = tuple(coding.labels[code] for code in menu)
-    narrowed = replace(coding, labels=labels, control_known=coding.control_known and menu[0] == 0)
-    study = people.study(history_names(people.stages, k), rows, np.searchsorted(menu, arm[rows]), narrowed)
+    labels = tuple(coding.labels[code] for code in feasible)
+    narrowed = replace(coding, labels=labels, control_known=coding.control_known and feasible[0] == 0)
+    study = people.study(
+        history_names(people.stages, k), rows, np.searchsorted(feasible, arm[rows]), narrowed
+    )
     _check_arms(study)
     cost, tailor = _costs(table, stage, coding), None
     if stage.tailor is not None:
@@ -219,7 +242,9 @@ def _menu_study(
     propensity = _propensity(table, stage, coding, study)
     if propensity is not None:
         warn_if_contradicted(propensity, study.arm, narrowed, study.groups)
-    return replace(study, propensity=propensity, cost=None if cost is None else cost[:, menu], tailor=tailor)
+    return replace(
+        study, propensity=propensity, cost=None if cost is None else cost[:, feasible], tailor=tailor
+    )
 
 
 def _check_arms(study: Study) -> None:
@@ -233,12 +258,12 @@ def _check_arms(study: Study) -> None:
         )
 
 
-def _rewards(table: pd.DataFrame, stage: Stage, attended: Attendance) -> np.ndarray:
+def _rewards(table: pd.DataFrame, stage: Stage, masks: AtRisk) -> np.ndarray:
     """Those who face no decision need have no reward, and the lost have theirs imputed."""
     earned = np.zeros(len(table))
     if stage.reward is not None:
         cells = column(table, stage.reward)
-        counted = ~is_blank(cells) | (attended.facing & ~attended.lost_after)
+        counted = ~is_blank(cells) | (masks.facing & ~masks.lost_after)
         earned[counted] = as_numbers("reward", cells[counted], int(counted.sum()))
     return earned
 
@@ -254,7 +279,7 @@ def _costs(table: pd.DataFrame, stage: Stage, coding: Coding) -> np.ndarray | No
 
 
 def _propensity(table: pd.DataFrame, stage: Stage, coding: Coding, study: Study) -> np.ndarray | None:
-    """Known chances of a menu's arms, given that one of them is received."""
+    """Known chances of a feasible's arms, given that one of them is received."""
     given = _values(table, stage.propensity)
     if given is None or stage.open_to is None or len(coding.labels) == 2:
         return as_propensity(given, study.arm, study.coding)
@@ -271,3 +296,7 @@ def _propensity(table: pd.DataFrame, stage: Stage, coding: Coding, study: Study)
     }
     total = np.maximum(sum(parts.values()), np.finfo(float).tiny)
     return as_propensity({label: part / total for label, part in parts.items()}, study.arm, study.coding)
+
+
+Course = Trajectories  # renamed
+Leg = StageData  # renamed
