@@ -10,8 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.long import from_long
-from odrl_torch.data.stages import Stage, adjusted, as_table, refuse_what_does_not_combine
+from odrl_torch.data.stages import Stage, adjusted, as_table, from_long, refuse_what_does_not_combine
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation.regime import (
     RegimeEvaluation,

@@ -16,7 +16,7 @@ from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
 from odrl_torch.inference.decisions import OBSERVED, by_fold
 from odrl_torch.inference.regime import Plan, RegimeFindings, fixed_sequences
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime
-from odrl_torch.problems.stages.trajectories import Course, Leg
+from odrl_torch.problems.stages.trajectories import StageData, Trajectories
 from odrl_torch.report import regime_text
 
 
@@ -60,7 +60,7 @@ class RegimeEvaluation(RegimeFindings):
         return f"<RegimeEvaluation: value {self.estimate}>"
 
 
-def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
+def fitted_plan(name: str, regime: FittedRegime, course: Trajectories) -> Plan:
     """A fitted regime's decisions, with a warning if it has seen these people."""
     arms = _decide(name, regime, course)
     # Deciding has warned of the columns that matter.
@@ -75,14 +75,16 @@ def fitted_plan(name: str, regime: FittedRegime, course: Course) -> Plan:
     return Plan([stage[None] for stage in arms], bool(seen > SEEN_BY_CHANCE), not np.isnan(seen))
 
 
-def refitted_plan(name: str, regimes: Sequence[FittedRegime], course: Course, folds: np.ndarray) -> Plan:
+def refitted_plan(
+    name: str, regimes: Sequence[FittedRegime], course: Trajectories, folds: np.ndarray
+) -> Plan:
     """The decisions of the regimes that were fitted without each fold."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # a level may be new to one refit
         by_stage = zip(*(_decide(name, regime, course) for regime in regimes), strict=True)
     return Plan([by_fold(np.stack(arms), folds) for arms in by_stage])
 
 
-def refit(estimator: Any, course: Course, y: Any, folds: np.ndarray, seed: int) -> list[Any]:
+def refit(estimator: Any, course: Trajectories, y: Any, folds: np.ndarray, seed: int) -> list[Any]:
     """A copy of a ``DynamicODRL`` for the people outside each fold. The whole study has had its warnings."""
     fits, by_row = [], y is not None and not isinstance(y, str)
     if by_row:
@@ -101,7 +103,7 @@ def refit(estimator: Any, course: Course, y: Any, folds: np.ndarray, seed: int) 
     return fits
 
 
-def warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
+def warn_of_columns_left_out(regime: FittedRegime, course: Trajectories) -> None:
     """Warn of weights and clusters that the fit had and the evaluation lacks."""
     columns = {"sample_weight=": ("weighted", course.weight), "groups=": ("clustered", course.groups)}
     for name, (fact, given) in columns.items():
@@ -112,7 +114,7 @@ def warn_of_columns_left_out(regime: FittedRegime, course: Course) -> None:
             )
 
 
-def rival_plans(compare: Any, course: Course, plan_of: Callable[[str, Any], Plan]) -> dict[str, Plan]:
+def rival_plans(compare: Any, course: Trajectories, plan_of: Callable[[str, Any], Plan]) -> dict[str, Plan]:
     """The plans of ``compare``. Those that are not decisions by stage go to ``plan_of``."""
     if not isinstance(compare, Mapping | None) or not all(isinstance(name, str) for name in compare or ()):
         raise InputError(
@@ -131,7 +133,7 @@ def rival_plans(compare: Any, course: Course, plan_of: Callable[[str, Any], Plan
     }
 
 
-def _given_plan(name: str, given: Any, course: Course) -> Plan:
+def _given_plan(name: str, given: Any, course: Trajectories) -> Plan:
     keys, plan = list(given.keys()), []
     places = find_columns([leg.stage.treatment for leg in course.legs], keys, name)
     for leg, place in zip(course.legs, places, strict=True):
@@ -145,7 +147,7 @@ def _given_plan(name: str, given: Any, course: Course) -> Plan:
     return Plan(plan)
 
 
-def _decide(name: str, regime: FittedRegime, course: Course) -> list[np.ndarray]:
+def _decide(name: str, regime: FittedRegime, course: Trajectories) -> list[np.ndarray]:
     stages = [leg.stage for leg in course.legs]
     ours, theirs = ([stage.treatment for stage in each] for each in (stages, regime.stages))
     if ours != theirs:
@@ -163,7 +165,7 @@ def _decide(name: str, regime: FittedRegime, course: Course) -> list[np.ndarray]
     return plan
 
 
-def _open(name: str, arms: np.ndarray, leg: Leg, course: Course) -> np.ndarray:
+def _open(name: str, arms: np.ndarray, leg: StageData, course: Trajectories) -> np.ndarray:
     if (closed := leg.facing & ~leg.available[np.arange(len(arms)), arms]).any():
         raise InputError(
             f"At stage {leg.stage.treatment!r}, {name} gives an arm that is closed in "

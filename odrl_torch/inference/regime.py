@@ -12,7 +12,7 @@ from odrl_torch.inference.decisions import OBSERVED
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime, decode
 from odrl_torch.problems.nuisances import RARE_PROPENSITY
 from odrl_torch.problems.stages.scores import ScoredCourse
-from odrl_torch.problems.stages.trajectories import STAYED, Course, Leg
+from odrl_torch.problems.stages.trajectories import STAYED, StageData, Trajectories
 from odrl_torch.stats.estimate import Estimate
 
 MOST_SEQUENCES = 32  # each costs a round of outcome models
@@ -39,7 +39,7 @@ class Plan:
         return [arms[0] for arms in self.arms]
 
 
-def fixed_sequences(course: Course) -> dict[str, Plan | None]:
+def fixed_sequences(course: Trajectories) -> dict[str, Plan | None]:
     """Each sequence of arms that is open to someone who follows it, by name. The most followed lead.
 
     Where the sequence's arm is closed to a person, they get their first open arm. A sequence ends at an arm
@@ -203,7 +203,7 @@ class RegimeFindings:
             weights.append(weight)
         return weights
 
-    def _staying(self, leg: Leg) -> np.ndarray:
+    def _staying(self, leg: StageData) -> np.ndarray:
         """The weights that make up for those who were lost just before a decision."""
         weight = np.ones(len(self.course))
         if leg.steps and (step := leg.steps[-1]).menu is None:
@@ -211,13 +211,13 @@ class RegimeFindings:
             weight[step.rows] = (step.study.arm == STAYED) / chance
         return weight
 
-    def _chance(self, leg: Leg, arms: np.ndarray) -> np.ndarray:
+    def _chance(self, leg: StageData, arms: np.ndarray) -> np.ndarray:
         """The propensity of the recommended arm; 1 where there was no choice."""
         chance = np.ones(len(self.course))
         for step in leg.choices:
             chance[step.people] = self.scored.chances[step][np.flatnonzero(step.own), step.wanted(arms)]
         return chance
 
-    def _clipped(self, leg: Leg, arms: np.ndarray, following: np.ndarray) -> int:
+    def _clipped(self, leg: StageData, arms: np.ndarray, following: np.ndarray) -> int:
         low = self._chance(leg, arms) < max((self.scored.floors[step] for step in leg.choices), default=0)
         return int((low & following).sum())

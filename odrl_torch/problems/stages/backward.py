@@ -143,5 +143,4 @@ def fit_dropout(
     return Predictions(chance, np.column_stack([predicted["outcome"]] * 2))
 
 
-fit_loss = fit_dropout  # renamed
 carried = pseudo_outcome  # until scores.py has moved

@@ -110,6 +110,3 @@ def _no_final_outcome(
     if all(stage.reward is None for stage in stages):
         raise InputError("There is nothing to improve: give an outcome, or give the stages a reward.")
     return pd.Series(0.0, frame.index, name=REWARDS_ALONE)
-
-
-read_course = read_trajectories  # renamed

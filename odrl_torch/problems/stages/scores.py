@@ -16,12 +16,12 @@ from odrl_torch.problems.stages.backward import (
     Predictions,
     backward,
     carried,
-    fit_loss,
+    fit_dropout,
     net_of_cost,
     sequential_scores,
     step_problem,
 )
-from odrl_torch.problems.stages.trajectories import Course, Step
+from odrl_torch.problems.stages.trajectories import Step, Trajectories
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.training.workplace import Workplace
 
@@ -40,7 +40,7 @@ class ScoredCourse:
         chances: Each step's propensities, once they are fitted.
     """
 
-    course: Course
+    course: Trajectories
     nuisance: Any
     folds: np.ndarray
     seed: int
@@ -86,7 +86,7 @@ class ScoredCourse:
     def _fit(self, step: Step, outcome: np.ndarray) -> Predictions:
         chance = self.chances.get(step, step.study.propensity)
         if step.menu is None:
-            return fit_loss(step, outcome, self.nuisance, self.folds, self.seed, self.place, chance)
+            return fit_dropout(step, outcome, self.nuisance, self.folds, self.seed, self.place, chance)
         problem = step_problem(step, outcome)
         problem = replace(problem, study=replace(problem.study, propensity=chance))
         # The evaluation reports limited overlap itself, for the regime's own arms.

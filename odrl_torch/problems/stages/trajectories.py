@@ -296,7 +296,3 @@ def _propensity(table: pd.DataFrame, stage: Stage, coding: Coding, study: Study)
     }
     total = np.maximum(sum(parts.values()), np.finfo(float).tiny)
     return as_propensity({label: part / total for label, part in parts.items()}, study.arm, study.coding)
-
-
-Course = Trajectories  # renamed
-Leg = StageData  # renamed

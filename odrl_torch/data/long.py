@@ -1,1 +1,0 @@
-from odrl_torch.data.stages import *  # noqa: F403  # moved
