@@ -1,0 +1,75 @@
+"""What a report is made of: sections, whose parts are plain data. ``render`` lays them out."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Kind = TypeVar("Kind")
+
+
+@dataclass(frozen=True)
+class Aside:
+    """Small print that says how to read the part before it."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Verbatim:
+    """Lines whose layout matters, such as a rule's description. A page folds them under ``folded_as``."""
+
+    text: str
+    folded_as: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of text, with words in the first ``text_columns``. A page folds it under ``folded_as``."""
+
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+    folded_as: str = ""
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A picture for the page, ``height`` inches high, with one function to draw each panel."""
+
+    description: str
+    height: float
+    panels: Sequence[Callable[["Axes"], object]]
+
+
+Part = str | Aside | Verbatim | Table | Plot
+
+
+@dataclass(frozen=True)
+class Section(Generic[Kind]):
+    """One subject of a report. Each function takes the report, and gives nothing where it has nothing to say.
+
+    Attributes:
+        title: Its heading.
+        kind: The class of the reports that it applies to.
+        parts: What it shows. A string is a paragraph.
+        place: On the page, a "result" stands open and a "diagnostic" is folded away.
+        printed: Whether the terminal shows it too, without plots and folded parts. It must then be quick.
+        facts: Its keys in the JSON. Estimates, data frames and numpy's numbers are converted.
+        diagnostics: Further keys, which are slow or long, and which a caller may decline.
+        notes: Reasons for caution, which go next to the verdict. They must be quick.
+        assumptions: What must be true, each as "Name: what that means."
+    """
+
+    title: str
+    kind: type[Kind]
+    parts: Callable[[Kind], Iterable[Part]] = lambda _: ()
+    _: KW_ONLY
+    place: Literal["opening", "result", "diagnostic"] = "diagnostic"
+    printed: bool = False
+    facts: Callable[[Kind], Mapping[str, Any]] = lambda _: {}
+    diagnostics: Callable[[Kind], Mapping[str, Any]] = lambda _: {}
+    notes: Callable[[Kind], Iterable[str]] = lambda _: ()
+    assumptions: Callable[[Kind], Iterable[str]] = lambda _: ()
