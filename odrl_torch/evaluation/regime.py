@@ -13,11 +13,16 @@ from odrl_torch.data.frames import as_column, check_aligned, find_columns
 from odrl_torch.data.stages import at_stage, history_names
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning, ValidityWarning, warn
 from odrl_torch.evaluation.comparators import SEEN_BY_CHANCE, recode
+from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.inference.decisions import OBSERVED, by_fold
 from odrl_torch.inference.regime import Plan, RegimeFindings, fixed_sequences
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime
+from odrl_torch.problems.stages.scores import ScoredCourse
 from odrl_torch.problems.stages.trajectories import StageData, Trajectories
 from odrl_torch.report import regime_text
+from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.devices import resolve_device
+from odrl_torch.training.workplace import Workplace
 
 
 class RegimeEvaluation(RegimeFindings):
@@ -172,3 +177,81 @@ def _open(name: str, arms: np.ndarray, leg: StageData, course: Trajectories) -> 
             f"{cell.located(closed, course.table)}. Give each person one of their open arms."
         )
     return arms
+
+
+def evaluate_regime(
+    estimator: Any,
+    paths: Trajectories,
+    *,
+    compare: Any,
+    clip: float | None,
+    nuisance: Any,
+    random_state: int | None,
+) -> RegimeEvaluation:
+    """Evaluate a fitted ``DynamicODRL`` on these people."""
+    regime = estimator.regime_
+    warn_of_columns_left_out(regime, paths)
+    if nuisance is None:
+        warn_if_replaced(regime.first_policy, estimator.nuisance)
+
+    def plan_of(name: str, rival: Any) -> Plan:
+        if not hasattr(_regime(name, rival), "regime_"):
+            raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate.")
+        return fitted_plan(name, rival.regime_, paths)
+
+    plan, others = fitted_plan("the regime", regime, paths), rival_plans(compare, paths, plan_of)
+    seed = resolve_seed(regime.summary["seed"] if random_state is None else random_state)
+    scored = _scored(estimator, paths, paths.folds(estimator.n_folds, seed), seed, nuisance, clip)
+    return RegimeEvaluation(scored, plan, others, regime)
+
+
+def cross_evaluate_regime(
+    estimator: Any,
+    paths: Trajectories,
+    y: Any,
+    *,
+    compare: Any,
+    clip: float | None,
+    nuisance: Any,
+    n_folds: int,
+    random_state: int | None,
+) -> RegimeEvaluation:
+    """Refit a ``DynamicODRL`` without each fold in turn, and score it on the fold left out."""
+    final = getattr(estimator, "regime_", None)
+    if final is not None:
+        warn_of_columns_left_out(final, paths)
+        if nuisance is None:
+            warn_if_replaced(final.first_policy, estimator.nuisance)
+    seeds = (random_state, estimator.random_state, final and final.summary["seed"])
+    seed = resolve_seed(next((given for given in seeds if given is not None), None))
+    folds = paths.folds(n_folds, seed)
+
+    def plan_of(name: str, rival: Any) -> Plan:
+        direction = _regime(name, rival).higher_is_better, rival.good_outcome
+        if direction != (estimator.higher_is_better, estimator.good_outcome):
+            raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
+        theirs = refit(rival, paths, y, folds, seed)
+        return refitted_plan(name, [one.regime_ for one in theirs], paths, folds)
+
+    others, fits = rival_plans(compare, paths, plan_of), refit(estimator, paths, y, folds, seed)
+    plan = refitted_plan("the regime", [one.regime_ for one in fits], paths, folds)
+    is_final = final is not None and paths.facts().items() <= final.summary.items()
+    scored = _scored(estimator, paths, folds, seed, nuisance, clip)
+    report = RegimeEvaluation(scored, plan, others, final if is_final else None)
+    report.refits = tuple(fits)
+    return report
+
+
+def _scored(
+    estimator: Any, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
+) -> ScoredCourse:
+    place = Workplace(resolve_device(estimator.accelerator))
+    return ScoredCourse(paths, estimator.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
+
+
+def _regime(name: str, rival: Any) -> Any:
+    if not hasattr(rival, "stages"):
+        raise InputError(
+            f"{name} must be a DynamicODRL or a dict of decisions by stage, but got a {type(rival).__name__}."
+        )
+    return rival

@@ -1,8 +1,10 @@
 """An evaluation as its user meets it: the numbers, joined with their words."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
+from odrl_torch.errors import collect_doubts
 from odrl_torch.inference.decisions import Basis
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import cautions, text, wording
@@ -57,3 +59,19 @@ class Evaluation(Findings):
 
     def __repr__(self) -> str:
         return f"<Evaluation: value {self.estimate}>"
+
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def keeping_doubts(evaluate: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function that returns a report put in it every doubt that was raised on the way."""
+
+    @wraps(evaluate)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with collect_doubts() as doubts:
+            report = evaluate(*args, **kwargs)
+        vars(report).setdefault("doubts", []).extend(doubts)
+        return report
+
+    return wrapped

@@ -145,3 +145,10 @@ def _first_stage(summary: dict[str, Any]) -> str:
             blend = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
             text += f" Blend for the {role}: {blend}."
     return text
+
+
+def regime_account(regime: Any) -> str:
+    """Who faces each stage, and its rules."""
+    from odrl_torch.report import regime_text
+
+    return regime_text.account(regime)
