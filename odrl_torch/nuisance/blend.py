@@ -3,27 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
 from odrl_torch import memory
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
-
-
-def convex_weights(predictions: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The weights, not negative and summing to 1, whose blend has the least squared error.
-
-    A slight ridge shares weight between candidates that are alike.
-    """
-    errors = (predictions - values[:, None]) * np.sqrt(weight)[:, None]
-    gram = errors.T @ errors
-    size = len(gram)
-    unit = max(gram.diagonal().min(), 1e-9 * gram.diagonal().max())
-    if not unit > 0:
-        return np.full(size, 1 / size)
-    root = np.linalg.cholesky(gram / unit + 1e-3 * np.eye(size)).T
-    # The objective is homogeneous, so a soft constraint on the sum gives the exact direction.
-    weights = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1.0), maxiter=100 * size)[0]
-    return weights / weights.sum()
+from odrl_torch.stats.blending import convex_weights
 
 
 def blend(

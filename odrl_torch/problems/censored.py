@@ -18,7 +18,7 @@ from odrl_torch.problems.nuisances import (
     Nuisances,
     fit_nuisances,
     fit_propensity,
-    with_stand_in,
+    with_pseudo_outcome,
 )
 from odrl_torch.problems.problem import Problem
 from odrl_torch.stats.kaplan_meier import kaplan_meier
@@ -42,13 +42,16 @@ class CensoredProblem(Problem):
     roles: ClassVar[tuple[str, ...]] = (*Problem.roles, "censoring")
 
     event: np.ndarray
-    horizon: float
-    target: str
     curve_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
-    def question(self) -> dict[str, Any]:
-        return {**super().question, "horizon": self.horizon, "target": self.target}
+    def horizon(self) -> float:
+        assert self.asked.horizon is not None
+        return self.asked.horizon
+
+    @property
+    def target(self) -> str:
+        return self.asked.target
 
     @property
     def censored(self) -> np.ndarray:
@@ -56,8 +59,15 @@ class CensoredProblem(Problem):
         return ~self.event & (self.study.outcome < self.horizon)
 
     @property
-    def largest_effect(self) -> float:
-        return 1.0 if self.target == "survival" else self.horizon
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0 if self.asked.is_chance else self.horizon
+
+    def assumptions(self) -> list[str]:
+        independent = (
+            "Independent censoring: given the covariates and the arm, those who were censored had the same "
+            "outlook as those who stayed. The data cannot test this."
+        )
+        return [independent] * any(self.facts()["censored_by_arm"]) + super().assumptions()
 
     def facts(self) -> dict[str, Any]:
         """With the counts of events and censored rows by the horizon, and Kaplan-Meier's mean outcome."""
@@ -97,7 +107,7 @@ class CensoredProblem(Problem):
             return replace(plain, outcome=known.outcome, details=details)
         propensity = fit_propensity(study, learners, roles["propensity"])[0]
         means, outcome, details = self._cross_fit(learners, roles)
-        return with_stand_in(study, learners, propensity, means, outcome_mean, outcome, details)
+        return with_pseudo_outcome(study, learners, propensity, means, outcome_mean, outcome, details)
 
     def _known_outcome(self) -> np.ndarray:
         time, event = torch.tensor(self.study.outcome), torch.tensor(self.event)

@@ -1,9 +1,10 @@
-"""Keep the first stage in a work folder, so that an interrupted fit need not cross-fit again."""
+"""The one entry to the first stage. A work folder keeps its result, so that a resumed fit has it."""
 
 import hashlib
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +12,117 @@ import joblib
 import numpy as np
 from torch import nn
 
-from odrl_torch import memory
-from odrl_torch.errors import InputError
+from odrl_torch import errors, memory
+from odrl_torch.errors import InputError, ODRLWarning, collect_doubts, silenced, warn
 from odrl_torch.memory import row_blocks
+from odrl_torch.nuisance.learners import Learners
+from odrl_torch.nuisance.plan import make_plan
 from odrl_torch.persistence.atomic import atomic_write
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
+from odrl_torch.stats.folds import check_folds, make_folds, resolve_seed
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.nets import weights_digest
-from odrl_torch.training.workplace import Workplace
 
 
-def first_stage_once(
-    place: Workplace, problem: Problem, settings: Any, seed: int, compute: Callable[[int], Nuisances]
-) -> tuple[int, Nuisances]:
-    """The seed and nuisances kept in the work folder, or else those of ``compute(seed)``, which are kept."""
-    if place.workdir is None:
-        return seed, compute(seed)
-    folder = place.workdir / "resume" / "nuisances"
-    fingerprint = place.first(lambda: _fingerprint((problem, settings)))
-    kept = place.first(lambda: _read(folder) if (folder / MANIFEST).exists() else None)
-    if kept is None:
-        nuisances = compute(seed)
-        place.first(lambda: _write(folder, {"fingerprint": fingerprint, "seed": seed}, nuisances))
-        return seed, nuisances
-    if kept["fingerprint"] != fingerprint:
-        raise InputError(
-            f"{place.workdir} holds the first stage of a fit with other data, another seed or other nuisance "
-            f"models. Repeat that fit exactly, or start afresh: delete {folder.parent}."
+def cross_fit(
+    problem: Problem,
+    nuisance: Any = "net",
+    *,
+    n_folds: int = 5,
+    folds: Any = None,
+    seed: Any = None,
+    arm_means: bool = False,
+    outcome_mean: Any = None,
+    ready: Nuisances | None = None,
+    context: TrainingContext | None = None,
+    overwrite: bool = False,
+) -> Nuisances:
+    """Predict each row's treatment and outcome from models that never saw it.
+
+    Args:
+        problem: The rows. A known propensity is used as it is.
+        nuisance: A learner, or a dict of learners by role.
+        n_folds: The number of folds, which are stratified by arm and keep clusters whole.
+        folds: Each row's fold, in place of ``n_folds``.
+        seed: Seeds the folds and the models. None draws one, which all processes and a resumed run share.
+        arm_means: Whether to predict the outcome under each arm too.
+        outcome_mean: Ready predictions of the outcome, in place of a model.
+        ready: An earlier result for these rows. Only the arms' means are added, if they are asked for.
+        context: Where the nets train. None is this process's CPU. Its work folder keeps the result.
+        overwrite: Whether to replace another fit's result in the work folder, and not to refuse it.
+    """
+    study, roles, context = problem.study, problem.learners(nuisance), context or TrainingContext()
+    if ready is not None:
+        if ready.arm_means is not None or not arm_means:
+            return ready
+        known = replace(problem, study=replace(study, propensity=ready.propensity, dropped=None))
+        with silenced(ODRLWarning):  # they have been given once
+            again = cross_fit(
+                known,
+                roles,
+                folds=ready.folds,
+                seed=ready.seed,
+                arm_means=True,
+                context=replace(context, workdir=None),
+            )
+        return replace(ready, arm_means=again.arm_means)
+    if folds is not None:
+        folds = check_folds(study.kept(folds), len(study), arm=problem.strata, groups=study.groups)
+
+    def compute(context: TrainingContext) -> Nuisances:
+        drawn = context.first(lambda: resolve_seed(seed))
+        own_folds = folds
+        if own_folds is None:
+            own_folds = make_folds(
+                len(study), n_folds, strata=problem.strata, groups=study.groups, seed=drawn
+            )
+        plan = make_plan(own_folds, study.groups, drawn)
+        learners = Learners(study.covariates, study.groups, plan, drawn, context)
+        fitted = problem.fit_nuisances(
+            learners, roles, arm_means=arm_means, outcome_mean=study.kept(outcome_mean)
         )
-    return kept["seed"], Nuisances(**kept["nuisances"])
+        return replace(fitted, seed=drawn)
+
+    inputs = problem, roles, n_folds, folds, seed, arm_means, outcome_mean
+    return context.run(partial(_once, compute, inputs, overwrite))
+
+
+def _once(
+    compute: Callable[[TrainingContext], Nuisances], inputs: Any, overwrite: bool, context: TrainingContext
+) -> Nuisances:
+    """What the work folder keeps for these inputs, or else the result of ``compute``, which is then kept."""
+    if context.workdir is None:
+        return compute(context)
+    folder = context.workdir / "resume" / "nuisances"
+    fingerprint = context.first(lambda: _fingerprint(inputs))
+    kept = context.first(lambda: _read(folder) if (folder / MANIFEST).exists() else None)
+    if kept is not None and kept["fingerprint"] == fingerprint:
+        for category, message, saved in kept["doubts"]:
+            warn(message, getattr(errors, category), saved=saved)
+        return Nuisances(**kept["nuisances"])
+    if kept is not None and not overwrite:
+        raise InputError(
+            f"{context.workdir} holds the first stage of a fit with other data, another seed or other "
+            f"nuisance models. Repeat that fit exactly, or start afresh: delete {folder.parent}."
+        )
+    with collect_doubts() as raised:
+        nuisances = compute(context)
+    doubts = [[type(doubt).__name__, str(doubt), doubt.saved] for doubt in raised]
+    context.first(lambda: _write(folder, {"fingerprint": fingerprint, "doubts": doubts}, nuisances))
+    return nuisances
+
+
+def first_stage_once(place: Any, problem: Problem, settings: Any, seed: int, compute: Any) -> Any:
+    """Replaced by ``cross_fit``."""
+    fitted = _once(lambda _: compute(seed), (problem, settings), False, place)
+    return fitted.seed, fitted
 
 
 def _write(folder: Path, state: dict[str, Any], nuisances: Nuisances) -> None:
     """Long arrays get files of their own, since a model's are copied in memory. The manifest comes last."""
+    (folder / MANIFEST).unlink(missing_ok=True)
     long = [k for k, v in vars(nuisances).items() if isinstance(v, np.ndarray) and memory.is_mapped(v)]
     for name in long:
         with atomic_write(folder / f"{name}.npy", overwrite=True) as partial, partial.open("wb") as file:

@@ -16,7 +16,7 @@ from odrl_torch.problems.nuisances import (
     arm_tasks,
     fit_propensity,
     side_by_side,
-    with_stand_in,
+    with_pseudo_outcome,
 )
 from odrl_torch.problems.problem import Problem
 
@@ -26,8 +26,6 @@ class MissingProblem(Problem):
     """Models the outcome and the chance of observing it. With every outcome observed, it is the plain fit."""
 
     roles: ClassVar[tuple[str, ...]] = (*Problem.roles, "missingness")
-
-    missing_outcome: str = "model"
 
     def fit_nuisances(
         self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
@@ -40,12 +38,12 @@ class MissingProblem(Problem):
             Task(Target("chance of an outcome", observed * 1.0, study.weights), roles["missingness"]),
         ]
         outcomes, chances = (arm_tasks(study, whole.target, whole.learner) for whole in wholes)
-        lenders = [whole for whole in wholes if whole.learner in BLENDS]
+        pooled = [whole for whole in wholes if whole.learner in BLENDS]
         propensity, predictions = fit_propensity(
-            study, learners, roles["propensity"], lenders + outcomes + chances
+            study, learners, roles["propensity"], pooled + outcomes + chances
         )
         received, means = (np.arange(len(study)), study.arm), side_by_side(predictions, outcomes)
         chance = side_by_side(predictions, chances)[received].clip(LEAST_FOLLOW_UP, 1)
         outcome = augmented_outcome(*map(torch.tensor, (study.outcome, observed, means[received], chance)))
         details = {"chance_complete": chance, "completion_weight": observed / chance}
-        return with_stand_in(study, learners, propensity, means, outcome_mean, outcome.numpy(), details)
+        return with_pseudo_outcome(study, learners, propensity, means, outcome_mean, outcome.numpy(), details)

@@ -31,9 +31,11 @@ class Nuisances:
         folds: Each row's fold.
         losses: Out-of-fold losses, each beside that of a constant (``..._baseline``).
         blend: For each target that was blended, the weight of each kind of model.
-        outcome: What stands in for Y, where Y is censored or missing; otherwise None.
+        outcome: The pseudo-outcome, where Y is censored or missing; otherwise None.
         details: Further arrays of such a problem, by name. ``chance_complete`` is each row's chance of being
             followed to the end, and ``completion_weight`` is what its observed outcome counts for.
+        seed: The seed of the folds and the models, which the rest of the fit goes on with.
+        curves: For each target of the built-in nets, pairs of a step and the held-out loss there.
     """
 
     propensity: np.ndarray
@@ -44,6 +46,8 @@ class Nuisances:
     blend: dict[str, dict[str, float]] = field(default_factory=dict)
     outcome: np.ndarray | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    curves: dict[str, list[list[float]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         memory.spill_fields(self)
@@ -109,7 +113,7 @@ def side_by_side(predictions: Mapping[str, np.ndarray], tasks: Sequence[Task]) -
     return np.column_stack([predictions[task.target.name] for task in tasks])
 
 
-def with_stand_in(
+def with_pseudo_outcome(
     study: Study,
     learners: Learners,
     propensity: np.ndarray,
@@ -118,10 +122,10 @@ def with_stand_in(
     outcome: np.ndarray,
     details: dict[str, Any],
 ) -> Nuisances:
-    """The nuisances of an incomplete outcome, for which ``outcome`` stands in.
+    """The nuisances of an incomplete outcome, whose pseudo-outcome is ``outcome``.
 
-    m comes from the arms' means. A regression of the stand-in would let a row inform its own prediction,
-    through the models behind the other rows' stand-ins.
+    m comes from the arms' means. A regression of the pseudo-outcome would let a row inform its own
+    prediction, through the models behind the other rows' pseudo-outcomes.
     """
     if outcome_mean is None:
         mean = (propensity * arm_means).sum(axis=1)

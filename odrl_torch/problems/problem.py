@@ -1,41 +1,71 @@
 """One decision with an outcome that is known for every row. Other kinds of outcome subclass it."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from odrl_torch.data.study import Study
+from odrl_torch.memory import spill
 from odrl_torch.nuisance.learners import Learners, learners_by_role
-from odrl_torch.nuisance.plan import make_plan
+from odrl_torch.problems.gains import make_sample
 from odrl_torch.problems.nuisances import Nuisances, fit_nuisances
-from odrl_torch.stats.folds import check_folds, make_folds
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.problems.question import Question
+from odrl_torch.rules.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A study and the question that is asked of it."""
+    """A study and the question that is ``asked`` of it.
+
+    A kind of outcome says here all that sets it apart: its nuisances, what a value can be, and what a report
+    shows of it. Its gains and scores follow from the outcome or pseudo-outcome of ``completed``.
+    """
 
     roles: ClassVar[tuple[str, ...]] = ("propensity", "outcome")  # the keys that ``nuisance`` may have
 
     study: Study
-    missing_outcome: str = "error"
+    asked: Question = field(default_factory=Question)
 
     @property
     def question(self) -> dict[str, Any]:
         """The JSON values with which ``read_problem`` asks the same of other rows."""
-        return {} if self.missing_outcome == "error" else {"missing_outcome": self.missing_outcome}
+        return self.asked.saved()
+
+    @property
+    def strata(self) -> np.ndarray | None:
+        """The groups of rows of which every training set needs some."""
+        return self.study.arm
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the most that a value can be, before costs."""
+        binary = ((self.study.outcome == 0) | (self.study.outcome == 1)).all()
+        return (0.0, 1.0) if binary else (-math.inf, math.inf)
 
     @property
     def largest_effect(self) -> float | None:
         """The size that no effect can exceed, where the outcome is bounded."""
-        return 1.0 if ((self.study.outcome == 0) | (self.study.outcome == 1)).all() else None
+        low, high = self.bounds
+        return high - low if math.isfinite(high - low) else None
 
     def facts(self) -> dict[str, Any]:
         """JSON numbers that describe the rows as a whole. Lists follow the arms, control first."""
         return self.study.facts()
+
+    def assumptions(self) -> list[str]:
+        """What must be true of the outcomes that are not known."""
+        found = []
+        if self.study.observed is not None:
+            found.append(
+                "Missing at random: given the covariates and the arm, whether an outcome is missing says "
+                "nothing about its value. The data cannot test this."
+            )
+        if self.study.dropped is not None:
+            found.append("Complete cases: the rows with an outcome stand for those that were left out.")
+        return found
 
     def learners(self, nuisance: Any) -> dict[str, Any]:
         """The checked learner for each role. Where there is no table, further roles share the outcome's."""
@@ -61,36 +91,24 @@ class Problem:
         """The study with a number for every row's outcome, from which gains and values are formed."""
         return self.study if nuisances.outcome is None else replace(self.study, outcome=nuisances.outcome)
 
+    def residuals(self, nuisances: Nuisances) -> tuple[np.ndarray, np.ndarray]:
+        """Both sides of Robinson's regression, before costs.
 
-def cross_fit(
-    problem: Problem,
-    nuisance: Any = "net",
-    *,
-    n_folds: int = 5,
-    folds: Any = None,
-    seed: int,
-    arm_means: bool = False,
-    outcome_mean: Any = None,
-    place: Workplace | None = None,
-) -> Nuisances:
-    """Predict each row's treatment and outcome from models that never saw it.
+        They are 1[A = k] - pi_k for each arm but the control, and Y - m with higher always better.
+        """
+        study = self.completed(nuisances)
+        received = study.arm[:, None] == np.arange(1, study.n_arms)
+        treatment = received - nuisances.propensity[:, 1:]
+        return spill(treatment), spill(study.coding.sign * (study.outcome - nuisances.outcome_mean))
 
-    Args:
-        problem: The rows. A known propensity is used as it is.
-        nuisance: A learner, or a dict of learners by role.
-        n_folds: The number of folds, which are stratified by arm and keep clusters whole.
-        folds: Each row's fold, in place of ``n_folds``.
-        seed: Seeds the folds and the models.
-        arm_means: Whether to predict the outcome under each arm too.
-        outcome_mean: Ready predictions of the outcome, in place of a model.
-        place: Where the nets train. None is this process's CPU.
-    """
-    study, roles = problem.study, problem.learners(nuisance)
-    if folds is None:
-        folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
-    else:
-        folds = check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
-    plan = make_plan(folds, study.groups, seed)
-    learners = Learners(study.covariates, study.groups, plan, seed, place or Workplace())
-    outcome_mean = study.kept(outcome_mean)
-    return problem.fit_nuisances(learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)
+    def gains(self, nuisances: Nuisances, objective: str = "odrl", paired: bool = False) -> Sample:
+        """The raw gains that a rule can learn from, net of costs."""
+        return make_sample(self.completed(nuisances), nuisances, objective, paired)
+
+
+def cross_fit(problem: Problem, nuisance: Any = "net", *, place: Any = None, **options: Any) -> Nuisances:
+    """Moved to ``problems.first_stage``."""
+    from odrl_torch.problems import first_stage
+
+    place = place and replace(place, workdir=place.workdir and place.workdir / "resume" / "inner")
+    return first_stage.cross_fit(problem, nuisance, context=place, overwrite=True, **options)

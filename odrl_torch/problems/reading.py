@@ -6,24 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch._curves import TARGETS
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import check_aligned, titled
 from odrl_torch.data.outcomes import (
-    MISSING_OUTCOMES,
     likely_events,
     missing_error,
     names_censoring,
     read_events,
 )
 from odrl_torch.data.study import Study, make_study
-from odrl_torch.errors import DataWarning, InputError, ValidityWarning, check_choice, check_number, warn
+from odrl_torch.errors import DataWarning, InputError, ValidityWarning, check_number, warn
 from odrl_torch.problems.censored import CensoredProblem
 from odrl_torch.problems.horizon import check_horizon, suggest_horizon
 from odrl_torch.problems.missing import MissingProblem
 from odrl_torch.problems.problem import Problem
-
-__all__ = ["MISSING_OUTCOMES", "TARGETS", "read_problem", "warn_if_censored"]
+from odrl_torch.problems.question import QUESTION, Question, picked
 
 _CLEAR_ERRORS = 3  # standard errors
 _COMPARED_ROWS = 4096
@@ -35,17 +32,15 @@ def read_problem(
     y: Any,
     *,
     event: Any = None,
-    horizon: float | None = None,
-    target: str = "restricted_mean",
-    missing_outcome: str = "error",
     **keywords: Any,
 ) -> Problem:
     """The problem that these inputs pose.
 
     The keywords are those of ``make_study``, and those that the kinds of problem keep in their ``question``.
     """
-    check_choice("target", target, TARGETS)
-    check_choice("missing_outcome", missing_outcome, MISSING_OUTCOMES)
+    asked = Question(**picked(keywords))
+    keywords = {name: value for name, value in keywords.items() if name not in QUESTION}
+    horizon, target, missing_outcome = asked.horizon, asked.target, asked.missing_outcome
     if event is not None:
         return _read_censored(X, y, event, horizon, target, missing_outcome, keywords)
     if horizon is not None or target != "restricted_mean":
@@ -57,7 +52,7 @@ def read_problem(
     study = make_study(X, y, missing_outcome=missing_outcome, **keywords)
     if keywords.get("coding") is None:
         warn_if_censored(study.coding.outcome_name, study.outcome, _indicators(study))
-    return MissingProblem(study) if missing_outcome == "model" else Problem(study, missing_outcome)
+    return (MissingProblem if missing_outcome == "model" else Problem)(study, asked)
 
 
 def warn_if_censored(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> None:
@@ -116,7 +111,7 @@ def _read_censored(
             DataWarning,
         )
     _refuse_event_as_covariate(study, happened)
-    return CensoredProblem(study, missing_outcome, event=happened, horizon=float(horizon), target=target)
+    return CensoredProblem(study, Question(horizon, target, missing_outcome), event=happened)
 
 
 def _warn_if_missing_by_status(study: Study, codes: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The evaluated rows, with their nuisances and their scores under each arm."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,12 @@ from odrl_torch.checks.leaks import warn_about_outcome
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, OverlapWarning, check_number, warn
 from odrl_torch.memory import by_block, spill
+from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import LIMITED_SHARE, Nuisances
-from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores, net_benefit, overlap_scores, overlap_weights
 from odrl_torch.stats.estimate import Sampling
-from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 DEFAULT_CLIP = 0.01
 
@@ -144,14 +145,15 @@ def score_rows(
     seed: int,
     folds: np.ndarray | None = None,
     accelerator: str = "cpu",
+    trainer: Mapping[str, Any] | None = None,
 ) -> ScoredRows:
-    """Cross-fit the nuisances on the evaluated rows themselves."""
+    """Cross-fit the nuisances on the evaluated rows, in the processes that ``trainer`` asks for."""
     floor = propensity_floor(problem.study, clip)
     _check_arms(problem.study)
     warn_about_outcome(problem.study)
-    place = Workplace(resolve_device(accelerator))
+    context = TrainingContext.on(accelerator, trainer=trainer)
     fitted = cross_fit(
-        problem, nuisance, n_folds=n_folds, folds=folds, seed=seed, arm_means=True, place=place
+        problem, nuisance, n_folds=n_folds, folds=folds, seed=seed, arm_means=True, context=context
     )
     rows = ScoredRows(problem, fitted, floor)
     # Limited overlap has a warning of its own, unless the propensities are known and the same for all.

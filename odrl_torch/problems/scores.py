@@ -9,15 +9,15 @@ from odrl_torch.errors import InputError, check_number
 
 
 def net_benefit(
-    outcomes: np.ndarray, coding: Coding, cost: np.ndarray | None, exposure: np.ndarray | float = 1.0
+    outcomes: np.ndarray, coding: Coding, cost: np.ndarray | None, overlap_weight: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """Turn terms in the outcome's own units into benefits, for which higher is better and costs are paid.
 
     This is the only place where the outcome's direction and the costs enter, in learning and in evaluation.
-    ``exposure`` is the weight that each term gives to one unit of the outcome.
+    ``overlap_weight`` is the weight that each term gives to one unit of the outcome.
     """
     benefits = coding.sign * outcomes
-    return benefits if cost is None else benefits - exposure * cost
+    return benefits if cost is None else benefits - overlap_weight * cost
 
 
 def doubly_robust_scores(
