@@ -22,9 +22,9 @@ from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import check_folds, resolve_seed
 from odrl_torch.training.batches import Batches, Rows, reading_batch_size
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import feature_tensor
 from odrl_torch.training.trainer import ResumableDataModule
-from odrl_torch.training.workplace import Workplace
 
 
 class CrossFitDataModule(ResumableDataModule):
@@ -301,20 +301,20 @@ class CrossFitDataModule(ResumableDataModule):
         place = np.random.default_rng([self.seed, 5]).permutation(count)[units]
         return place < validation_end, (validation_end <= place) & (place < test_end)
 
-    def _place(self) -> Workplace:
+    def _place(self) -> TrainingContext:
         """This process alone, with the Trainer's device, precision and loggers."""
         trainer = self.trainer
         if trainer is None:
-            return Workplace(workdir=self.workdir)
+            return TrainingContext(workdir=self.workdir)
         shared = ("precision", "gradient_clip_val", "gradient_clip_algorithm")
         options = {name: getattr(trainer, name) for name in shared} | {"logger": trainer.loggers}
         verbose = trainer.progress_bar_callback is not None and trainer.is_global_zero
-        return Workplace(trainer.strategy.root_device, verbose, self.workdir, options)
+        return TrainingContext(trainer.strategy.root_device, verbose, self.workdir, options)
 
-    def _cross_fit(self, place: Workplace) -> Nuisances:
+    def _cross_fit(self, place: TrainingContext) -> Nuisances:
         return cross_fit(self.problem, seed=self.seed, place=place, **self._first_stage)
 
-    def _cross_fit_together(self, place: Workplace) -> None:
+    def _cross_fit_together(self, place: TrainingContext) -> None:
         """Take up the first process's seed and its nuisances, or else share the work of making them."""
         self.seed, self._nuisances = place.first(lambda: (self.seed, self._nuisances))
         self._nuisances = self._nuisances or self._cross_fit(place)

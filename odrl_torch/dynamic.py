@@ -34,8 +34,8 @@ from odrl_torch.report.regime_text import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting
 from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.workplace import Workplace
 
 __all__ = ["DynamicODRL", "RegimeEvaluation", "Stage", "from_long"]
 
@@ -278,7 +278,7 @@ class DynamicODRL(BaseEstimator):
     def _scored(
         self, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
     ) -> ScoredCourse:
-        place = Workplace(resolve_device(self.accelerator))
+        place = TrainingContext(resolve_device(self.accelerator))
         return ScoredCourse(paths, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
 
 

@@ -21,8 +21,8 @@ from odrl_torch.problems.stages.scores import ScoredCourse
 from odrl_torch.problems.stages.trajectories import StageData, Trajectories
 from odrl_torch.report import regime_text
 from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.workplace import Workplace
 
 
 class RegimeEvaluation(RegimeFindings):
@@ -245,7 +245,7 @@ def cross_evaluate_regime(
 def _scored(
     estimator: Any, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
 ) -> ScoredCourse:
-    place = Workplace(resolve_device(estimator.accelerator))
+    place = TrainingContext(resolve_device(estimator.accelerator))
     return ScoredCourse(paths, estimator.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
 
 

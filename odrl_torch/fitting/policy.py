@@ -23,8 +23,8 @@ from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import PairedSample, Run
 from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.workplace import Workplace
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def first_stage(
     arm_means = arm_means or needs_arm_means(recipe.objective, problem.study.n_arms)
     options: dict[str, Any] = {"n_folds": recipe.n_folds, "folds": folds, "arm_means": arm_means}
 
-    def at(place: Workplace) -> tuple[int, Nuisances]:
+    def at(place: TrainingContext) -> tuple[int, Nuisances]:
         def compute(seed: int) -> Nuisances:
             return cross_fit(problem, recipe.nuisance, **options, seed=seed, place=place)
 
@@ -104,9 +104,9 @@ def first_stage(
 
     trainer = make_rule(recipe.rule, 0).trainer_settings()
     if trainer is None:
-        return at(Workplace(resolve_device(recipe.accelerator), recipe.verbose, workdir))
+        return at(TrainingContext(resolve_device(recipe.accelerator), recipe.verbose, workdir))
     # These load Lightning, which takes seconds.
-    from odrl_torch.training.launch import launch
+    from odrl_torch.training.context import launch
     from odrl_torch.training.trainer import trainer_options
 
     return launch(at, trainer_options(trainer, recipe.accelerator), verbose=recipe.verbose, workdir=workdir)

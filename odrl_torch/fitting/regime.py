@@ -26,8 +26,8 @@ from odrl_torch.problems.stages.backward import (
 from odrl_torch.problems.stages.trajectories import StageData, Step, Trajectories
 from odrl_torch.rules.sample import Run
 from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.workplace import Workplace
 
 
 def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None) -> FittedRegime:
@@ -35,7 +35,7 @@ def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None)
     seed = _seed(recipe, workdir)
     recipe = replace(recipe, random_state=seed)
     _check(paths, recipe)
-    folds, place = paths.folds(recipe.n_folds, seed), Workplace(resolve_device(recipe.accelerator))
+    folds, place = paths.folds(recipe.n_folds, seed), TrainingContext(resolve_device(recipe.accelerator))
     policies: tuple[dict[FeasibleSet, FittedPolicy], ...] = tuple({} for _ in paths.stages)
     n_steps = sum(len(data.steps) for data in paths.stages)
     progress = tqdm(total=n_steps, unit="step", disable=not recipe.verbose)

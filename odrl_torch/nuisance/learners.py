@@ -28,8 +28,8 @@ from odrl_torch.nuisance.estimators import (
 from odrl_torch.nuisance.nets import PENALTIES, net_forecasts
 from odrl_torch.nuisance.plan import Forecast, Plan, Target
 from odrl_torch.nuisance.sharing import over_models
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import feature_tensor, fits_on, threads_for
-from odrl_torch.training.workplace import Workplace
 
 BLENDS = ("net", "super_learner")
 NAMED = (*BLENDS, "linear")
@@ -71,7 +71,7 @@ class Learners:
     groups: np.ndarray | None
     plan: Plan
     seed: int
-    place: Workplace
+    place: TrainingContext
     weights: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:

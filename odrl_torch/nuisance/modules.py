@@ -15,7 +15,7 @@ from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
 from odrl_torch.training import nets
 from odrl_torch.training.batches import Rows
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 NAMES = ("module", "constant")  # the columns of a forecast
 
@@ -72,7 +72,7 @@ class NuisanceNet(nn.Module):
 
 
 def module_forecasts(
-    module: nn.Module, x: Tensor | ModuleInputs, target: Target, plan: Plan, seed: int, place: Workplace
+    module: nn.Module, x: Tensor | ModuleInputs, target: Target, plan: Plan, seed: int, place: TrainingContext
 ) -> list[Forecast]:
     """For each of the plan's uses, the calibrated predictions of a copy of ``module``, and a constant.
 
@@ -119,7 +119,7 @@ def _model_forecasts(
     target: Target,
     plan: Plan,
     seed: int,
-    place: Workplace,
+    place: TrainingContext,
     model: int,
 ) -> list[Forecast]:
     from odrl_torch.nuisance.regression import Lesson, raw_forecasts  # Lightning is slow to import

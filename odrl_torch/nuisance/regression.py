@@ -18,6 +18,7 @@ from odrl_torch.nn.schedule import cosine_rate
 from odrl_torch.nuisance.plan import Forecast, Use
 from odrl_torch.policy.module import ScaledNet
 from odrl_torch.training.batches import Batch, Rows, reading_batch_size
+from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.nets import suited_batch_size, suited_rate, working_copy
 from odrl_torch.training.selection import KeepBest, total_steps
 from odrl_torch.training.trainer import (
@@ -28,7 +29,6 @@ from odrl_torch.training.trainer import (
     scheduled_optimizer,
     trainer_options,
 )
-from odrl_torch.training.workplace import Workplace
 
 if TYPE_CHECKING:
     from odrl_torch.nuisance.modules import NuisanceNet
@@ -82,7 +82,7 @@ class Lesson:
     seed: int
 
 
-def raw_forecasts(learner: "NuisanceNet", lesson: Lesson, place: Workplace) -> list[Forecast]:
+def raw_forecasts(learner: "NuisanceNet", lesson: Lesson, place: TrainingContext) -> list[Forecast]:
     """The module's outputs for each use. A work folder keeps them, so that no model is trained twice."""
     batch_size = learner.batch_size or suited_batch_size(len(lesson.train))
     judges = [use.tune[:: 1 + len(use.tune) // _MOST_JUDGED] for use in lesson.uses]
@@ -112,7 +112,7 @@ def _train(
     lesson: Lesson,
     data: Split,
     options: dict[str, Any],
-    place: Workplace,
+    place: TrainingContext,
     folder: Path | None,
 ) -> list[Forecast]:
     model = ScaledNet(working_copy(learner.net, lesson.rows.x, lesson.seed), lesson.scaler)
@@ -144,7 +144,7 @@ def _train(
     return forecasts
 
 
-def _loggers(place: Workplace) -> list[Logger]:
+def _loggers(place: TrainingContext) -> list[Logger]:
     """The user's loggers, or else one in the work folder. Only the first process writes."""
     given = place.trainer.get("logger", True)
     if place.rank or not given:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from odrl_torch.nuisance.plan import Forecast, Plan
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 Candidates = list[list[Forecast]]  # for each kind of model or each target, a forecast for each use
 
 
-def over_models(place: Workplace, plan: Plan, compute: Callable[[Plan], Candidates]) -> Candidates:
+def over_models(place: TrainingContext, plan: Plan, compute: Callable[[Plan], Candidates]) -> Candidates:
     """What ``compute(plan)`` would give, with each process training only every ``size``-th model."""
     if place.size == 1:
         return compute(plan)

@@ -186,6 +186,3 @@ def _in_forks(
     if failure is not None:
         raise failure
     return result
-
-
-Workplace = TrainingContext  # renamed

@@ -26,7 +26,7 @@ from odrl_torch.nuisance import NuisanceNet
 from odrl_torch.nuisance.modules import calibration, module_forecasts
 from odrl_torch.nuisance.plan import Target, make_plan
 from odrl_torch.rules import NetRule
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format2" / "module"
 
@@ -199,7 +199,7 @@ def forecasts(net, values, place=None, n_folds=5):
     plan = make_plan(folds, None, 0)
     plan = replace(plan, train=plan.train[:2], uses=[use for use in plan.uses if use.model < 2])
     return plan, module_forecasts(
-        net, X, Target("outcome", values, np.ones(100)), plan, 0, place or Workplace()
+        net, X, Target("outcome", values, np.ones(100)), plan, 0, place or TrainingContext()
     )
 
 
@@ -253,11 +253,11 @@ def test_an_interrupted_first_stage_continues_within_a_model(tmp_path):
     _, unbroken = forecasts(net, y)
     watch.steps, watch.dies_at = 0, 17
     with pytest.raises(ZeroDivisionError):
-        forecasts(net, y, Workplace(workdir=tmp_path))
-    _, resumed = forecasts(net, y, Workplace(workdir=tmp_path))
+        forecasts(net, y, TrainingContext(workdir=tmp_path))
+    _, resumed = forecasts(net, y, TrainingContext(workdir=tmp_path))
     assert watch.steps == 17 + 4
     np.testing.assert_equal(resumed, unbroken)
-    forecasts(net, y + np.arange(100), Workplace(workdir=tmp_path))
+    forecasts(net, y + np.arange(100), TrainingContext(workdir=tmp_path))
     assert watch.steps == 17 + 4 + 20
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from torch.distributed import run as torchrun
 
-LOADED = ("torch._dynamo", "odrl_torch.estimator", "odrl_torch.module", "odrl_torch.training.launch")
+LOADED = ("torch._dynamo", "odrl_torch.estimator", "odrl_torch.module", "odrl_torch.training.context")
 FIT = "mortal.py fit study.csv --treatment a --outcome y --seed 0 --out run --quiet --rule.penalty 1.2"
 FIT += " --trainer.accelerator cpu --trainer.num_nodes 2 --trainer.strategy ddp --trainer.max_steps 60"
 

@@ -16,7 +16,7 @@ from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.problems.stages.trajectories import STAYED, Step, Trajectories
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 # The largest weight on a residual, for each open arm. At 1, a trial with equal arms is just doubly robust.
 WEIGHT_PER_ARM = 1.0
@@ -124,7 +124,7 @@ def fit_dropout(
     nuisance: Any,
     folds: np.ndarray,
     seed: int,
-    place: Workplace,
+    place: TrainingContext,
     chance: np.ndarray | None = None,
 ) -> Predictions:
     """Cross-fit the mean outcome of those who stayed, and the ``chance`` of staying unless it is given."""

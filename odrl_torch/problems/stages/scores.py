@@ -23,7 +23,7 @@ from odrl_torch.problems.stages.backward import (
 )
 from odrl_torch.problems.stages.trajectories import Step, Trajectories
 from odrl_torch.stats.estimate import Sampling
-from odrl_torch.training.workplace import Workplace
+from odrl_torch.training.context import TrainingContext
 
 
 @dataclass(eq=False)
@@ -44,7 +44,7 @@ class ScoredCourse:
     nuisance: Any
     folds: np.ndarray
     seed: int
-    place: Workplace
+    place: TrainingContext
     clip: float | None = None
     chances: dict[Step, np.ndarray] = field(default_factory=dict)
     _fitted: dict[tuple[Step, bytes], Predictions] = field(default_factory=dict)

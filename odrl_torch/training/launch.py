@@ -1,1 +1,0 @@
-from odrl_torch.training.context import *  # noqa: F403  # moved
