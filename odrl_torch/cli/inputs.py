@@ -73,6 +73,7 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
             f"Kept {kept.sum():,} of {len(frame):,} rows, in the arms {cell.listed(settings['arms'])}."
         )
         frame = frame[kept]
+        table.keep_rows(kept)
     keywords = {role: frame[name] for role, name in roles.items() if role != "outcome"}
     keywords |= {name: _values(settings[name], table, frame) for name in by_arm if settings[name]}
     if not schema and "event" not in roles:
@@ -81,7 +82,7 @@ def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settin
     unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
     if streamed:
         known = schema.columns if schema else ()
-        X = stream_covariates(table, chosen.names, labels=chosen.labels, fitted=known, kept=kept)
+        X = stream_covariates(table, chosen.names, labels=chosen.labels, fitted=known)
         X = replace(X, omitted=tuple(unused))
         return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
     names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names

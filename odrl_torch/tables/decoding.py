@@ -8,7 +8,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,7 +24,7 @@ _MARKS = {  # UTF-32 first, since its mark begins with UTF-16's
 }
 # A letter in UTF-8, a run of bytes as in Cyrillic or Chinese, or a byte that Windows-1252 lacks.
 _NOT_WESTERN = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
-_REMEDY = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252, cp1251, gbk or shift_jis)."
+ENCODING_REMEDY = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252, cp1251 or gbk)."
 
 
 @contextmanager
@@ -41,7 +41,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_lines(
-    path: Path, encoding: str | None = None, remedy: str = _REMEDY, *, first: int = 1
+    path: Path, encoding: str | None = None, remedy: str = ENCODING_REMEDY, *, first: int = 1
 ) -> Generator[str, None, None]:
     """The file's lines, in blocks: the ``first`` few as one string, and then many at a time.
 
@@ -54,11 +54,8 @@ def read_lines(
         encoding = encoding or _marked_encoding(start)
         # Looking for lines that end in a bare CR is slow.
         newline = "\n" if b"\r" not in start.replace(b"\r\n", b"")[:-1] and b"\n" in start else ""
-        try:
-            # Latin-1 keeps the bytes, so that the choice can wait for the first line that needs it.
-            text = io.TextIOWrapper(file, encoding or "latin-1", newline=newline)
-        except LookupError as error:
-            raise InputError(f"encoding must be a name such as cp1252, but got {encoding!r}.") from error
+        # Latin-1 keeps the bytes, so that the choice can wait for the first line that needs it.
+        text = io.TextIOWrapper(file, check_encoding(encoding or "latin-1"), newline=newline)
         guess, offset = None, 0
         try:
             block = "".join(text.readline(MAX_LINE_BYTES) for _ in range(first))
@@ -76,6 +73,31 @@ def read_lines(
             raise InputError(
                 f"{_line_at(path, file.tell() - unread)} is not {encoding} text. {remedy}"
             ) from error
+
+
+def check_encoding(encoding: str) -> str:
+    """The name, unless it is not that of a character encoding."""
+    try:
+        "a".encode(encoding)
+    except LookupError as error:
+        raise InputError(f"encoding must be a name such as cp1252, but got {encoding!r}.") from error
+    return encoding
+
+
+def guess_text(data: bytes, path: Path) -> str:
+    """One cell of a file that does not state its encoding: UTF-8 if it can be, and otherwise Windows-1252."""
+    with suppress(UnicodeError):
+        return data.decode("utf-8")
+    if not _NOT_WESTERN.search(data):
+        return data.decode("cp1252")
+    warn(
+        f"{path} does not state its encoding, and some text was read as {data[:40].decode('latin-1')!r}. "
+        f"{ENCODING_REMEDY}",
+        DataWarning,
+        topic=f"encoding of {path}",
+        saved="The file's encoding could not be told, so some labels may be misspelt.",
+    )
+    return data.decode("latin-1")
 
 
 def _line_at(path: Path, offset: int) -> str:
@@ -116,5 +138,6 @@ def _decode(
         word = re.findall(r"\w*[^\0-\x7f]\w*", text[max(0, position - 40) : position + 40])[0]
         where = _line_at(path, offset + position)
         message = f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Is that wrong?"
-        warn(f"{message} {remedy}", DataWarning, topic=f"encoding of {path}")
+        saved = "The file was not UTF-8, and was read as Windows-1252."
+        warn(f"{message} {remedy}", DataWarning, topic=f"encoding of {path}", saved=saved)
     return text, "cp1252"

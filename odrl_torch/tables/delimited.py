@@ -1,31 +1,46 @@
-"""Text files whose cells are separated by commas, semicolons, tabs, bars or spaces."""
+"""Text files whose cells are separated by commas, semicolons, tabs, bars or spaces.
+
+Arrow splits the file into cells of text, a block of lines at a time. The first lines, and any block that
+Arrow would refuse or misread, go through Python's strict ``csv`` module, which names the row at fault.
+"""
 
 import csv
 import io
-import os
 import re
-import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from odrl_torch.errors import InputError
-from odrl_torch.tables import regular
 from odrl_torch.tables.decoding import read_lines
-from odrl_torch.tables.source import HEAD_ROWS, Grid, Row, find_header, header_names, is_filled
+from odrl_torch.tables.source import (
+    BLANKS,
+    HEAD_ROWS,
+    Row,
+    Source,
+    find_header,
+    header_names,
+    is_filled,
+    warn_of_footer,
+)
 
 _DELIMITERS = "\t;,| "  # in a tie the first wins, since commas and spaces also occur in cells
 _SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": " "}
-_WAVE = 4  # blocks that are parsed at once
-_TAIL = 2**16  # characters at the end of a file, in which a footer is compared with the rows above it
+_LINE_BREAK = r"\r\n?|\n"
+_TAIL_CELLS = 2**14  # at the end of a file, in which a footer is compared with the rows above it
+
+Block = tuple[np.ndarray, pa.Table]  # each row's first line and then the next block's, and the cells as text
 
 
-class Delimited(Grid):
+class Delimited(Source):
     """A text file. The delimiter is the one that best reveals the ``expected`` column names.
 
     Attributes:
@@ -52,7 +67,7 @@ class Delimited(Grid):
         index, _ = find_header(rows, expected)
         (self._header_row, header), body = rows[index], rows[index + 1 :]
         self.names = header_names(header)
-        breaks_in_header = len(re.findall(r"\r\n?|\n", " ".join(header)))
+        breaks_in_header = len(re.findall(_LINE_BREAK, " ".join(header)))
         self._above = self._header_row + breaks_in_header  # lines above the data
         # R's write.table gives its row names no cell in the header.
         longer = all(len(cells) == len(header) + 1 for _, cells in body)
@@ -66,34 +81,87 @@ class Delimited(Grid):
         )
 
     def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
-        """pandas parses as far as the lines are regular, and the strict ``csv`` module from there on."""
-        with closing(read_lines(self.path, self._encoding, first=self._above)) as blocks:
-            number, block, self.empty_rows = self._above + 1, "", 0
-            next(blocks)
-            wave = list(islice(blocks, 1))  # alone, since the caller learns from it which columns hold text
-            while wave:
-                for k, (block, frame) in enumerate(
-                    zip(wave, self._parse(wave, positions, text), strict=True)
-                ):
-                    if frame is None:
-                        rows = self._split(
-                            _lines(chain([block], wave[k + 1 :], blocks)), self.delimiter, number
-                        )
-                        yield from self._tabulate(
-                            (self._fit_to_header(*row) for row in rows), positions, text
-                        )
-                        return
-                    yield frame.set_axis(range(number, number + len(frame)))
-                    number += len(frame)
-                wave = list(islice(blocks, _WAVE))
-        tail = list(_lines([block[block.rfind("\n", 0, -_TAIL) + 1 :]]))
-        self._warn_of_footer(list(self._split(tail, self.delimiter, number - len(tail))))
+        """Numbers where a column plainly holds them, and otherwise text as it is written."""
+        self.empty_rows, trailing, tail = 0, 0, None
+        with closing(read_lines(self.path, self._encoding, first=self._above)) as lines:
+            next(lines)
+            number, blocks = self._above + 1, _whole_rows(lines)
+            for block in blocks:
+                numbers, table = self._parse(block, number) or self._parse_strictly(block, blocks, number)
+                number, filled = int(numbers[-1]), _filled_rows(table)
+                if len(filled):
+                    self.empty_rows += trailing + int(filled[-1]) + 1 - len(filled)
+                    trailing = len(table) - int(filled[-1]) - 1
+                    table = table.take(filled) if len(filled) < len(table) else table
+                    tail = numbers[filled], table
+                    yield self._frame(table, numbers[filled], positions, text)
+                else:
+                    trailing += len(table)
+        if tail is not None:
+            warn_of_footer(self.path, _last_rows(*tail))
 
-    def _parse(self, blocks: list[str], positions: list[int], text: set[int]) -> list[pd.DataFrame | None]:
-        layout = (self.delimiter, len(self.names), positions, text, self.mark)
-        # pandas sets filters on warnings as it works, and threads can leave them set.
-        with warnings.catch_warnings(), ThreadPoolExecutor(os.cpu_count()) as pool:
-            return list(pool.map(lambda block: regular.parse(block, *layout), blocks))
+    def _parse(self, block: str, start: int) -> Block | None:
+        """None unless each row is as long as the header and each quotation mark is in its place."""
+        quoted = '"' in block
+        if self.delimiter == " " or not self.delimiter.isascii() or len(self.names) == 1:
+            return None
+        if quoted and not _is_well_quoted(block, self.delimiter):
+            return None
+        data, names = block.encode(), [str(j) for j in range(len(self.names))]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+                ),
+                pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if f"{self.delimiter} " in block or "\n " in block or block.startswith(" "):
+            table = pa.table([pc.ascii_ltrim(column, " ") for column in table.columns], names)
+        heights = np.ones(len(table), np.int64)
+        if quoted and _count_lines(block) != len(table):
+            heights += sum(pc.count_substring_regex(cells, _LINE_BREAK).to_numpy() for cells in table.columns)
+        return np.cumsum(np.append(start, heights)), table
+
+    def _parse_strictly(self, block: str, later: Iterator[str], start: int) -> Block:
+        """The rows of one block. A cell that runs past its end takes in ``later`` ones."""
+        waiting, end = deque(_lines([block])), start
+
+        def lines() -> Iterator[str]:
+            nonlocal end
+            while True:
+                if not waiting:
+                    waiting.extend(_lines(islice(later, 1)))
+                if not waiting:
+                    return
+                end += 1
+                yield waiting.popleft()
+
+        rows = {}
+        for number, cells in self._split(lines(), self.delimiter, start):
+            rows[number] = self._fit_to_header(number, cells)
+            if not waiting:
+                break
+        columns = [pa.array(column, pa.string()) for column in zip(*rows.values(), strict=True)]
+        return np.array([*rows, end]), pa.table(columns, [str(j) for j in range(len(columns))])
+
+    def _frame(
+        self, table: pa.Table, numbers: np.ndarray, positions: list[int], text: set[int]
+    ) -> pd.DataFrame:
+        index, columns = pd.Index(numbers), []
+        if numbers[-1] - numbers[0] + 1 == len(numbers):  # a range takes no memory
+            index = pd.RangeIndex(numbers[0], numbers[-1] + 1)
+        for j in positions:
+            cells = table.column(j).combine_chunks()
+            values = None if j in text else _plain_numbers(cells, self.mark)
+            if values is None:
+                coded = cells.dictionary_encode()  # one string for each label, to save memory
+                values = np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()]
+            columns.append(pd.Series(values, index, values.dtype, copy=False))
+        return pd.DataFrame(dict(enumerate(columns)), index, copy=False)
 
     def _try(self, head: list[str], delimiter: str) -> list[Row]:
         """The filled rows that this delimiter gives, as far as it can be used."""
@@ -121,10 +189,12 @@ class Delimited(Grid):
                 "Look there for a stray quotation mark, and check that the file is complete."
             ) from error
 
-    def _fit_to_header(self, number: int, cells: list[str]) -> Row:
+    def _fit_to_header(self, number: int, cells: list[str]) -> list[str]:
         width = len(self.names)
-        if len(cells) == width or not any(map(is_filled, cells)):
-            return number, cells
+        if len(cells) == width:
+            return cells
+        if not any(map(is_filled, cells)):
+            return [" "] * width
         if any(map(is_filled, cells[width:])) or any(self.names[len(cells) :]):
             row_names = " If rows begin with row names, give those a header." * (len(cells) == width + 1)
             raise InputError(
@@ -133,7 +203,63 @@ class Delimited(Grid):
                 f"Delete any notes below the table, quote cells that hold {self.delimiter!r}, or name "
                 f"another delimiter with --delimiter.{row_names}"
             )
-        return number, (cells + [""] * width)[:width]
+        return (cells + [""] * width)[:width]
+
+
+def _whole_rows(blocks: Iterable[str]) -> Iterator[str]:
+    """The blocks, cut where no quoted cell is open, if the count of quotation marks shows such a place."""
+    carried = ""
+    for block in blocks:
+        block = carried + block
+        end, quotes = len(block), block.count('"')
+        while quotes % 2:
+            line = block.rfind("\n", 0, block.rfind('"', 0, end)) + 1
+            end, quotes = line, quotes - block.count('"', line, end)
+        end = end or len(block)
+        yield block[:end]
+        carried = block[end:]
+    if carried:
+        yield carried
+
+
+def _is_well_quoted(block: str, delimiter: str) -> bool:
+    """Arrow would let a stray quotation mark swallow the rows below it. One within a word is harmless."""
+    edges = rf"{re.escape(delimiter)}\r\n"
+    whole_cell = rf'(?<![^{edges}])"[^"]*+(?:""[^"]*+)*+"(?![^{edges}])'
+    within_word = rf'(?<=[^{edges} "])"(?! )'
+    return bool(re.fullmatch(rf'[^"]*+(?:(?:{whole_cell}|{within_word})[^"]*+)*+', block))
+
+
+def _filled_rows(table: pa.Table) -> np.ndarray:
+    """The positions of the rows that are not empty. In a single column, "" is a missing value."""
+    blank = f"^[{BLANKS}]{'+' if table.num_columns == 1 else '*'}$"
+    empty = np.arange(len(table))
+    for cells in table.itercolumns():
+        if len(empty):
+            empty = empty[pc.match_substring_regex(cells.take(empty), blank).to_numpy()]
+    return np.delete(np.arange(len(table)), empty)
+
+
+def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
+    """None where a cell needs a closer look: a word, a code with a leading zero, a separator of thousands."""
+    # Until the decimal mark is known, 1.234 may mean 1234.
+    fraction = rf"([{mark}][0-9]*)?" if mark else ""
+    number = rf"-?(0|[1-9][0-9]*){fraction}([eE][+-]?[0-9]+)?"
+    if not pc.all(pc.match_substring_regex(cells, f"^({number}|NA|)$")).as_py():
+        return None
+    cells = pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells)
+    cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _last_rows(numbers: np.ndarray, table: pa.Table) -> list[Row]:
+    count = max(3, _TAIL_CELLS // table.num_columns)
+    columns = (cells.to_pylist() for cells in table[-count:].columns)
+    return list(zip(numbers[-count:].tolist(), map(list, zip(*columns, strict=True)), strict=True))
+
+
+def _count_lines(block: str) -> int:
+    return block.count("\n") + block.count("\r") - block.count("\r\n") + (block[-1] not in "\r\n")
 
 
 def _lines(blocks: Iterable[str]) -> Iterator[str]:

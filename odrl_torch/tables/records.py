@@ -8,8 +8,9 @@ from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
+import pyarrow as pa
 
-from odrl_torch.errors import InputError, import_extra
+from odrl_torch.errors import InputError
 from odrl_torch.tables.decoding import read_lines
 from odrl_torch.tables.source import Source, header_names, numbered, reading
 
@@ -20,7 +21,9 @@ class Parquet(Source):
     """A Parquet file, or a folder of them. A subfolder such as ``site=north`` gives a column."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._parquet = path, import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
+        from pyarrow import parquet
+
+        self.path, self._parquet = path, parquet
         self._files = _files_in(path) if path.is_dir() else [path]
         self.n_rows, fields = 0, {}
         for file in self._files:
@@ -64,16 +67,16 @@ class Feather(Source):
     """A Feather (Arrow IPC) file."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._arrow = path, import_extra("pyarrow", "parquet", f"Reading {path}")
-        with reading(path, "Feather"), self._arrow.memory_map(str(path)) as file:
-            self.names = _arrow_names(self._arrow.ipc.open_file(file).schema.names)
+        self.path = path
+        with reading(path, "Feather"), pa.memory_map(str(path)) as file:
+            self.names = _arrow_names(pa.ipc.open_file(file).schema.names)
 
     def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
         return numbered(self._read(positions, text))
 
     def _read(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
-        with reading(self.path, "Feather"), self._arrow.memory_map(str(self.path)) as file:
-            reader = self._arrow.ipc.open_file(file)
+        with reading(self.path, "Feather"), pa.memory_map(str(self.path)) as file:
+            reader = pa.ipc.open_file(file)
             labels = {reader.schema.names[j] for j in text}
             for batch in map(reader.get_batch, range(reader.num_record_batches)):
                 for start in range(0, len(batch), self.step):
@@ -113,7 +116,7 @@ class JsonLines(Source):
 
 def _files_in(folder: Path) -> list[Path]:
     """In the order that pandas and Spark read them, and likewise without _SUCCESS or hidden files."""
-    found = (file for file in sorted(folder.rglob("*")) if file.is_file())
+    found = (file for file in sorted(folder.rglob("*"), key=Path.as_posix) if file.is_file())
     files = [f for f in found if not any(part[0] in "._" for part in f.relative_to(folder).parts)]
     for file in files:
         with file.open("rb") as stream:
@@ -130,7 +133,7 @@ def _arrow_names(fields: list[str]) -> list[str]:
     return ["" if name.startswith("__index_level_") else name for name in header_names(fields)]
 
 
-def _to_pandas(batch: Any, labels: set[str]) -> pd.DataFrame:
+def _to_pandas(batch: pa.RecordBatch, labels: set[str]) -> pd.DataFrame:
     # Long IDs with a missing one among them would be rounded as floats.
     exact = any(batch.column(name).null_count for name in labels.intersection(batch.schema.names))
     return batch.to_pandas(ignore_metadata=True, integer_object_nulls=exact, use_threads=False)

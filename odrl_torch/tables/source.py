@@ -2,18 +2,17 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from odrl_torch.data.cells import as_text
 from odrl_torch.errors import DataWarning, InputError, warn
 
+BLANKS = " \t\r\n\0\x1a\xa0"
 HEAD_ROWS = 100  # the header must lie within this many rows of the top
 Row = tuple[int, list[Any]]  # a row's number in the file, and its cells
 
@@ -29,6 +28,7 @@ class Source(ABC):
     n_rows: int | None = None  # where the file states it
     mark: str | None = None  # the decimal mark, which the caller sets once it is known
     empty_rows = 0  # how many were passed over between rows of data
+    value_labels: Mapping[int, dict[Any, str]] = {}  # by a column's position, the label of each code
 
     @abstractmethod
     def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
@@ -44,50 +44,25 @@ class Source(ABC):
         return min(2**16, _FRAME_CELLS // max(1, len(self.names)))
 
 
-class Grid(Source):
-    """A source of plain rows, with titles above the header and empty rows anywhere."""
-
-    def _tabulate(self, rows: Iterable[Row], positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
-        """Frames of the filled ``rows``, which are as long as the header and end the table."""
-        filled, last = self._filled(rows), []
-        while block := list(islice(filled, self.step // 4)):  # these cells are Python objects
-            numbers, cells = zip(*block, strict=True)
-            table = np.array(cells, object)
-            for j in text:  # one string for each label, to save memory
-                codes, labels = pd.factorize(table[:, j])
-                table[:, j] = np.array([*labels, None], object)[codes]
-            yield pd.DataFrame(table[:, positions], index=list(numbers), dtype=object)
-            last = block
-        self._warn_of_footer(last)
-
-    def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
-        self.empty_rows = pending = 0
-        for number, cells in rows:
-            # In a table of one column, a quoted empty cell is a missing value and not an empty row.
-            if any(map(is_filled, cells)) or (len(self.names) == 1 and cells == [""]):
-                self.empty_rows, pending = self.empty_rows + pending, 0
-                yield number, cells
-            else:
-                pending += 1
-
-    def _warn_of_footer(self, block: list[Row]) -> None:
-        if len(block) < 3:
+def warn_of_footer(path: Path, last_rows: Sequence[Row]) -> None:
+    """Warn if a table ends in a total or a footnote."""
+    if len(last_rows) < 3:
+        return
+    number, cells = last_rows[-1]
+    # A footnote is a few words alone in their row.
+    alone = len(cells) > 2 and len({cell for cell in cells if is_filled(cell)}) == 1
+    for j, cell in enumerate(cells):
+        text = as_text(cell).casefold()
+        remark = _TOTAL.fullmatch(text) or (alone and " " in text)
+        if remark and all(row[j] != cell for _, row in last_rows[:-1]):
+            message = f"Row {number} of {path} says {cell!r}. If it is not a subject's row, delete it."
+            warn(message, DataWarning, saved="The last row of the file looked like a total or a footnote.")
             return
-        number, cells = block[-1]
-        # A footnote is a few words alone in their row.
-        alone = len(cells) > 2 and len({cell for cell in cells if is_filled(cell)}) == 1
-        for j, cell in enumerate(cells):
-            text = as_text(cell).casefold()
-            remark = _TOTAL.fullmatch(text) or (alone and " " in text)
-            if remark and all(row[j] != cell for _, row in block[:-1]):
-                message = f"Row {number} of {self.path} says {cell!r}."
-                warn(f"{message} If it is not a subject's row, delete it.", DataWarning)
-                return
 
 
 def is_filled(cell: Any) -> bool:
     """Whether a raw cell holds anything but blanks."""
-    return bool(cell.strip(" \t\r\n\0\x1a\xa0")) if isinstance(cell, str) else cell is not None
+    return bool(cell.strip(BLANKS)) if isinstance(cell, str) else cell is not None
 
 
 def header_names(cells: Iterable[Any]) -> list[str]:

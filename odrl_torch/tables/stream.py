@@ -11,9 +11,8 @@ from odrl_torch import memory
 from odrl_torch.data import cells as cell
 from odrl_torch.data.columns import infer
 from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates
-from odrl_torch.errors import InputError
 from odrl_torch.memory import MAX_LEVELS
-from odrl_torch.tables.table import TableFile
+from odrl_torch.tables.table import TableFile, changed_error
 
 _LARGE_BYTES = 2**28
 _MOST_SPELLINGS = 4 * MAX_LEVELS  # a column with more is refused or read as numbers, whatever else it holds
@@ -30,7 +29,6 @@ def stream_covariates(
     *,
     labels: Collection[str] = (),
     fitted: Sequence[Column] = (),
-    kept: np.ndarray | None = None,
 ) -> Covariates:
     """Covariates in a scratch file. The table is read twice: to find their types, and to encode them.
 
@@ -39,7 +37,6 @@ def stream_covariates(
         columns: The file's names for the covariates.
         labels: Those that are categories in any case.
         fitted: A model's covariates, which the first of the ``columns`` must conform to.
-        kept: A mask of the file's rows to keep.
     """
     known = dict(zip(columns, fitted, strict=False))
     text = {*labels, *(name for name, column in known.items() if column.levels is not None)}
@@ -47,24 +44,23 @@ def stream_covariates(
     for start, chunk in table.parts(columns, text=text):
         surveys = surveys if start else {name: _Survey() for name in columns}
         for name, cells in chunk.items():
-            surveys[name].add(_kept(cells, kept, start))
-    if not (n_rows := surveys[columns[0]].n_rows):
-        raise InputError(f"No rows of {table.path} are left.")
+            surveys[name].add(cells)
+    n_rows = surveys[columns[0]].n_rows
     found = [known.get(name) or surveys[name].column(table, name, name in labels) for name in columns]
     schema = Schema(tuple(found))
     single = all(surveys[name].single or column.levels for name, column in zip(columns, found, strict=True))
     values = memory.on_disk((n_rows, len(columns)), np.float32 if single else np.float64)
     text = {name for name, column in zip(columns, found, strict=True) if column.levels is not None}
-    start = written = 0
+    written = 0
     gaps = np.zeros(len(columns), bool)
     for chunk, _ in table.chunks(columns, text=text):
-        block = as_covariates(_kept(chunk, kept, start).set_axis(schema.names, axis=1), schema).values
+        block = as_covariates(chunk.set_axis(schema.names, axis=1), schema).values
         if written + len(block) <= n_rows:
             values[written : written + len(block)] = block
         gaps |= np.isnan(block).any(axis=0)
-        start, written = start + len(chunk), written + len(block)
+        written += len(block)
     if written != n_rows:
-        raise InputError(f"{table.path} changed while it was being read. Try again when it is complete.")
+        raise changed_error(table.path)
     new = [replace(column, has_gaps=bool(gap)) for column, gap in zip(found, gaps, strict=True)]
     return Covariates(values, Schema((*fitted, *new[len(fitted) :])))
 
@@ -103,7 +99,3 @@ class _Survey:
         deliberate = categorical or self.examples[0].dtype == "category"
         cells = cells.astype("category") if deliberate else table.checked(cells)
         return Column(name, infer(name, cells)[1], True, str(cells.dtype))
-
-
-def _kept(rows: Any, kept: np.ndarray | None, start: int) -> Any:
-    return rows if kept is None else rows[kept[start : start + len(rows)]]

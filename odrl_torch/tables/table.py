@@ -1,8 +1,11 @@
-"""A table in a file, read whole or a few rows at a time."""
+"""A table in a file, whose format is told from its first bytes. It is read whole or a few rows at a time."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +13,101 @@ import pandas as pd
 from odrl_torch import memory
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import find_columns
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, suggestion
 from odrl_torch.memory import check_memory, check_width
+from odrl_torch.tables.decoding import open_bytes
 from odrl_torch.tables.delimited import Delimited
-from odrl_torch.tables.formats import ReadOptions, open_source
+from odrl_torch.tables.labelled import PROGRAMS, Labelled
 from odrl_torch.tables.numerals import Numerals
+from odrl_torch.tables.records import Feather, JsonLines, Parquet
+from odrl_torch.tables.source import Source
+from odrl_torch.tables.workbook import Workbook
 
-__all__ = ["ReadOptions", "TableFile"]
+_READ = {
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1\x15",
+    "feather": rb"ARROW1\0\0",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*",
+    "json": rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*\"|\xff\xfe\{\0",
+}
+_UNREAD = {
+    "a catalog of SAS formats": rb"\0{12}\xc2\xea\x81",
+    "a SAS file from PROC CPORT": rb"\*\*COMPRESSED\*\*",
+    "an R data file": rb"RD[AX][23]\n|X\n\0\0",
+    "a portable file of SPSS": rb"(?s).{40}ASCII SPSS PORT FILE",
+    "a pickle": rb"\x80[\x02-\x05]",
+    "a PDF": rb"%PDF",
+    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
+}
+_APPLIES_TO = {
+    "encoding": ("text", "json", *PROGRAMS),
+    "delimiter": ("text",),
+    "sheet": ("workbook",),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a file cannot always show by itself. None means that it is detected.
+
+    Attributes:
+        encoding: The character encoding of a text, Stata, SPSS or SAS file.
+        delimiter: What separates a text file's cells.
+        decimal: The decimal mark, "." or ",".
+        sheet: A workbook's sheet.
+        missing: Further spellings of a missing value, such as -999.
+        fitted_decimal: The decimal mark of the file that the model was fitted on.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    missing: Sequence[str] = ()
+    fitted_decimal: str | None = None
+
+
+def open_source(path: Path, expected: Sequence[str], options: ReadOptions) -> Source:
+    """The reader for a file, or for a folder of Parquet files."""
+    kind = "parquet" if path.is_dir() else _format(path)
+    for name, kinds in _APPLIES_TO.items():
+        if getattr(options, name) is not None and kind not in kinds:
+            raise InputError(f"--{name} does not apply to the format of {path}. Leave it out.")
+    match kind:
+        case "text":
+            return Delimited(path, expected, options.encoding, options.delimiter)
+        case "workbook":
+            return Workbook(path, expected, options.sheet)
+        case "json":
+            return JsonLines(path, options.encoding)
+        case "feather":
+            return Feather(path)
+        case "parquet":
+            return Parquet(path)
+    return Labelled(path, kind, options.encoding, options.missing)
+
+
+def _format(path: Path) -> str:
+    if not path.exists():
+        siblings = os.listdir(path.parent) if path.parent.is_dir() else []
+        raise InputError(f"There is no file {path}.{suggestion(path.name, siblings)}")
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device, but a file is needed.")
+    with open_bytes(path) as file, path.open("rb") as raw:
+        start = file.read(64)
+        packed = start != raw.read(64)
+    kind = next((kind for kind, magic in (_READ | _UNREAD).items() if re.match(magic, start)), "text")
+    if kind in _UNREAD:
+        raise InputError(f"{path} is {kind}, which cannot be read. Export the table as CSV or Parquet.")
+    if (packed and kind not in ("text", "json")) or (kind == "workbook" and path.suffix.lower() == ".zip"):
+        raise InputError(
+            f"{path} must be unpacked first. Only text can be read compressed, by gzip, bzip2 or xz."
+        )
+    return kind
+
 
 _CHUNK_CELLS = 2**19
 _CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
@@ -44,6 +135,7 @@ class TableFile:
         self.names = [name or f"Unnamed: {j}" for j, name in enumerate(self._source.names)]
         delimiter = self._source.delimiter if isinstance(self._source, Delimited) else None
         self._numerals = Numerals(self._options.decimal, delimiter, self._options.fitted_decimal)
+        self._kept: np.ndarray | None = None
 
     @property
     def decimal(self) -> str | None:
@@ -59,6 +151,26 @@ class TableFile:
         """The file's own spelling of each wanted column."""
         return [self.names[j] for j in find_columns(wanted, self.names, str(self.path))]
 
+    def value_labels(self, name: str) -> dict[Any, str]:
+        """The label of each code in a column of Stata, SPSS or SAS."""
+        return self._source.value_labels.get(self._position(name), {})
+
+    def label_of(self, name: str, written: str) -> str:
+        """What a user wrote for a value of a column, as its label if it is a code that has one."""
+        labels = self.value_labels(name)
+        known = [*labels.values(), *labels]  # a label comes before a code that reads the same
+        hits = [k for k, value in enumerate(known) if cell.match_labels([written], [value])[0] == 0]
+        return known[hits[0] % len(labels)] if hits else written
+
+    def ignore_labels(self, columns: Iterable[str]) -> None:
+        """From now on, read these columns as their codes."""
+        ignored = set(map(self._position, columns))
+        self._source.value_labels = {j: v for j, v in self._source.value_labels.items() if j not in ignored}
+
+    def keep_rows(self, kept: np.ndarray) -> None:
+        """From now on, read only the rows that this mask marks. The others decide no column's type."""
+        self._kept = kept
+
     def size(self, columns: Sequence[str]) -> int:
         """Roughly the bytes that these columns would take in memory."""
         if self._source.n_rows is None:
@@ -73,7 +185,7 @@ class TableFile:
         Args:
             columns: The columns' names.
             text: Those that are labels in any case.
-            scales: Those, such as a rating, that stay numbers if SPSS or SAS gives them over two labels.
+            scales: Those, such as a rating, that stay numbers if the file gives them over two labels.
         """
         check_memory(f"Reading {self.path}", self.size(columns), _SMALLER)
         columns = list(dict.fromkeys(columns))
@@ -147,6 +259,9 @@ class TableFile:
             return pd.Series(numbers, cells.index, name=cells.name)
         return cells
 
+    def _position(self, name: str) -> int:
+        return find_columns([name], self.names, str(self.path))[0]
+
     def _raw(self, columns: Sequence[str], text: Collection[str]) -> Iterator[pd.DataFrame]:
         """The source's frames. ``text`` may grow between them."""
         source, positions = self._source, find_columns(columns, self.names, str(self.path))
@@ -155,8 +270,13 @@ class TableFile:
         if isinstance(source, Delimited):
             free = (source.head[place[name]].rename(name) for name in columns if name not in text)
             self._numerals.settle(map(self._blank_missing, free), firm=False)
-        source.mark = self.decimal
+        source.mark, start = self.decimal, 0
         for frame in source.frames(positions, as_labels):
+            start += len(frame)
+            if self._kept is not None:
+                if start > len(self._kept):
+                    raise changed_error(self.path)
+                frame = frame[self._kept[start - len(frame) : start]]
             if len(frame):
                 yield frame.set_axis(columns, axis=1)
             source.mark = self.decimal
@@ -181,6 +301,11 @@ class TableFile:
     def _blank_missing(self, cells: pd.Series) -> pd.Series:
         missing = self._options.missing
         return cells.mask(self._numerals.find(cells, missing)) if missing else cells
+
+
+def changed_error(path: Path) -> InputError:
+    """The error for a file whose rows differ between two readings."""
+    return InputError(f"{path} changed while it was being read. Try again when it is complete.")
 
 
 def _join(parts: list[pd.Series], index: pd.Index) -> pd.Series:

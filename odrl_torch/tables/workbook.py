@@ -11,12 +11,21 @@ import pandas as pd
 
 from odrl_torch.data.cells import listed, match_labels
 from odrl_torch.errors import DataWarning, InputError, import_extra, suggestion, warn
-from odrl_torch.tables.source import HEAD_ROWS, Grid, Row, find_header, header_names, is_filled, reading
+from odrl_torch.tables.source import (
+    HEAD_ROWS,
+    Row,
+    Source,
+    find_header,
+    header_names,
+    is_filled,
+    reading,
+    warn_of_footer,
+)
 
 _ERROR_OR_FORMULA = re.compile(rb""" t=["']e["']|</(\w+:)?f>""")
 
 
-class Workbook(Grid):
+class Workbook(Source):
     """One sheet of a workbook: the one named, or else the one with the ``expected`` columns."""
 
     def __init__(self, path: Path, expected: Sequence[str], sheet: str | None) -> None:
@@ -60,12 +69,16 @@ class Workbook(Grid):
             self._restore_errors(rows[self._header_row :])
         # Only the first corner of a merged cell is stored.
         for (top, left), (bottom, right) in self._sheet.merged_cell_ranges or ():
-            for _, cells in (
-                rows[top : bottom + 1] if top >= self._header_row and left < len(self.names) else ()
-            ):
+            if top < self._header_row or left >= len(self.names):
+                continue
+            for _, cells in rows[top : bottom + 1]:
                 if any(map(is_filled, cells)):
                     cells[left : right + 1] = [rows[top][1][left]] * len(cells[left : right + 1])
-        return self._tabulate(rows[self._header_row :], positions, text)
+        filled = {number: cells for number, cells in rows[self._header_row :] if any(map(is_filled, cells))}
+        self.empty_rows = max(filled, default=self._header_row) - self._header_row - len(filled)
+        wanted = [[cells[j] for j in positions] for cells in filled.values()]
+        yield pd.DataFrame(wanted, list(filled), dtype=object)
+        warn_of_footer(self.path, list(filled.items()))
 
     def _restore_errors(self, rows: list[Row]) -> None:
         """calamine gives an empty cell for #DIV/0!, and for a formula that no program has computed."""

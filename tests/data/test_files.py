@@ -19,7 +19,8 @@ from hypothesis import strategies as st
 from odrl_torch import memory
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning
-from odrl_torch.tables import decoding, regular, source
+from odrl_torch.tables import decoding, source
+from odrl_torch.tables.delimited import Delimited
 from odrl_torch.tables.table import ReadOptions, TableFile
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -194,9 +195,9 @@ def test_the_sheet_with_the_columns_is_found_and_two_such_sheets_are_asked_about
 
 
 def test_a_missing_extra_is_named(path, monkeypatch):
-    WRITERS["parquet"](path)
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(InputError, match=r"\[parquet\]"):
+    WRITERS["xlsx"](path)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(InputError, match=r"\[excel\]"):
         read(path)
 
 
@@ -265,7 +266,7 @@ def test_error_cells_in_a_sheet_are_not_taken_for_missing_values(path):
         read(path)
 
 
-ODD = '|NA| | 5|007|-01|1e-05|TRUE|-|"7"|"a,b"|"a\nb"|"a"b|"|\r|\0'
+ODD = '|NA| | 5|007|-01|1e-05|TRUE|-|"7"|"a,b"|"a\nb"|"a"b|"|5"|a""b| "a"|\r|\0'
 CELLS = st.sampled_from(["1", "2.5", "-0.125", "a"] * 6 + ODD.split("|"))
 
 
@@ -282,18 +283,37 @@ def outcome(path):
 @given(
     st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.lists(CELLS, max_size=4), min_size=1, max_size=4)
 )
-def test_pandas_is_trusted_only_where_it_agrees_with_the_strict_parser(tmp_path_factory, rows):
+def test_arrow_is_trusted_only_where_it_agrees_with_the_strict_parser(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "either.csv"
     path.write_bytes("\n".join(map(",".join, [NAMES, *rows])).encode())
     quick = outcome(path)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regular, "parse", lambda *_: None)
+        patch.setattr(Delimited, "_parse", lambda *_: None)
         assert quick == outcome(path)
 
 
-def test_a_clean_file_with_quotes_and_codes_never_needs_the_strict_parser():
-    frame = regular.parse('1,"a, ""b""",007\r\nNA,c,12', ",", 3, [0, 1, 2], set(), ".")
-    assert frame.fillna(-1).to_numpy().tolist() == [[1, 'a, "b"', "007"], [-1, "c", "12"]]
+@pytest.mark.parametrize("block", [30, 47, 2**20])
+def test_quotes_empty_rows_and_line_breaks_in_cells_need_no_slow_parser(path, monkeypatch, block):
+    monkeypatch.setattr(decoding, "_BLOCK", block)
+    monkeypatch.setattr(Delimited, "_parse_strictly", None)
+    path.write_bytes(b"n,note,zip\r\n" + b'1,"a, ""b""",007\r\n\r\n,,\r\nNA,"c\r\nd",12\r\n' * 9 + b"\r\n")
+    table = TableFile(path)
+    frame = table.read(table.names).fillna(-1)
+    assert frame.to_numpy().tolist() == [[1, 'a, "b"', "007"], [-1, "c\r\nd", "12"]] * 9
+    assert (frame.index[-2:].tolist(), table.empty_rows) == ([42, 45], 18)
+
+
+def test_an_irregular_row_slows_only_its_own_block(path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 40)
+    slow, parse = [], Delimited._parse_strictly
+    monkeypatch.setattr(Delimited, "_parse_strictly", lambda *given: slow.append(1) or parse(*given))
+    frame = read(path, 'age,income,town\n1,2, "b"\n' + "3,4,c\n" * 50)
+    assert (len(frame), frame.town.iloc[0], slow) == (51, "b", [1])
+
+
+def test_a_parquet_folder_is_read_in_the_order_that_pandas_reads_it(path):
+    pd.DataFrame({"id": [1, 2], "site": ["north", "north-east"]}).to_parquet(path, partition_cols=["site"])
+    assert read(path, names=["id"]).id.tolist() == pd.read_parquet(path).id.tolist()
 
 
 def test_rows_keep_their_numbers_from_block_to_block(path, monkeypatch):
@@ -346,7 +366,7 @@ def survey(path):
 
 
 def test_spss_gives_its_value_labels_and_its_missing_codes(survey):
-    frame = read(survey, names=["sex", "age", "mood"], missing=["8"]).fillna(-1)
+    frame = read(survey, names=["sex", "age", "mood"], missing=["8"]).astype(object).fillna(-1)
     assert frame.to_dict("list") == {
         "sex": ["male", "female", -1, "male"],
         "age": [50, -1, 61, 70],

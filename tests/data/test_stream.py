@@ -45,9 +45,11 @@ def frame():
     )
 
 
-def stream(tmp_path, frame, **options):
+def stream(tmp_path, frame, kept=None, **options):
     frame.to_parquet(tmp_path / "table", row_group_size=70)
-    return stream_covariates(TableFile(tmp_path / "table"), list(frame), **options)
+    table = TableFile(tmp_path / "table")
+    table.keep_rows(np.ones(N, bool) if kept is None else kept)
+    return stream_covariates(table, list(frame), **options)
 
 
 def assert_same(streamed, expected):
@@ -134,7 +136,7 @@ def test_a_full_disk_is_an_error_that_says_what_to_do(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_kill_leaves_no_scratch_file(tmp_path):
     script = (
-        "import os; from odrl_torch.data import scratch; array = memory.on_disk(1000, float); "
+        "import os; from odrl_torch import memory; array = memory.on_disk(1000, float); "
         "print(open('/proc/self/maps').read(), flush=True); os.kill(os.getpid(), 9)"
     )
     environment = os.environ | {"TMPDIR": str(tmp_path)}
