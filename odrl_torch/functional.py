@@ -2,9 +2,9 @@
 
 Treatment is -1 or +1, a higher outcome is better, and a score of 0 or more means treat.
 
-Every loss takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors, ``weight`` included,
-have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is "mean" (weighted, over
-rows and members), "sum", or "none", which keeps the score's shape.
+Every loss but ``pairwise_loss`` takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors,
+``weight`` included, have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is
+"mean" (weighted, over rows and members), "sum", or "none", which keeps the score's shape.
 """
 
 import torch
@@ -20,6 +20,7 @@ __all__ = [
     "bounded_hinge_loss",
     "censored_outcome",
     "double_residual",
+    "pairwise_loss",
     "psi_transform",
     "robinson_loss",
     "surrogate_loss",
@@ -197,6 +198,49 @@ def surrogate_loss(
     if kind not in SURROGATES:
         check_choice("kind", kind, SURROGATES)
     return reduce(loss_by_name(kind, score, like_score("z", z, score)), weight, reduction)
+
+
+def pairwise_loss(
+    score: Tensor,
+    z: Tensor,
+    kind: str = "bounded_hinge",
+    *,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+) -> Tensor:
+    """For any number of arms: the sum over pairs j < k of -(z_k - z_j) * hardtanh(score_k - score_j).
+
+    It is least where the scores put the arms in the order of their mean gains, so give each row the arm with
+    the highest. For two arms it is ``bounded_hinge_loss`` of the differences.
+
+    Args:
+        score: A score for each arm, of shape (n, arms).
+        z: Each arm's gain, in the same shape, such as a ``CrossFitDataModule`` serves.
+        kind: "bounded_hinge", or a kind of ``surrogate_loss``, such as "hinge" for a warm-up.
+        weight: Non-negative sample weights, one a row.
+        reduction: "mean", "sum", or "none" for one loss a row.
+
+    Example:
+        >>> pairwise_loss(torch.tensor([[0.0, 2.0, 0.5]]), torch.tensor([[0.0, 3.0, 1.0]]))
+        tensor(-5.5000)
+    """
+    if kind != "bounded_hinge" and kind not in SURROGATES:
+        check_choice("kind", kind, ("bounded_hinge", *SURROGATES))
+    check_tensor("score", score)
+    check_tensor("z", z)
+    if score.ndim != 2 or score.shape[1] < 2 or z.shape != score.shape:
+        raise InputError(
+            f"score and z must both have shape (rows, arms), but got {tuple(score.shape)} and "
+            f"{tuple(z.shape)}. For two arms and one score, use bounded_hinge_loss."
+        )
+    losses = loss_by_name(kind, pair_differences(score), pair_differences(z))
+    return reduce(losses.sum(dim=1), weight, reduction)
+
+
+def pair_differences(values: Tensor) -> Tensor:
+    """Along the last axis, each later arm's value less each earlier one's. The control's pairs come first."""
+    arms = values.shape[-1]
+    return torch.cat([values[..., j + 1 :] - values[..., j : j + 1] for j in range(arms - 1)], dim=-1)
 
 
 def robinson_loss(

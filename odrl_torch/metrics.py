@@ -29,6 +29,8 @@ class WeightedMean(Metric):
         super().__init__(**kwargs)
         self.add_state("total", torch.zeros(()), dist_reduce_fx="sum")
         self.add_state("total_weight", torch.zeros(()), dist_reduce_fx="sum")
+        # A MetricCollection updates only one of the metrics whose states agree after the first batch.
+        self.add_state(f"is_{type(self).__name__}", torch.zeros(()), dist_reduce_fx="sum")
 
     def _add(self, values: Tensor, weight: Tensor | None) -> None:
         values = values.detach().to(self.total.dtype)  # sums in half precision stall after a few hundred rows

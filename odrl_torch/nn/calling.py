@@ -13,8 +13,13 @@ from torch import Tensor, nn
 from odrl_torch.errors import InputError
 
 
-def net_output(net: nn.Module, x: Any) -> Tensor:
-    """The net's one number a row, of shape (rows,).
+def count_outputs(n_arms: int) -> int:
+    """Two arms share one score, whose sign decides. More have a score each."""
+    return 1 if n_arms == 2 else n_arms
+
+
+def net_output(net: nn.Module, x: Any, n_arms: int = 2) -> Tensor:
+    """The net's one number a row, of shape (rows,); or for more than two arms, its (rows, arms).
 
     A dict is passed whole, unless its keys name the net's arguments, as with Hugging Face's models.
     """
@@ -22,21 +27,23 @@ def net_output(net: nn.Module, x: Any) -> Tensor:
     output = net(**x) if spread else net(x)
     output = getattr(output, "logits", output)
     rows = x.shape[0] if isinstance(x, Tensor) and x.ndim > 1 else None
+    row_shape = () if n_arms == 2 else (n_arms,)
     if not isinstance(output, Tensor):
         found = f"a {type(output).__name__}"
-    elif output.ndim == 0 and rows in (None, 1):  # a bare squeeze() of a single row
-        return output.reshape(1)
+    elif output.shape == row_shape and rows in (None, 1):  # a bare squeeze() of a single row
+        return output.unsqueeze(0)
     elif (
         output.ndim == 0
-        or output.shape[1:] not in ((), (1,))
+        or output.shape[1:] not in (row_shape, (count_outputs(n_arms),))
         or (rows is not None and output.shape[0] != rows)
     ):
         found = f"shape {tuple(output.shape)}" + ("" if rows is None else f" for {rows} rows")
     else:
-        return output.reshape(-1)
+        return output.reshape(-1, *row_shape)
+    wanted = "one number a row" if n_arms == 2 else f"a score for each of the {n_arms} arms"
     raise InputError(
-        f"A module must return one number a row, but {type(net).__name__} gave {found}. "
-        "End it with one linear output."
+        f"A module must return {wanted}, but {type(net).__name__} gave {found}. "
+        f"End it with a linear layer of width {count_outputs(n_arms)}."
     )
 
 

@@ -6,7 +6,7 @@ from odrl_torch import functional
 from odrl_torch._tensors import REDUCTIONS
 from odrl_torch.errors import check_choice
 
-__all__ = ["BoundedHingeLoss", "RobinsonLoss", "SurrogateLoss", "ZeroOneLoss"]
+__all__ = ["BoundedHingeLoss", "PairwiseLoss", "RobinsonLoss", "SurrogateLoss", "ZeroOneLoss"]
 
 
 class _Loss(nn.Module):
@@ -64,6 +64,24 @@ class SurrogateLoss(_Loss):
 
     def extra_repr(self) -> str:
         return f"{self.kind!r}, {super().extra_repr()}"
+
+
+class PairwiseLoss(_Loss):
+    """For a score and a gain for each arm: the sum over pairs of the bounded hinge, or of a surrogate.
+
+    Example:
+        >>> import torch
+        >>> PairwiseLoss()(torch.tensor([[0.0, 2.0, 0.5]]), torch.tensor([[0.0, 3.0, 1.0]]))
+        tensor(-5.5000)
+    """
+
+    def __init__(self, kind: str = "bounded_hinge", *, reduction: str = "mean") -> None:
+        super().__init__(reduction=reduction)
+        check_choice("kind", kind, ("bounded_hinge", *functional.SURROGATES))
+        self.kind = kind
+
+    def forward(self, score: Tensor, z: Tensor, weight: Tensor | None = None) -> Tensor:
+        return functional.pairwise_loss(score, z, self.kind, weight=weight, reduction=self.reduction)
 
 
 class RobinsonLoss(_Loss):

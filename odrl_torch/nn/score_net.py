@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from odrl_torch.errors import InputError, check_number
+from odrl_torch.nn.calling import count_outputs
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.stacked import Ramps, StackedMLP, count_nonzero, entropy_factor, row_chunks
 
@@ -59,6 +60,8 @@ class ScoreNet(nn.Module):
         ramps: Whether each input first passes a learnt ramp, which can steepen into a threshold. A list
             says so for each member.
         random_state: Seeds the weights. None draws from torch's generator, as ``nn.Linear`` does.
+        n_arms: With three or more, there is a score for each, and the highest wins. The hard tanh is then
+            part of ``pairwise_loss``, which applies it to the difference of each two.
 
     Example:
         >>> net = ScoreNet(3, hidden=(4,), members=2, random_state=0)
@@ -76,33 +79,36 @@ class ScoreNet(nn.Module):
         members: int = 1,
         ramps: bool | Sequence[bool] = False,
         random_state: int | None = None,
+        n_arms: int = 2,
     ) -> None:
         super().__init__()
         check_number("n_features", n_features, 1, integer=True)
         check_number("members", members, 1, integer=True)
+        check_number("n_arms", n_arms, 2, integer=True)
         check_hidden(hidden)
         learnt = list(ramps) if isinstance(ramps, Sequence) else [bool(ramps)] * members
         if len(learnt) != members:
             raise InputError(f"A list for ramps needs {members} values, one a member, but got {len(learnt)}.")
         generator = None if random_state is None else torch.Generator().manual_seed(int(random_state))
-        self.n_features = int(n_features)
+        self.n_features, self.n_arms = int(n_features), int(n_arms)
         self.scaler = Standardize()
         self.ramps = Ramps(learnt, n_features) if any(learnt) else None
-        self.mlp = StackedMLP(members, n_features, hidden, generator)
+        self.mlp = StackedMLP(members, n_features, hidden, generator, count_outputs(n_arms))
         self.register_buffer("mix", torch.full((members,), 1 / members, dtype=torch.float32))
 
     def forward(self, x: Tensor) -> Tensor:
-        """The score g(x) within [-1, 1], of shape (rows,). 0 or more means treat."""
-        return nn.functional.hardtanh((self.member_scores(x) * self.mix).sum(dim=1))
+        """The score g(x) within [-1, 1], where 0 or more means treat; or scores of shape (rows, arms)."""
+        scores = (self.member_scores(x).movedim(1, -1) * self.mix).sum(dim=-1)
+        return nn.functional.hardtanh(scores) if self.n_arms == 2 else scores
 
     def member_scores(self, x: Tensor) -> Tensor:
-        """Each member's score before the hard tanh, of shape (rows, members)."""
+        """Each member's score before the hard tanh, of shape (rows, members) or (rows, members, arms)."""
         if not torch.jit.is_scripting():
             self._check_shape(x)
         inputs = self.scaler(x).T.contiguous()
         if self.ramps is not None:
             inputs = self.ramps(inputs)
-        return self.mlp(inputs).T
+        return self.mlp(inputs).movedim(-1, 0)
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of rows that are small enough to score at once."""
@@ -129,7 +135,7 @@ class ScoreNet(nn.Module):
             hidden.insert(0, max(1, 2 * used))
         return NetReport(
             depth=len(hidden),
-            widths=(self.n_features, *hidden, 1),
+            widths=(self.n_features, *hidden, weights[-1].shape[1]),
             nonzero=nonzero,
             largest_weight=max(float(parameter.detach().abs().max()) for parameter in self.parameters()),
             inputs_in_use=tuple(reaches_output.any(dim=0).nonzero().flatten().tolist()),

@@ -31,10 +31,15 @@ class StackedLinear(nn.Module):
 
 
 class StackedMLP(nn.Module):
-    """Independent ReLU nets with one output each, and no output bias, as in the paper's class."""
+    """Independent ReLU nets with no output bias, as in the paper's class."""
 
     def __init__(
-        self, members: int, n_inputs: int, hidden: Sequence[int], generator: torch.Generator | None = None
+        self,
+        members: int,
+        n_inputs: int,
+        hidden: Sequence[int],
+        generator: torch.Generator | None = None,
+        outputs: int = 1,
     ) -> None:
         super().__init__()
 
@@ -44,7 +49,7 @@ class StackedMLP(nn.Module):
             )
 
         layers = []
-        for depth, (fan_in, fan_out) in enumerate(pairwise([n_inputs, *hidden, 1])):
+        for depth, (fan_in, fan_out) in enumerate(pairwise([n_inputs, *hidden, outputs])):
             weight = uniform(fan_out, fan_in, bound=min(1.0, (1.5 if depth else 1.0) / fan_in**0.5))
             bias = uniform(fan_out, bound=fan_in**-0.5 if depth else 0.25) if depth < len(hidden) else None
             layers.append(StackedLinear(weight, bias))
@@ -58,7 +63,7 @@ class StackedMLP(nn.Module):
         return [layer.get_parameter("weight") for layer in self.layers]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map (members, inputs, rows) or (inputs, rows) to (members, rows)."""
+        """Map (members, inputs, rows) or (inputs, rows) to (members, rows), or (members, outputs, rows)."""
         for depth, layer in enumerate(self.layers):
             x = layer(x.relu_() if depth > 0 else x)
         return x.squeeze(1)

@@ -4,7 +4,7 @@ import copy
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -20,28 +20,29 @@ from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.memory import row_blocks
 from odrl_torch.nn.calling import deciding, in_precision, map_tensors, net_output, to_device
 from odrl_torch.nn.scaling import Standardize
+from odrl_torch.policy.net import how_scores_decide
 from odrl_torch.policy.scorer import Scorer, State
 
 
 class ScaledNet(nn.Module):
-    """From a batch of inputs to one unclipped number a row. An unfitted scaler leaves inputs untouched."""
+    """From a batch of inputs to unclipped scores. An unfitted scaler leaves inputs untouched."""
 
-    def __init__(self, net: nn.Module, scaler: Standardize) -> None:
+    def __init__(self, net: nn.Module, scaler: Standardize, n_arms: int = 2) -> None:
         super().__init__()
-        self.net, self.scaler = net, scaler
+        self.net, self.scaler, self.n_arms = net, scaler, n_arms
 
     def forward(self, x: Any) -> Tensor:
-        return scaled_output(self.net, self.scaler, x)
+        return scaled_output(self.net, self.scaler, x, self.n_arms)
 
     def scores(self, x: Tensor | ModuleInputs, rows: np.ndarray, batch_size: int) -> np.ndarray:
         """The outputs for ``rows`` of x, as float64, with dropout and batch statistics off."""
         weight = next((p for p in self.net.parameters() if p.is_floating_point()), self.scaler.statistics)
         self.scaler.to(weight.device, weight.dtype)  # the user may have moved their module
-        scores, device = np.empty(len(rows)), weight.device
+        scores, device = self.empty_scores(len(rows)), weight.device
         places = np.array_split(np.arange(len(rows)), max(1, math.ceil(len(rows) / batch_size)))
         batches = [rows[place] for place in places if len(place)]
         inputs = (x[batch] for batch in batches) if isinstance(x, Tensor) else x.load(batches)
-        with deciding(self):
+        with deciding(self), _full_precision(device):
             for place, batch in zip(places, inputs, strict=False):
                 output = self._explained(to_device(batch, device))
                 if len(output) != len(place):
@@ -51,6 +52,10 @@ class ScaledNet(nn.Module):
                     )
                 scores[place] = output.cpu().double().numpy()
         return scores
+
+    def empty_scores(self, n_rows: int) -> np.ndarray:
+        """Room for that many rows' outputs."""
+        return np.empty(n_rows if self.n_arms == 2 else (n_rows, self.n_arms))
 
     def _explained(self, batch: Any) -> Tensor:
         """The output, or an error that says what the module was given."""
@@ -69,9 +74,21 @@ class ScaledNet(nn.Module):
             ) from error
 
 
-def scaled_output(net: nn.Module, scaler: Standardize, x: Any) -> Tensor:
+@contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
+    """CUDA convolves in TF32 by default, whose three digits would make a decision depend on the device."""
+    with ExitStack() as restore:
+        for backend in (torch.backends.cudnn, torch.backends.cuda.matmul) if device.type == "cuda" else ():
+            with suppress(RuntimeError):  # torch refuses to say, if its newer fp32_precision has been set
+                if backend.allow_tf32:
+                    backend.allow_tf32 = False
+                    restore.callback(setattr, backend, "allow_tf32", True)
+        yield
+
+
+def scaled_output(net: nn.Module, scaler: Standardize, x: Any, n_arms: int = 2) -> Tensor:
     """The net's output for a table that ``scaler`` has measured, or else for x as it is."""
-    return net_output(net, scaler(x) if scaler.fitted else in_precision(x, scaler.statistics.dtype))
+    return net_output(net, scaler(x) if scaler.fitted else in_precision(x, scaler.statistics.dtype), n_arms)
 
 
 # The module that was offered for the model being read, and those restored from it so far.
@@ -80,7 +97,7 @@ _LOADING: ContextVar[tuple[nn.Module, list[nn.Module]] | None] = ContextVar("loa
 
 @dataclass(eq=False)
 class ModuleScorer(Scorer):
-    """A module's output, clipped to [-1, 1].
+    """A module's output: one score, clipped to [-1, 1], or a score for each arm.
 
     Attributes:
         model: The trained module, behind the scaling of a table.
@@ -96,28 +113,34 @@ class ModuleScorer(Scorer):
     batch_size: int
     in_place: bool = False
 
+    @property
+    def n_arms(self) -> int:
+        """The number of arms that it chooses between."""
+        return self.model.n_arms
+
     def ranking(self, covariates: Any) -> np.ndarray:
         if self.design is None:
             return self.model.scores(covariates, np.arange(len(covariates)), self.batch_size)
-        scores = np.empty(len(covariates))
+        scores = self.model.empty_scores(len(covariates))
         for rows in row_blocks(len(covariates), len(self.design.names)):
             x = torch.tensor(np.ascontiguousarray(self.design.transform(covariates.take(rows))))
             scores[rows] = self.model.scores(x, np.arange(len(x)), self.batch_size)
         return scores
 
     def scores(self, covariates: Any) -> np.ndarray:
-        return self.ranking(covariates).clip(-1, 1)
+        scores = self.ranking(covariates)
+        return scores.clip(-1, 1) if self.n_arms == 2 else scores
 
     @property
     def columns_used(self) -> list[int]:
         return list(range(len(self.schema.columns)))
 
     def describe(self, labels: Sequence[str]) -> str:
-        (control, treated), net = labels, self.model.net
+        net = self.model.net
         reads = self.schema if self.design is None else f"all {len(self.schema.columns)} covariates"
         return (
-            f"Your own module, {type(net).__name__}: {treated} where its output is 0 or more, otherwise "
-            f"{control}.\nIt reads {reads}, and has {sum(p.numel() for p in net.parameters()):,} parameters."
+            f"Your own module, {type(net).__name__}: {how_scores_decide(labels)}.\n"
+            f"It reads {reads}, and has {sum(p.numel() for p in net.parameters()):,} parameters."
         )
 
     def state(self) -> State:
@@ -130,6 +153,7 @@ class ModuleScorer(Scorer):
             "design": None if self.design is None else self.design.to_dict(),
             "batch_size": self.batch_size,
             "in_place": self.in_place,
+            "arms": self.n_arms,
             "tensors": {name: _as_array(value) for name, value in weights.items()},
         }
 
@@ -141,7 +165,7 @@ class ModuleScorer(Scorer):
                 "that module in Python, and pass it: ODRL.load(path, net=module)."
             )
         template, restored = loading
-        model = ScaledNet(copy.deepcopy(template), Standardize())
+        model = ScaledNet(copy.deepcopy(template), Standardize(), state.get("arms", 2))
         try:
             model.load_state_dict({name: torch.tensor(value) for name, value in state["tensors"].items()})
         except RuntimeError as error:
@@ -156,6 +180,18 @@ class ModuleScorer(Scorer):
         restored.append(model)
         design = None if state["design"] is None else Design.from_dict(state["design"])
         return cls(schema, model.eval(), design, state["batch_size"], state["in_place"], settings=settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no GPU tensor, so that it opens on any machine."""
+        device = self.model.scaler.statistics.device
+        model = self.model if device.type == "cpu" else copy.deepcopy(self.model).cpu()
+        return vars(self) | {"model": model, "device": device}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        device = state.pop("device", torch.device("cpu"))
+        vars(self).update(state)
+        if device.type == "cuda" and device.index < torch.cuda.device_count():
+            self.model.to(device)
 
 
 @contextmanager

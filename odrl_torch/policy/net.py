@@ -18,9 +18,16 @@ RAMP_SLOPE, RAMP_STEEPENING, RAMP_REACH = 0.4, 5.0, 1.5
 _NAMED_COVARIATES = 8
 
 
+def how_scores_decide(labels: Sequence[str]) -> str:
+    """A net's decision in words, from a name for each arm."""
+    if len(labels) == 2:
+        return f"{labels[1]} where its score is 0 or more, otherwise {labels[0]}"
+    return f"whichever of {', '.join(map(str, labels))} has the highest score"
+
+
 @dataclass(eq=False)
 class NetScorer(Scorer):
-    """The average of a stack of ReLU nets, clipped to [-1, 1].
+    """The average of a stack of ReLU nets: one score, clipped to [-1, 1], or a score for each arm.
 
     Attributes:
         design: Expands the covariates into the net's inputs.
@@ -45,6 +52,11 @@ class NetScorer(Scorer):
         exact = self._exact
         return [(exact[f"mlp.layers.{k}.weight"], exact.get(f"mlp.layers.{k}.bias")) for k in range(depth)]
 
+    @property
+    def n_arms(self) -> int:
+        """The number of arms that it chooses between."""
+        return max(2, self.layers[-1][0].shape[1])
+
     @cached_property
     def ramps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The slope, offset and height of each member's ramp for each input."""
@@ -63,14 +75,15 @@ class NetScorer(Scorer):
         return np.flatnonzero(reaches_output.any(axis=0))
 
     def ranking(self, covariates: Covariates) -> np.ndarray:
-        scores = np.empty(len(covariates))
+        scores = np.empty((len(covariates), self.layers[-1][0].shape[1]))
         units = max(weight.shape[0] * max(weight.shape[1:]) for weight, _ in self.layers)
         for rows in row_blocks(len(covariates), units):
             scores[rows] = self._forward(self.design.transform(covariates.take(rows)))
-        return scores
+        return scores[:, 0] if self.n_arms == 2 else scores
 
     def scores(self, covariates: Covariates) -> np.ndarray:
-        return self.ranking(covariates).clip(-1, 1)
+        scores = self.ranking(covariates)
+        return scores.clip(-1, 1) if self.n_arms == 2 else scores
 
     def effect_estimate(self, arm: int) -> Scorer | None:
         return self.effect
@@ -80,13 +93,11 @@ class NetScorer(Scorer):
         return np.unique(self.design.source[self.inputs_in_use]).tolist()
 
     def describe(self, labels: Sequence[str]) -> str:
-        (control, treated), names, used = labels, self.schema.names, self.columns_used
+        names, used = self.schema.names, self.columns_used
         if not used:
-            decision = treated if self._forward(np.zeros((1, len(self.design.names))))[0] >= 0 else control
-            return (
-                f"Sparse ReLU network: {decision} for everyone. The nets that did best on held-out rows "
-                f"read none of the {len(names)} covariates."
-            )
+            (scores,) = self._forward(np.zeros((1, len(self.design.names))))
+            arm = int(scores[0] >= 0) if self.n_arms == 2 else scores.argmax()
+            return f"Sparse ReLU network: {labels[arm]} for everyone. It reads no covariate."
         mix, first_layer = self._exact["mix"], self.layers[0][0]
         squares = np.einsum("moi,m->i", first_layer**2, mix) if self.strength is None else self.strength**2
         strength = np.bincount(self.design.source, squares)
@@ -97,7 +108,7 @@ class NetScorer(Scorer):
         nonzero, size = sum(map(np.count_nonzero, parameters)), sum(map(np.size, parameters))
         nets = f"averages {len(mix)} small nets" if len(mix) > 1 else "is one small net"
         return (
-            f"Sparse ReLU network: {treated} where its score is 0 or more, otherwise {control}.\n"
+            f"Sparse ReLU network: {how_scores_decide(labels)}.\n"
             f"It reads {len(used)} of {len(names)} covariates; by weight: {', '.join(leading)}{more}.\n"
             f"It {nets}, in which {nonzero:,} of {size:,} parameters are not zero."
         )
@@ -118,7 +129,7 @@ class NetScorer(Scorer):
         return {name: value.astype(np.float64) for name, value in self.tensors.items()}
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        """Unclipped scores for rows of the design. Activations have shape (members, units, rows)."""
+        """Unclipped (rows, outputs) for rows of the design. Units have shape (members, units, rows)."""
         used = self.inputs_in_use
         coarse, fine, rate, mean, gain = self._exact["scaler.statistics"][:, used, None]
         with np.errstate(over="ignore"):  # the clipping takes care of an infinite input
@@ -133,4 +144,4 @@ class NetScorer(Scorer):
             if bias is not None:
                 units += bias[:, :, None]
                 np.maximum(units, 0, out=units)
-        return self._exact["mix"] @ units[:, 0]
+        return np.tensordot(self._exact["mix"], units, 1).T

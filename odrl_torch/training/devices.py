@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
 
 _THREADED_CELLS = 2_000_000
+_RESIDENT_SHARE = 0.5  # of a GPU's free memory; the rest is for the nets and their activations
 
 
 def feature_tensor(design: Design, covariates: Covariates) -> Tensor:
@@ -42,32 +43,48 @@ def resolve_device(accelerator: str) -> torch.device:
     raise InputError(f"accelerator={accelerator!r} is not available on this machine. Choose from {usable}.")
 
 
+def fits_on(device: torch.device, x: Tensor) -> bool:
+    """Whether a table may stay on the device. If not, it stays where it is and is sent a batch at a time."""
+    if device.type == "cuda" and not x.is_cuda:
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return x.nbytes <= _RESIDENT_SHARE * (torch.cuda.mem_get_info(device)[0] + cached)
+    if device.type == "mps" and not x.is_mps:
+        return x.nbytes <= _RESIDENT_SHARE * torch.mps.recommended_max_memory()
+    return True
+
+
+def on_host() -> AbstractContextManager:
+    """Make new tensors on the CPU, whatever ``torch.set_default_device`` says. A fit moves them itself."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
 @contextmanager
 def threads_for(covariates: Covariates) -> Iterator[None]:
-    """Use one thread on a small table, and then restore the caller's setting.
+    """The setting for the library's own nets: ``on_host``, and one thread on a small table.
 
     Its steps are too short to gain from threads, and if any core is busy they wait on each other at every
     operation, which can make a fit tens of times slower.
     """
     threads = torch.get_num_threads()
-    if threads == 1 or len(covariates) * max(covariates.values.shape[1], 20) >= _THREADED_CELLS:
+    with on_host(), ExitStack() as restore:
+        if threads > 1 and len(covariates) * max(covariates.values.shape[1], 20) < _THREADED_CELLS:
+            restore.enter_context(threadpool_limits(1, "blas"))
+            torch.set_num_threads(1)
+            restore.callback(torch.set_num_threads, threads)
         yield
-        return
-    with threadpool_limits(1, "blas"):
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
 
 
-_RESIDENT_SHARE = 0.5  # of a GPU's free memory; the rest is for the nets and their activations
-
-
-def fits_on(device: torch.device, x: Tensor) -> bool:
-    """Whether a table may stay on the device. If not, it stays where it is and is sent a batch at a time."""
-    if device.type == "cuda" and not x.is_cuda:
-        return x.nbytes <= _RESIDENT_SHARE * torch.cuda.mem_get_info(device)[0]
-    if device.type == "mps" and not x.is_mps:
-        return x.nbytes <= _RESIDENT_SHARE * torch.mps.recommended_max_memory()
-    return True
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed dropout and augmentation, on the CPU and on ``device``, and then give the generators back."""
+    with ExitStack() as restore:
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            restore.callback(torch.cuda.set_rng_state, torch.cuda.get_rng_state(device), device)
+            index = torch.cuda.current_device() if device.index is None else device.index
+            torch.cuda.default_generators[index].manual_seed(seed)
+        elif device.type == "mps":
+            restore.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            torch.mps.manual_seed(seed)
+        yield

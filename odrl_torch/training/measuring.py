@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from odrl_torch.errors import DataWarning, warn
 from odrl_torch.training.batches import Batch, Batches, Rows, as_batch
-from odrl_torch.training.nets import warn_about_embeddings
+from odrl_torch.training.nets import check_standardized
 
 _MOST_ROWS, _FEWEST_ROWS = 4096, 100
 
@@ -60,7 +60,8 @@ class Measuring:
         module.scales.copy_(rows.scales())
         if rows.is_table and self._is_due(module):
             module.standardize.fit_(rows.x)
-            warn_about_embeddings(module.net)
+            if module.scaler is not None:
+                check_standardized(module.net, rows.x)
         self.settled = True
 
 

@@ -3,22 +3,25 @@
 import copy
 import hashlib
 import inspect
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.nn.calling import deciding
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for
 from odrl_torch.policy.module import ScaledNet
+from odrl_torch.training.devices import seeded
 
 _RATE_SCALE = 0.4
+_CHECKED_ROWS = 1000
 _LARGEST_BATCH = 64  # of images or texts, which cost far more memory than rows of a table
 _FEWEST_STEPS, _EPOCHS = 400, 10
 
@@ -72,12 +75,20 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def working_copy(net: nn.Module, x: Tensor | ModuleInputs, seed: int) -> nn.Module:
-    """A copy to train, on the CPU in float32. Two rows are tried on it, which also sizes any lazy layers."""
-    cpu = torch.device("cpu")
-    with torch.inference_mode(False), seeded(seed, cpu):
-        net = copy.deepcopy(net).to(cpu, torch.float32)
-        scaler = Standardize().fit_(x[:2]) if isinstance(x, Tensor) else Standardize()
+def working_copy(
+    net: nn.Module, x: Tensor | ModuleInputs, seed: int, device: torch.device | None = None
+) -> nn.Module:
+    """A copy to train, in float32. Two rows are tried on it, which also sizes any lazy layers.
+
+    That is on ``device``, or else where the module is, since it may run nowhere else.
+    """
+    device = device or next(net.parameters()).device
+    with torch.inference_mode(False), seeded(seed, device):
+        net = copy.deepcopy(net).to(device, torch.float32)
+        scaler = Standardize()
+        if isinstance(x, Tensor):
+            check_standardized(net, x)
+            scaler.fit_(x[:2])
         ScaledNet(net, scaler).scores(x, np.arange(min(2, len(x))), 2)
     return _wake(net)
 
@@ -100,24 +111,44 @@ def rest_frozen_norms(net: nn.Module) -> None:
             layer.eval()
 
 
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed dropout and augmentation, and then give the caller's generators back."""
-    indexes = [torch.empty(0, device=device).device.index] if device.type == "cuda" else []
-    with torch.random.fork_rng(indexes):
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in indexes)):
-            generator.manual_seed(seed)
-        yield
+class _ReadsIdsError(Exception):
+    """A module has turned floats into integers."""
+
+
+class _NoIds(TorchFunctionMode):
+    """Stops at the conversion, since on a GPU the look-up of a negative id would end the process."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        converts = function in (Tensor.long, Tensor.int, Tensor.to, Tensor.type, Tensor.type_as)
+        to_integers = getattr(result, "dtype", None) in (torch.int32, torch.int64)
+        if converts and to_integers and args[0].is_floating_point():
+            raise _ReadsIdsError
+        return result
+
+
+def check_standardized(net: nn.Module, x: Tensor) -> None:
+    """For a net that is about to be given the table ``x`` standardised: it must not read ids from it."""
+    head, reads_ids = x[:_CHECKED_ROWS], False
+    try:
+        with deciding(net), _NoIds():
+            net(head[:2].to(next(net.parameters())))
+    except _ReadsIdsError:
+        reads_ids = True
+    except (RuntimeError, TypeError, ValueError, AttributeError, LookupError):
+        pass  # the real call fails too, and explains itself
+    message = (
+        f"{type(net).__name__} reads ids, but X is taken for a table and standardised, which turns ids into "
+        "meaningless fractions. Pass standardize=False to give it X as it is."
+    )
+    if reads_ids and (head == head.round()).all():
+        raise InputError(message)
+    if reads_ids or any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules()):
+        warn(message, DataWarning)
 
 
 def warn_about_embeddings(net: nn.Module) -> None:
-    """For a net that is about to be given standardised columns."""
-    if any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules()):
-        warn(
-            f"{type(net).__name__} has an embedding, but X is taken for a table and standardised, which "
-            "turns ids into meaningless fractions. Pass standardize=False to give it X as it is.",
-            DataWarning,
-        )
+    """``working_copy`` now checks this."""
 
 
 def weights_digest(net: nn.Module) -> str:

@@ -9,7 +9,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +28,8 @@ from odrl_torch.errors import InputError, suggestion
 from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.schedule import adamw
 from odrl_torch.training.batches import Batch, Batches, Rows, reading_batch_size
-from odrl_torch.training.devices import resolve_device
-from odrl_torch.training.nets import described, seeded, suited_steps, weights_digest
+from odrl_torch.training.devices import resolve_device, seeded
+from odrl_torch.training.nets import described, suited_steps, weights_digest
 
 
 class ResumableDataModule(LightningDataModule):
@@ -172,7 +172,13 @@ def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[s
     options = {"accelerator": accelerator, "devices": 1, **(given or {})}
     if options["accelerator"] == "auto":
         options["accelerator"] = resolve_device("auto").type
-    if options["devices"] == 1 and not options.keys() & {"num_nodes", "strategy", "plugins"}:
+    alone = options["devices"] == 1
+    if ":" in str(options["accelerator"]):  # Lightning takes a device's number apart from its kind
+        device = resolve_device(options["accelerator"])
+        options["accelerator"] = device.type
+        if alone and device.type == "cuda":
+            options["devices"] = [device.index]
+    if alone and not options.keys() & {"num_nodes", "strategy", "plugins"}:
         # A lone fit inside a cluster job is not one of its ranks.
         options["plugins"] = [LightningEnvironment()]
     return options
@@ -215,6 +221,21 @@ class Progress(Callback):
         self._bar.close()
 
 
+class _Seeding(Callback):
+    """Seeds each process's own device. Before the run, one that may have to fork must not start CUDA."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self._restore = seed, ExitStack()
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._restore.enter_context(seeded(self.seed + trainer.global_rank, trainer.strategy.root_device))
+
+    def on_fit_end(self, *_: Any) -> None:  # type: ignore[override]
+        self._restore.close()
+
+    on_exception = on_fit_end
+
+
 def fit_module(
     module: LightningModule, data: Split, options: Mapping[str, Any], own: list[Callback], folder: Path | None
 ) -> Trainer:
@@ -240,19 +261,16 @@ def fit_module(
         defaults["check_val_every_n_epoch"] = max(1, steps // batches // _ROUNDS)
     else:
         defaults["limit_val_batches"] = 0
-    callbacks, checkpoint = [*given, *own], None
+    callbacks, checkpoint = [*given, *own, _Seeding(data.seed)], None
     if folder is not None and options.get("enable_checkpointing", True):
         callbacks.append(ModelCheckpoint(folder, "{step:09d}", every_n_train_steps=max(1, steps // _ROUNDS)))
         checkpoint = max(folder.glob("step=*.ckpt"), default=None)
     defaults["enable_checkpointing"] = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     with contained(), torch.inference_mode(False), torch.enable_grad():
         trainer = make_trainer(callbacks=callbacks, **(defaults | options))
-        alone = trainer.world_size == 1  # or this process may have to fork, and must not start CUDA
-        with seeded(
-            data.seed + trainer.global_rank, trainer.strategy.root_device if alone else module.device
-        ):
-            trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    for optimizer in trainer.optimizers:  # a Trainer is a cycle, and would hold these until it is collected
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    # A Trainer is a cycle, and would hold the optimiser's state and the rows until it is collected.
+    for optimizer in trainer.optimizers:
         optimizer.state.clear()
         optimizer.param_groups.clear()
     return trainer

@@ -182,7 +182,7 @@ def test_token_ids_pass_as_they_are_from_a_matrix_or_a_dataset():
     policy = ODRL(
         NetRule(net=Bag(), learning_rate=0.2, trainer={"max_steps": 30}), short(Bag(), 2), random_state=0
     )
-    with pytest.warns(DataWarning, match="standardize=False"):
+    with pytest.raises(InputError, match="standardize=False"):
         policy.fit(ids, y, **known)
     policy.set_params(standardize=False).fit(ids, y, **known)
     assert np.mean(policy.predict(ids) == (ids[:, 0] == 1)) > 0.95

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from torchmetrics import MetricCollection
 
 from odrl_torch.errors import InputError
 from odrl_torch.metrics import Misclassification, ODRLCriterion, Regret, ShareTreated
@@ -63,3 +64,10 @@ def test_decisions_coded_0_and_1_are_refused_not_read_as_treating_everyone(dtype
         ShareTreated()(torch.tensor([1, 0, 0, 0]).to(dtype))
     assert ShareTreated()(torch.tensor([1, -1, -1, -1])) == 0.25
     assert Misclassification()(torch.tensor([1, -1]), torch.tensor([0, 0])) == 0.5
+
+
+def test_metrics_that_agree_on_a_first_batch_stay_apart_in_a_collection():
+    metrics = MetricCollection([Regret(), Misclassification()])
+    metrics.update(torch.ones(2), torch.tensor([2.0, 3.0]))
+    metrics.update(torch.ones(2), torch.tensor([-10.0, 3.0]))
+    assert metrics.compute() == {"Regret": 2.5, "Misclassification": 0.25}

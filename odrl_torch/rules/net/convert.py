@@ -24,6 +24,7 @@ def torch_net(scorer: NetScorer) -> ScoreNet:
         members=len(scorer.tensors["mix"]),
         ramps=scorer.ramps is not None,
         random_state=0,
+        n_arms=scorer.n_arms,
     )
     net.double().eval().load_state_dict({name: torch.tensor(value) for name, value in scorer.tensors.items()})
     return net
