@@ -11,31 +11,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.stages import Stage, adjusted, as_table, from_long, refuse_what_does_not_combine
-from odrl_torch.errors import InputError
-from odrl_torch.evaluation.regime import (
-    RegimeEvaluation,
-    fitted_plan,
-    refit,
-    refitted_plan,
-    rival_plans,
-    warn_of_columns_left_out,
-)
-from odrl_torch.fitting.modules import warn_if_not_saved, warn_if_replaced
+from odrl_torch.errors import collect_doubts
+from odrl_torch.evaluation.regime import RegimeEvaluation, cross_evaluate_regime, evaluate_regime
+from odrl_torch.evaluation.result import keeping_doubts
+from odrl_torch.fitting.modules import warn_if_not_saved
 from odrl_torch.fitting.policy import Recipe
 from odrl_torch.fitting.regime import fit_regime, warn_about_trajectories
-from odrl_torch.inference.regime import Plan
 from odrl_torch.persistence.policies import reading
 from odrl_torch.persistence.regimes import load_regime, save_regime
 from odrl_torch.policy.regime import FittedRegime, decode
 from odrl_torch.problems.stages.reading import read_trajectories
-from odrl_torch.problems.stages.scores import ScoredCourse
 from odrl_torch.problems.stages.trajectories import Trajectories
-from odrl_torch.report.regime_text import account
+from odrl_torch.report.summary import regime_account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting
-from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.context import TrainingContext
-from odrl_torch.training.devices import resolve_device
 
 __all__ = ["DynamicODRL", "RegimeEvaluation", "Stage", "from_long"]
 
@@ -123,10 +112,12 @@ class DynamicODRL(BaseEstimator):
             workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
         """
         refuse_what_does_not_combine(self.budget, self.horizon, event)
-        paths = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
-        warn_about_trajectories(paths)
         recipe = Recipe(**{name: getattr(self, name) for name in _RECIPE})
-        self.regime_ = fit_regime(paths, recipe, None if workdir is None else Path(workdir))
+        with collect_doubts() as doubts:
+            paths = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
+            warn_about_trajectories(paths)
+            regime = fit_regime(paths, recipe, None if workdir is None else Path(workdir))
+        self.regime_ = replace(regime, summary=regime.summary | {"doubts": [d.saved for d in doubts]})
         return self
 
     def predict(self, table: Any, stage: str | None = None) -> np.ndarray:
@@ -141,6 +132,7 @@ class DynamicODRL(BaseEstimator):
         k = regime.position(stage)
         return decode(regime.codings[k].labels, regime.decide(as_table(table), k)[0])
 
+    @keeping_doubts
     def evaluate(
         self,
         table: Any,
@@ -167,22 +159,14 @@ class DynamicODRL(BaseEstimator):
             random_state: Seeds the nuisances. None takes the seed of the fit.
         """
         regime = self._fitted()
+        regime.check_labels(as_table(table), range(len(regime.stages)))
         columns = {"sample_weight": sample_weight, "groups": groups}
         paths = self._read(table, y, adjusted(regime.stages, adjust), **columns, codings=regime.codings)
-        warn_of_columns_left_out(regime, paths)
-        if nuisance is None:
-            warn_if_replaced(regime.first_policy, self.nuisance)
+        return evaluate_regime(
+            self, paths, compare=compare, clip=clip, nuisance=nuisance, random_state=random_state
+        )
 
-        def plan_of(name: str, rival: Any) -> Plan:
-            if not hasattr(_regime(name, rival), "regime_"):
-                raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate.")
-            return fitted_plan(name, rival.regime_, paths)
-
-        plan, others = fitted_plan("the regime", regime, paths), rival_plans(compare, paths, plan_of)
-        seed = resolve_seed(regime.summary["seed"] if random_state is None else random_state)
-        scored = self._scored(paths, paths.folds(self.n_folds, seed), seed, nuisance, clip)
-        return RegimeEvaluation(scored, plan, others, regime)
-
+    @keeping_doubts
     def cross_evaluate(
         self,
         table: Any,
@@ -206,35 +190,14 @@ class DynamicODRL(BaseEstimator):
         paths = self._read(
             table, y, adjusted(self.stages, adjust), sample_weight=sample_weight, groups=groups
         )
-        final: FittedRegime | None = getattr(self, "regime_", None)
-        if final is None:
+        if not hasattr(self, "regime_"):
             warn_about_trajectories(paths)
-        else:
-            warn_of_columns_left_out(final, paths)
-            if nuisance is None:
-                warn_if_replaced(final.first_policy, self.nuisance)
-        seeds = (random_state, self.random_state, final and final.summary["seed"])
-        seed = resolve_seed(next((given for given in seeds if given is not None), None))
-        folds = paths.folds(n_folds, seed)
-
-        def plan_of(name: str, rival: Any) -> Plan:
-            direction = _regime(name, rival).higher_is_better, rival.good_outcome
-            if direction != (self.higher_is_better, self.good_outcome):
-                raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
-            theirs = refit(rival, paths, y, folds, seed)
-            return refitted_plan(name, [one.regime_ for one in theirs], paths, folds)
-
-        others, fits = rival_plans(compare, paths, plan_of), refit(self, paths, y, folds, seed)
-        plan = refitted_plan("the regime", [one.regime_ for one in fits], paths, folds)
-        is_final = final is not None and paths.facts().items() <= final.summary.items()
-        scored = self._scored(paths, folds, seed, nuisance, clip)
-        report = RegimeEvaluation(scored, plan, others, final if is_final else None)
-        report.refits = tuple(fits)
-        return report
+        options = {"compare": compare, "clip": clip, "nuisance": nuisance, "random_state": random_state}
+        return cross_evaluate_regime(self, paths, y, n_folds=n_folds, **options)
 
     def describe(self) -> str:
         """A short account of each stage's people and rule, in plain words."""
-        return account(self._fitted())
+        return regime_account(self._fitted())
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows."""
@@ -274,17 +237,3 @@ class DynamicODRL(BaseEstimator):
         return read_trajectories(
             table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING}
         )
-
-    def _scored(
-        self, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
-    ) -> ScoredCourse:
-        place = TrainingContext(resolve_device(self.accelerator))
-        return ScoredCourse(paths, self.nuisance if nuisance is None else nuisance, folds, seed, place, clip)
-
-
-def _regime(name: str, rival: Any) -> DynamicODRL:
-    if not isinstance(rival, DynamicODRL):
-        raise InputError(
-            f"{name} must be a DynamicODRL or a dict of decisions by stage, but got a {type(rival).__name__}."
-        )
-    return rival

@@ -12,7 +12,7 @@ from odrl_torch.data import cells as cell
 from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.frames import as_native, check_complete, find_columns
-from odrl_torch.errors import InputError, check_choice
+from odrl_torch.errors import InputError, check_choice, prefixed
 
 BLANKS = ("error", "finished", "lost")
 REWARDS_ALONE = "sum of the rewards"  # the name of the outcome where there is no final one
@@ -156,7 +156,11 @@ def refuse_what_does_not_combine(budget: Any, horizon: Any, event: Any) -> None:
 
 def history_names(stages: Sequence[Stage], k: int) -> list[str]:
     """The columns that are known at decision ``k``, in order of time."""
-    names = [name for stage in stages[: k + 1] for name in (*stage.own, stage.treatment)][:-1]
+    return unique_names([name for stage in stages[: k + 1] for name in (*stage.own, stage.treatment)][:-1])
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Each column once, however its name is capitalised."""
     return list({name.casefold(): name for name in names}.values())
 
 
@@ -247,13 +251,46 @@ def check_labels(table: pd.DataFrame, stage: Stage) -> None:
                 find_label(f"The condition on {name!r}", label, found)
 
 
+def condition_labels(table: pd.DataFrame, stages: Sequence[Stage]) -> dict[str, list[str]]:
+    """The labels in each column that a condition compares with."""
+    conditions = [c for stage in stages for c in stage.conditions if isinstance(c, Mapping)]
+    found = {}
+    for name in columns_of(conditions):
+        cells = column(table, name)
+        found[name] = sorted({cell.as_text(value) for value in cells[~is_blank(cells)].unique()})
+    return found
+
+
+def refuse_new_labels(
+    table: pd.DataFrame, conditions: Sequence[Condition], known: Mapping[str, list[str]]
+) -> None:
+    """A label that the fit never saw may be a known one recoded, and would fail a condition in silence."""
+    present = {str(name).casefold() for name in table.columns}
+    for name in columns_of(conditions):
+        if name not in known or name.casefold() not in present:
+            continue
+        cells = column(table, name)
+        codes, values = cell.distinct(f"Column {name!r}", cells)
+        new = cell.match_labels(values, known[name]) < 0
+        if len(known[name]) > 2 and all(cell.as_number(label) is not None for label in known[name]):
+            new &= np.array([cell.as_number(value) is None for value in values], bool)  # a count may grow
+        if (rows := np.append(new, False)[codes] & ~is_blank(cells)).any():
+            raise InputError(
+                f"A condition reads {name!r}, which had the labels {cell.listed(known[name])} in the fit, "
+                f"but has {cell.listed(cells[rows].unique())} in {cell.located(rows, table)}. Use the fit's "
+                "labels, or fit again with such people."
+            )
+
+
 @contextmanager
 def at_stage(stage: Stage) -> Iterator[None]:
-    """Say in an error which stage it is about."""
+    """Say in each error and warning which stage it is about."""
+    prefix = f"At stage {stage.treatment!r}: "
     try:
-        yield
+        with prefixed(prefix):
+            yield
     except InputError as error:
-        raise InputError(f"At stage {stage.treatment!r}: {error}", remedies=error.remedies) from error
+        raise InputError(f"{prefix}{error}", remedies=error.remedies) from error
 
 
 def _requirements(condition: Condition) -> dict[str, list[Any]]:

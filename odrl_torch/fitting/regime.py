@@ -1,8 +1,6 @@
 """Learn a regime from its last stage back, one ordinary problem at a time."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,8 +8,8 @@ import numpy as np
 from tqdm import tqdm
 
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.data.stages import Stage, at_stage, history_names
-from odrl_torch.errors import InputError, ODRLWarning, ValidityWarning, warn
+from odrl_torch.data.stages import Stage, at_stage, condition_labels, history_names
+from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.fitting.policy import Recipe, check_recipe, first_stage, second_stage
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.policy.fitted import FittedPolicy
@@ -19,7 +17,7 @@ from odrl_torch.policy.regime import FeasibleSet, FittedRegime
 from odrl_torch.problems.stages.backward import (
     Predictions,
     backward,
-    fit_dropout,
+    fit_step,
     pseudo_outcome,
     step_problem,
 )
@@ -35,7 +33,7 @@ def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None)
     seed = _seed(recipe, workdir)
     recipe = replace(recipe, random_state=seed)
     _check(paths, recipe)
-    folds, place = paths.folds(recipe.n_folds, seed), TrainingContext(resolve_device(recipe.accelerator))
+    folds, context = paths.folds(recipe.n_folds, seed), TrainingContext(resolve_device(recipe.accelerator))
     policies: tuple[dict[FeasibleSet, FittedPolicy], ...] = tuple({} for _ in paths.stages)
     n_steps = sum(len(data.steps) for data in paths.stages)
     progress = tqdm(total=n_steps, unit="step", disable=not recipe.verbose)
@@ -54,18 +52,16 @@ def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None)
         ).policy
         if k == 0:  # nothing comes before it
             return outcome[step.people]
-        assert nuisances.arm_means is not None
         wanted = policy.arms(problem.study.tailored)[step.own]
-        return pseudo_outcome(step, outcome, wanted, Predictions(nuisances.propensity, nuisances.arm_means))
+        return pseudo_outcome(step, outcome, wanted, Predictions.of(nuisances))
 
     def visit(k: int, step: Step, outcome: np.ndarray) -> np.ndarray:
         progress.set_description(f"Stage {k + 1} of {len(paths.stages)}")
-        with warnings_about(paths.stages[k].stage):
-            if step.feasible is None:
-                predicted = fit_dropout(step, outcome, recipe.nuisance, folds, seed, place)
-                result = pseudo_outcome(step, outcome, step.wanted(paths.stages[k].arm), predicted)
-            else:
-                result = choose(k, step, step.feasible, outcome)
+        if step.feasible is None:
+            predicted = fit_step(step, outcome, recipe.nuisance, folds, seed, context)
+            result = pseudo_outcome(step, outcome, step.wanted(paths.stages[k].arm), predicted)
+        else:
+            result = choose(k, step, step.feasible, outcome)
         progress.update()
         return result
 
@@ -73,6 +69,7 @@ def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None)
         backward(paths, visit)
     summary = {**paths.facts(), "seed": seed, "stages": [_facts(data) for data in paths.stages]}
     stages, codings = zip(*((data.stage, data.coding) for data in paths.stages), strict=True)
+    summary["condition_labels"] = condition_labels(paths.table, stages)
     return FittedRegime(stages, codings, policies, summary)
 
 
@@ -80,12 +77,12 @@ def warn_about_trajectories(paths: Trajectories) -> None:
     """Warn of IDs, leaks and codes for missing, among the people who were followed to the end."""
     _warn_of_unadjusted_rewards([data.stage for data in paths.stages])
     lost = np.zeros(len(paths), bool)
-    for step in (step for data in paths.stages for step in data.steps if step.feasible is None):
+    for step in (step for data in paths.stages for step in data.steps if step.is_dropout):
         lost[step.rows[step.study.arm == 0]] = True
     outcome = paths.outcome
     for data in reversed(paths.stages):
         outcome = outcome + data.earned
-        with warnings_about(data.stage):
+        with at_stage(data.stage):
             for step in data.choices:
                 warn_about_study(step_problem(step, outcome).study.take(~lost[step.rows]))
 
@@ -103,20 +100,6 @@ def _warn_of_unadjusted_rewards(stages: Sequence[Stage]) -> None:
                 ValidityWarning,
             )
             return
-
-
-@contextmanager
-def warnings_about(stage: Stage) -> Iterator[None]:
-    """Say in the library's warnings which stage they are about."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ODRLWarning)
-        yield
-    for record in caught:
-        if isinstance(found := record.message, ODRLWarning):
-            text = f"At stage {stage.treatment!r}: {found}"
-            warn(text, type(found), remedies=found.remedies, topic=found.topic)
-        else:
-            warnings.warn_explicit(found, record.category, record.filename, record.lineno)
 
 
 def _recipe(data: StageData, recipe: Recipe) -> Recipe:

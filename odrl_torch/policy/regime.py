@@ -1,6 +1,6 @@
-"""A fitted regime: for each stage, a policy for each set of open arms."""
+"""A fitted regime: for each stage, a policy for each feasible set."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from odrl_torch.data.stages import (
     columns_of,
     meets,
     open_arms,
+    refuse_new_labels,
     refuse_unknown,
 )
 from odrl_torch.errors import InputError, suggestion
@@ -43,7 +44,7 @@ class FittedRegime:
     Attributes:
         stages: The caller's description of them.
         codings: Each stage's labels.
-        policies: For each stage, the policy for each feasible of two or more arms.
+        policies: For each stage, the policy for each feasible set of two or more arms.
         summary: Facts about the training rows as a whole, as JSON values.
     """
 
@@ -92,6 +93,11 @@ class FittedRegime:
         conditions = [stage.eligible for stage in checked if stage.eligible is not None]
         return list(dict.fromkeys([*own, *(stage.treatment for stage in checked), *columns_of(conditions)]))
 
+    def check_labels(self, table: pd.DataFrame, stages: Iterable[int]) -> None:
+        """Refuse labels that the fit never saw, in the columns of some stages' conditions."""
+        conditions = [condition for k in stages for condition in self.stages[k].conditions]
+        refuse_new_labels(table, conditions, self.summary.get("condition_labels", {}))
+
     def facing(self, table: pd.DataFrame, k: int) -> np.ndarray:
         """Who has reached decision ``k`` and is eligible for it."""
         present, needed = np.ones(len(table), bool), self.inputs(k)
@@ -122,7 +128,9 @@ class FittedRegime:
         arms, scores = np.full(len(table), NO_DECISION), np.full(len(table), np.nan)
         with at_stage(stage):
             find_columns(self.inputs(k), list(table.columns), "The table")
-            rows = self.facing(table, k) if rows is None else rows
+            if rows is None:
+                self.check_labels(table, range(k + 1))
+                rows = self.facing(table, k)
             available = np.zeros((len(table), len(labels)), bool)
             available[rows] = open_arms(table[rows], stage, labels, self.stages[:k])
             for feasible, own in feasible_sets(available):

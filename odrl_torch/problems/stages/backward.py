@@ -3,16 +3,17 @@
 docs/stages.md derives the formulas.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from odrl_torch.data.stages import at_stage
-from odrl_torch.nuisance.learners import Learners, Task, learners_by_role
-from odrl_torch.nuisance.plan import Target, make_plan
-from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
+from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.plan import Target
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP, Nuisances, _warn_about_follow_up
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.problems.stages.trajectories import STAYED, Step, Trajectories
@@ -28,6 +29,11 @@ class Predictions:
 
     chance: np.ndarray
     means: np.ndarray
+
+    @classmethod
+    def of(cls, nuisances: Nuisances) -> "Predictions":
+        """Those of a first stage that has the arms' means."""
+        return cls(np.asarray(nuisances.propensity, float), np.asarray(nuisances.arm_means, float))
 
     def take(self, rows: np.ndarray) -> "Predictions":
         """Those of some of the rows."""
@@ -65,7 +71,7 @@ def robust_outcome(
 
 
 def pseudo_outcome(step: Step, outcome: np.ndarray, wanted: np.ndarray, predicted: Predictions) -> np.ndarray:
-    """What the steps before this one regress on, for its own people. ``outcome`` covers the whole paths."""
+    """What the steps before this one regress on, for its own people. ``outcome`` covers everyone."""
     own = outcome[step.people], step.study.arm[step.own], wanted, predicted.take(step.own)
     if step.feasible is None:  # the lost have no residual to share
         return robust_outcome(*own, LEAST_FOLLOW_UP)
@@ -83,7 +89,7 @@ def net_of_cost(step: Step, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarr
 def backward(paths: Trajectories, visit: Callable[[int, Step, np.ndarray], np.ndarray]) -> np.ndarray:
     """Pass the outcome back to the start. ``visit(k, step, outcome)`` gives that of the step's own people.
 
-    A feasible is visited before the wider sets that it borrows from, so it sees their outcomes unchanged.
+    A feasible set is visited before the wider ones that it borrows from, so it sees their outcomes unchanged.
     """
     outcome = paths.outcome
     for k, data in reversed(list(enumerate(paths.stages))):
@@ -104,7 +110,7 @@ def sequential_scores(
 
     def visit(k: int, step: Step, score: np.ndarray) -> np.ndarray:
         arm = step.study.arm[step.own]
-        if decisions is None and step.feasible is not None:
+        if decisions is None and not step.is_dropout:
             return net_of_cost(step, score[step.people], arm)
         wanted = step.wanted(paths.stages[k].arm if decisions is None else decisions[k])
         own = robust_outcome(score[step.people], arm, wanted, predictions[step].take(step.own), floors[step])
@@ -113,34 +119,52 @@ def sequential_scores(
     return backward(paths, visit)
 
 
-def step_problem(step: Step, outcome: np.ndarray) -> Problem:
-    """The ordinary problem that a step poses, given what stands in for everyone's outcome."""
-    return Problem(replace(step.study, outcome=outcome[step.rows]))
+@dataclass(frozen=True, eq=False)
+class DropoutProblem(Problem):
+    """A dropout. Its nuisances are the chance of staying, and the mean outcome of those who stayed."""
+
+    @property
+    def strata(self) -> None:
+        """As few as one person may be lost."""
+
+    def fit_nuisances(
+        self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
+    ) -> Nuisances:
+        study, stayed = self.study, self.study.arm == STAYED
+        outcome = Target("outcome", np.where(stayed, study.outcome, 0), study.weights * stayed)
+        tasks = [Task(outcome, roles["outcome"])]
+        if study.propensity is None:
+            tasks.append(Task(Target("chance of staying", stayed * 1.0, study.weights), roles["propensity"]))
+        predicted, chance = learners.predict(tasks), study.propensity
+        if chance is None:
+            staying = predicted["chance of staying"].clip(1e-6, 1 - 1e-6)
+            _warn_about_follow_up(study, staying)
+            chance = np.column_stack([1 - staying, staying])
+        mean = predicted["outcome"]
+        return Nuisances(chance, mean, np.column_stack([mean, mean]), learners.plan.folds)
 
 
-def fit_dropout(
+def step_problem(step: Step, outcome: np.ndarray, chance: np.ndarray | None = None) -> Problem:
+    """The problem that a step poses, given everyone's pseudo-outcome, and any ``chance`` fitted before."""
+    known = step.study.propensity if chance is None else chance
+    study = replace(step.study, outcome=outcome[step.rows], propensity=known)
+    return DropoutProblem(study) if step.is_dropout else Problem(study)
+
+
+def fit_step(
     step: Step,
     outcome: np.ndarray,
     nuisance: Any,
     folds: np.ndarray,
     seed: int,
-    place: TrainingContext,
+    context: TrainingContext,
     chance: np.ndarray | None = None,
 ) -> Predictions:
-    """Cross-fit the mean outcome of those who stayed, and the ``chance`` of staying unless it is given."""
-    study, roles = step.study, learners_by_role(nuisance, Problem.roles)
-    weight, stayed = study.weights, study.arm == STAYED
-    plan = make_plan(np.unique(folds[step.rows], return_inverse=True)[1], study.groups, seed)
-    tasks = [
-        Task(Target("outcome", np.where(stayed, outcome[step.rows], 0), weight * stayed), roles["outcome"])
-    ]
-    if chance is None:
-        tasks.append(Task(Target("chance of staying", stayed * 1.0, weight), roles["propensity"]))
-    predicted = Learners(study.covariates, study.groups, plan, seed, place).predict(tasks)
-    if chance is None:
-        staying = predicted["chance of staying"].clip(1e-6, 1 - 1e-6)
-        chance = np.column_stack([1 - staying, staying])
-    return Predictions(chance, np.column_stack([predicted["outcome"]] * 2))
+    """Cross-fit a step's outcome under each arm, and its ``chance`` unless that is given or known."""
+    problem, own_folds = step_problem(step, outcome, chance), folds[step.rows]
+    fitted = cross_fit(problem, nuisance, folds=own_folds, seed=seed, arm_means=True, context=context)
+    return Predictions.of(fitted)
 
 
+fit_dropout = fit_step  # renamed
 carried = pseudo_outcome  # until scores.py has moved
