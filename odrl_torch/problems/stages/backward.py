@@ -166,5 +166,4 @@ def fit_step(
     return Predictions.of(fitted)
 
 
-fit_dropout = fit_step  # renamed
 carried = pseudo_outcome  # until scores.py has moved

@@ -16,7 +16,7 @@ from odrl_torch.problems.stages.backward import (
     Predictions,
     backward,
     carried,
-    fit_dropout,
+    fit_step,
     net_of_cost,
     sequential_scores,
     step_problem,
@@ -86,7 +86,7 @@ class ScoredCourse:
     def _fit(self, step: Step, outcome: np.ndarray) -> Predictions:
         chance = self.chances.get(step, step.study.propensity)
         if step.menu is None:
-            return fit_dropout(step, outcome, self.nuisance, self.folds, self.seed, self.place, chance)
+            return fit_step(step, outcome, self.nuisance, self.folds, self.seed, self.place, chance)
         problem = step_problem(step, outcome)
         problem = replace(problem, study=replace(problem.study, propensity=chance))
         # The evaluation reports limited overlap itself, for the regime's own arms.
