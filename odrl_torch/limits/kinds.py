@@ -1,0 +1,361 @@
+"""The kinds of limit. Each says how much every person would use under every arm, and bounds the mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from itertools import permutations
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data import cells as cell
+from odrl_torch.data.coding import Coding, find_label
+from odrl_torch.data.frames import as_numbers
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.limits.programme import can_meet, picked
+
+_MOST_GROUPS = 10  # each ordered pair of them is a bound
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """What limits read of some people.
+
+    Attributes:
+        coding: The arms.
+        weight: Each person's weight.
+        columns: The columns that the limits name.
+        harms: For each harm's column, the effect of each arm on it, of shape (people, arms).
+    """
+
+    coding: Coding
+    weight: np.ndarray
+    columns: Mapping[str, pd.Series] = field(default_factory=dict)
+    harms: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def alike(self, by_arm: np.ndarray) -> np.ndarray:
+        """One bound's uses, where everyone has the same."""
+        return np.broadcast_to(by_arm.astype(float), (1, len(self.weight), len(by_arm)))
+
+    @property
+    def arms(self) -> np.ndarray:
+        """The arms' codes."""
+        return np.arange(len(self.coding.labels))
+
+
+class Limit(ABC):
+    """A bound on the mean of something that decisions use."""
+
+    bound_field: ClassVar[str]  # the argument that holds the bound
+    is_share: ClassVar[bool] = False
+    exact: ClassVar[bool] = True  # whether an allocation must meet it to the last person
+
+    @property
+    def bound(self) -> float:
+        """The most that may be used."""
+        return float(getattr(self, self.bound_field))
+
+    @property
+    def columns(self) -> list[str]:
+        """The covariates that it reads."""
+        return []
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What is used, in a few words."""
+
+    @abstractmethod
+    def uses(self, people: People) -> np.ndarray:
+        """Shape (bounds, people, arms). The mean at the decisions must keep to ``bound`` in each table."""
+
+    def used(self, people: People, arms: np.ndarray) -> np.ndarray:
+        """A term for each person, whose mean and standard error are those of the decisions' use."""
+        return picked(self.uses(people)[0], arms)
+
+    def shown(self, amount: float) -> str:
+        """An amount of it, as text."""
+        return f"{amount:z.1%}" if self.is_share else f"{amount:z.3g}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The limit as JSON values, in the form that a config takes."""
+        others = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}  # type: ignore[arg-type]
+        return {type(self).__name__.lower(): others.pop(self.bound_field), **others}
+
+
+@dataclass(frozen=True)
+class Spend(Limit):
+    """A limit on money, or on anything else of which each arm takes a known amount.
+
+    Args:
+        amount: The most to spend for each person in the population, treated or not.
+        price: What treating one person takes: a number, the name of a column, or a dict of those by label.
+            The control is free unless the dict names it.
+
+    Example:
+        >>> Spend(0.40, price={"sms": 0.1, "call": "call_price"}).columns
+        ['call_price']
+    """
+
+    bound_field = "amount"
+    name = "spend for each person"
+
+    amount: float
+    _: KW_ONLY
+    price: float | str | Mapping[Any, float | str]
+
+    def __post_init__(self) -> None:
+        check_number("Spend's amount", self.amount, 0)
+        for price in self._prices():
+            if not isinstance(price, str):
+                check_number("A price, unless it is the name of a column,", _single(price), 0)
+
+    @property
+    def columns(self) -> list[str]:
+        return [price for price in self._prices() if isinstance(price, str)]
+
+    def uses(self, people: People) -> np.ndarray:
+        labels, n = people.coding.labels, len(people.weight)
+        if isinstance(self.price, Mapping):
+            prices = {find_label("Each key of price", key, labels): one for key, one in self.price.items()}
+        else:
+            people.coding.require_control("One price for every treatment")
+            prices = dict.fromkeys(range(1, len(labels)), self.price)
+        unpriced = [k for k in range(len(labels)) if k not in prices]
+        if len(unpriced) > 1 or (people.coding.control_known and any(unpriced)):
+            raise InputError(
+                f"Spend has no price for {cell.listed(labels[k] for k in unpriced if k)}. Give one for each "
+                "arm but the control, 0 if it is free."
+            )
+        table = np.zeros((1, n, len(labels)))
+        for k, price in prices.items():
+            table[0, :, k] = (
+                as_numbers("The price", people.columns[price], n) if isinstance(price, str) else price
+            )
+            if (negative := table[0, :, k] < 0).any():
+                raise InputError(
+                    f"The price {price!r} must be 0 or more, but is not in {cell.located(negative)}."
+                )
+        return table
+
+    def _prices(self) -> list[float | str]:
+        return list(self.price.values()) if isinstance(self.price, Mapping) else [self.price]
+
+
+@dataclass(frozen=True)
+class Share(Limit):
+    """A limit on the share of people who get one arm, such as a clinic's places.
+
+    Args:
+        arm: The arm's label. A limit on the control makes sure that enough people are treated.
+        share: The largest share, from 0 to 1.
+    """
+
+    bound_field = "share"
+    is_share = True
+
+    arm: Any
+    share: float
+
+    def __post_init__(self) -> None:
+        check_number("Share's share", self.share, 0, 1)
+
+    @property
+    def name(self) -> str:
+        return f"share given {self.arm}"
+
+    def uses(self, people: People) -> np.ndarray:
+        return people.alike(people.arms == find_label("Share's arm", self.arm, people.coding.labels))
+
+
+@dataclass(frozen=True)
+class Budget(Limit):
+    """What ``budget=`` means: a limit on the share of people who get any arm but the control."""
+
+    bound_field = "share"
+    is_share = True
+    name = "share treated"
+
+    share: float
+
+    def __post_init__(self) -> None:
+        check_number("budget, a share such as 0.2,", self.share, 0, 1)
+
+    def uses(self, people: People) -> np.ndarray:
+        people.coding.require_control("A budget")
+        return people.alike(people.arms > 0)
+
+
+@dataclass(frozen=True)
+class Harm(Limit):
+    """A limit on a side effect.
+
+    Args:
+        column: The column of X that holds it, as a number for which higher is worse, such as 1 for a bleed.
+            It is an outcome: never a covariate, and not needed to decide.
+        increase: The most by which its mean over everyone may exceed its mean under the control.
+    """
+
+    bound_field = "increase"
+    exact = False
+
+    column: str
+    increase: float
+
+    def __post_init__(self) -> None:
+        _check_name("Harm", self.column)
+        check_number("Harm's increase", self.increase, -np.inf)
+
+    @property
+    def name(self) -> str:
+        return f"increase in {self.column}"
+
+    def uses(self, people: People) -> np.ndarray:
+        people.coding.require_control("A limit on harm")
+        return people.harms[self.column][None]
+
+
+@dataclass(frozen=True)
+class Parity(Limit):
+    """A limit on how unevenly groups are treated.
+
+    Args:
+        column: The column of X that holds the groups. Someone with a missing value is in none. A rule that
+            ``tailor=`` keeps from reading it meets the limit through the other covariates.
+        gap: The widest gap between two groups' shares who get any arm but the control.
+    """
+
+    bound_field = "gap"
+    is_share = True
+    exact = False
+
+    column: str
+    gap: float
+
+    def __post_init__(self) -> None:
+        _check_name("Parity", self.column)
+        check_number("Parity's gap", self.gap, 0, 1)
+
+    @property
+    def name(self) -> str:
+        return f"gap in the share treated by {self.column}"
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column]
+
+    def uses(self, people: People) -> np.ndarray:
+        people.coding.require_control("Parity")
+        groups = self._groups(people)
+        gaps = [one - other for one, other in permutations(groups, 2)] or [np.zeros(len(people.weight))]
+        return np.array(gaps)[:, :, None] * (people.arms > 0)
+
+    def used(self, people: People, arms: np.ndarray) -> np.ndarray:
+        groups, treated = self._groups(people), arms > 0
+        shares = np.average(groups * treated, axis=1, weights=people.weight)
+        # Centred, since chance in the groups' sizes does not move their shares.
+        terms = groups * (treated - shares[:, None]) + shares[:, None]
+        return terms[shares.argmax()] - terms[shares.argmin()]
+
+    def _groups(self, people: People) -> np.ndarray:
+        """For each group, 1 / its share of the people for a member, and 0 for anyone else."""
+        codes, labels = cell.read_labels(f"Column {self.column!r}", people.columns[self.column])
+        if not 1 <= len(labels) <= _MOST_GROUPS:
+            raise InputError(
+                f"Parity compares up to {_MOST_GROUPS} groups, but {self.column!r} has {len(labels):,} "
+                "values. Give it a column that puts people into a few groups."
+            )
+        members = codes == np.arange(len(labels))[:, None]
+        sizes = np.average(members, axis=1, weights=people.weight)
+        return members[sizes > 0] / sizes[sizes > 0, None]
+
+
+_KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Spend, Share, Harm, Parity, Budget)}
+
+
+def read_limits(limits: Any, budget: float | None = None) -> tuple[Limit, ...]:
+    """The checked limits, from objects or from their ``to_dict`` forms, after the budget if there is one.
+
+    Example:
+        >>> read_limits([{"share": "0.1", "arm": "call"}], budget=0.5)
+        (Budget(share=0.5), Share(arm='call', share=0.1))
+    """
+    if limits is None or not isinstance(limits, list | tuple):
+        limits = [] if limits is None else [limits]
+    given = [] if budget is None else [Budget(budget)]
+    return (*given, *(limit if isinstance(limit, Limit) else _from_dict(limit) for limit in limits))
+
+
+def harm_columns(limits: Any) -> list[str]:
+    """The columns of X that the limits take as outcomes."""
+    return list(dict.fromkeys(limit.column for limit in read_limits(limits) if isinstance(limit, Harm)))
+
+
+def stacked(limits: Sequence[Limit], people: People) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The uses of all the limits, their bounds, and the position in ``limits`` of each."""
+    tables = [limit.uses(people) for limit in limits]
+    owners = np.repeat(np.arange(len(limits)), [len(table) for table in tables])
+    uses = tables[0] if len(tables) == 1 else np.concatenate(tables)
+    return uses, np.array([limit.bound for limit in limits])[owners], owners
+
+
+def refuse_conflicts(limits: Sequence[Limit], people: People) -> None:
+    """Refuse limits that no decisions can meet, and name a set of them from which none can be spared."""
+
+    def possible(some: Sequence[Limit]) -> bool:
+        return not some or can_meet(*stacked(some, people)[:2], people.weight)
+
+    if possible(limits):
+        return
+    needed = list(limits)
+    for limit in limits:
+        others = [other for other in needed if other is not limit]
+        if not possible(others):
+            needed = others
+    if len(needed) == 1:
+        raise InputError(f"No decisions for these people can meet {needed[0]}. Loosen it.")
+    named = " and ".join(map(str, needed))
+    raise InputError(f"No decisions for these people can meet {named} together. Loosen one of them.")
+
+
+def _from_dict(entry: Any) -> Limit:
+    names = [name for name in _KINDS if name in entry] if isinstance(entry, Mapping) else []
+    if len(names) != 1:
+        raise InputError(
+            "Each limit must be a Spend, a Share, a Harm or a Parity from odrl_torch.limits, or in a config "
+            f"a mapping with one of the keys spend, share, harm and parity, but got {entry!r}."
+        )
+    name, kind = names[0], _KINDS[names[0]]
+    keys = [name, *(each.name for each in fields(kind) if each.name != kind.bound_field)]
+    if set(entry) != set(keys):
+        raise InputError(
+            f"A limit on {name} takes the keys {cell.listed(keys)}, but got {cell.listed(entry)}."
+        )
+    arguments = {key: _as_number(entry[key]) if key == "price" else entry[key] for key in keys[1:]}
+    return kind(**{kind.bound_field: _as_number(entry[name])}, **arguments)
+
+
+def _as_number(value: Any) -> Any:
+    """A config's text as a number, wherever it reads as one."""
+    if isinstance(value, Mapping):
+        return {key: _as_number(item) for key, item in value.items()}
+    number = cell.as_number(value) if isinstance(value, str) else None
+    return value if number is None else number
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {cell.as_text(key): _plain(item) for key, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _single(price: Any) -> Any:
+    if np.ndim(price):
+        raise InputError("A price that differs between people must be a column of X. Give Spend its name.")
+    return price
+
+
+def _check_name(kind: str, column: Any) -> None:
+    if not isinstance(column, str):
+        raise InputError(f"{kind} takes the name of a column of X, but got a {type(column).__name__}.")
