@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch.data.cells import as_text
 from odrl_torch.data.columns import are_sentences
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Column
 from odrl_torch.data.study import Study
-from odrl_torch.errors import DataWarning, warn
+from odrl_torch.errors import DataWarning, ValidityWarning, warn
 
 _FEWEST_ROWS = 30
 _MOST_ROWS = 4096
@@ -21,6 +22,12 @@ _ID_NAME = re.compile(
     r"|(p|pt|pat|patient|subj|subject|user|case|person|customer|record|row)[\W_]?(id|idnum|no|num|number))"
     r"|.*[a-z](ID|Id)"
 )
+_PERSON = r"u?subj|subject|pat|patient|participant|respondent|person|individual|user|customer|client|member"
+_PERSON_NAME = re.compile(
+    rf"(?i)id|mrn|eid|seqn|{_PERSON}|({_PERSON}|p|pt)[\W_]?(id|idnum|no|nr|num|number|code|key)|id[\W_]?({_PERSON})"
+)
+_FEWEST_IDS, _REPEATED_SHARE = 10, 0.02  # fewer IDs are labels, and fewer repeats move no interval
+_SWITCHES = 0.05  # of those that chance would give: with fewer, an ID's rows were assigned together
 _HARM_NAME = re.compile(
     r"(?i)(?<![a-z])(death|died|dead|dth|deceased|mortality|relapse|readmi|churn|adverse)"
 )
@@ -61,6 +68,34 @@ def warn_about_outcome(study: Study) -> None:
     """Warn of an outcome that holds a code for missing, which would decide every mean."""
     if len(study) >= _FEWEST_ROWS and (fault := _missing_code(study.outcome)):
         warn(f"The outcome {study.coding.outcome_name!r} {fault} remove those rows.", DataWarning)
+
+
+def id_columns(names: Iterable[str]) -> list[str]:
+    """Those names that read as an ID. Beside CDISC's USUBJID, the others are unique only within a site."""
+    names = [name for name in names if _PERSON_NAME.fullmatch(name) or _ID_NAME.fullmatch(name)]
+    return [name for name in names if name.upper() == "USUBJID"] or names
+
+
+def warn_of_repeated_ids(ids: pd.DataFrame, treatment: pd.Series) -> None:
+    """Warn if rows share a person's ID, or another ID whose rows all had one treatment. NaN is missing."""
+    arm = pd.factorize(treatment)[0]
+    for name, cells in ids.items():
+        present = cells.notna().to_numpy()
+        distinct, first, codes = np.unique(cells[present], return_index=True, return_inverse=True)
+        repeated = len(codes) - len(distinct)
+        if len(distinct) < _FEWEST_IDS or repeated < _REPEATED_SHARE * len(cells):
+            continue
+        switched = np.count_nonzero(arm[present] != arm[present][first][codes]) / repeated
+        by_chance = 1 - np.sum((np.bincount(arm + 1) / len(arm)) ** 2)
+        if _PERSON_NAME.fullmatch(str(name)) or switched < _SWITCHES * by_chance:
+            warn(
+                f"The {len(codes):,} rows have only {len(distinct):,} different values of {name!r}. Rows of "
+                "one person or cluster are not independent, and taken as such they make intervals too "
+                f"narrow. Give groups={name!r}, or keep one row for each.",
+                ValidityWarning,
+                remedies=("groups", "where"),
+            )
+            return
 
 
 def _warn_about_direction(study: Study) -> None:

@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from odrl_torch import __version__
 from odrl_torch.cli.config import Settings, convert, load_config, parse_value
-from odrl_torch.cli.options import COMMANDS, NESTED, flag, options_of
+from odrl_torch.cli.options import BEST, COMMANDS, NESTED, flag, options_of
 from odrl_torch.errors import InputError, check_choice, suggestion
 
 _PURPOSES = {
@@ -120,13 +120,16 @@ def _take_open_ended(command: str, argv: Sequence[str]) -> tuple[list[str], Sett
                 rest.append(flag(name))
             continue
         if not equals:
-            if not words or re.match(r"--\w", words[-1]):
+            if words and not re.match(r"--\w", words[-1]):
+                value = words.pop()
+            elif name == "baseline":
+                value = BEST
+            else:
                 raise InputError(f"{written} needs a value.")
-            value = words.pop()
         if key:
             given.setdefault(f"{name}_settings", {})[key] = parse_value(written, value)
-        elif options[name].kind is list:
-            given[name] = given.get(name, []) + convert(written, value, list)
+        elif options[name].kind in (list, tuple):
+            given[name] = given.get(name, []) + convert(written, value, options[name].kind)
         else:
             rest.append(f"{flag(name)}={value}")
     return rest, given

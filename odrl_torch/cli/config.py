@@ -2,7 +2,9 @@
 
 import csv
 import math
+import os
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,8 @@ from odrl_torch.errors import InputError, suggestion
 Settings = dict[str, Any]
 
 HEADER = "# Settings of a run of odrl-torch"
-_NOT_RECORDED = ("config", "overwrite", "resume", "quiet")
+_NOT_RECORDED = ("config", "overwrite", "resume", "quiet", "save_recommended")
+_CONFIG_ONLY = ("stages", "limits")  # lists of mappings, which no flag can hold
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _EXPECTED = {
     bool: "true or false",
@@ -60,7 +63,7 @@ def load_config(path: str | Path) -> Settings:
     settings: Settings = {}
     for written, value in entries.items():
         name, _, key = str(written).strip().casefold().replace("-", "_").partition(".")
-        if name == "stages" and not key:
+        if name in _CONFIG_ONLY and not key:
             settings[name] = value
         elif name in NESTED and (key or isinstance(value, dict)):
             nested = {key: value} if key else dict(value)
@@ -68,37 +71,68 @@ def load_config(path: str | Path) -> Settings:
                 settings["rule"] = convert(f"rule.name in {path}", nested.pop("name"), str)
             settings.setdefault(f"{name}_settings", {}).update(typed(nested))
         elif key or (name not in kinds and (value is not None or name not in NESTED)):
-            hint = " It takes a mapping." if name in NESTED else suggestion(name, [*kinds, *NESTED, "stages"])
+            hint = (
+                " It takes a mapping."
+                if name in NESTED
+                else suggestion(name, [*kinds, *NESTED, *_CONFIG_ONLY])
+            )
             raise InputError(f"{path} has an unknown setting {written!r}.{hint or ' See odrl fit --help.'}")
         elif value is not None:
             settings[name] = convert(f"{written} in {path}", value, kinds[name])
+    # A run records where its data lie from its own folder. People write paths from the current one.
     data = settings.get("data")
-    if data and not Path(data).expanduser().exists() and (path.parent / data).exists():
+    if (
+        data
+        and (text.startswith(HEADER) or not Path(data).expanduser().exists())
+        and (path.parent / data).exists()
+    ):
         settings["data"] = str(path.parent / data)
     return settings
 
 
-def dump_config(settings: Settings) -> str:
-    """The YAML that repeats a run."""
+def dump_config(settings: Settings, folder: Path | None = None) -> str:
+    """The YAML that repeats a run, to be kept in ``folder``."""
     names = ["data", *(name for name in options_of("fit") if name not in _NOT_RECORDED)]
     entries = {name: settings[name] for name in names if settings[name] is not None}
     if settings["rule_settings"]:
         entries["rule"] = {"name": settings["rule"], **settings["rule_settings"]}
     if settings["trainer_settings"]:
         entries["trainer"] = settings["trainer_settings"]
-    if settings.get("stages"):
-        entries["stages"] = settings["stages"]
+    entries |= {name: settings[name] for name in _CONFIG_ONLY if settings.get(name)}
+    if folder is not None and "data" in entries:
+        entries["data"] = _seen_from(folder.resolve(), Path(entries["data"]).expanduser())
     body = yaml.safe_dump(entries, sort_keys=False, allow_unicode=True)
     return f"{HEADER} {__version__}. Repeat it with: odrl fit --config THIS_FILE --out NEW_FOLDER\n{body}"
 
 
+def _seen_from(folder: Path, data: Path) -> str:
+    """A relative path, so that the two can move together; or the full one, where they share no folder."""
+    data = data.parent.resolve() / data.name
+    shared = any(parent in folder.parents or parent == folder for parent in data.parents[:-1])
+    return Path(os.path.relpath(data, folder)).as_posix() if shared else str(data)
+
+
+def as_constant(text: str) -> float | None:
+    """A number or a fraction, or None for the name of a column."""
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        return None
+
+
 def convert(where: str, value: Any, kind: type) -> Any:
     """A flag's or a key's text as a value of the option's kind."""
+    if kind is tuple and isinstance(value, dict):
+        lists = {name: items if isinstance(items, list) else [items] for name, items in value.items()}
+        value = [f"{name}={item or ''}" for name, items in lists.items() for item in items]
+    if kind is tuple:
+        value, kind = [value] * bool(value) if isinstance(value, str) else value, list
     if kind is list and isinstance(value, str):
-        value = _split(value)
+        value = split_items(value)
     if kind is dict and isinstance(value, str) and "=" in value:
         value = {
-            arm.strip(): item.strip() for arm, _, item in (part.rpartition("=") for part in _split(value))
+            arm.strip(): item.strip()
+            for arm, _, item in (part.rpartition("=") for part in split_items(value))
         }
     if kind in (list, dict) and isinstance(value, kind):
         if all(isinstance(item, str) for item in (value.values() if isinstance(value, dict) else value)):  # type: ignore[attr-defined]
@@ -117,7 +151,7 @@ def parse_value(where: str, text: str) -> Any:
     return typed(_load(where, f"[{text}]" if re.fullmatch(r"[\d.e -]+,[\d.e, -]*", text) else text))
 
 
-def _split(text: str) -> list[str]:
+def split_items(text: str) -> list[str]:
     """Items between commas. One that holds a comma can be put in double quotes."""
     (items,) = csv.reader([" ".join(text.splitlines())], skipinitialspace=True)
     return [item.strip() for item in items if item.strip()]

@@ -1,44 +1,35 @@
 """``odrl fit``."""
 
-import os
 import re
 import sys
 import warnings
 from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from odrl_torch.cli import ranks, stages
+from odrl_torch.cli import ranks
 from odrl_torch.cli.config import Settings
+from odrl_torch.cli.estimators import check_combination, new_estimator, read_stages
 from odrl_torch.cli.evaluate import publish_report
 from odrl_torch.cli.inputs import Inputs, read_inputs
 from odrl_torch.cli.messages import note, show
-from odrl_torch.cli.options import DATASETS, flag
-from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, write_text
-from odrl_torch.datasets import Simulation, simulate
+from odrl_torch.cli.options import ABOUT_A_FILE, DATASETS, flag
+from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, check_model_folder
+from odrl_torch.data.frames import find_columns
+from odrl_torch.datasets import simulate
 from odrl_torch.datasets.rhc import fetch_rhc
-from odrl_torch.errors import InputError, check_choice, check_number, suggestion
+from odrl_torch.errors import InputError, ODRLWarning, check_choice, check_number, collect_doubts
 from odrl_torch.stats.folds import resolve_seed
 
 if TYPE_CHECKING:
-    from odrl_torch.dynamic import DynamicODRL
-    from odrl_torch.estimator import ODRL
+    from odrl_torch.cli.estimators import Estimator
+    from odrl_torch.evaluation.result import Report
 
 _SIMULATED_ROWS = 1000
 _HOLDOUT_ROWS = 5000
-_AS_IN_PYTHON = (
-    *("nuisance", "objective", "n_folds", "control", "good_outcome", "budget", "tailor"),
-    *("horizon", "target", "missing_outcome", "text", "text_model"),
-)
-_FILE_ONLY = (
-    *("treatment", "outcome", "arms", "propensity", "sample_weight", "groups", "cost", "good_outcome"),
-    *("event", "horizon", "target", "missing_outcome"),
-    *("lower_is_better", "control", "drop", "features", "categorical", "text", "text_model"),
-    *("missing", "decimal", "delimiter", "encoding", "sheet"),
-)
+_TO_CONTINUE = "To continue, run the same command with --resume."
 
 
 def run(settings: Settings) -> None:
@@ -46,34 +37,48 @@ def run(settings: Settings) -> None:
     _check(settings)
     name = settings["dataset"] or Path(settings["data"]).name.partition(".")[0] or "run"
     settings["out"] = settings["out"] or str(Path("runs", name))
-    folder, first = RunFolder(settings["out"]), ranks.is_first(settings["trainer_settings"])
-    if first:
-        folder.check(overwrite=settings["overwrite"], resume=settings["resume"])
-    else:
-        warnings.simplefilter("ignore")  # the first process shows the same ones
-    settings["seed"] = _seed(settings, folder)
-    inputs, holdout = _load(settings)
-    policy = _policy(settings, verbose=first and not settings["quiet"] and sys.stderr.isatty())
-    if not first:
-        policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
-        _cross_evaluate(policy, inputs, settings)
+    folder = RunFolder(settings["out"])
+    if ranks.is_first(settings["trainer_settings"]):
+        with folder.locked():
+            folder.check(overwrite=settings["overwrite"], resume=settings["resume"])
+            check_model_folder(settings["save_recommended"], settings["overwrite"])
+            _fit_and_publish(settings, folder)
         return
+    warnings.simplefilter("ignore")  # the first process shows the same ones
+    inputs = _read(settings, folder)
+    estimator = new_estimator(inputs.settings, verbose=False)
+    estimator.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
+    if settings["evaluate"]:
+        _cross_evaluate(estimator, inputs)
+
+
+def _fit_and_publish(settings: Settings, folder: RunFolder) -> None:
+    with collect_doubts() as doubts:
+        inputs = _read(settings, folder)
+    settings = inputs.settings
+    estimator = new_estimator(settings, verbose=not settings["quiet"] and sys.stderr.isatty())
     for remark in inputs.remarks:
         note(remark)
     folder.begin(settings)
     try:
         # Lightning's bar is no result, so it goes to standard error.
         with ranks.sharing_seed(settings["seed"]), redirect_stdout(sys.stderr):
-            policy.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
-        _publish(policy, folder, settings, holdout)
-        if report := _cross_evaluate(policy, inputs, settings):
-            publish_report(report, folder.reports / "cross-fitted.html")
+            estimator.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
+        _publish(estimator, folder, inputs, doubts)
+        if settings["evaluate"]:
+            report = _cross_evaluate(estimator, inputs)
+            report.add_doubts(doubts)
+            publish_report(report, folder.reports / "cross-fitted.html", settings)
     except InputError:
         if not settings["resume"]:
             folder.end()
         raise
+    except OSError as error:
+        error.filename = error.filename or (str(folder.work) if error.errno else None)
+        error.add_note(_TO_CONTINUE)
+        raise
     except (KeyboardInterrupt, SystemExit) as error:  # Lightning turns Ctrl-C and SIGTERM into an exit
-        raise KeyboardInterrupt("To continue, run the same command with --resume.") from error
+        raise KeyboardInterrupt(_TO_CONTINUE) from error
     folder.end()
 
 
@@ -84,17 +89,17 @@ def _check(settings: Settings) -> None:
         )
     if settings["dataset"]:
         check_choice("--dataset", settings["dataset"], DATASETS)
-    if "stages" in settings:
-        stages.check(settings)
-    elif _is_simulated(settings):
-        if unused := [flag(name) for name in _FILE_ONLY if settings[name]]:
+    check_combination(settings)
+    if _is_simulated(settings):
+        if unused := [flag(name) for name in ABOUT_A_FILE if settings[name]]:
             raise InputError(f"{unused[0]} describes a file, and does not apply to a simulated --dataset.")
     elif settings["rows"] is not None:
         raise InputError("--rows applies only to a simulated --dataset. Leave it out.")
-    elif missing := [flag(name) for name in ("treatment", "outcome") if not settings[name]]:
-        raise InputError(f"odrl fit needs {' and '.join(f'{name} COLUMN' for name in missing)}.")
-    if settings["clip"] is not None and not settings["evaluate"]:
-        raise InputError("--clip applies only with --evaluate. Leave it out.")
+    elif "stages" not in settings and (missing := [n for n in ("treatment", "outcome") if not settings[n]]):
+        raise InputError(f"odrl fit needs {' and '.join(f'{flag(name)} COLUMN' for name in missing)}.")
+    for name in ("clip", "by", "save_recommended"):
+        if settings[name] is not None and not settings["evaluate"]:
+            raise InputError(f"{flag(name)} applies only with --evaluate. Add that, or leave it out.")
     if settings["seed"] is not None:
         check_number("--seed", settings["seed"], 0, 2**32 - 1, integer=True)
 
@@ -103,92 +108,57 @@ def _is_simulated(settings: Settings) -> bool:
     return bool(re.fullmatch(r"dgp\d", settings["dataset"] or ""))
 
 
-def _seed(settings: Settings, folder: RunFolder) -> int:
+def _read(settings: Settings, folder: RunFolder) -> Inputs:
+    """The study. Its settings have what was left to a default filled in."""
     seed = settings["seed"]
     if seed is None and settings["resume"]:
         seed = folder.unfinished_settings().get("seed")
-    return resolve_seed(ranks.inherited_seed(settings["trainer_settings"]) if seed is None else seed)
-
-
-def _load(settings: Settings) -> tuple[Inputs, Simulation | None]:
-    """The study, and fresh rows if it is simulated. What was left to a default is filled in ``settings``."""
-    if _is_simulated(settings):
-        settings["rows"] = _SIMULATED_ROWS if settings["rows"] is None else settings["rows"]
-        check_number("--rows", settings["rows"], 1, integer=True)
-        dgp, seed = int(settings["dataset"][-1]), settings["seed"]
-        study = simulate(dgp, settings["rows"], random_state=seed)
-        inputs = Inputs(study.X, pd.Series(study.y), {"treatment": study.treatment}, None, [])
-        return inputs, simulate(dgp, _HOLDOUT_ROWS, random_state=seed + 1)
-    if "stages" in settings:
-        inputs = stages.read_inputs(settings, stages.read_stages(settings["stages"]))
-    else:
-        inputs = read_inputs(settings | {"data": settings["data"] or fetch_rhc()})
-    settings["data"] = settings["data"] and os.path.abspath(os.path.expanduser(settings["data"]))
-    settings["decimal"] = inputs.decimal
-    return inputs, None
-
-
-def _rule(name: str, own: Settings, trainer: Settings) -> Any:
-    from odrl_torch.rules.registry import NAMES, named_rule
-
-    name = name.casefold()
-    check_choice("--rule", name, NAMES)
-    rule = named_rule(name)
-    known = rule.get_params(deep=False)
-    if unknown := sorted(own.keys() - known.keys()):
-        hint = suggestion(unknown[0], known) or f" It has {', '.join(known)}."
-        raise InputError(f"The {name} rule has no setting {unknown[0]!r}.{hint}")
-    rule.set_params(**own)
-    if trainer and "trainer" in known:
-        rule.set_params(trainer=trainer)
-    elif unused := sorted(trainer.keys() - {"accelerator"}):  # the first stage uses that one too
-        raise InputError(f"--trainer.{unused[0]} sets up Lightning, which the {name} rule does not use.")
-    return rule
-
-
-def _policy(settings: Settings, *, verbose: bool) -> "ODRL | DynamicODRL":
-    from odrl_torch.estimator import ODRL
-
-    trainer = settings["trainer_settings"]
-    if "stages" in settings:
-        return stages.estimator(settings, partial(_rule, trainer=trainer), verbose=verbose)
-    return ODRL(
-        rule=_rule(settings["rule"], settings["rule_settings"], trainer),
-        higher_is_better=not settings["lower_is_better"],
-        random_state=settings["seed"],
-        verbose=verbose,
-        sketch=not settings["no_sketch"],
-        accelerator=trainer.get("accelerator", "auto"),
-        **{name: settings[name] for name in _AS_IN_PYTHON if settings[name] not in (None, [])},
+    seed = resolve_seed(ranks.inherited_seed(settings["trainer_settings"]) if seed is None else seed)
+    if not _is_simulated(settings):
+        inputs = read_inputs(settings | {"data": settings["data"] or fetch_rhc()}, read_stages(settings))
+        inputs.settings.update(data=settings["data"], seed=seed)
+        return inputs
+    rows = _SIMULATED_ROWS if settings["rows"] is None else settings["rows"]
+    check_number("--rows", rows, 1, integer=True)
+    study = simulate(int(settings["dataset"][-1]), rows, random_state=seed)
+    by = (
+        study.X.iloc[:, find_columns(settings["by"], list(study.X), "The simulation")]
+        if settings["by"]
+        else None
     )
+    settings = settings | {"rows": rows, "seed": seed}
+    return Inputs(study.X, pd.Series(study.y), {"treatment": study.treatment}, settings, by=by)
 
 
-def _publish(
-    policy: "ODRL | DynamicODRL", folder: RunFolder, settings: Settings, holdout: Simulation | None
-) -> None:
-    summary = policy.describe()
-    folder.publish(settings, lambda path: policy.save(path, overwrite=True))
-    if holdout is not None:
-        decisions = policy.predict(holdout.X)
+def _publish(estimator: "Estimator", folder: RunFolder, inputs: Inputs, doubts: list[ODRLWarning]) -> None:
+    """Save the model, with the ``doubts`` that reading its file raised, and print its summary."""
+    settings, texts = inputs.settings, {}
+    fitted = estimator.regime_ if "stages" in settings else estimator.policy_
+    fitted.summary["doubts"] = [*(doubt.saved for doubt in doubts), *fitted.summary.get("doubts", ())]
+    summary = estimator.describe()
+    if _is_simulated(settings):
+        holdout = simulate(int(settings["dataset"][-1]), _HOLDOUT_ROWS, random_state=settings["seed"] + 1)
+        decisions = estimator.predict(holdout.X)
         summary += (
             f"\n\nOn {len(decisions):,} fresh simulated rows ({HOLDOUT}), the rule differs from the best one "
             f"for {holdout.misclassification(decisions):.1%}, and its regret is "
             f"{holdout.regret(decisions):.4f}."
         )
         table = holdout.X.assign(treatment=holdout.treatment, outcome=holdout.y)
-        write_text(folder.path / HOLDOUT, table.to_csv(index=False, lineterminator="\n"))
-    write_text(folder.path / SUMMARY, summary + "\n")
+        texts[HOLDOUT] = table.to_csv(index=False, lineterminator="\n")
+    texts[SUMMARY] = "\n\n".join([summary, *inputs.remarks]) + "\n"
+    folder.publish(settings, texts, lambda path: estimator.save(path, overwrite=True))
     show(
         f"{summary}\n\nSaved in {folder.path}. Apply it with: odrl predict {folder.path} FILE "
         f"{'--stage NAME ' * ('stages' in settings)}--out decisions.csv"
     )
 
 
-def _cross_evaluate(policy: "ODRL | DynamicODRL", inputs: Inputs, settings: Settings) -> Any:
-    if not settings["evaluate"]:
-        return None
+def _cross_evaluate(estimator: "Estimator", inputs: Inputs) -> "Report":
     from odrl_torch.evaluation import cross_evaluate
 
-    evaluate = getattr(policy, "cross_evaluate", partial(cross_evaluate, policy))  # a regime has its own
+    by = {} if inputs.by is None else {"by": inputs.by}
     with redirect_stdout(sys.stderr):
-        return evaluate(inputs.X, inputs.y, **inputs.keywords, clip=settings["clip"])
+        return cross_evaluate(
+            estimator, inputs.X, inputs.y, **inputs.keywords, **by, clip=inputs.settings["clip"]
+        )

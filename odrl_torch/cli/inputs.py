@@ -2,127 +2,252 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch import memory
-from odrl_torch.cli.config import Settings
-from odrl_torch.cli.files import label_columns, open_table
+from odrl_torch.checks.leaks import id_columns, warn_of_repeated_ids
+from odrl_torch.cli.config import Settings, as_constant
 from odrl_torch.cli.options import flag
+from odrl_torch.cli.rows import choose_rows, conditions, open_table
 from odrl_torch.data import cells as cell
-from odrl_torch.data.coding import find_label
-from odrl_torch.data.frames import check_complete
 from odrl_torch.data.schema import Covariates, Schema
-from odrl_torch.errors import InputError
+from odrl_torch.data.stages import Stage, by_arm
+from odrl_torch.errors import DataWarning, InputError, silenced, warn
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
 
 _ROLES = ("treatment", "outcome", "event", "sample_weight", "groups")
+# Settings that name values of a column, which in Stata, SPSS and SAS may be codes or labels.
+_VALUES_OF = {
+    "treatment": ("control", "baseline", "propensity", "cost"),
+    "outcome": ("good_outcome",),
+    "event": ("cause", "censored"),
+}
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A study's columns, the file's decimal mark, and remarks on what was left out."""
+    """A study, as it was read.
+
+    Attributes:
+        X: The covariates, or for stages all the columns that they name.
+        y: The outcome. A regime may have rewards alone.
+        keywords: The other columns, by the names that ``fit`` and ``evaluate`` give them.
+        settings: The command's settings, with labels in place of codes and the file's decimal mark.
+        remarks: What was left out, in words.
+        by: The columns of the subgroups, if any were named.
+    """
 
     X: pd.DataFrame | Covariates
-    y: pd.Series | None  # a regime may have rewards alone
+    y: pd.Series | None
     keywords: dict[str, Any]
-    decimal: str | None
-    remarks: list[str]
+    settings: Settings
+    remarks: Sequence[str] = ()
+    by: pd.DataFrame | None = None
 
 
-class _Chosen(NamedTuple):
-    """The file's names for the covariates, and for those among them that hold labels and free text."""
+class Columns(NamedTuple):
+    """The columns of X, by the file's names.
+
+    Attributes:
+        names: All of them.
+        labels: Those that hold labels.
+        texts: Those that hold free text.
+        treatments: Those that hold a stage's arm.
+        rewards: Those that hold a stage's reward.
+        schema: A model's schema, which describes the first of them.
+        in_memory: Whether they are needed as a data frame, however large.
+    """
 
     names: list[str]
-    labels: list[str]
-    texts: list[str]
+    labels: Sequence[str] = ()
+    texts: Sequence[str] = ()
+    treatments: Sequence[str] = ()
+    rewards: Sequence[str] = ()
+    schema: Schema | None = None
+    in_memory: bool = False
 
 
-def read_inputs(settings: Settings, schema: Schema | None = None, fitted: Settings | None = None) -> Inputs:
-    """Read a study: for a new fit, or for a model with the given ``schema`` and ``fitted`` settings."""
-    roles = {role: settings[role] for role in _ROLES if settings[role]}
-    by_arm = {name: _columns_in(settings[name]) for name in ("propensity", "cost")}
-    listed = schema.inputs() if schema else [*(settings["features"] or ()), *(settings["drop"] or ())]
-    table = open_table(settings, [*roles.values(), *listed], fitted)
-    roles = {role: table.find([name])[0] for role, name in roles.items()}
-    if roles["treatment"] == roles["outcome"]:
-        raise InputError(f"--treatment and --outcome both name {roles['outcome']!r}, but must differ.")
-    by_arm = {name: table.find(columns) for name, columns in by_arm.items()}
-    remarks: list[str] = []
-    if schema:
-        chosen = _fitted_covariates(table, settings, roles, schema)
-    else:
-        chosen = _new_covariates(table, settings, roles, by_arm["propensity"], remarks)
-    streamed = is_large(table, chosen.names) and not chosen.texts
-    others = [*roles.values(), *by_arm["propensity"], *by_arm["cost"]]
-    held = others if streamed else [*chosen.names, *others]
-    codes = {roles[role] for role in ("treatment", "groups") if role in roles} - set(chosen.names)
-    frame = table.read(held, text={*chosen.labels, *chosen.texts, *codes}, scales=[roles["outcome"]])
-    frame, kept = frame.astype({name: "category" for name in chosen.labels if name in held}), None
-    for role in ("treatment", "outcome") if settings.get("good_outcome") else ("treatment",):
-        frame[roles[role]] = as_labels(frame[roles[role]])
-    if settings["arms"]:
-        kept = _in_arms(frame[roles["treatment"]], settings["arms"])
-        remarks.append(
-            f"Kept {kept.sum():,} of {len(frame):,} rows, in the arms {cell.listed(settings['arms'])}."
+def read_inputs(settings: Settings, stages: Sequence[Stage] = ()) -> Inputs:
+    """Read the study of a new fit."""
+    listed = [*(settings["features"] or ()), *(settings["drop"] or ()), *named_by(stages)]
+    table = open_study(settings, listed)
+    columns = stage_columns(table, settings, stages) if stages else _new_covariates(table, settings)
+    inputs = read_study(table, settings, columns)
+    if stages:
+        return inputs
+    if inputs.y is not None and not settings["event"] and inputs.y.dtype.kind in "iuf":
+        from odrl_torch.problems.reading import warn_if_censored
+
+        # The library sees only the covariates, so it would miss an event's column that was left out.
+        others = _unused(table, [*columns.names, *_other_columns(table, settings)])
+        warn_if_censored(str(inputs.y.name), inputs.y.to_numpy(float), others)
+    if unnamed := sum(bool(_UNNAMED.fullmatch(name)) for name in table.names if not settings["features"]):
+        remark = f"Left out {unnamed} column{'s' * (unnamed > 1)} without a name."
+        return replace(inputs, remarks=[*inputs.remarks, remark])
+    return inputs
+
+
+def open_study(settings: Settings, expected: Sequence[str]) -> TableFile:
+    """The file, whose header should hold the columns that have a role and the ``expected`` ones."""
+    return open_table(settings, [*filter(None, map(settings.get, _ROLES)), *expected])
+
+
+def read_study(table: TableFile, settings: Settings, columns: Columns) -> Inputs:
+    """Read the ``columns`` of X, and those that the settings give another role."""
+    roles, others = _roles(table, settings), _other_columns(table, settings)
+    remarks = choose_rows(table, settings, roles.get("treatment"))
+    settings = settings | _labels_for_codes(table, settings, roles)
+    streamed = not columns.in_memory and not columns.texts and is_large(table, columns.names)
+    held = others if streamed else [*columns.names, *others]
+    arms = [*columns.treatments, *(name for role, name in roles.items() if role == "treatment")]
+    codes = {roles["groups"]} - set(columns.names) if "groups" in roles else set()
+    scales = [*columns.rewards, *(name for role, name in roles.items() if role == "outcome")]
+    frame = table.read(held, text={*columns.labels, *columns.texts, *arms, *codes}, scales=scales)
+    frame = frame.astype({name: "category" for name in columns.labels if name in held and name not in arms})
+    for name in [*arms, *(scales if settings.get("good_outcome") else ())]:
+        frame[name] = _as_labels(frame[name], keep=name in columns.labels)
+    for name in {*arms, *scales, roles.get("event")}.intersection(frame):
+        remarks += _check_value_labels(table, frame[name])
+    keywords = {role: frame[name] for role, name in roles.items()}
+    keywords |= {
+        name: _values(settings[name], table, frame) for name in ("propensity", "cost") if settings[name]
+    }
+    if "groups" not in roles:
+        _warn_of_visits(table, frame[arms[0]], others)
+    X = _covariates(table, settings, columns, None if streamed else frame)
+    by = frame[list(dict.fromkeys(table.find(settings["by"])))] if settings["by"] else None
+    return Inputs(
+        X, keywords.pop("outcome", None), keywords, settings | {"decimal": table.decimal}, remarks, by
+    )
+
+
+def named_by(stages: Sequence[Stage]) -> list[str]:
+    """The columns that some stages name."""
+    named = [
+        name
+        for stage in stages
+        for name in (
+            *stage.own,
+            stage.treatment,
+            stage.reward,
+            *by_arm(stage.cost),
+            *by_arm(stage.propensity),
         )
-        frame = frame[kept]
-        table.keep_rows(kept)
-    keywords = {role: frame[name] for role, name in roles.items() if role != "outcome"}
-    keywords |= {name: _values(settings[name], table, frame) for name in by_arm if settings[name]}
-    if not schema and "event" not in roles:
-        _warn_of_dropped_events(frame[roles["outcome"]], _unused(table, [*chosen.names, *others]))
-    dropped = [*(settings["drop"] or ()), *(fitted or {}).get("drop", ())]
-    unused = _unused(table, [*chosen.names, *others, *dropped]) if schema else []
-    if streamed:
-        known = schema.columns if schema else ()
-        X = stream_covariates(table, chosen.names, labels=chosen.labels, fitted=known)
-        X = replace(X, omitted=tuple(unused))
-        return Inputs(X, frame[roles["outcome"]], keywords, table.decimal, remarks)
-    names = [*schema.inputs(), *chosen.names[len(schema.inputs()) :]] if schema else chosen.names
-    # Evaluation never reads the unused columns, but is shown their names, so that it can warn of them.
-    blank = pd.DataFrame(False, frame.index, unused)
-    covariates = pd.concat([frame[chosen.names].set_axis(names, axis=1), blank], axis=1)
-    return Inputs(covariates, frame[roles["outcome"]], keywords, table.decimal, remarks)
+    ]
+    return list(dict.fromkeys(name for name in named if isinstance(name, str)))
 
 
-def _fitted_covariates(
-    table: TableFile, settings: Settings, roles: dict[str, str], schema: Schema
-) -> _Chosen:
-    known = table.find(schema.inputs())
+def stage_columns(table: TableFile, settings: Settings, stages: Sequence[Stage]) -> Columns:
+    """The columns of a regime."""
+    names, labels = (
+        list(dict.fromkeys(table.find(named_by(stages)))),
+        table.find(settings["categorical"] or ()),
+    )
+    if strays := sorted(set(labels) - set(names)):
+        raise InputError(f"--categorical names {strays[0]!r}, which is not a covariate of any stage.")
+    treatments = table.find([stage.treatment for stage in stages])
+    rewards = table.find([stage.reward for stage in stages if stage.reward])
+    return Columns(names, labels, treatments=treatments, rewards=rewards, in_memory=True)
+
+
+def fitted_covariates(table: TableFile, settings: Settings, schema: Schema) -> Columns:
+    """The covariates of a model, and further confounders. A randomised trial may lack some of the first."""
+    present = [name for name in schema.inputs() if table.has(name) or not settings["propensity"]]
+    known = table.find(present)
     further = [name for name in table.find(settings["adjust"] or ()) if name not in known]
-    _refuse_roles(further, roles, "--adjust")
-    texts = table.find([name for name in schema.inputs() if name not in schema.names])
-    labels = [name for name in label_columns(schema, table, schema.inputs()) if name not in texts]
-    return _Chosen([*known, *further], labels, texts)
+    _refuse_roles(further, _roles(table, settings), "--adjust")
+    texts = table.find([name for name in present if name not in schema.names])
+    labels = [name for name in label_columns(table, [schema], present) if name not in texts]
+    return Columns([*known, *further], labels, texts, schema=schema, in_memory=present != schema.inputs())
 
 
-def _new_covariates(
-    table: TableFile, settings: Settings, roles: dict[str, str], propensities: list[str], remarks: list[str]
-) -> _Chosen:
+def label_columns(table: TableFile, schemas: Sequence[Schema], inputs: Sequence[str]) -> list[str]:
+    """The file's names for those ``inputs`` that a model did not read as numbers.
+
+    Where it read numbers, or labels that are all numbers, the file's value labels are set aside.
+    """
+    columns = [column for schema in schemas for column in schema.columns if column.name in inputs]
+    coded = {c.name for c in columns if None not in map(cell.as_number, c.levels or ())}
+    worded = {c.name for c in columns} - coded
+    table.ignore_labels(table.find(list(coded - worded)))
+    numbers = {c.name for c in columns if c.levels is None} - {c.name for c in columns if c.levels}
+    return table.find([name for name in inputs if name not in numbers])
+
+
+def _new_covariates(table: TableFile, settings: Settings) -> Columns:
+    roles = _roles(table, settings)
     texts, labels = table.find(settings["text"] or ()), table.find(settings["categorical"] or ())
     _refuse_roles(texts, roles, "--text")
     dropped = {name.casefold() for name in settings["drop"] or ()}
     if both := [name for name in texts if name.casefold() in dropped]:
         raise InputError(f"--text makes {both[0]!r} a covariate, but --drop names it. Remove it from one.")
-    names = list(dict.fromkeys([*_features(table, settings, roles, propensities, remarks), *texts]))
+    names = list(dict.fromkeys([*_features(table, settings, roles), *texts]))
     if strays := set(labels) - {*names, roles["treatment"]}:
         raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
-    return _Chosen(names, labels, texts)
+    return Columns(names, labels, texts)
 
 
-def _warn_of_dropped_events(outcome: pd.Series, dropped: list[str]) -> None:
-    """The library sees only the covariates, so it would miss an event's column that was left out of them."""
-    if dropped and outcome.dtype.kind in "iuf":
-        from odrl_torch.problems.reading import warn_if_censored
+def _features(table: TableFile, settings: Settings, roles: dict[str, str]) -> list[str]:
+    if settings["features"] and settings["drop"]:
+        raise InputError("--features lists the covariates and --drop lists the rest. Give only one of them.")
+    if settings["features"]:
+        _refuse_roles(features := table.find(settings["features"]), roles, "--features")
+        return features
+    # A name that the header repeats is dropped in all its places.
+    dropped = settings["drop"] or ()
+    taken = {*roles.values(), *dropped, *table.find([name for name in dropped if name not in table.names])}
+    taken.update(table.find([*columns_in(settings["propensity"]), *_fixed_columns(settings)]))
+    features = [name for name in table.names if name not in taken and not _UNNAMED.fullmatch(name)]
+    if not features:
+        raise InputError(f"{table.path} has no column left to serve as a covariate.")
+    return features
 
-        warn_if_censored(str(outcome.name), outcome.to_numpy(float), dropped)
+
+def _covariates(
+    table: TableFile, settings: Settings, columns: Columns, frame: pd.DataFrame | None
+) -> pd.DataFrame | Covariates:
+    """X: from the frame, or without one in a scratch file. An evaluation also gets the unused columns' names."""
+    schema, unused = columns.schema, []
+    if schema is not None:
+        explained = [*(settings["drop"] or ()), *conditions(settings["where"])]
+        unused = _unused(table, [*columns.names, *_other_columns(table, settings), *explained])
+    if frame is None:
+        X = stream_covariates(
+            table, columns.names, labels=columns.labels, fitted=schema.columns if schema else ()
+        )
+        return replace(X, omitted=tuple(unused))
+    fitted = [name for name in schema.inputs() if table.has(name)] if schema else []
+    X = frame[columns.names].set_axis([*fitted, *columns.names[len(fitted) :]], axis=1)
+    return pd.concat([X, pd.DataFrame(False, frame.index, unused)], axis=1)
+
+
+def _roles(table: TableFile, settings: Settings) -> dict[str, str]:
+    roles = {role: table.find([settings[role]])[0] for role in _ROLES if settings.get(role)}
+    if "outcome" in roles and roles["outcome"] == roles.get("treatment"):
+        raise InputError(f"--treatment and --outcome both name {roles['outcome']!r}, but must differ.")
+    return roles
+
+
+def _other_columns(table: TableFile, settings: Settings) -> list[str]:
+    """The columns that are read beside X."""
+    named = [*columns_in(settings["propensity"]), *columns_in(settings["cost"]), *(settings["by"] or ())]
+    return [*_roles(table, settings).values(), *(table.find([name])[0] for name in named)]
+
+
+def _fixed_columns(settings: Settings) -> list[str]:
+    """Those in which ``--where`` leaves one value."""
+    return [
+        name
+        for name, (value, *more) in conditions(settings["where"]).items()
+        if not more and "," not in value
+    ]
 
 
 def _unused(table: TableFile, accounted: Sequence[str]) -> list[str]:
@@ -136,56 +261,71 @@ def _refuse_roles(covariates: Sequence[str], roles: dict[str, str], option: str)
             raise InputError(f"{roles[role]!r} is the {flag(role)}, so it cannot be among the {option}.")
 
 
-def _features(
-    table: TableFile, settings: Settings, roles: dict[str, str], propensities: list[str], remarks: list[str]
-) -> list[str]:
-    if settings["features"] and settings["drop"]:
-        raise InputError("--features lists the covariates and --drop lists the rest. Give only one of them.")
-    if settings["features"]:
-        features = list(dict.fromkeys(table.find(settings["features"])))
-        _refuse_roles(features, roles, "--features")
-        return features
-    # A name that the header repeats is dropped in all its places.
-    dropped = [name for name in settings["drop"] or () if name not in table.names]
-    taken = {*roles.values(), *propensities, *(settings["drop"] or ()), *table.find(dropped)}
-    others = [name for name in table.names if name not in taken]
-    features = [name for name in others if not _UNNAMED.fullmatch(name)]
-    if unnamed := len(others) - len(features):
-        remarks.append(f"Left out {unnamed} column{'s' * (unnamed > 1)} without a name.")
-    if not features:
-        raise InputError(f"{table.path} has no column left to serve as a covariate.")
-    return features
+def _labels_for_codes(table: TableFile, settings: Settings, roles: dict[str, str]) -> Settings:
+    labelled: Settings = {}
+    for role in _VALUES_OF.keys() & roles.keys():
+        for name in filter(settings.get, _VALUES_OF[role]):
+            value, column = settings[name], roles[role]
+            if isinstance(value, dict):
+                labelled[name] = {table.label_of(column, key): item for key, item in value.items()}
+            elif isinstance(value, list):
+                labelled[name] = [table.label_of(column, item) for item in value]
+            elif name not in ("propensity", "cost"):  # which name no arm unless they are a mapping
+                labelled[name] = table.label_of(column, value)
+    return labelled
 
 
-def as_labels(cells: pd.Series) -> pd.Series:
+def _check_value_labels(table: TableFile, cells: pd.Series) -> list[str]:
+    """Warn where a treatment's, an outcome's or an event's codes share a label, and say if codes are used."""
+    if not (labels := table.value_labels(str(cells.name))):
+        return []
+    shown = cell.listed(f"{cell.as_text(code)} = {label}" for code, label in labels.items())
+    if cells.dtype.kind in "iuf":
+        return [f"Column {cells.name!r} is read as numbers, though it has the labels {shown}."]
+    if any(list(labels.values()).count(label) > 1 for label in cells.dropna().unique()):
+        message = f"Column {cells.name!r} gives several codes one label ({shown}), and they were read as one."
+        warn(f"{message} If they differ, label them apart.", DataWarning)
+    return []
+
+
+def _warn_of_visits(table: TableFile, treatment: pd.Series, accounted: Sequence[str]) -> None:
+    """The library never sees an ID that was left out of the covariates."""
+    names = [name for name in id_columns(_unused(table, accounted)) if table.names.count(name) == 1]
+    if not names:
+        return
+    with suppress(InputError), silenced(DataWarning):  # these columns are no part of the study
+        hashes = pd.concat(_hashed(ids) for _, ids in table.chunks([], verbatim=names))
+        warn_of_repeated_ids(hashes, treatment)
+
+
+def _hashed(ids: pd.DataFrame) -> pd.DataFrame:
+    """A number for each ID, which takes less memory than its text, with NaN where it is blank."""
+    numbers = {}
+    for name, cells in ids.items():
+        hashes = pd.util.hash_array(cells.astype(str).to_numpy(object)).astype(np.float64)
+        numbers[name] = np.where(cell.is_blank(cells), np.nan, hashes)
+    return pd.DataFrame(numbers)
+
+
+def _as_labels(cells: pd.Series, *, keep: bool) -> pd.Series:
     """Labels as integers or floats if all are numbers. Among doses, "None" is an arm and not missing."""
+    if keep or cells.dtype == "category":
+        return cells.astype("category")
     codes, values = cell.distinct(f"Column {cells.name!r}", cells)
-    numbers = np.array([cell.as_number(value) for value in values], float)
-    switches = any(cell.as_text(value).isalpha() for value in values) or cell.are_codes(pd.Series(values))
-    if cells.dtype == "category" or switches or (codes < 0).any() or not np.isfinite(numbers).all():
+    blank = np.array([*map(cell.spells_missing, values), True])
+    present = [value for value, gap in zip(values, blank[:-1], strict=True) if not gap]
+    numbers = np.array([cell.as_number(value) for value in present], float)
+    words = any(cell.as_text(value).isalpha() for value in present) or cell.are_codes(pd.Series(present))
+    if words or not len(numbers) or not np.isfinite(numbers).all():
         return cells
-    whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
-    return pd.Series(
-        memory.spill((numbers.astype(np.int64) if whole else numbers)[codes]), cells.index, copy=False
-    )
+    if (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53:
+        numbers = numbers.astype(np.int64)
+    labels = np.full(len(blank), None, object) if blank[codes].any() else np.zeros(len(blank), numbers.dtype)
+    labels[~blank] = numbers
+    return pd.Series(memory.spill(labels[codes]), cells.index, name=cells.name, copy=False)
 
 
-def _in_arms(treatment: pd.Series, arms: list[str]) -> np.ndarray:
-    title = f"treatment (column {treatment.name!r})"
-    codes, labels = cell.read_labels(title, treatment)
-    check_complete(title, codes < 0, treatment)
-    return np.isin(codes, [find_label("Each of --arms", arm, labels) for arm in arms])
-
-
-def as_constant(text: str) -> float | None:
-    """A number or a fraction, or None for the name of a column."""
-    try:
-        return float(Fraction(text))
-    except (ValueError, ZeroDivisionError, OverflowError):
-        return None
-
-
-def _columns_in(setting: str | dict[str, str] | None) -> list[str]:
+def columns_in(setting: str | dict[str, str] | None) -> list[str]:
     texts = setting.values() if isinstance(setting, dict) else [setting]
     return list(dict.fromkeys(text for text in texts if text and as_constant(text) is None))
 

@@ -4,11 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 DATASETS = ("dgp1", "dgp2", "dgp3", "dgp4", "rhc")
+BEST = "best"  # as a --baseline, the best single arm
 
 
 @dataclass(frozen=True)
 class Option:
-    """A setting. ``kind`` is str, int, float, bool, list (separated by commas) or dict (a value by arm)."""
+    """A setting.
+
+    ``kind`` is str, int, float, bool, list (separated by commas), tuple (a list made only by repeating the
+    flag) or dict (a value by arm).
+    """
 
     kind: type
     metavar: str | None
@@ -18,12 +23,16 @@ class Option:
 
 Group = dict[str, Option]
 
+_WHERE = Option(tuple, "COLUMN=VALUE", "keep only the rows with this value; it may be repeated")
 _STUDY: Group = {
     "treatment": Option(str, "COLUMN", "the arm that each row received"),
     "outcome": Option(str, "COLUMN", "the outcome: numbers, or two labels"),
-    "event": Option(str, "COLUMN", "for a censored time: 1 where the event was seen, 0 where censored"),
+    "event": Option(str, "COLUMN", "for a censored time, how it ended: by default 1 is the event"),
+    "cause": Option(list, "CODES", "the codes in that column that mean the event of interest"),
+    "censored": Option(list, "CODES", "those that mean censored; any others are competing events"),
     "missing_outcome": Option(str, "HOW", "error (the default), model (correct for them) or drop"),
-    "arms": Option(list, "LABELS", "keep only the rows in these arms"),
+    "arms": Option(list, "LABELS", "keep only the rows in these arms, and so none without an arm"),
+    "where": _WHERE,
     "propensity": Option(
         dict, "P", "known probability of the non-control arm: a number, a column, or ARM=P,ARM=P,..."
     ),
@@ -33,13 +42,17 @@ _STUDY: Group = {
         dict, "C", "cost of treating, in the outcome's units: a number, a column, or ARM=C,ARM=C,..."
     ),
 }
-_GOAL: Group = {
+_DIRECTION: Group = {
     "good_outcome": Option(str, "LABEL", "the better of an outcome's two labels"),
     "lower_is_better": Option(bool, None, "a lower numeric outcome is better", False),
+}
+_GOAL: Group = _DIRECTION | {
     "horizon": Option(float, "TIME", "for a censored time: the time up to which survival counts"),
-    "target": Option(str, "NAME", "restricted_mean (the default), or survival at the horizon"),
+    "target": Option(str, "NAME", "restricted_mean (the default), survival, time_lost or incidence"),
     "control": Option(str, "LABEL", "the control arm, where the labels do not show it"),
     "budget": Option(float, "SHARE", "treat at most this share of the rows, such as 0.2"),
+    "baseline": Option(str, "LABEL", f"leave this arm only on evidence; {BEST} takes the best single arm"),
+    "confidence": Option(float, "P", "how sure the rule must be to leave the baseline, such as 0.9"),
 }
 _COVARIATES: Group = {
     "drop": Option(list, "COLUMNS", "columns that are not covariates: IDs, and all recorded after treatment"),
@@ -65,6 +78,7 @@ _MODEL: Group = {
     ),
     "n_folds": Option(int, "K", "folds for cross-fitting (default: 5)", 5),
     "seed": Option(int, "N", "makes the fit repeatable (default: drawn at random, and recorded)"),
+    "no_denoise": Option(bool, None, "learn from the raw gains, as the paper does", False),
     "no_sketch": Option(
         bool, None, "save no sketch of the training rows, by which evaluate knows them", False
     ),
@@ -80,7 +94,11 @@ _MOVED_ENCODER: Group = {
     "text_model": Option(str, "NAME", "where the fit's text encoder is, if it has moved")
 }
 _OVERWRITE = Option(bool, None, "replace what is already there", False)
-_CLIP = Option(float, "P", "in the evaluation, a floor on propensities (default: 0.01 where estimated)")
+_REPORT: Group = {
+    "by": Option(list, "COLUMNS", "report the effects in the subgroups of these columns"),
+    "save_recommended": Option(str, "FOLDER", "save the policy that the report recommends"),
+    "clip": Option(float, "P", "in the evaluation, a floor on propensities (default: 0.01 where estimated)"),
+}
 _QUIET = Option(bool, None, "show no progress bars", False)
 _READING = "reading the file (detected unless given)"
 
@@ -96,7 +114,7 @@ COMMANDS: dict[str, dict[str, Group]] = {
             "rows": Option(int, "N", "rows to draw from a simulated dataset (default: 1000)"),
             "out": Option(str, "FOLDER", "the run folder (default: runs/ and the file's name)"),
             "evaluate": Option(bool, None, "also estimate the rule's value, by refitting in folds", False),
-            "clip": _CLIP,
+            **_REPORT,
             "overwrite": _OVERWRITE,
             "resume": Option(bool, None, "continue an interrupted fit", False),
             "quiet": _QUIET,
@@ -107,6 +125,7 @@ COMMANDS: dict[str, dict[str, Group]] = {
         "the output": {
             "out": Option(str, "FILE", "a .csv or .tsv file, perhaps with .gz (default: standard output)"),
             "stage": Option(str, "NAME", "for a regime of several stages, the treatment to decide"),
+            "where": _WHERE,
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
             "effect": Option(bool, None, "add each row's estimated effect, in the outcome's units", False),
             "budget": Option(
@@ -119,6 +138,8 @@ COMMANDS: dict[str, dict[str, Group]] = {
     },
     "evaluate": {
         "the study (as at fit unless given; '' turns one off)": _STUDY,
+        "which way is better, for another --outcome": _DIRECTION
+        | {"higher_is_better": Option(bool, None, "a higher numeric outcome is better", False)},
         "the covariates (those of the fit are always adjusted for)": {
             "adjust": Option(list, "COLUMNS", "further confounders, measured before treatment"),
             "drop": Option(list, "COLUMNS", "further columns that are not confounders, so need no warning"),
@@ -126,13 +147,19 @@ COMMANDS: dict[str, dict[str, Group]] = {
         "the output": {
             "seed": Option(int, "N", "seeds the evaluation (default: the seed of the fit)"),
             "out": Option(str, "PATH", "a folder or an .html name for the report (default: RUN/reports)"),
-            "clip": _CLIP,
+            **_REPORT,
             "overwrite": _OVERWRITE,
         },
         _READING: _FILE | _MOVED_ENCODER,
     },
     "export": {"the output": {"overwrite": _OVERWRITE}},
 }
+ABOUT_A_FILE = (
+    *_STUDY,
+    *_DIRECTION,
+    *_FILE,
+    *("horizon", "target", "control", "drop", "features", "categorical", "text", "text_model"),
+)
 NESTED = ("rule", "trainer")  # --rule.depth 3 and --trainer.devices 2; their keys belong to other classes
 
 

@@ -15,9 +15,10 @@ import pandas as pd
 from tqdm import tqdm
 
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.files import label_columns, open_table
+from odrl_torch.cli.inputs import label_columns
 from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
+from odrl_torch.cli.rows import choose_rows, open_table
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.features import Features
 from odrl_torch.errors import InputError, check_number
@@ -65,7 +66,7 @@ def _predict(settings: Settings, folder: RunFolder) -> None:
     table, kept = _open(settings, folder, names)
 
     def read() -> Chunks:
-        for rows, copied in _chunks(table, names, label_columns(schema, table, names), kept):
+        for rows, copied in _chunks(table, names, label_columns(table, [schema], names), kept):
             yield schema.read(rows, needed), copied
 
     def parts() -> Iterator[_Part]:
@@ -90,9 +91,7 @@ def _predict_stage(settings: Settings, folder: RunFolder) -> None:
     k = regime.position(settings["stage"])
     names = regime.inputs(k)
     table, kept = _open(settings, folder, names)
-    covariates = {name for policy in regime.policies[k].values() for name in policy.schema.names}
-    numbers = covariates - set(regime.label_columns)
-    text = table.find([name for name in names if name not in numbers])
+    text = label_columns(table, [policy.schema for policy in regime.policies[k].values()], names)
 
     def parts() -> Iterator[_Part]:
         for rows, copied in _chunks(table, names, text, kept):
@@ -105,7 +104,9 @@ def _predict_stage(settings: Settings, folder: RunFolder) -> None:
 def _open(settings: Settings, folder: RunFolder, names: list[str]) -> tuple[TableFile, list[str]]:
     """The file, and its names for the columns to copy."""
     keep = settings["keep"] or ()
-    table = open_table(settings, [*names, *keep], folder.settings())
+    table = open_table(folder.with_reading(settings), [*names, *keep])
+    for remark in choose_rows(table, settings):
+        note(remark)
     return table, list(dict.fromkeys(table.find(keep)))
 
 

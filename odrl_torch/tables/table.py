@@ -151,6 +151,10 @@ class TableFile:
         """The file's own spelling of each wanted column."""
         return [self.names[j] for j in find_columns(wanted, self.names, str(self.path))]
 
+    def has(self, name: str) -> bool:
+        """Whether some column has this name, in any letter case."""
+        return cell.as_text(name).casefold() in map(str.casefold, self.names)
+
     def value_labels(self, name: str) -> dict[Any, str]:
         """The label of each code in a column of Stata, SPSS or SAS."""
         return self._source.value_labels.get(self._position(name), {})
