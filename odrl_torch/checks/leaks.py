@@ -130,10 +130,7 @@ def _missing_code(values: np.ndarray) -> str | None:
             continue
         low, high = rest.min(), rest.max()
         if low < high and (max(low - code, code - high) > high - low or code < 0 <= low):
-            return (
-                f"is {as_text(code)} in places, and otherwise runs from {low:.6g} to {high:.6g}. "
-                "If that code means missing,"
-            )
+            return f"is {as_text(code)} in places, far from all its other values. If that code means missing,"
     return None
 
 

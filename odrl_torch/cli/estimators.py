@@ -4,6 +4,9 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from odrl_torch.cli.inputs import Inputs
 from odrl_torch.cli.config import Settings, as_constant, convert, typed
 from odrl_torch.cli.options import BEST, flag
 from odrl_torch.data.stages import Stage, at_stage, check_stages, refuse_what_does_not_combine
@@ -46,11 +49,11 @@ def check_combination(settings: Settings) -> None:
         _refuse(settings, _NOT_WITH_STAGES, "with stages")
 
 
-def new_estimator(settings: Settings, *, verbose: bool) -> "Estimator":
+def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
     """The estimator that ``odrl fit`` is to fit."""
     from odrl_torch import ODRL, DynamicODRL
 
-    trainer = settings["trainer_settings"]
+    settings, trainer = inputs.settings, inputs.settings["trainer_settings"]
     keywords = {name: settings[name] for name in _AS_IN_PYTHON if settings.get(name) not in (None, [])}
     keywords |= {
         "rule": _rule(settings["rule"], settings["rule_settings"], trainer),
@@ -61,7 +64,8 @@ def new_estimator(settings: Settings, *, verbose: bool) -> "Estimator":
         "accelerator": trainer.get("accelerator", "auto"),
     }
     if str(settings["baseline"]).casefold() in (BEST, "true"):
-        keywords["baseline"] = True
+        arms = {str(arm).casefold() for arm in pd.unique(inputs.keywords["treatment"])}
+        keywords["baseline"] = settings["baseline"] if settings["baseline"].casefold() in arms else True
     if settings["no_denoise"]:
         keywords["denoise"] = False
     if "stages" in settings:

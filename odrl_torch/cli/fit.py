@@ -46,7 +46,7 @@ def run(settings: Settings) -> None:
         return
     warnings.simplefilter("ignore")  # the first process shows the same ones
     inputs = _read(settings, folder)
-    estimator = new_estimator(inputs.settings, verbose=False)
+    estimator = new_estimator(inputs, verbose=False)
     estimator.fit(inputs.X, inputs.y, **inputs.keywords, workdir=folder.work)
     if settings["evaluate"]:
         _cross_evaluate(estimator, inputs)
@@ -56,7 +56,7 @@ def _fit_and_publish(settings: Settings, folder: RunFolder) -> None:
     with collect_doubts() as doubts:
         inputs = _read(settings, folder)
     settings = inputs.settings
-    estimator = new_estimator(settings, verbose=not settings["quiet"] and sys.stderr.isatty())
+    estimator = new_estimator(inputs, verbose=not settings["quiet"] and sys.stderr.isatty())
     for remark in inputs.remarks:
         note(remark)
     folder.begin(settings)

@@ -213,7 +213,7 @@ def _features(table: TableFile, settings: Settings, roles: dict[str, str]) -> li
 def _covariates(
     table: TableFile, settings: Settings, columns: Columns, frame: pd.DataFrame | None
 ) -> pd.DataFrame | Covariates:
-    """X: from the frame, or without one in a scratch file. An evaluation also gets the unused columns' names."""
+    """X, from the frame or else in a scratch file. An evaluation also gets the unused columns' names."""
     schema, unused = columns.schema, []
     if schema is not None:
         explained = [*(settings["drop"] or ()), *conditions(settings["where"])]

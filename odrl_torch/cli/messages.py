@@ -29,6 +29,9 @@ _FLAGS = {name: flag(name) for command in COMMANDS for name in options_of(comman
 _PHRASES = {
     "higher_is_better=False": "--lower-is-better",
     "predict(X, budget=...)": "odrl predict --budget",
+    "higher_is_better=True": "--higher-is-better",
+    "denoise=False": "--no-denoise",
+    "DoseODRL": "--dose in place of --treatment",
     "cross_evaluate": "odrl fit --evaluate",
 }
 # Quoted text is matched first and kept as it is, since it holds the user's own names and values.

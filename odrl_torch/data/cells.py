@@ -161,6 +161,7 @@ def warn_if_codes(name: str, cells: pd.Series) -> None:
             DataWarning,
             remedies=("categorical",),
             topic=f"leading zeros in {name}",
+            saved=f"{name} was read as a quantity, but has leading zeros, so it may hold codes.",
         )
 
 

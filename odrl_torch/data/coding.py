@@ -128,14 +128,18 @@ def _arms(treatment: pd.Series) -> list[Any]:
     title = titled("treatment", treatment)
     codes, labels = cell.read_labels(title, treatment)
     infinite = [k for k, label in enumerate(labels) if label in (np.inf, -np.inf)]
-    check_complete(title, codes < 0, treatment)
+    if (blank := codes < 0).any():
+        raise InputError(
+            f"{title} is missing in {cell.located(blank, treatment)}. Fill in or remove those rows.",
+            remedies=("arms",),
+        )
     check_complete(title, np.isin(codes, infinite), treatment, "infinite")
     if len(labels) < 2:
         raise InputError(f"{title} must have at least two arms, but every row has {cell.listed(labels)}.")
     if len(labels) > MAX_ARMS:
         raise InputError(
             f"{title} has {len(labels):,} different values ({cell.listed(labels, 3)}), over the limit of "
-            f"{MAX_ARMS} arms. Check that it is the right column, or group a dose into a few arms."
+            f"{MAX_ARMS} arms. Check that it is the right column. For a dose or a price, use DoseODRL."
         )
     return labels
 

@@ -167,7 +167,8 @@ class Covariates:
         remedy = "Fit it on a sample of the rows, or use the default nets, which read the table from disk."
         check_memory(f"{what} needs the whole table in memory, where it", size, remedy)
         warn(
-            f"{what} needs the whole table in memory, where it takes {size / 2**30:.2g} GiB or more. {remedy}"
+            f"{what} needs the whole table in memory, where it takes over {size / 2**30:.2g} GiB. {remedy}",
+            doubt=False,
         )
 
 

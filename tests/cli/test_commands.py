@@ -203,7 +203,7 @@ def test_options_reach_the_estimator_and_carry_over_to_evaluate():
         "--arms none,=SMS --propensity 1/2 --sample-weight w --groups site --cost 0.5 --budget 0.3 --seed 0"
     )
     assert odrl(f"{FIT} {flags} --out run --overwrite") == 0
-    assert odrl("evaluate run new.csv") == 0
+    assert odrl("evaluate run new.csv --propensity 0.5") == 0
 
     def columns(rows):
         given = {"treatment": rows.arm, "sample_weight": rows.w, "groups": rows.site}

@@ -211,3 +211,47 @@ def test_the_default_encoder_puts_like_meanings_together(text_encoder):
     encoder = load_encoder(text_encoder)
     ache, pain, card = encoder.embed(["My knee aches", "Pain in a leg joint", "My card has not arrived"])
     assert ache @ pain > ache @ card + 0.3
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda weights: {f"module.{key}": value for key, value in weights.items()}, "would be random"),
+        (lambda weights: {k: v for k, v in weights.items() if "query" not in k}, "lacks 2 of its weights"),
+        (lambda weights: {key: value * np.nan for key, value in weights.items()}, "not numbers"),
+    ],
+)
+def test_an_encoder_whose_weights_are_lost_is_refused(encoder, tmp_path, spoil, message):
+    model = load_encoder(str(encoder)).model
+    model.save_pretrained(shutil.copytree(encoder, tmp_path / "copy"), state_dict=spoil(model.state_dict()))
+    with pytest.raises(InputError, match=message):
+        load_encoder(str(tmp_path / "copy"))
+
+
+def test_a_python_tokenizer_and_a_checkpoint_without_its_pooler_embed_alike(encoder, tmp_path):
+    usual, texts = load_encoder(str(encoder)), [" ".join(2 * WORDS), "pain"]
+    weights = {key: value for key, value in usual.model.state_dict().items() if "pooler" not in key}
+    usual.model.save_pretrained(tmp_path, state_dict=weights)
+    slow = transformers.BertJapaneseTokenizer(str(encoder / "vocab.txt"), word_tokenizer_type="basic")
+    slow.save_pretrained(tmp_path)
+    np.testing.assert_allclose(load_encoder(str(tmp_path)).embed(texts), usual.embed(texts), atol=1e-6)
+
+
+def test_new_texts_in_words_that_the_encoder_lacks_draw_a_warning(policy):
+    with pytest.warns(DataWarning, match="cannot read the texts in column 'note' well: it does not know 75%"):
+        policy.predict(study()[0].assign(note="pain dans le dos"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "readable"),
+    [
+        ("Sharp pain in the lower back (ICD M54.5), 3/10 at night", True),
+        ("Douleur aiguë au genou, très gênée", True),
+        ("Острая боль в пояснице", False),
+        ("腰椎酸疼", False),
+        ("허리 통증이 심합니다", False),
+    ],
+)
+def test_the_default_encoder_knows_which_scripts_it_cannot_read(text_encoder, text, readable):
+    assert (load_encoder(text_encoder).reading_fault([text]) is None) == readable
