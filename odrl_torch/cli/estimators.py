@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from odrl_torch.cli.inputs import Inputs
 from odrl_torch.cli.config import Settings, as_constant, convert, typed
+from odrl_torch.cli.inputs import Inputs
 from odrl_torch.cli.options import BEST, flag
 from odrl_torch.data.stages import Stage, at_stage, check_stages, refuse_what_does_not_combine
 from odrl_torch.errors import InputError, check_choice, suggestion

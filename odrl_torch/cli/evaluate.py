@@ -63,7 +63,8 @@ def run(settings: Settings) -> None:
     report = estimator.evaluate(
         inputs.X, inputs.y, **inputs.keywords, **options, random_state=settings["seed"]
     )
-    report.add_doubts(doubts)
+    if doubts:
+        report.add_doubts(doubts)
     if not settings["out"] and folder.version() != version:
         raise InputError(f"The model in {folder.path} was replaced during its evaluation. Evaluate it again.")
     publish_report(report, page, settings)

@@ -22,7 +22,7 @@ _FEWEST_AXES, _MOST_AXES = 4, 128
 _NEGLIGIBLE = 1e-8  # a variance that is rounding error, for vectors of length 1
 _TEXTS_AT_ONCE = 20_000  # the first of these samples also sets the axes
 # An encoder's last digits vary with the batch and the machine. Rounded, a text all but always reads the same.
-_DECIMALS = 3
+DECIMALS = 3
 _WINDOW_TOKENS = 256  # sentence encoders are trained on no more, and attention costs the square
 _BATCH_TOKENS = 2048
 _TOKENIZED_AT_ONCE = 4096
@@ -213,7 +213,7 @@ class Embedding:
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The components of some embeddings."""
-        return ((vectors - self.center) @ self.axes).round(_DECIMALS) + 0.0  # adding 0 turns -0 into 0
+        return ((vectors - self.center) @ self.axes).round(DECIMALS) + 0.0  # adding 0 turns -0 into 0
 
     def to_dict(self) -> dict[str, Any]:
         """The fitted state, as JSON values and arrays."""

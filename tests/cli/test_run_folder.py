@@ -15,7 +15,9 @@ from odrl_torch.cli.arguments import parse
 from odrl_torch.datasets import simulate
 from odrl_torch.persistence.atomic import atomic_write
 
-FIT = "fit data/trial.csv --treatment a --outcome y --rule linear --nuisance linear --n-folds 2 --out runs/one"
+FIT = (
+    "fit data/trial.csv --treatment a --outcome y --rule linear --nuisance linear --n-folds 2 --out runs/one"
+)
 RUN = Path("runs/one")
 
 
@@ -65,7 +67,7 @@ def test_a_first_fit_that_fails_leaves_no_folder():
 def after_the_model_is_replaced(monkeypatch, act):
     def replace(source, target, real=os.replace):
         real(source, target)
-        if Path(target).name == "model.json":
+        if Path(target) == (RUN / "model.json").resolve():
             act()
 
     monkeypatch.setattr(os, "replace", replace)
@@ -107,7 +109,9 @@ def test_a_full_disk_names_the_file_and_leaves_the_earlier_run(monkeypatch, caps
 
 
 def test_sigterm_leaves_no_partial_output(monkeypatch):
-    monkeypatch.setattr(predict, "inert", lambda value: signal.raise_signal(signal.SIGTERM) if value == "score" else value)
+    monkeypatch.setattr(
+        predict, "inert", lambda value: signal.raise_signal(signal.SIGTERM) if value == "score" else value
+    )
     assert main(["predict", str(RUN), "data/trial.csv", "--out", "data/out.csv"]) == 130
     assert os.listdir("data") == ["trial.csv"]
 

@@ -80,7 +80,11 @@ def test_the_rows_that_are_left_out_are_counted_and_a_fixed_column_is_no_covaria
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [("--where param=OSS", "Did you mean 'OS'"), ("--where age>=50", "COLUMN=VALUE"), ("--where par=1", "no column")],
+    [
+        ("--where param=OSS", "Did you mean 'OS'"),
+        ("--where age>=50", "COLUMN=VALUE"),
+        ("--where par=1", "no column"),
+    ],
 )
 def test_a_condition_that_cannot_be_met_is_refused(flags, message):
     with pytest.raises(InputError, match=message):

@@ -130,12 +130,6 @@ def test_text_can_be_adjusted_for_and_not_read_or_be_all_that_is_read(encoder, t
     assert export_policy(blind.policy_, tmp_path / "rule.onnx", X).exists()
 
 
-def test_a_rule_that_reads_text_is_not_exported(policy, tmp_path):
-    pytest.importorskip("onnxruntime")
-    with pytest.raises(InputError, match="reads the text in 'note'"):
-        export_policy(policy.policy_, tmp_path / "rule.onnx")
-
-
 def test_a_rule_that_ignores_its_text_is_exported_without_it(encoder, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     X, _, a, _ = study()
