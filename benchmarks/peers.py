@@ -1,6 +1,11 @@
-"""Regret and effect error of four other learners (the benchmarks extra), on the further problems."""
+"""Regret and effect error of five other learners. Four are in the benchmarks extra, and grf needs R."""
 
+import shutil
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,22 +17,62 @@ from odrl_torch.datasets import Simulation
 
 FRESH_ROWS = 5000
 
-Effect = Callable[[np.ndarray], np.ndarray]
+_GRF = """
+read <- function(name) unname(as.matrix(read.csv(name, header = FALSE)))
+study <- read("study.csv")
+weights <- if (all(study[, 3] == 1)) NULL else study[, 3]
+forest <- grf::causal_forest(
+  study[, -(1:3)], study[, 1], study[, 2], sample.weights = weights, num.threads = 1, seed = {seed}
+)
+found <- predict(forest, read("new.csv"), estimate.variance = TRUE, num.threads = 1)
+write.csv(found, "effects.csv", row.names = FALSE)
+"""
 
 
-def bcf(x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | None, seed: int) -> Effect:
+class Study(NamedTuple):
+    """Standardised covariates, outcomes, a treatment of 0 or 1, and weights or None."""
+
+    x: np.ndarray
+    y: np.ndarray
+    a: np.ndarray
+    weight: np.ndarray | None
+
+
+class Effects(NamedTuple):
+    """The estimates for new rows, and the ends of their 95% intervals where a learner gives any."""
+
+    mean: np.ndarray
+    interval: np.ndarray | None = None
+
+
+def bcf(study: Study, new: np.ndarray, seed: int) -> Effects:
     """The Bayesian causal forest of stochtree, with its defaults and a logistic propensity."""
     from stochtree import BCFModel
 
+    x, y, a, weight = study
     model, propensity = BCFModel(), _logistic().fit(x, a, weight).predict_proba(x)[:, 1]
     model.sample(x, a, y, propensity, observation_weights=weight, general_params={"random_seed": seed})
     # Only the prognostic forest reads the propensity, so any value serves.
-    return lambda new: model.predict(
-        new, np.ones(len(new)), np.full(len(new), 0.5), type="mean", terms="cate"
-    )
+    draws = model.predict(new, np.ones(len(new)), np.full(len(new), 0.5), type="posterior", terms="cate")
+    draws = draws.reshape(len(new), -1)
+    return Effects(draws.mean(axis=1), np.quantile(draws, [0.025, 0.975], axis=1))
 
 
-def forest(x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | None, seed: int) -> Effect:
+def grf(study: Study, new: np.ndarray, seed: int) -> Effects:
+    """The causal forest of the R package grf, with its defaults."""
+    x, y, a, weight = study
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        columns = [y, a, np.ones(len(y)) if weight is None else weight, x]
+        np.savetxt(folder / "study.csv", np.column_stack(columns), delimiter=",")
+        np.savetxt(folder / "new.csv", new, delimiter=",")
+        (folder / "forest.R").write_text(_GRF.format(seed=seed))
+        subprocess.run(["Rscript", "forest.R"], cwd=folder, check=True, capture_output=True)
+        mean, variance = pd.read_csv(folder / "effects.csv").to_numpy().T[:2]
+    return Effects(mean, mean + np.outer([-1.96, 1.96], np.sqrt(variance)))
+
+
+def forest(study: Study, new: np.ndarray, seed: int) -> Effects:
     """The causal forest of EconML, on the mean of a ridge and a boosted outcome model."""
     from econml.dml import CausalForestDML
 
@@ -35,17 +80,17 @@ def forest(x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | Non
     model = CausalForestDML(
         model_y=outcome, model_t=_logistic(), discrete_treatment=True, cv=5, n_jobs=1, random_state=seed
     )
-    return model.fit(y, a, X=x, sample_weight=weight).effect
+    return Effects(np.ravel(model.fit(study.y, study.a, X=study.x, sample_weight=study.weight).effect(new)))
 
 
-def ridge(x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | None, seed: int) -> Effect:
+def ridge(study: Study, new: np.ndarray, seed: int) -> Effects:
     """A ridge regression in each arm, with the penalty chosen by leaving one out."""
-    return _t_learner(_ridge, x, y, a, weight)
+    return _t_learner(_ridge, study, new)
 
 
-def boosted(x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | None, seed: int) -> Effect:
+def boosted(study: Study, new: np.ndarray, seed: int) -> Effects:
     """Shallow boosted trees in each arm, stopped early."""
-    return _t_learner(lambda: _boosted(seed), x, y, a, weight)
+    return _t_learner(lambda: _boosted(seed), study, new)
 
 
 def _logistic() -> LogisticRegression:
@@ -62,34 +107,44 @@ def _boosted(seed: int) -> HistGradientBoostingRegressor:
     )
 
 
-def _t_learner(
-    make: Callable, x: np.ndarray, y: np.ndarray, a: np.ndarray, weight: np.ndarray | None
-) -> Effect:
+def _t_learner(make: Callable, study: Study, new: np.ndarray) -> Effects:
+    x, y, a, weight = study
     weight = np.ones(len(y)) if weight is None else weight
     control, treated = (make().fit(x[a == k], y[a == k], sample_weight=weight[a == k]) for k in (0, 1))
-    return lambda new: treated.predict(new) - control.predict(new)
+    return Effects(treated.predict(new) - control.predict(new))
 
 
 PEERS = {peer.__name__: peer for peer in (bcf, forest, ridge, boosted)}
+if shutil.which("Rscript"):
+    PEERS["grf"] = grf
 
 
-def errors(test: Simulation, treats: np.ndarray, effect: np.ndarray) -> dict[str, float]:
-    """The regret of the decisions, and the root mean squared error of the effects."""
+def errors(test: Simulation, treats: np.ndarray, effects: Effects) -> dict[str, float]:
+    """The regret of the decisions, the root mean squared error of the effects, and their coverage."""
     weight = weights_of(test)
-    return {
+    measures = {
         "regret": np.average(np.abs(test.tau) * (treats != (test.tau >= 0)), weights=weight),
-        "rmse": np.sqrt(np.average((effect - test.tau) ** 2, weights=weight)),
+        "rmse": np.sqrt(np.average((effects.mean - test.tau) ** 2, weights=weight)),
     }
+    if effects.interval is not None:
+        low, high = effects.interval
+        measures["coverage"] = np.average((low <= test.tau) & (test.tau <= high), weights=weight)
+        measures["width"] = np.average(high - low, weights=weight)
+    return measures
+
+
+def peer_errors(peer: str, study: Simulation, test: Simulation, seed: int) -> dict[str, float]:
+    """``errors`` of one of ``PEERS``."""
+    table = pd.get_dummies(study.X, dtype=float)
+    fresh = pd.get_dummies(test.X, dtype=float).reindex(columns=table.columns, fill_value=0.0)
+    x, new = (((part - table.mean()) / table.std().replace(0, 1)).to_numpy() for part in (table, fresh))
+    weight = weights_of(study)
+    weight = None if weight is None else weight / weight.mean()
+    effects = PEERS[peer](Study(x, study.y, (study.treatment > 0) * 1.0, weight), new, seed)
+    return errors(test, effects.mean >= 0, effects)
 
 
 def replicate(case: str, seed: int) -> dict[str, float]:
     """A case is a peer and a problem, such as ``bcf:step@300``."""
     peer, problem = case.split(":")
-    study, test = draw(problem, seed), fresh_rows(problem, seed, FRESH_ROWS)
-    table = pd.get_dummies(study.X, dtype=float)
-    fresh = pd.get_dummies(test.X, dtype=float).reindex(columns=table.columns, fill_value=0.0)
-    x, new = (((part - table.mean()) / table.std()).to_numpy() for part in (table, fresh))
-    weight = weights_of(study)
-    weight = None if weight is None else weight / weight.mean()
-    effect = np.ravel(PEERS[peer](x, study.y, (study.treatment > 0) * 1.0, weight, seed)(new))
-    return errors(test, effect >= 0, effect)
+    return peer_errors(peer, draw(problem, seed), fresh_rows(problem, seed, FRESH_ROWS), seed)

@@ -2,45 +2,35 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.data.coding import Coding
-from odrl_torch.data.schema import Schema
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
+from odrl_torch.fitting.estimators import PolicyEstimator, adopt_settings, policy_of, read_as, recipe_of, with_fit
 from odrl_torch.fitting.modules import loading, module_fit, settings_for, warn_if_not_saved, warn_if_replaced
-from odrl_torch.fitting.policy import Fit, Recipe, fit_policy
+from odrl_torch.fitting.policy import Fit, Recipe, check_recipe, fit_policy, second_stage
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
-from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
-from odrl_torch.problems.reading import read_problem
 from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
+from odrl_torch.rules.sample import Run
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
-# The settings that say what problem the columns pose.
-_READING = (
-    *("control", "higher_is_better", "good_outcome", "tailor", "horizon", "target", "missing_outcome"),
-    *("text", "text_model", "standardize", "collate_fn", "num_workers", "verbose"),
-)
 
 
-class ODRL(BaseEstimator):
+class ODRL(PolicyEstimator):
     """Learn whom to treat, by orthogonal double residual learning.
 
-    It cross-fits the propensity and the outcome, forms Z = (A - e)(Y - m), and finds the rule d that
-    maximises mean(Z d(x)). Three or more arms get one such rule for each pair of arms, or one tree.
+    It cross-fits the propensity and the outcome, forms Z = (A - e)(Y - m), takes the noise out of Z with a
+    model of the effect, and finds the rule d that maximises mean(Z d(x)). It takes any number of arms.
 
     Args:
         rule: "net", "tree", "linear", "kernel", "auto", or an object from ``odrl_torch.rules``.
@@ -60,7 +50,7 @@ class ODRL(BaseEstimator):
         tailor: The covariates that the rule may read, by name or by position. The nuisances adjust for all.
         horizon: For a censored time, the time up to which survival counts.
         target: "restricted_mean" for the mean time survived up to the horizon, or "survival" for the chance
-            of surviving past it.
+            of surviving past it. Where other causes compete, "time_lost" to ``cause`` or its "incidence".
         missing_outcome: "error"; "model" to correct for them, given covariates and arm; or "drop".
         text: The columns that hold free text, which a pretrained encoder embeds.
         text_model: That encoder: a Hugging Face name or a folder. None is all-MiniLM-L6-v2.
@@ -68,6 +58,12 @@ class ODRL(BaseEstimator):
         collate_fn: Puts a Dataset's items together as a batch.
         num_workers: The processes that read a Dataset.
         sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
+        denoise: Whether the rule learns from the effect model. False gives it Z itself, as in the paper.
+        cause: The code in ``event`` that marks the event, or a list of them. None is 1.
+        censored: The code that marks a censored time, or a list of them. Any other code competes.
+        limits: A list of limits from ``odrl_torch.limits``, which the rule must keep.
+        baseline: An arm that people stay on unless the evidence moves them. True takes the best single arm.
+        confidence: How sure the effect model must be to move someone off ``baseline``. None is 0.9.
 
     Attributes:
         rule_: The fitted rule.
@@ -112,6 +108,12 @@ class ODRL(BaseEstimator):
         collate_fn: Any = None,
         num_workers: int = 0,
         sketch: bool = True,
+        denoise: bool = True,
+        cause: Any = None,
+        censored: Any = None,
+        limits: Any = None,
+        baseline: Any = None,
+        confidence: float | None = None,
     ) -> None:
         self.rule = rule
         self.nuisance = nuisance
@@ -134,13 +136,19 @@ class ODRL(BaseEstimator):
         self.collate_fn = collate_fn
         self.num_workers = num_workers
         self.sketch = sketch
+        self.denoise = denoise
+        self.cause = cause
+        self.censored = censored
+        self.limits = limits
+        self.baseline = baseline
+        self.confidence = confidence
 
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         *,
-        treatment: Any,
+        treatment: Any = None,
         propensity: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
@@ -153,20 +161,34 @@ class ODRL(BaseEstimator):
         Args:
             X: Covariates: an array, a tensor or a data frame, with labels and missing values allowed.
                 Your own modules can also read an N-d tensor, a dict of tensors or a map-style Dataset.
+                Or a ``CrossFitDataModule`` alone, whose first stage is reused and whose settings are taken.
             y: Outcomes.
             treatment: Each row's arm, under any labels.
             propensity: Known probabilities of the arm that is not the control, or of each arm by label.
             sample_weight: Non-negative weights. Their scale does not matter.
             groups: Cluster labels. No fold of either stage splits a cluster.
             cost: The cost of treating, in the outcome's units: a number, a column, or a dict by label.
-            event: Where ``y`` is a censored time, 1 for a row whose event was seen and 0 for a censored one.
+            event: Where ``y`` is a censored time, each row's status. See ``cause``.
             workdir: A folder for the TensorBoard log. Its subfolder ``resume`` lets the same call continue
                 after an interruption; it holds per-row predictions, so delete it afterwards.
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        problem = self.read_problem(X, y, treatment=treatment, event=event, **columns)
-        warn_about_study(problem.study)
-        return self.holding(fit_policy(problem, self.recipe(), None if workdir is None else Path(workdir)))
+        columns |= {"treatment": treatment, "event": event}
+        folder = None if workdir is None else Path(workdir)
+        with collect_doubts() as doubts:
+            if hasattr(type(X), "first_stage"):  # a DataModule, told without loading Lightning
+                if given := [name for name, column in {"y": y, **columns}.items() if column is not None]:
+                    raise InputError(f"A DataModule holds its own columns, but {given[0]} was given. Omit it.")
+                fit = self._fit_datamodule(X, folder)
+            elif y is None or treatment is None:
+                missing = "y" if y is None else "treatment"
+                raise InputError(f"fit needs X, y and treatment=, or a DataModule alone, but {missing} is None.")
+            else:
+                problem = read_as(self, X, y, **columns)
+                warn_about_study(problem.study)
+                fit = fit_policy(problem, recipe_of(self), folder)
+        fit.policy.add_doubts(doubt.saved for doubt in doubts)
+        return with_fit(self, fit)
 
     @classmethod
     def from_module(cls, module: Any, data: Any) -> Self:
@@ -177,7 +199,7 @@ class ODRL(BaseEstimator):
             data: The ``CrossFitDataModule`` that it trained on.
         """
         fit, recipe = module_fit(module, data)
-        return cls(recipe.rule, **data.settings).holding(fit)
+        return with_fit(cls(recipe.rule, **data.settings), fit)
 
     def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
         """The recommended arm for each row, under the caller's own labels.
@@ -188,8 +210,8 @@ class ODRL(BaseEstimator):
                 It goes to the rows that would be treated at the highest price, by lot between equals, and
                 never to a row that treatment would harm. The policy must have been fitted with a budget.
         """
-        policy = self._fitted()
-        inputs = policy.read(X)
+        policy = policy_of(self)
+        inputs = policy.read_new(X)
         arms = policy.arms(inputs) if budget is None else policy.allocate(policy.priorities(inputs), budget)
         return policy.coding.decode(arms)
 
@@ -198,8 +220,8 @@ class ODRL(BaseEstimator):
 
         With three or more arms there is a column for each of ``labels_``, and the highest is recommended.
         """
-        policy = self._fitted()
-        return policy.scores(policy.read(X))
+        policy = policy_of(self)
+        return policy.scores(policy.read_new(X))
 
     def effect(self, X: Any) -> np.ndarray:
         """Each row's estimated effect against the control, in y's own units and sign, before any cost.
@@ -207,8 +229,16 @@ class ODRL(BaseEstimator):
         The shape is (n,), or with three or more arms (n, arms - 1), in the order of ``labels_[1:]``. With
         ``good_outcome``, it is the change in the chance of that outcome.
         """
-        policy = self._fitted()
-        return policy.effect(policy.read(X, policy.effect_columns))
+        policy = policy_of(self)
+        return policy.effect(policy.read_new(X, policy.effect_columns))
+
+    def effect_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ends of an interval for each ``effect``, from the effect model's spread.
+
+        It is a Bayesian interval. The manual's page on effects says how often it holds the true one.
+        """
+        policy = policy_of(self)
+        return policy.effect_interval(policy.read_new(X, policy.effect_columns), level)
 
     def evaluate(
         self,
@@ -243,12 +273,12 @@ class ODRL(BaseEstimator):
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
-        policy = self._fitted()
+        policy = policy_of(self)
         if nuisance is None:
             nuisance = self.nuisance
             warn_if_replaced(policy, nuisance)
         seed = policy.summary["seed"] if random_state is None else random_state
-        recipe = replace(self.recipe(), nuisance=nuisance, random_state=seed)
+        recipe = replace(recipe_of(self), nuisance=nuisance, random_state=seed)
         if missing_outcome is not None:
             policy = replace(policy, question=policy.question | {"missing_outcome": missing_outcome})
         return evaluate_policy(policy, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
@@ -273,18 +303,18 @@ class ODRL(BaseEstimator):
             )
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
-        return score_policy(self._fitted(), self.recipe(), X, y, columns)
+        return score_policy(policy_of(self), recipe_of(self), X, y, columns)
 
     def describe(self) -> str:
         """A short account of the data, the rule and the first stage, in plain words."""
-        return account(self._fitted())
+        return account(policy_of(self))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows.
 
         Nuisance models that are objects are not saved: pass them to a loaded policy's ``evaluate`` again.
         """
-        policy = self._fitted()
+        policy = policy_of(self)
         check_saveable(self.rule)
         warn_if_not_saved(policy)
         if not self.sketch:  # it may have been turned off since the fit
@@ -301,7 +331,7 @@ class ODRL(BaseEstimator):
             X: Rows to check it on, beside those that are made up for the purpose.
             overwrite: Whether to replace an existing file.
         """
-        export_policy(self._fitted(), path, X, overwrite=overwrite)
+        export_policy(policy_of(self), path, X, overwrite=overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, net: Any = None, text_model: Any = None) -> Self:
@@ -326,51 +356,21 @@ class ODRL(BaseEstimator):
 
     @property
     def price_(self) -> float:
-        facts = self._fitted().scorer.budget_facts
+        facts = policy_of(self).scorer.budget_facts
         return 0.0 if facts is None else facts["price"]
 
-    @property
-    def summary_(self) -> dict[str, Any]:
-        return self._fitted().summary
-
-    @property
-    def schema_(self) -> Schema:
-        return self._fitted().schema
-
-    @property
-    def coding_(self) -> Coding:
-        return self._fitted().coding
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of covariates seen by ``fit``."""
-        return len(self.schema_.inputs())
-
-    @property
-    def feature_names_in_(self) -> np.ndarray:
-        """The covariates' names, where ``fit`` was given any."""
-        if not self.schema_.named:
-            raise AttributeError("The covariates had no names.")
-        return np.array(self.schema_.inputs(), dtype=object)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    # These three make it a ``Procedure``, for the library's other parts.
-
     def recipe(self) -> Recipe:
-        return Recipe(**{field.name: getattr(self, field.name) for field in fields(Recipe)})
+        return recipe_of(self)
 
     def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem:
-        return read_problem(X, y, **columns, **{name: getattr(self, name) for name in _READING})
+        return read_as(self, X, y, **columns)
 
     def holding(self, fit: Fit) -> Self:
-        self.policy_, self.rule_, self.nuisances_ = fit
-        return self
+        return with_fit(self, fit)
 
-    def _fitted(self) -> FittedPolicy:
-        if not hasattr(self, "policy_"):
-            check_is_fitted(self, "policy_")  # only now, since it takes longer than deciding for one row
-        return self.policy_
+    def _fit_datamodule(self, data: Any, workdir: Path | None) -> Fit:
+        self.set_params(**adopt_settings(self, data.settings))
+        recipe = replace(recipe_of(self), denoise=self.denoise and data.settings["denoise"])
+        check_recipe(recipe, data.problem)
+        first = data.first_stage.with_objective(self.objective)
+        return second_stage(first, recipe, Run(self.accelerator, self.verbose, workdir))

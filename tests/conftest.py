@@ -41,9 +41,11 @@ def text_encoder():
 
 @pytest.fixture(scope="module")
 def linear_effects():
-    """Leave the estimate of each row's effect to the line, for tests of rules that do not read it."""
+    """Cut the effect model's search short, for tests that are not of its accuracy."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("odrl_torch.rules.effect._FEWEST_ROWS", float("inf"))
+        patch.setattr("odrl_torch.effects.sparse.SWEEPS", 3)
+        patch.setattr("odrl_torch.effects.sparse.BURN_IN", 1)
+        patch.setattr("odrl_torch.effects.process.STEPS", 4)
         yield
 
 

@@ -6,25 +6,27 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from odrl_torch.checks.drift import make_profile
 from odrl_torch.checks.sketch import make_sketch
-from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError, check_number
+from odrl_torch.data.coding import find_label
+from odrl_torch.errors import InputError, check_choice, check_number, collect_doubts
+from odrl_torch.fitting.first_stage import DENOISED_OBJECTIVES, FirstStage
 from odrl_torch.nuisance.learners import learner_name
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import Scorer, chosen_arms
-from odrl_torch.problems.first_stage import first_stage_once
-from odrl_torch.problems.gains import check_objective, make_sample, needs_arm_means
+from odrl_torch.policy.tree import constant_scorer
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.gains import check_objective, needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
-from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.problem import Problem
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.budget import BudgetRule
-from odrl_torch.rules.effect import learn_effect
 from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
-from odrl_torch.rules.sample import PairedSample, Run
-from odrl_torch.stats.folds import resolve_seed
+from odrl_torch.rules.sample import Run
 from odrl_torch.training.context import TrainingContext
-from odrl_torch.training.devices import resolve_device
+
+DEFAULT_CONFIDENCE = 0.9
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Recipe:
     accelerator: str = "auto"
     verbose: bool = False
     sketch: bool = True
+    denoise: bool = True
+    limits: Any = None
+    baseline: Any = None
+    confidence: float | None = None
 
 
 class Fit(NamedTuple):
@@ -47,13 +53,11 @@ class Fit(NamedTuple):
 
     policy: FittedPolicy
     rule: Rule
-    nuisances: Nuisances
+    nuisances: Nuisances | None
 
 
 @runtime_checkable
 class Procedure(Protocol):
-    """What evaluation needs of an estimator, in order to read a study as it does and to refit it."""
-
     def recipe(self) -> Recipe: ...
     def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem: ...
     def holding(self, fit: Fit) -> Self: ...
@@ -62,19 +66,20 @@ class Procedure(Protocol):
 def fit_policy(problem: Problem, recipe: Recipe, workdir: Path | None = None) -> Fit:
     """Cross-fit the nuisances, and learn the rule from the gains that they give."""
     check_recipe(recipe, problem)
-    seed, nuisances = first_stage(problem, recipe, workdir)
-    run = Run(recipe.accelerator, recipe.verbose, workdir, nuisances=nuisances)
-    return second_stage(problem, nuisances, recipe, seed, run)
+    first = first_stage(problem, recipe, workdir)
+    return second_stage(first, recipe, Run(recipe.accelerator, recipe.verbose, workdir))
 
 
 def check_recipe(recipe: Recipe, problem: Problem) -> None:
     """Refuse settings that cannot work, before the slow part."""
     check_objective(recipe.objective, problem.study.n_arms)
+    check_choice("denoise", recipe.denoise, (True, False))
     if recipe.budget is not None:
         check_number("budget, a share such as 0.2,", recipe.budget, 0, 1)
         if not recipe.budget:
             raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
         problem.study.coding.require_control("A budget")
+    _check_caution(recipe, problem)
     rule = make_rule(recipe.rule, 0)
     rule.check_settings()
     rule.check_features(problem.study.tailored)
@@ -85,88 +90,110 @@ def check_recipe(recipe: Recipe, problem: Problem) -> None:
 def first_stage(
     problem: Problem,
     recipe: Recipe,
-    workdir: Path | None,
+    workdir: Path | None = None,
     *,
     folds: np.ndarray | None = None,
     arm_means: bool = False,
-) -> tuple[int, Nuisances]:
-    """The seed goes with the nuisances, so that resumed runs and other processes share it."""
-    arm_means = arm_means or needs_arm_means(recipe.objective, problem.study.n_arms)
-    options: dict[str, Any] = {"n_folds": recipe.n_folds, "folds": folds, "arm_means": arm_means}
-
-    def at(place: TrainingContext) -> tuple[int, Nuisances]:
-        def compute(seed: int) -> Nuisances:
-            return cross_fit(problem, recipe.nuisance, **options, seed=seed, place=place)
-
-        seed = place.first(lambda: resolve_seed(recipe.random_state))
-        settings = problem.learners(recipe.nuisance), options, recipe.random_state
-        return first_stage_once(place, problem, settings, seed, compute)
-
+) -> FirstStage:
+    """Cross-fit as the recipe says, in the processes that its rule will train in."""
     trainer = make_rule(recipe.rule, 0).trainer_settings()
-    if trainer is None:
-        return at(TrainingContext(resolve_device(recipe.accelerator), recipe.verbose, workdir))
-    # These load Lightning, which takes seconds.
-    from odrl_torch.training.context import launch
-    from odrl_torch.training.trainer import trainer_options
+    context = TrainingContext.on(recipe.accelerator, verbose=recipe.verbose, workdir=workdir, trainer=trainer)
+    with collect_doubts() as doubts:
+        nuisances = cross_fit(
+            problem,
+            recipe.nuisance,
+            n_folds=recipe.n_folds,
+            folds=folds,
+            seed=recipe.random_state,
+            arm_means=arm_means or needs_arm_means(recipe.objective, problem.study.n_arms),
+            context=context,
+        )
+    saved = tuple(doubt.saved for doubt in doubts)
+    return FirstStage(problem, nuisances, recipe.nuisance, recipe.objective, context, saved)
 
-    return launch(at, trainer_options(trainer, recipe.accelerator), verbose=recipe.verbose, workdir=workdir)
 
-
-def second_stage(
-    problem: Problem, nuisances: Nuisances, recipe: Recipe, seed: int, run: Run, *, effects: bool = True
-) -> Fit:
+def second_stage(first: FirstStage, recipe: Recipe, run: Run) -> Fit:
     """Fit the rule: pair by pair if there are more arms than it can take, and at a price under a budget."""
-    rule, study = make_rule(recipe.rule, seed), problem.completed(nuisances)
-    paired = study.n_arms > 2 and not rule.takes_rewards
+    rule, facts = make_rule(recipe.rule, first.seed), {}
+    paired = first.study.n_arms > 2 and not rule.takes_rewards
     if paired:
         rule = PairwiseRule(rule)
     if recipe.budget is not None:
         rule = BudgetRule(rule, float(recipe.budget))
-    rule.fit_sample(replace(make_sample(study, nuisances, recipe.objective, paired), run=run))
-    return Fit(assemble(problem, nuisances, rule.scorer_, recipe, seed, effects=effects), rule, nuisances)
+    if recipe.baseline is None:
+        sample = first.sample(recipe.denoise, paired=paired)
+    else:
+        arm, confidence = first.baseline_arm(recipe.baseline), recipe.confidence or DEFAULT_CONFIDENCE
+        sample = first.cautious_sample(arm, confidence)
+        facts["baseline"] = {"arm": arm, "confidence": float(confidence)}
+    with collect_doubts() as doubts:
+        rule.fit_sample(replace(sample, run=replace(run, nuisances=first.nuisances)))
+    policy = assemble(first, rule.scorer_, sketch=recipe.sketch)
+    policy.summary.update(facts, denoised=sample.denoised)
+    policy.add_doubts(doubt.saved for doubt in doubts)
+    return Fit(policy, rule, first.nuisances)
 
 
-def assemble(
-    problem: Problem, nuisances: Nuisances, scorer: Scorer, recipe: Recipe, seed: int, *, effects: bool = True
-) -> FittedPolicy:
-    """A fitted rule as a policy, with the facts of its fit. Lists follow the arms, control first."""
-    study = problem.completed(nuisances)
+def assemble(first: FirstStage, scorer: Scorer | None = None, *, sketch: bool = True) -> FittedPolicy:
+    """A fitted rule as a policy, with the facts of its fit. Without a rule, everyone gets the control."""
+    problem, nuisances, study = first.problem, first.nuisances, first.study
+    scorer = scorer or constant_scorer(study.tailored.schema, 0, study.n_arms, len(study))
     shares = np.bincount(chosen_arms(scorer.scores(study.tailored)), study.weight, study.n_arms)
-    learners = problem.learners(recipe.nuisance)
+    effects = None if first.effects is None else first.effects.model
     summary = {
         **problem.facts(),
         "recommended_shares": (shares / shares.sum()).tolist(),
         "budget": scorer.budget_facts,
         "nuisance_losses": nuisances.losses,
         "nuisance_blend": nuisances.blend,
+        "effect_blend": effects and effects.weights,
         "overlap": nuisances.overlap,
-        "objective": recipe.objective,
-        "nuisance": {role: learner_name(learner) for role, learner in learners.items()},
+        "objective": first.objective,
+        "nuisance": {role: learner_name(model) for role, model in problem.learners(first.nuisance).items()},
         "largest_effect": problem.largest_effect,
-        "seed": seed,
+        "seed": first.seed,
+        "doubts": list(first.doubts),
     }
-    if study.tailor is not None and recipe.objective in ("odrl", "retargeting"):
+    if study.tailor is not None and first.objective in ("odrl", "retargeting"):
         summary["overlap_weight_spread"] = nuisances.overlap_weight_spread
-    sketch = make_sketch(study.covariates, study.groups, study.repeats) if recipe.sketch else None
-    models = fit_effects(study, nuisances, scorer, recipe.objective, seed) if effects else ()
-    schema = study.covariates.schema
-    return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, problem.question, sketch, models)
-
-
-def fit_effects(
-    study: Study, nuisances: Nuisances, rule: Scorer, objective: str, seed: int
-) -> tuple[Scorer, ...]:
-    """One model for each arm but the control, before costs and with higher better; none without a table."""
-    if study.tailored.table is None:
-        return ()
-    # The other objectives are there to compare rules with, and would only add noise to an effect.
-    own_objective = objective if objective == "doubly_robust" else "odrl"
-    same_gains = study.cost is None and own_objective == objective
-    effects = [rule.effect_estimate(arm) if same_gains else None for arm in range(1, study.n_arms)]
-    if all(effects):
-        return tuple(filter(None, effects))
-    sample = make_sample(replace(study, cost=None), nuisances, own_objective, paired=True)
-    return tuple(
-        ready or learn_effect(sample.pair(index) if isinstance(sample, PairedSample) else sample, seed)
-        for index, ready in enumerate(effects)
+    observed = problem.study.outcome
+    if problem.study.observed is not None:
+        observed = np.where(problem.study.observed, observed, np.nan)
+    return FittedPolicy(
+        scorer,
+        study.covariates.schema,
+        study.coding,
+        summary,
+        tailor=study.tailor,
+        question=problem.question,
+        sketch=make_sketch(study.covariates, study.groups, study.repeats) if sketch else None,
+        effects=effects,
+        profile=make_profile(study.covariates, observed),
     )
+
+
+def _check_caution(recipe: Recipe, problem: Problem) -> None:
+    study = problem.study
+    if recipe.baseline is None:
+        if recipe.confidence is not None:
+            raise InputError("confidence= says when to leave a baseline arm, but none was given. Add baseline=.")
+        return
+    if recipe.confidence is not None:
+        check_number("confidence", recipe.confidence, 0.5, 0.9999)
+    if recipe.baseline is not True:
+        find_label("baseline", recipe.baseline, study.coding.labels)
+    elif any(label is True for label in study.coding.labels):
+        raise InputError(
+            "baseline=True means the best single arm, but True is also an arm's label here. To name that "
+            "arm, give baseline='True'. To take the best, relabel the arms."
+        )
+    if not recipe.denoise or recipe.objective not in DENOISED_OBJECTIVES or study.tailored.table is None:
+        raise InputError(
+            "baseline= weighs the evidence by the effect model, which needs a table of covariates, "
+            f"denoise=True and an objective of {DENOISED_OBJECTIVES}. Change those, or leave it out."
+        )
+    if recipe.budget is not None or recipe.limits:
+        raise InputError(
+            "baseline= keeps people on one arm until the evidence moves them, while a budget or a limit may "
+            "move them without any. Give one or the other."
+        )

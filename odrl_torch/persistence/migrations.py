@@ -3,13 +3,20 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from odrl_torch.checks.drift import profile_of_design
+from odrl_torch.data.design import Design
+from odrl_torch.data.features import restore_schema
 from odrl_torch.persistence.storage import FORMAT_VERSION
 
 State = dict[str, Any]
 
 
 def migrate(state: State, version: int) -> State:
-    """The state as the present format would hold it."""
+    """The state of a policy or a regime, as the present format would hold it."""
+    if "regime" in state:
+        for stage in state["regime"]:
+            stage["policies"] = [migrate(policy, version) for policy in stage["policies"]]
+        return state
     for step in range(version, FORMAT_VERSION):
         state = _STEPS[step](state)
     return state
@@ -23,6 +30,17 @@ def _from_1(state: State) -> State:
     return state | {"tailor": None, "question": {}, "effects": []}
 
 
+def _from_2(state: State) -> State:
+    """In format 2 each arm's effect is a net, and only a design tells how the training rows were spread."""
+    schema, profile = restore_schema(state["schema"]), None
+    fits = [rule["fitted"] for rule in _fitted_rules([state["effects"], state["rule"]])]
+    if designs := [fit["design"] for fit in fits if fit.get("design")]:
+        inputs = schema if state["tailor"] is None else schema.select(state["tailor"])
+        profile = profile_of_design(Design.from_dict(designs[0]), inputs)
+    effects = {"scorers": state["effects"]} if state["effects"] else None
+    return state | {"effects": effects, "profile": profile}
+
+
 def _fitted_rules(value: Any) -> Iterator[State]:
     """Every fitted rule within a saved one, itself included."""
     if isinstance(value, dict):
@@ -33,4 +51,4 @@ def _fitted_rules(value: Any) -> Iterator[State]:
         yield from _fitted_rules(item)
 
 
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_1}
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}

@@ -11,6 +11,7 @@ from odrl_torch.data.text import move_encoder
 from odrl_torch.errors import ModelFileError
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.storage import read_model, write_model
+from odrl_torch.policy.effects import restore_effects
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import State, dump_scorer, restore_scorer
 
@@ -43,9 +44,10 @@ def dump_policy(policy: FittedPolicy) -> State:
         "coding": policy.coding.to_dict(),
         "question": policy.question,
         "rule": dump_scorer(policy.scorer),
-        "effects": list(map(dump_scorer, policy.effects)),
+        "effects": policy.effects and policy.effects.state(),
         "summary": policy.summary,
         "sketch": policy.sketch,
+        "profile": policy.profile,
     }
 
 
@@ -62,7 +64,8 @@ def restore_policy(state: State) -> FittedPolicy:
         tailor,
         state["question"],
         state["sketch"],
-        tuple(restore_scorer(model, inputs) for model in state["effects"]),
+        state["effects"] and restore_effects(state["effects"], inputs),
+        state["profile"],
     )
 
 

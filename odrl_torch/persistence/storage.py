@@ -16,7 +16,7 @@ from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.persistence.atomic import atomic_write
 
 FORMAT = "odrl-torch model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "model.json"
 
 
@@ -82,6 +82,22 @@ def read_model(path: str | os.PathLike[str]) -> Saved:
         return Saved(_unpack(manifest["state"], safetensors.numpy.load(blob)), manifest["format_version"])
     except (KeyError, TypeError, ValueError, safetensors.SafetensorError) as error:
         raise _damaged(folder, f"{MANIFEST} and {name} do not fit together") from error
+
+
+def to_bytes(state: dict[str, Any]) -> bytes:
+    """``state`` as one safetensors file, such as a checkpoint can hold."""
+    arrays: dict[str, np.ndarray] = {}
+    manifest = json.dumps({"format_version": FORMAT_VERSION, "state": _pack(state, arrays)})
+    return safetensors.numpy.save(arrays | {MANIFEST: np.frombuffer(manifest.encode(), np.uint8)})
+
+
+def from_bytes(blob: bytes) -> Saved:
+    """The inverse of ``to_bytes``."""
+    arrays = safetensors.numpy.load(blob)
+    manifest = json.loads(arrays[MANIFEST].tobytes())
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise ModelFileError("This policy was saved by a newer odrl-torch than this one. Upgrade odrl-torch.")
+    return Saved(_unpack(manifest["state"], arrays), manifest["format_version"])
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

@@ -25,9 +25,6 @@ class ChosenScorer(Scorer):
     def scores(self, covariates: Any) -> np.ndarray:
         return self.chosen.scores(covariates)
 
-    def effect_estimate(self, arm: int) -> Scorer | None:
-        return self.chosen.effect_estimate(arm)
-
     @property
     def columns_used(self) -> list[int]:
         return self.chosen.columns_used

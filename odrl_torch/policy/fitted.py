@@ -1,10 +1,15 @@
 """A fitted policy: all that evaluation, the report and the command line see of a fit."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from statistics import NormalDist
+from odrl_torch.checks.drift import Profile, warn_of_drift
+from odrl_torch.policy.effects import Effects
+from odrl_torch.policy.tree import constant_scorer
 
 from odrl_torch.checks.sketch import seen_share
 from odrl_torch.data.coding import Coding
@@ -12,7 +17,7 @@ from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.allocation import allocate
-from odrl_torch.policy.scorer import Scorer, chosen_arms, columns_of
+from odrl_torch.policy.scorer import Scorer, chosen_arms
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,8 @@ class FittedPolicy:
         tailor: The positions in ``schema`` of the covariates that the rule may read, or None for all.
         question: What was asked of the outcome, such as a horizon.
         sketch: Recognises the training rows, or None.
-        effects: For each arm but the control, a model whose ranking is the gain from it, before costs.
+        effects: The effect model, or None.
+        profile: How the training rows were spread, to compare new ones with; or None.
     """
 
     scorer: Scorer
@@ -39,7 +45,8 @@ class FittedPolicy:
     tailor: tuple[int, ...] | None = None
     question: dict[str, Any] = field(default_factory=dict)
     sketch: dict[str, Any] | None = None
-    effects: tuple[Scorer, ...] = ()
+    effects: Effects | None = None
+    profile: Profile | None = None
 
     def __post_init__(self) -> None:
         if (tree := self.scorer.tree) is not None:
@@ -59,17 +66,36 @@ class FittedPolicy:
     @property
     def has_effects(self) -> bool:
         """Whether ``effect`` can be asked for."""
-        return bool(self.effects)
+        return self.effects is not None
 
     @cached_property
     def effect_columns(self) -> list[int]:
         """The positions, among the rule's inputs, of those that its effects depend on."""
-        self._require_effects()
-        return columns_of(self.effects)
+        return self._require_effects().columns_used
+
+    def add_doubts(self, doubts: Iterable[str]) -> None:
+        """Keep the saved words of further warnings in the summary."""
+        self.summary["doubts"] = list(dict.fromkeys([*self.summary.get("doubts", ()), *doubts]))
+
+    def constant(self, arm: int) -> "FittedPolicy":
+        """The policy that gives everyone one arm. It keeps the effects and the facts of this one's rows."""
+        n_arms = len(self.coding.labels)
+        scorer = constant_scorer(self.scorer.schema, arm, n_arms, self.summary["n_rows"])
+        facts = {"recommended_shares": np.eye(n_arms)[arm].tolist(), "budget": None, "limits": []}
+        summary = {key: value for key, value in self.summary.items() if key not in ("baseline", "trained_by")}
+        return replace(self, scorer=scorer, summary=summary | facts)
 
     def read(self, X: Any, needed: list[int] | None = None) -> Features:
         """The rule's inputs. A table with names need hold only those ``needed``: by default, those used."""
         return self.schema.read_part(X, self.tailor, self.columns_used if needed is None else needed)
+
+    def read_new(self, X: Any, needed: list[int] | None = None) -> Features:
+        """``read``, with a warning if the rows are unlike those that the rule was learnt on."""
+        needed = self.columns_used if needed is None else needed
+        inputs = self.read(X, needed)
+        if not isinstance(X, type(inputs)):  # rows that are encoded already have been compared
+            warn_of_drift(self.profile, inputs, needed)
+        return inputs
 
     def scores(self, inputs: Features) -> np.ndarray:
         """Shape (n,), where 0 or more means treat; or (n, arms), where the highest wins."""
@@ -82,18 +108,25 @@ class FittedPolicy:
     def ranking(self, inputs: Features, costs_vary: bool = False) -> np.ndarray:
         """With two arms, a number that is higher where treating should gain more.
 
-        That is the effect, unless costs differ between rows: only the rule's own score counts those.
+        That is the effect, unless costs differ between rows, which only the rule's own score counts, or the
+        rule is the user's own net, which is what they want judged.
         """
-        return (self.effects[0] if self.effects and not costs_vary else self.scorer).ranking(inputs)
+        users_own = self.summary.get("trained_by") == "trainer" or self.scorer.name == "module"
+        if self.effects is None or costs_vary or users_own:
+            return self.scorer.ranking(inputs)
+        return self.effects.mean(inputs)[:, 0]
 
     def effect(self, inputs: Features) -> np.ndarray:
         """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""
-        self._require_effects()
-        effects = self.coding.sign * np.column_stack([model.ranking(inputs) for model in self.effects])
-        largest = self.summary.get("largest_effect")  # as for a difference of probabilities
-        if largest is not None:
-            effects = effects.clip(-largest, largest)
-        return _complete(effects[:, 0] if len(self.effects) == 1 else effects)
+        return self._as_effect(self.coding.sign * self._require_effects().mean(inputs))
+
+    def effect_interval(self, inputs: Features, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ends of an interval about each ``effect``."""
+        check_number("level, a share such as 0.95,", level, 0.01, 0.9999)
+        model = self._require_effects()
+        reach = NormalDist().inv_cdf((1 + level) / 2) * model.spread(inputs)
+        mean = self.coding.sign * model.mean(inputs)
+        return self._as_effect(mean - reach), self._as_effect(mean + reach)
 
     def priorities(self, inputs: Features) -> np.ndarray:
         """What ``allocate`` needs of each row. The first column is the highest price that it would pay."""
@@ -110,16 +143,23 @@ class FittedPolicy:
         own = covariates if table is None else table.select(range(len(self.schema.columns)))
         return seen_share(self.sketch, own)
 
-    def _require_effects(self) -> None:
+    def _as_effect(self, effects: np.ndarray) -> np.ndarray:
+        largest = self.summary.get("largest_effect")  # as for a difference of probabilities
+        if largest is not None:
+            effects = effects.clip(-largest, largest)
+        return _complete(effects[:, 0] if len(self.coding.labels) == 2 else effects)
+
+    def _require_effects(self) -> Effects:
         if not self.schema.columns:
             raise InputError(
                 "Effects are estimated from a table of covariates, and this policy's inputs have no columns."
             )
-        if not self.effects:
+        if self.effects is None:
             raise InputError(
                 "This model holds no effects, because it was saved by a release of odrl_torch that did not "
                 "estimate them. It still decides as it did. Fit it again to get effects."
             )
+        return self.effects
 
 
 def _complete(scores: np.ndarray) -> np.ndarray:

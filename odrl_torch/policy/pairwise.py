@@ -84,9 +84,6 @@ class PairwiseScorer(Scorer):
         treatment = np.where(winner > 0, winner, head_to_head)
         return Contest(scores, control_margin(margins, self.n_arms), treatment)
 
-    def effect_estimate(self, arm: int) -> Scorer | None:
-        return self.rules[arm - 1].effect_estimate(1)
-
     @property
     def columns_used(self) -> list[int]:
         return columns_of(self.rules)

@@ -76,10 +76,6 @@ class Scorer(ABC):
             "policy was fitted without one. Fit it again with budget=; 1 sets no limit."
         )
 
-    def effect_estimate(self, arm: int) -> "Scorer | None":
-        """A model of an arm's gain over the control, where learning this rule has just given one anyway."""
-        return None
-
     @property
     @abstractmethod
     def columns_used(self) -> list[int]:

@@ -95,3 +95,9 @@ class TreeScorer(Scorer):
         root = nodes.from_state(state["root"])
         ranked, pruning = state.get("ranked", []), state.get("pruning")  # format 1 has neither
         return cls(schema, root, state["depth"], state["shortcuts"], ranked, pruning, settings=settings)
+
+
+def constant_scorer(schema: Schema, arm: int, n_arms: int, n_rows: int) -> TreeScorer:
+    """The tree of one leaf, which gives everyone ``arm``."""
+    score = 2.0 * arm - 1 if n_arms == 2 else np.eye(n_arms)[arm].tolist()
+    return TreeScorer(schema, nodes.Leaf(n_rows, arm, score), 0, [], settings={"depth": 0})

@@ -11,6 +11,7 @@ from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
+from odrl_torch.rules.convex.tuning import subsample
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
 from odrl_torch.rules.net import NetRule
@@ -137,7 +138,7 @@ class AutoRule(Rule[ChosenScorer]):
         rules = self._candidates(seed)
         sample = sample.weighted_rows()
         folds = sample.folds(self.n_folds, seed)
-        n_held_out = folds_to_hold_out(len(sample), self.n_folds)
+        n_held_out = folds_to_hold_out(len(sample), int(folds.max()) + 1)
         several_logs = sum(rule.trainer_settings() is not None for rule in rules) > 1
 
         constant, table = TreeRule(0), [_row("constant")]
@@ -150,9 +151,9 @@ class AutoRule(Rule[ChosenScorer]):
                 trials.append(_Trial(rule, _held_out_scores(rule, own, folds, n_held_out, seed), table[-1]))
 
         # Among the defaults a depth-2 tree is no simpler than a sparse formula, so the criterion decides.
-        winner = _choose(trials, sample, equally_simple=rules[1:3] if self.candidates is None else [])
+        winner = _choose(trials, sample.raw, equally_simple=rules[1:3] if self.candidates is None else [])
         winner.row["chosen"] = True
-        self._chosen = winner.rule if hasattr(winner.rule, "scorer_") else winner.rule.fit_sample(sample)
+        self._chosen = winner.rule.fit_sample(sample)
         return ChosenScorer(sample.features.schema, self._chosen.scorer_, table)
 
 
@@ -202,20 +203,11 @@ def _scale_down(rule: Rule, sample: Sample, fits: int) -> str:
 
 
 def _held_out_scores(rule: Rule, sample: Sample, folds: np.ndarray, n_held_out: int, seed: int) -> np.ndarray:
-    """Each row's score from a fit without its fold, or NaN where the fold is not held out.
+    """Each row's score from a fit without its fold, or NaN where the fold is not held out."""
 
-    A rule whose own tuning yields these is fitted on the way. Any other is left unfitted, since only the
-    winner needs all the rows.
-    """
-    if (scores := rule.held_out_scores(sample, folds)) is not None:
-        return scores
-    rng = np.random.default_rng(seed)
-
-    def refit(_: int, inside: np.ndarray) -> np.ndarray:
-        rows = np.flatnonzero(~inside)
-        if len(rows) > _MOST_TRIAL_ROWS:
-            rows = np.sort(rng.choice(rows, _MOST_TRIAL_ROWS, replace=False))
-        return clone(rule).fit_sample(sample.take(rows)).scorer_.scores(sample.features.take(inside))
+    def refit(fold: int, inside: np.ndarray) -> np.ndarray:
+        training = subsample(sample.without_fold(folds, fold), _MOST_TRIAL_ROWS, seed)
+        return clone(rule).fit_sample(training).scorer_.scores(sample.features.take(inside))
 
     return out_of_fold(folds, refit, n_held_out)
 

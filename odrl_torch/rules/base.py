@@ -113,10 +113,6 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         self.scorer_ = scorer
         return self
 
-    def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray | None:
-        """Fit, and return each row's score from a fit without its fold, where tuning yields those anyway."""
-        return None
-
     def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
         """This fitted rule at each price on treatment. It may reuse what it has tuned."""
         priced = (sample.at_price(price).named(str(k)) for k, price in enumerate(prices))

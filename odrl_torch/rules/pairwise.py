@@ -43,7 +43,7 @@ class PairwiseRule(Rule[PairwiseScorer]):
         """Rules between two treatments are the same at every price, so they are kept."""
         return clone(self).fit_against_control(_paired(sample), self.scorer_)
 
-    def fit_against_control(self, sample: PairedSample, others: PairwiseScorer) -> Self:
+    def fit_against_control(self, sample: Sample, others: PairwiseScorer) -> Self:
         """Fit the control's pairs, and take the rest from ``others``."""
         self._against_control = [self._fit_pair(sample, k) for k in range(others.n_arms - 1)]
         return self.holding(others.with_priced_parts([rule.scorer_ for rule in self._against_control]))
@@ -54,22 +54,22 @@ class PairwiseRule(Rule[PairwiseScorer]):
         return [self.scorer_.with_priced_parts(parts) for parts in zip(*by_arm, strict=True)]
 
     def _fit(self, sample: Sample) -> PairwiseScorer:
-        sample, n_arms = _paired(sample), sample.z.shape[-1]
-        rules = [self._fit_pair(sample, index) for index in range(len(sample.pairs))]
+        n_arms, indexes = _paired(sample).n_arms, range(len(list_pairs(sample.n_arms)))
+        rules = [self._fit_pair(sample, index) for index in indexes]
         self._against_control = rules[: n_arms - 1]
-        unit = (
-            float(np.mean([np.abs(pair.z).mean() for pair in sample.pairs])) if self.rule.mixes_units else 0
-        )
+        unit = float(np.mean([np.abs(sample.pair(k).z).mean() for k in indexes])) if self.rule.mixes_units else 0
         return PairwiseScorer(sample.features.schema, n_arms, [rule.scorer_ for rule in rules], unit or 1.0)
 
-    def _fit_pair(self, sample: PairedSample, index: int) -> Rule:
+    def _fit_pair(self, sample: Sample, index: int) -> Rule:
         try:
             return clone(self.rule).fit_sample(sample.pair(index))
         except InputError as error:
-            raise InputError(f"The rule for {sample.pairs[index].name} failed: {error}") from error
+            earlier, later = list_pairs(sample.n_arms)[index]
+            name = sample.pairs[index].name if isinstance(sample, PairedSample) else f"arm {later} against {earlier}"
+            raise InputError(f"The rule for {name} failed: {error}") from error
 
 
-def _paired(sample: Sample) -> PairedSample:
-    if not isinstance(sample, PairedSample):
+def _paired(sample: Sample) -> Sample:
+    if not sample.by_arm:
         raise InputError("Pairs of arms are formed from treatments and outcomes. Fit an ODRL to those.")
     return sample

@@ -1,5 +1,6 @@
 """What a rule learns from: covariates, gains and weights. Nothing here is causal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -11,6 +12,11 @@ from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.policy.pairwise import list_pairs
 from odrl_torch.stats.folds import make_folds
+
+# Each arm's benefit for any rows, of shape (n, arms), by the model without a fold or (None) by that of all rows.
+Benefits = Callable[[Any, int | None], np.ndarray]
+
+_BORROWED_SHARE = 1 / 3  # of a recombined row's values. With more, it would be unlike any real row
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Sample:
-    """The checked input of a second stage.
+    """The checked input of a second stage, with raw gains.
 
     Attributes:
         features: What the rule may read.
@@ -65,21 +71,52 @@ class Sample:
         return require_table(self.features, "This rule class")
 
     @property
+    def by_arm(self) -> bool:
+        """Whether ``z`` holds a reward for each arm."""
+        return self.z.ndim == 2
+
+    @property
+    def n_arms(self) -> int:
+        return self.z.shape[1] if self.by_arm else 2
+
+    @property
+    def rewards(self) -> np.ndarray:
+        """``z`` as a reward for each arm, in which a gain is the second's lead over the first."""
+        return self.z if self.by_arm else np.column_stack([np.zeros_like(self.z), self.z])
+
+    @property
     def gain(self) -> np.ndarray:
         """``z`` times the weights: a rule d is as good as mean(gain * d)."""
-        return self.z * (self.weight if self.z.ndim == 1 else self.weight[:, None])
+        return (self.z.T * self.weight).T
 
     @property
     def exposure(self) -> np.ndarray:
         """How much of each row's gain a price of 1 on treatment takes away."""
-        return self.weight * (1.0 if self.overlap is None else self.overlap) / 2
+        return self.weight * self._per_unit
 
-    def at_price(self, price: float) -> Self:
+    @property
+    def denoised(self) -> bool:
+        """Whether ``z`` comes from the effect model."""
+        return False
+
+    @property
+    def raw(self) -> "Sample":
+        """The same rows with raw gains, which alone may judge a rule."""
+        return self
+
+    def charged(self, charge: Callable[[Any], np.ndarray]) -> "Sample":
+        """The sample in which the arms cost ``charge(features)`` more, of shape (n, arms)."""
+        return replace(self, z=self.z - self.as_z(charge(self.features)))
+
+    def at_price(self, price: float) -> "Sample":
         """The sample in which every arm but the first costs ``price`` more."""
-        charge = price * (np.ones(len(self)) if self.overlap is None else self.overlap) / 2
-        if self.z.ndim == 2:
-            charge = np.outer(charge, np.arange(self.z.shape[1]) > 0)
-        return replace(self, z=self.z - charge)
+        prices = price * (np.arange(self.n_arms) > 0)
+        return self.charged(lambda features: np.broadcast_to(prices, (len(features), len(prices))))
+
+    def as_z(self, benefits: np.ndarray) -> np.ndarray:
+        """What a benefit of each arm, in the outcome's units and of shape (n, arms), adds to ``z``."""
+        rewards = self._per_unit[:, None] * benefits
+        return rewards if self.by_arm else rewards[:, 1] - rewards[:, 0]
 
     def named(self, name: str) -> Self:
         """The sample for one of several fits, each of which gets a log of its own."""
@@ -99,6 +136,106 @@ class Sample:
         """Fold ids for tuning. One seed gives the same folds to every rule class."""
         return make_folds(len(self), n_folds, groups=self.groups, seed=seed)
 
+    def without_fold(self, folds: np.ndarray, fold: int) -> "Sample":
+        """The rows outside one of this sample's ``folds``, with gains that know nothing of its outcomes."""
+        return self.take(folds != fold)
+
+    def pair(self, index: int) -> "Sample":
+        """The two-arm problem of one pair of ``list_pairs``."""
+        earlier, later = pair = list_pairs(self.n_arms)[index]
+        return replace(self, z=self.z[:, later] - self.z[:, earlier]).named("arms-{}-{}".format(*pair))
+
+    @property
+    def _per_unit(self) -> np.ndarray:
+        return (np.ones(len(self)) if self.overlap is None else self.overlap) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenoisedSample(Sample):
+    """Gains from a model of the effect, with the noise left out. ``overlap`` is the mean of the raw one.
+
+    Attributes:
+        noisy: The same rows with their raw gains.
+        benefits: The model.
+        cost: Each row's cost under each arm, or None.
+        model_folds: Each row's fold, as the model was cross-fitted.
+    """
+
+    noisy: Sample
+    benefits: Benefits
+    cost: np.ndarray | None
+    model_folds: np.ndarray
+
+    @classmethod
+    def of(
+        cls, raw: Sample, overlap: np.ndarray, benefits: Benefits, cost: np.ndarray | None, folds: np.ndarray
+    ) -> "DenoisedSample":
+        """The denoised counterpart of ``raw``."""
+        columns = raw.features, raw.z, raw.weight, overlap, raw.groups, raw.run
+        sample = cls(*columns, noisy=raw, benefits=benefits, cost=cost, model_folds=folds)
+        return replace(sample, z=sample.modelled_z(raw.features, None))
+
+    @property
+    def denoised(self) -> bool:
+        return True
+
+    @property
+    def raw(self) -> Sample:
+        return self.noisy
+
+    def modelled_z(self, features: Features, fold: int | None) -> np.ndarray:
+        """The gains of these rows if they had the given features, by the model without ``fold``."""
+        benefits = self.benefits(features, fold)
+        return self.as_z(benefits if self.cost is None else benefits - self.cost)
+
+    def charged(self, charge: Callable[[Any], np.ndarray]) -> "DenoisedSample":
+        return replace(
+            self,
+            z=self.z - self.as_z(charge(self.features)),
+            noisy=self.noisy.charged(charge),
+            benefits=lambda features, fold: self.benefits(features, fold) - charge(features),
+        )
+
+    def take(self, rows: np.ndarray) -> "DenoisedSample":
+        noisy, cost = self.noisy.take(rows), None if self.cost is None else self.cost[rows]
+        assert self.overlap is not None
+        columns = noisy.features, self.z[rows], noisy.weight, self.overlap[rows], noisy.groups, self.run
+        return DenoisedSample(
+            *columns, noisy=noisy, benefits=self.benefits, cost=cost, model_folds=self.model_folds[rows]
+        )
+
+    def folds(self, n_folds: int, seed: int) -> np.ndarray:
+        """The model's own folds, since no others can be held out from it."""
+        return self.model_folds
+
+    def without_fold(self, folds: np.ndarray, fold: int) -> "DenoisedSample":
+        rest = self.take(folds != fold)
+        return replace(
+            rest,
+            z=rest.modelled_z(rest.features, fold),
+            benefits=lambda features, _: self.benefits(features, fold),
+        )
+
+    def pair(self, index: int) -> "DenoisedSample":
+        arms = list(list_pairs(self.n_arms)[index])
+        return replace(
+            Sample.pair(self, index),  # type: ignore[return-value]
+            noisy=Sample.pair(self.noisy, index),
+            benefits=lambda features, fold: self.benefits(features, fold)[:, arms],
+            cost=None if self.cost is None else self.cost[:, arms],
+        )
+
+    def recombined(self, rows: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> Sample:
+        """Made-up rows, labelled by the model: each of ``rows``, with some of its values from its donor.
+
+        A category is one value, so every such row is a possible one. It keeps the first's weight and cost.
+        """
+        own = self.take(rows)
+        values = own.covariates.values
+        borrowed = rng.random(values.shape) < _BORROWED_SHARE
+        mixed = Covariates(np.where(borrowed, self.covariates.values[donors], values), own.covariates.schema)
+        return Sample(mixed, own.modelled_z(mixed, None), own.weight, own.overlap, own.groups, self.run)
+
 
 class Pair(NamedTuple):
     """The rows that received one of two arms, with the later arm's gain over the earlier and (A - e)^2."""
@@ -111,18 +248,20 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class PairedSample(Sample):
-    """A reward for each arm, and the two-arm problem of each pair, in the order of ``list_pairs``."""
+    """Raw rewards, and each pair's own double residual, in the order of ``list_pairs``."""
 
     pairs: tuple[Pair, ...] = ()
 
     def pair(self, index: int) -> Sample:
-        """One pair's sample. It is made on demand, since it copies covariates."""
+        """It is made on demand, since it copies covariates."""
         _, rows, z, overlap = self.pairs[index]
         weight, groups = self.weight[rows], None if self.groups is None else self.groups[rows]
         sample = Sample(self.features.take(rows), z, weight / weight.mean(), overlap, groups, self.run)
-        return sample.named("arms-{}-{}".format(*list_pairs(self.z.shape[1])[index]))
+        return sample.named("arms-{}-{}".format(*list_pairs(self.n_arms)[index]))
 
-    def at_price(self, price: float) -> Self:
-        priced = self.z.shape[1] - 1  # between two treatments the price cancels
-        charged = [pair._replace(z=pair.z - price * pair.overlap / 2) for pair in self.pairs[:priced]]
-        return replace(super().at_price(price), pairs=(*charged, *self.pairs[priced:]))
+    def charged(self, charge: Callable[[Any], np.ndarray]) -> "PairedSample":
+        cost, pairs = charge(self.features), []
+        for pair, (earlier, later) in zip(self.pairs, list_pairs(self.n_arms), strict=True):
+            extra = cost[pair.rows, later] - cost[pair.rows, earlier]
+            pairs.append(pair._replace(z=pair.z - extra * pair.overlap / 2))
+        return replace(self, z=self.z - self.as_z(cost), pairs=tuple(pairs))

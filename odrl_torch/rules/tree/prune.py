@@ -39,7 +39,7 @@ def prune(sample: Sample, plan: Plan, features: list[Feature]) -> tuple[Node, Si
         arms = _held_out_arms(sample, plan, sizes, sample.folds(n_folds, seed=0))
         # A constant refitted without a fold leans against that fold, which would flatter every other tree.
         arms[: len(kinds)] = leaves(trees[False][0])[0].arm
-        chosen = _choose(sizes, arms, unit_rewards(sample), sample.exposure, clusters)
+        chosen = _choose(sizes, arms, unit_rewards(sample.raw), sample.raw.exposure, clusters)
     return _at_most(trees[chosen.sets], chosen.leaves), chosen
 
 
@@ -81,8 +81,8 @@ def _leaf_counts(most: int) -> list[int]:
 def _held_out_arms(sample: Sample, plan: Plan, sizes: list[Size], folds: np.ndarray) -> np.ndarray:
     """Each row's arm from a tree of each size that was grown without its fold, shape (sizes, n)."""
 
-    def decide(_: int, inside: np.ndarray) -> np.ndarray:
-        training, values = sample.take(~inside), sample.covariates.values[inside]
+    def decide(fold: int, inside: np.ndarray) -> np.ndarray:
+        training, values = sample.without_fold(folds, fold), sample.covariates.values[inside]
         trees = {sets: _candidates(training, plan, sets) for sets in {size.sets for size in sizes}}
         return np.column_stack([leaf_arms(_at_most(trees[sets], count), values) for count, sets in sizes])
 

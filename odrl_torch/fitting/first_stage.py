@@ -1,0 +1,147 @@
+"""All that comes before the rule: the nuisances, the effect model, and the gains that follow from them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from odrl_torch.data.coding import find_label
+from odrl_torch.data.schema import Covariates
+from odrl_torch.data.study import Study
+from odrl_torch.effects import EffectFit, Residuals, fit_effects
+from odrl_torch.policy.effects import EffectModel
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.gains import needs_arm_means
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem
+from odrl_torch.rules.sample import Benefits, DenoisedSample, Sample
+from odrl_torch.training.context import TrainingContext
+
+# The other objectives are there to be compared with, as their authors defined them.
+DENOISED_OBJECTIVES = ("odrl", "doubly_robust")
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """A cross-fitted problem, which any number of rules can learn from.
+
+    Attributes:
+        problem: The rows.
+        nuisances: Their out-of-fold predictions.
+        nuisance: The setting that chose the models of those.
+        objective: As for ``ODRL``.
+        context: Where the effect model is fitted.
+        doubts: The saved words of the warnings that the fit has raised so far.
+    """
+
+    problem: Problem
+    nuisances: Nuisances
+    nuisance: Any = "net"
+    objective: str = "odrl"
+    context: TrainingContext = field(default_factory=TrainingContext)
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def seed(self) -> int:
+        return self.nuisances.seed
+
+    @cached_property
+    def study(self) -> Study:
+        """The rows, with a number for every outcome."""
+        return self.problem.completed(self.nuisances)
+
+    @cached_property
+    def effects(self) -> EffectFit | None:
+        """The effect model, or None where the rule's inputs are not a table."""
+        if (table := self.study.tailored.table) is None:
+            return None
+        residuals = self._residuals(table)
+        fit = self.context.run(lambda own: own.first(lambda: fit_effects(residuals, self.seed, own.device)))
+        return replace(fit, folds=fit.folds[: len(table)])
+
+    def sample(self, denoise: bool = True, *, paired: bool = False) -> Sample:
+        """The gains to learn from. Raw ones hold each pair's own double residual too, if ``paired``."""
+        if not denoise or self.objective not in DENOISED_OBJECTIVES or self.effects is None:
+            return self.problem.gains(self.nuisances, self.objective, paired)
+        effects = self.effects
+        return self._denoised(lambda rows, fold: _with_control(effects.without(fold).mean(rows)))
+
+    def best_arm(self) -> int:
+        """The arm that does best if everyone gets it, net of costs."""
+        sample = self.sample()
+        return int(np.argmax(sample.weight / sample.overlap @ sample.rewards))
+
+    def cautious_sample(self, baseline: int, confidence: float) -> Sample:
+        """Gains in which each arm's benefit over ``baseline`` is the lower end of a one-sided interval."""
+        effects, errors = self.effects, ndtri(confidence)
+        assert effects is not None
+        arms = np.eye(self.study.n_arms)[:, 1:]  # each arm as a contrast of the effects against the control
+
+        def benefits(rows: Covariates, fold: int | None) -> np.ndarray:
+            model: EffectModel = effects.without(fold)
+            return _with_control(model.mean(rows)) - errors * model.spread(rows, arms - arms[baseline])
+
+        return self._denoised(benefits)
+
+    def baseline_arm(self, baseline: Any) -> int:
+        """The code of the arm that the setting ``baseline`` names."""
+        return self.best_arm() if baseline is True else find_label("baseline", baseline, self.study.coding.labels)
+
+    def with_objective(self, objective: str) -> "FirstStage":
+        """This first stage for another objective, with each arm's mean outcome if that needs them."""
+        if objective == self.objective:
+            return self
+        arm_means = needs_arm_means(objective, self.study.n_arms)
+        nuisances = cross_fit(
+            self.problem, self.nuisance, arm_means=arm_means, ready=self.nuisances, context=self.context
+        )
+        return replace(self, nuisances=nuisances, objective=objective)
+
+    def take(self, rows: np.ndarray) -> "FirstStage":
+        """Some of the rows, with their nuisances as they are and an effect model of their own."""
+        columns = vars(self.nuisances).items()
+        arrays: Any = {name: column[rows] for name, column in columns if isinstance(column, np.ndarray)}
+        nuisances = replace(self.nuisances, **arrays, details={})
+        return replace(self, problem=self.problem.take(rows), nuisances=nuisances)
+
+    def _denoised(self, benefits: Benefits) -> Sample:
+        raw = self.problem.gains(self.nuisances, self.objective)
+        assert self.effects is not None
+        assert raw.overlap is not None
+        overlap = raw.overlap  # of rewards, it depends on the covariates alone already
+        if self.objective == "odrl" and not raw.by_arm:
+            overlap = 4 * self.nuisances.propensity.prod(axis=1)
+        return DenoisedSample.of(raw, overlap, benefits, self.study.cost, self.effects.folds)
+
+    def _residuals(self, table: Covariates) -> Residuals:
+        study = self.study
+        if study.tailor is None or (study.n_arms == 2 and self.objective != "doubly_robust"):
+            return Residuals(table, *self.problem.residuals(self.nuisances), study.weights, study.groups)
+        # Over the covariates that the rule may not read, Robinson's loss would weigh people by their
+        # propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
+        free = replace(self.problem, study=replace(self.problem.study, cost=None))
+        objective = self.objective if self.objective in DENOISED_OBJECTIVES else "odrl"
+        return _reward_residuals(free.gains(self.nuisances, objective))
+
+
+def _with_control(effects: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.zeros(len(effects)), effects])
+
+
+def _reward_residuals(sample: Sample) -> Residuals:
+    """A regression with a row for each person and arm, in which that person's rewards are about their mean."""
+    assert sample.overlap is not None
+    people = np.tile(np.arange(len(sample)), sample.n_arms)
+    arms = np.repeat(np.arange(sample.n_arms), len(sample))
+    root = np.sqrt(sample.overlap[people] / 2)
+    centred = sample.rewards - sample.rewards.mean(axis=1, keepdims=True)
+    indicators = np.eye(sample.n_arms)[arms, 1:] - 1 / sample.n_arms
+    return Residuals(
+        sample.covariates.take(people),
+        indicators * root[:, None],
+        centred[people, arms] / np.maximum(root, np.finfo(float).tiny),
+        sample.weight[people],
+        people if sample.groups is None else sample.groups[people],
+    )

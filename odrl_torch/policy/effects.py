@@ -1,0 +1,208 @@
+"""A fitted model of the effect, computed with numpy. Its arithmetic is part of the saved format.
+
+Each candidate in it is a basis of functions of the covariates, with posterior draws of their coefficients.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.errors import InputError
+from odrl_torch.memory import row_blocks
+from odrl_torch.policy.net import INPUT_LIMIT
+from odrl_torch.policy.scorer import Scorer, State, columns_of, dump_scorer, restore_scorer
+
+
+class Products(NamedTuple):
+    """Products of factors ``clip(slope * x[column] + offset, low, high)``. Fields are (terms, factors)."""
+
+    column: np.ndarray
+    slope: np.ndarray
+    offset: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        product = np.ones((len(x), len(self.column)))
+        for column, slope, offset, low, high in zip(*(field.T for field in self), strict=True):
+            product *= (x[:, column] * slope + offset).clip(low, high)
+        return product
+
+    def inputs(self) -> np.ndarray:
+        return self.column[self.slope != 0]
+
+
+class Waves(NamedTuple):
+    """The inputs in ``column``, and then ``cos(x @ frequency + phase)``: a Gaussian process's features."""
+
+    column: np.ndarray
+    frequency: np.ndarray
+    phase: np.ndarray
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.hstack([x[:, self.column], np.cos(x @ self.frequency + self.phase)])
+
+    def inputs(self) -> np.ndarray:
+        return np.union1d(self.column, np.flatnonzero(self.frequency.any(axis=1)))
+
+
+class Units(NamedTuple):
+    """The second hidden layers of several ReLU nets, side by side. Weights are (nets, outputs, inputs)."""
+
+    first_weight: np.ndarray
+    first_bias: np.ndarray
+    second_weight: np.ndarray
+    second_bias: np.ndarray
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        first = np.maximum(self.first_weight @ x.T + self.first_bias[:, :, None], 0)
+        second = np.maximum(self.second_weight @ first + self.second_bias[:, :, None], 0)
+        return second.reshape(-1, len(x)).T
+
+    def inputs(self) -> np.ndarray:
+        return np.flatnonzero(self.first_weight.any(axis=(0, 1)))
+
+
+Basis = Products | Waves | Units
+BASES: dict[str, type[Basis]] = {"Products": Products, "Waves": Waves, "Units": Units}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """One candidate's fit.
+
+    Attributes:
+        basis: Functions of the standardised inputs.
+        draws: Their coefficients, of shape (draws, functions, treatments).
+    """
+
+    basis: Basis
+    draws: np.ndarray
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The posterior mean."""
+        return self.draws.mean(axis=0, dtype=np.float64)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """Shape (n, treatments)."""
+        return self.basis.values(x) @ self.coefficients
+
+    def effects(self, x: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        """Each draw of each contrast of the treatments, of shape (draws, n, contrasts)."""
+        return self.basis.values(x) @ (self.draws @ contrasts.T)
+
+
+@dataclass(frozen=True, eq=False)
+class EffectModel:
+    """A blend of candidates. Effects are against the control, before costs, and with higher better.
+
+    Attributes:
+        design: Expands the covariates into columns.
+        statistics: Those with which ``Standardize`` scales the columns.
+        candidates: Each candidate's fit, by name.
+        weights: Their weights, which sum to 1.
+    """
+
+    design: Design
+    statistics: np.ndarray
+    candidates: dict[str, Posterior]
+    weights: dict[str, float]
+
+    @cached_property
+    def columns_used(self) -> list[int]:
+        """The positions of the covariates that the effects depend on."""
+        inputs = np.concatenate([fit.basis.inputs() for fit in self.candidates.values()])
+        return np.unique(self.design.source[inputs]).tolist()
+
+    @property
+    def n_treatments(self) -> int:
+        """The arms but the control, or the functions in a basis of the dose."""
+        return next(iter(self.candidates.values())).draws.shape[2]
+
+    def mean(self, covariates: Covariates) -> np.ndarray:
+        """Shape (n, treatments)."""
+        mean = np.zeros((len(covariates), self.n_treatments))
+        for rows, x in self._blocks(covariates):
+            for name, fit in self.candidates.items():
+                mean[rows] += self.weights[name] * fit.mean(x)
+        return mean
+
+    def spread(self, covariates: Covariates, contrasts: np.ndarray | None = None) -> np.ndarray:
+        """The standard deviation of each effect, or of each row of ``contrasts`` times the effects.
+
+        It counts each candidate's own doubt, and their disagreement.
+        """
+        contrasts = np.eye(self.n_treatments) if contrasts is None else np.asarray(contrasts, np.float64)
+        variance = np.zeros((len(covariates), len(contrasts)))
+        for rows, x in self._blocks(covariates):
+            draws = {name: fit.effects(x, contrasts) for name, fit in self.candidates.items()}
+            mean = sum(self.weights[name] * effects.mean(axis=0) for name, effects in draws.items())
+            for name, effects in draws.items():
+                variance[rows] += self.weights[name] * np.square(effects - mean).mean(axis=0)
+        return np.sqrt(variance)
+
+    def state(self) -> State:
+        """The saved form."""
+        candidates = {
+            name: {"kind": type(fit.basis).__name__, "basis": fit.basis._asdict(), "draws": fit.draws}
+            for name, fit in self.candidates.items()
+        }
+        inputs = {"design": self.design.to_dict(), "statistics": self.statistics}
+        return inputs | {"candidates": candidates, "weights": self.weights}
+
+    def _blocks(self, covariates: Covariates) -> Iterator[tuple[slice, np.ndarray]]:
+        width = max(len(self.design.names), *(fit.draws.shape[1] for fit in self.candidates.values()))
+        for rows in row_blocks(len(covariates), width):
+            yield rows, standardised(self.statistics, self.design.transform(covariates.take(rows)))
+
+
+@dataclass(frozen=True, eq=False)
+class ScorerEffects:
+    """The effects of a model in format 2: for each arm but the control, a net whose ranking is its effect."""
+
+    scorers: Sequence[Scorer]
+
+    @cached_property
+    def columns_used(self) -> list[int]:
+        return columns_of(self.scorers)
+
+    def mean(self, covariates: Covariates) -> np.ndarray:
+        return np.column_stack([scorer.ranking(covariates) for scorer in self.scorers])
+
+    def spread(self, covariates: Covariates, contrasts: np.ndarray | None = None) -> np.ndarray:
+        raise InputError(
+            "This model holds effects without their spread, because an earlier release of odrl_torch saved "
+            "it. Fit it again to get intervals."
+        )
+
+    def state(self) -> State:
+        return {"scorers": list(map(dump_scorer, self.scorers))}
+
+
+Effects = EffectModel | ScorerEffects
+
+
+def restore_effects(state: State, schema: Schema) -> Effects:
+    """The inverse of either kind's ``state``."""
+    if "scorers" in state:
+        return ScorerEffects([restore_scorer(scorer, schema) for scorer in state["scorers"]])
+    candidates = {
+        name: Posterior(BASES[fit["kind"]](**fit["basis"]), fit["draws"])
+        for name, fit in state["candidates"].items()
+    }
+    return EffectModel(Design.from_dict(state["design"]), state["statistics"], candidates, state["weights"])
+
+
+def standardised(statistics: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """What ``nn.scaling.Standardize`` makes of the columns ``x``, in float64."""
+    coarse, fine, rate, mean, gain = statistics.astype(np.float64)
+    with np.errstate(over="ignore"):  # the clipping takes care of an infinite input
+        centred = (x - coarse - fine) * rate
+    bent = np.copysign(np.log1p(np.abs(centred)), centred)
+    return ((bent - mean) * gain).clip(-INPUT_LIMIT, INPUT_LIMIT)
