@@ -13,7 +13,14 @@ from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
-from odrl_torch.fitting.estimators import PolicyEstimator, adopt_settings, policy_of, read_as, recipe_of, with_fit
+from odrl_torch.fitting.estimators import (
+    PolicyEstimator,
+    adopt_settings,
+    policy_of,
+    read_as,
+    recipe_of,
+    with_fit,
+)
 from odrl_torch.fitting.modules import loading, module_fit, settings_for, warn_if_not_saved, warn_if_replaced
 from odrl_torch.fitting.policy import Fit, Recipe, check_recipe, fit_policy, second_stage
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
@@ -178,11 +185,15 @@ class ODRL(PolicyEstimator):
         with collect_doubts() as doubts:
             if hasattr(type(X), "first_stage"):  # a DataModule, told without loading Lightning
                 if given := [name for name, column in {"y": y, **columns}.items() if column is not None]:
-                    raise InputError(f"A DataModule holds its own columns, but {given[0]} was given. Omit it.")
+                    raise InputError(
+                        f"A DataModule holds its own columns, but {given[0]} was given. Omit it."
+                    )
                 fit = self._fit_datamodule(X, folder)
             elif y is None or treatment is None:
                 missing = "y" if y is None else "treatment"
-                raise InputError(f"fit needs X, y and treatment=, or a DataModule alone, but {missing} is None.")
+                raise InputError(
+                    f"fit needs X, y and treatment=, or a DataModule alone, but {missing} is None."
+                )
             else:
                 problem = read_as(self, X, y, **columns)
                 warn_about_study(problem.study)

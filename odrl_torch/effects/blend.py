@@ -13,7 +13,7 @@ from odrl_torch.effects.process import fit_process
 from odrl_torch.effects.regression import Regression, fit_constant
 from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.policy.effects import EffectModel, Posterior, standardised
+from odrl_torch.policy.effects import EffectModel, Posterior
 from odrl_torch.stats.folds import make_folds
 from odrl_torch.training.devices import feature_tensor, threads_for
 
@@ -72,7 +72,9 @@ def fit_effects(residuals: Residuals, seed: int, device: torch.device | str = "c
         weights = prepared.weights(held_out, k)
         weights[weights < SMALLEST_WEIGHT] = 0
         kept = {name: float(w) for name, w in zip(fits, weights / weights.sum(), strict=True) if w}
-        models.append(EffectModel(prepared.design, prepared.statistics, {name: fits[name][k] for name in kept}, kept))
+        models.append(
+            EffectModel(prepared.design, prepared.statistics, {name: fits[name][k] for name in kept}, kept)
+        )
     return EffectFit(models[-1], prepared.folds, models[:-1])
 
 
@@ -82,7 +84,11 @@ class Prepared:
         n, d = residuals.treatment.shape
         units = n if residuals.groups is None else len(np.unique(residuals.groups))
         self.n_folds = min(N_FOLDS, units) if units > 1 else 0
-        self.folds = make_folds(n, self.n_folds, groups=residuals.groups, seed=seed) if self.n_folds else np.zeros(n, int)
+        self.folds = (
+            make_folds(n, self.n_folds, groups=residuals.groups, seed=seed)
+            if self.n_folds
+            else np.zeros(n, int)
+        )
         self.design = Design.fit(residuals.covariates)
         order = np.random.default_rng([seed, 7]).permutation(np.flatnonzero(residuals.weight))
         self.order = order = order[: max(MOST_JUDGED, MOST_CELLS // len(self.design.names))]

@@ -48,7 +48,9 @@ class _Features:
         # The Matérn kernel's spectrum is Student's t. Waves of frequency 0 give the constant.
         tails = rows.normal(rng, SMOOTHNESS, n_waves).square().mean(dim=0).rsqrt()
         self.frequency = torch.nn.functional.pad(rows.normal(rng, width, n_waves) * tails, (d, 0))
-        self.phase = torch.nn.functional.pad(2 * torch.pi * torch.special.ndtr(rows.normal(rng, n_waves)), (d, 0))
+        self.phase = torch.nn.functional.pad(
+            2 * torch.pi * torch.special.ndtr(rows.normal(rng, n_waves)), (d, 0)
+        )
         identity = torch.eye(d, device=rows.x.device)
         self.column = torch.arange(width, device=rows.x.device).repeat_interleave(min(d, 4))
         turned = rows.normal(rng, n_waves, d)
@@ -110,14 +112,19 @@ def _tune(rows: Regression, rng: np.random.Generator) -> tuple[_Settings, Tensor
             features = _Features(rows, TUNING_WAVES, rng)
         with torch.enable_grad():
             values, sizes = features.values(rows.x, rows.treatment, settings), features.sizes(settings)
-            penalty = RELEVANCE_PENALTY * settings.relevance.exp().sum() + SLOPE_PENALTY * settings.slope.exp().sum()
+            penalty = (
+                RELEVANCE_PENALTY * settings.relevance.exp().sum()
+                + SLOPE_PENALTY * settings.slope.exp().sum()
+            )
         weighted, outer = values * precision.unsqueeze(2), sizes.unsqueeze(1) * sizes.unsqueeze(2)
         inverse = torch.cholesky_inverse(posterior_root(weighted.mT @ values * outer))
         covariance = inverse * outer
         mean = covariance @ (rows.outcome @ weighted).unsqueeze(2)
         residual = rows.outcome - (values @ mean).squeeze(2)
         # The gradients of minus the log marginal likelihood, which autograd would find far more slowly.
-        for_values = torch.baddbmm(weighted @ covariance, (precision * residual).unsqueeze(2), mean.mT, alpha=-1)
+        for_values = torch.baddbmm(
+            weighted @ covariance, (precision * residual).unsqueeze(2), mean.mT, alpha=-1
+        )
         for_sizes = (1 - inverse.diagonal(dim1=1, dim2=2) - (mean.squeeze(2) / sizes).square()) / sizes
         optimizer.zero_grad()
         torch.autograd.backward([values, sizes, penalty], [for_values, for_sizes, None])

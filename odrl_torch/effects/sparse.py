@@ -1,9 +1,9 @@
 """A sparse Bayesian regression on a few terms, each a product of up to three factors.
 
-A factor is a line, a step, a ramp or a hinge in one input. So a term can be a slope, a threshold, a branch of a
-tree or an interaction. Gibbs sampling draws one factor at a time from all that it could be, with the term's
-coefficient integrated out. Sums over bins of each input make that cheap. The prior learns how many terms there
-are, how large they are, and which inputs they read.
+A factor is a line, a step, a ramp or a hinge in one input. So a term can be a slope, a threshold, a branch of
+a tree or an interaction. Gibbs sampling draws one factor at a time from all that it could be, with the term's
+coefficient integrated out. Sums over bins of each input make that cheap. The prior learns how many terms
+there are, how large they are, and which inputs they read.
 """
 
 from typing import NamedTuple
@@ -110,7 +110,9 @@ class _Chains:
         basis -= treatment * ((weighted * basis).sum(dim=1) / total).unsqueeze(1)
         pull = self.precision * basis
         precision = (pull * basis).sum(dim=1) + 1 / self.variance
-        drawn = (pull * residual).sum(dim=1) / precision + self.rows.normal(self.rng, len(total)) * precision.rsqrt()
+        drawn = (pull * residual).sum(dim=1) / precision + self.rows.normal(
+            self.rng, len(total)
+        ) * precision.rsqrt()
         coefficient *= drawn.unsqueeze(1) / size.clamp(min=1e-20)
         self.residual = torch.addcmul(residual, basis, drawn.unsqueeze(1), value=-1)
 
@@ -146,7 +148,7 @@ class _Chains:
         return sums.view(len(self.inputs), -1, by_row.shape[1]).mT
 
     def _choose(self, evidence: Tensor, term: int, position: int) -> Tensor:
-        """Draw from the log evidence (chains, inputs, shapes), times a prior that follows the other factors."""
+        """Draw from the log evidence (chains, inputs, shapes), times a prior set by the other factors."""
         present = (self.choice % self.n_shapes > 0).to(evidence.dtype)
         present[:, term, position] = 0
         uses = torch.full_like(evidence[:, :, 0], INPUT_WEIGHT / len(self.inputs))

@@ -88,13 +88,13 @@ def with_fit(estimator: E, fit: Fit) -> E:
 
 
 def adopt_settings(estimator: BaseEstimator, settings: dict[str, Any]) -> dict[str, Any]:
-    """Those of a DataModule's ``settings`` that shaped its first stage, which the estimator must not oppose."""
+    """The ``settings`` that shaped a DataModule's first stage. The estimator must not oppose them."""
     own, defaults = estimator.get_params(deep=False), type(estimator)().get_params(deep=False)
     shaping = {name: settings[name] for name in (*READING, "nuisance", "n_folds") if name in settings}
     for name, theirs in shaping.items():
         if repr(own[name]) not in (repr(defaults[name]), repr(theirs)):
             raise InputError(
-                f"The DataModule was made with {name}={theirs!r}, but this estimator has {name}={own[name]!r}. "
+                f"The DataModule was made with {name}={theirs!r}, but ODRL has {name}={own[name]!r}. "
                 "Leave that setting to the DataModule, or make another one."
             )
     return shaping

@@ -87,7 +87,11 @@ class FirstStage:
 
     def baseline_arm(self, baseline: Any) -> int:
         """The code of the arm that the setting ``baseline`` names."""
-        return self.best_arm() if baseline is True else find_label("baseline", baseline, self.study.coding.labels)
+        return (
+            self.best_arm()
+            if baseline is True
+            else find_label("baseline", baseline, self.study.coding.labels)
+        )
 
     def with_objective(self, objective: str) -> "FirstStage":
         """This first stage for another objective, with each arm's mean outcome if that needs them."""
@@ -131,7 +135,7 @@ def _with_control(effects: np.ndarray) -> np.ndarray:
 
 
 def _reward_residuals(sample: Sample) -> Residuals:
-    """A regression with a row for each person and arm, in which that person's rewards are about their mean."""
+    """A regression with a row for each person and arm, of that person's rewards less their mean."""
     assert sample.overlap is not None
     people = np.tile(np.arange(len(sample)), sample.n_arms)
     arms = np.repeat(np.arange(sample.n_arms), len(sample))

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import clone
 
 from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.policy import Fit, Recipe, assemble
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.policy.fitted import FittedPolicy
@@ -48,7 +49,7 @@ def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
     problem, nuisances = data.problem, data.nuisances
     if data.test_share:  # or the test rows would train the effects, which an evaluation ranks them by
         problem, nuisances = problem.take(~data.is_test), _take(nuisances, ~data.is_test)
-    policy = assemble(problem, nuisances, rule.holding(scorer).scorer_, recipe, data.seed)
+    policy = assemble(FirstStage(problem, nuisances, recipe.nuisance), rule.holding(scorer).scorer_)
     return Fit(policy, rule, data.nuisances), recipe
 
 

@@ -176,7 +176,9 @@ def _check_caution(recipe: Recipe, problem: Problem) -> None:
     study = problem.study
     if recipe.baseline is None:
         if recipe.confidence is not None:
-            raise InputError("confidence= says when to leave a baseline arm, but none was given. Add baseline=.")
+            raise InputError(
+                "confidence= says when to leave a baseline arm, but none was given. Add baseline=."
+            )
         return
     if recipe.confidence is not None:
         check_number("confidence", recipe.confidence, 0.5, 0.9999)

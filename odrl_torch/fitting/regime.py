@@ -45,15 +45,13 @@ def fit_regime(paths: Trajectories, recipe: Recipe, workdir: Path | None = None)
         if paths.stages[k].stage.open_to:
             name += "-arms-" + "-".join(map(str, feasible))
         kept = workdir and workdir / "resume" / name
-        _, nuisances = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
-        run = Run(recipe.accelerator, recipe.verbose, workdir, name, nuisances)
-        policy = policies[k][feasible] = second_stage(
-            problem, nuisances, own, seed, run, effects=False
-        ).policy
+        first = first_stage(problem, own, kept, folds=folds[step.rows], arm_means=k > 0)
+        run = Run(recipe.accelerator, recipe.verbose, workdir, name)
+        policy = policies[k][feasible] = second_stage(first, own, run).policy
         if k == 0:  # nothing comes before it
             return outcome[step.people]
         wanted = policy.arms(problem.study.tailored)[step.own]
-        return pseudo_outcome(step, outcome, wanted, Predictions.of(nuisances))
+        return pseudo_outcome(step, outcome, wanted, Predictions.of(first.nuisances))
 
     def visit(k: int, step: Step, outcome: np.ndarray) -> np.ndarray:
         progress.set_description(f"Stage {k + 1} of {len(paths.stages)}")

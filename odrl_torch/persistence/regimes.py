@@ -10,6 +10,7 @@ import pandas as pd
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.stages import Stage
 from odrl_torch.errors import ModelFileError
+from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.policies import Location, dump_policy, reading, restore_policy
 from odrl_torch.persistence.storage import read_model, write_model
 from odrl_torch.policy.regime import FittedRegime
@@ -33,7 +34,7 @@ def save_regime(path: Location, regime: FittedRegime, settings: State, *, overwr
 
 def load_regime(path: Location) -> tuple[FittedRegime, State]:
     """The inverse of ``save_regime``. The stages' rule classes are in the settings."""
-    state = read_model(path).state
+    state = migrate(*read_model(path))
     if "regime" not in state:
         raise ModelFileError(f"{path} holds a policy for a single decision. Load it with ODRL.load.")
     with reading(path):

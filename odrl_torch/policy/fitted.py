@@ -3,21 +3,21 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from statistics import NormalDist
-from odrl_torch.checks.drift import Profile, warn_of_drift
-from odrl_torch.policy.effects import Effects
-from odrl_torch.policy.tree import constant_scorer
 
+from odrl_torch.checks.drift import Profile, warn_of_drift
 from odrl_torch.checks.sketch import seen_share
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.allocation import allocate
+from odrl_torch.policy.effects import Effects
 from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.policy.tree import constant_scorer
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,9 @@ class PairwiseRule(Rule[PairwiseScorer]):
         n_arms, indexes = _paired(sample).n_arms, range(len(list_pairs(sample.n_arms)))
         rules = [self._fit_pair(sample, index) for index in indexes]
         self._against_control = rules[: n_arms - 1]
-        unit = float(np.mean([np.abs(sample.pair(k).z).mean() for k in indexes])) if self.rule.mixes_units else 0
+        unit = (
+            float(np.mean([np.abs(sample.pair(k).z).mean() for k in indexes])) if self.rule.mixes_units else 0
+        )
         return PairwiseScorer(sample.features.schema, n_arms, [rule.scorer_ for rule in rules], unit or 1.0)
 
     def _fit_pair(self, sample: Sample, index: int) -> Rule:
@@ -65,7 +67,11 @@ class PairwiseRule(Rule[PairwiseScorer]):
             return clone(self.rule).fit_sample(sample.pair(index))
         except InputError as error:
             earlier, later = list_pairs(sample.n_arms)[index]
-            name = sample.pairs[index].name if isinstance(sample, PairedSample) else f"arm {later} against {earlier}"
+            name = (
+                sample.pairs[index].name
+                if isinstance(sample, PairedSample)
+                else f"arm {later} against {earlier}"
+            )
             raise InputError(f"The rule for {name} failed: {error}") from error
 
 

@@ -13,7 +13,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.policy.pairwise import list_pairs
 from odrl_torch.stats.folds import make_folds
 
-# Each arm's benefit for any rows, of shape (n, arms), by the model without a fold or (None) by that of all rows.
+# Each arm's benefit for any rows, of shape (n, arms), by the model without a fold. None leaves out none.
 Benefits = Callable[[Any, int | None], np.ndarray]
 
 _BORROWED_SHARE = 1 / 3  # of a recombined row's values. With more, it would be unlike any real row
