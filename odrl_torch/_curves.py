@@ -38,7 +38,7 @@ def expected_outcome(grid: Tensor, survival: Tensor, horizon: float, target: str
     return _Prognosis(grid, survival, horizon, target).on_grid()[..., 0]
 
 
-def stand_in(
+def pseudo_outcome(
     time: Tensor,
     event: Tensor,
     grid: Tensor,
@@ -47,23 +47,80 @@ def stand_in(
     horizon: float,
     target: str,
 ) -> tuple[Tensor, Tensor]:
-    """The doubly robust outcome, and the weight that it gives the observed one: 0 where that is censored.
-
-    With Q(t) = E[outcome | T > t] and G the censoring curve, it is the outcome (or for a censored row, Q at
-    its time) over G, less the sum of Q(t) times each rise of 1 / G(t) while the row could be censored.
-    """
+    """The doubly robust outcome, and the weight that it gives the observed one: 0 where that is censored."""
     time, grid = time.to(survival.dtype), grid.to(survival.dtype)
-    complete = event | (time >= horizon)
+    follow_up = FollowUp(time, event, grid, censoring, horizon)
     prognosis = _Prognosis(grid, survival, horizon, target)
-    place = torch.searchsorted(grid, time.clamp(max=horizon), right=True)
-    # A complete row was not at risk of censoring at its own time, since an event wins a tie.
-    exposed = torch.where(complete, torch.searchsorted(grid, time.clamp(max=horizon)), place)[:, None]
-    inverse = pad(torch.where(grid < horizon, censoring, 1).reciprocal(), (1, 0), value=1.0)
-    owed = pad((inverse.diff() * prognosis.on_grid()[:, 1:]).cumsum(dim=1), (1, 0))
-    outcome = known_outcome(time, event, horizon, target)
-    weight = inverse.gather(1, exposed)[:, 0]
-    last = torch.where(complete, outcome, prognosis.at(time, place))
-    return last * weight - owed.gather(1, exposed)[:, 0], complete * weight
+    known = known_outcome(time, event, horizon, target)
+    outcome = follow_up.corrected(known, prognosis.on_grid(), prognosis.at(time, follow_up.column))
+    return outcome, follow_up.weight
+
+
+stand_in = pseudo_outcome
+
+
+def incidence_steps(curves: Tensor) -> tuple[Tensor, Tensor]:
+    """Survival from every cause, and each cause's chance of coming first at each time.
+
+    ``curves`` has each cause's own curve on its first axis, where an earlier cause wins a tie. From
+    Kaplan-Meier's curves, the chances are the steps of Aalen and Johansen's.
+
+    Example:
+        >>> incidence_steps(torch.tensor([[0.5, 0.5], [0.8, 0.4]]))
+        (tensor([0.4000, 0.2000]), tensor([[0.5000, 0.0000],
+                [0.1000, 0.2000]]))
+    """
+    before = pad(curves, (1, 0), value=1.0)[..., :-1]
+    steps, free = [], before.prod(dim=0)
+    for staying in curves / before:
+        steps.append(free * (1 - staying))
+        free = free * staying
+    return free, torch.stack(steps)
+
+
+def worth_of_event(time: Tensor, horizon: float, target: str) -> Tensor:
+    """What an event at each time counts for: 1 for "incidence", or the time that it loses; 0 if too late."""
+    return (time <= horizon).to(time.dtype) if target == "incidence" else (horizon - time).clamp(min=0)
+
+
+def cause_prognosis(grid: Tensor, survival: Tensor, steps: Tensor, horizon: float, target: str) -> Tensor:
+    """Q(t) for the incidence of a cause or the time lost to it, in the columns of ``FollowUp.corrected``."""
+    ahead = pad(steps * worth_of_event(grid, horizon, target), (0, 1)).flip(-1).cumsum(-1).flip(-1)
+    return ahead / pad(survival, (1, 0), value=1.0).clamp(min=torch.finfo(survival.dtype).tiny)
+
+
+class FollowUp:
+    """Rows on the grid of their censoring curve G, which any outcome up to the horizon is corrected by.
+
+    Attributes:
+        column: For each row, the number of the grid's times up to its own.
+        weight: What its known outcome counts for: 1 / G at its time, or 0 if it was censored.
+    """
+
+    def __init__(self, time: Tensor, event: Tensor, grid: Tensor, censoring: Tensor, horizon: float) -> None:
+        self._complete, time = event | (time >= horizon), time.clamp(max=horizon)
+        self.column = torch.searchsorted(grid, time, right=True)
+        # A complete row was not at risk of censoring at its own time, since an event wins a tie.
+        self._at_risk = torch.where(self._complete, torch.searchsorted(grid, time), self.column)
+        self._inverse = pad(torch.where(grid < horizon, censoring, 1).reciprocal(), (1, 0), value=1.0)
+        self.weight = self._complete * _pick(self._inverse, self._at_risk)
+
+    def corrected(self, known: Tensor, prognosis: Tensor, when_lost: Tensor | None = None) -> Tensor:
+        """The doubly robust outcome, given Q(t) = E[outcome | T > t].
+
+        It is the ``known`` outcome (or for a censored row, Q at its time) over G, less the sum of Q(t) times
+        each rise of 1 / G(t) while the row could be censored. Column 0 of ``prognosis`` is Q before the grid,
+        and column k is Q from its kth time on. ``when_lost`` is Q at each row's time, where that differs.
+        """
+        when_lost = _pick(prognosis, self.column) if when_lost is None else when_lost
+        owed = pad((self._inverse.diff() * prognosis[..., 1:]).cumsum(dim=-1), (1, 0))
+        last = torch.where(self._complete, known, when_lost)
+        return last * _pick(self._inverse, self._at_risk) - _pick(owed, self._at_risk)
+
+
+def _pick(values: Tensor, column: Tensor) -> Tensor:
+    """Each row's value in its own column, from values of shape (..., rows, columns)."""
+    return values.gather(-1, column[:, None].expand(*values.shape[:-1], 1))[..., 0]
 
 
 class _Prognosis:
@@ -84,7 +141,7 @@ class _Prognosis:
     def on_grid(self) -> Tensor:
         return self.ahead if self.target == "survival" else self.starts + self.ahead
 
-    def at(self, time: Tensor, place: Tensor) -> Tensor:
-        """Q at each row's own time, which lies in its column ``place``."""
-        value = self.on_grid().gather(1, place[:, None])[:, 0]
+    def at(self, time: Tensor, column: Tensor) -> Tensor:
+        """Q at each row's own time, which lies in its ``column``."""
+        value = _pick(self.on_grid(), column)
         return value if self.target == "survival" else torch.maximum(value, time)

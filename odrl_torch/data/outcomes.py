@@ -1,7 +1,6 @@
-"""Outcomes that are missing, and the event indicator of a censored time."""
+"""Outcomes that are missing, and the codes that say how a time to an event ended."""
 
 import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_column, titled
-from odrl_torch.errors import InputError
+from odrl_torch.errors import DataWarning, InputError, suggestion, warn
 
 MISSING_OUTCOMES = ("error", "model", "drop")
 
-_MOST_EVENT_CODES = 10  # a column with more holds something else, such as the times
+_MOST_EVENT_CODES = 20  # a column with more holds something else, such as the times
 _SAMPLED_ROWS, _FEWEST_TIMES = 4096, 5  # an outcome with fewer values in its first rows is no time
 _EVENT_WORDS = dict.fromkeys(("yes", "y", "event", "dead", "died", "death", "deceased", "failed"), 1.0)
 _EVENT_WORDS |= dict.fromkeys(("no", "n", "no event", "censored", "censor", "alive", "living"), 0.0)
@@ -27,6 +26,7 @@ _EVENT_NAME = re.compile(
     r"([\W_]?(event|status|flag|ind|indicator|observed))?"
 )
 _PLAIN_EVENT_NAME = re.compile(r"(?i)event|cens(or(ed|ing)?)?|cnsr")
+_HAPPENED_NAME = re.compile(r"(?i)event|death|dead|died|deceased")
 _CENSORING_NAME = re.compile(r"(?i)(?<![a-z])(cens(or(ed|ing)?)?|cnsr|alive|survived)(?![a-z])")
 
 
@@ -67,51 +67,162 @@ def missing_error(title: str, missing: np.ndarray, cells: pd.Series) -> InputErr
     )
 
 
-def read_events(event: Any) -> tuple[pd.Series, np.ndarray]:
-    """The column, and its values: 1 for an event, 0 for a censored time, and NaN where it is missing."""
+class Events(NamedTuple):
+    """How each row's time ended.
+
+    Attributes:
+        cells: The caller's column.
+        status: 0 for a censored time, k for the kth of ``codes``, and -1 where it is missing.
+        codes: Those of the events: first the ones that are asked about, then any that compete.
+        n_chosen: How many of them are asked about.
+    """
+
+    cells: pd.Series
+    status: np.ndarray
+    codes: list[Any]
+    n_chosen: int
+
+
+def read_events(event: Any, cause: list[Any] | None, censored: list[Any] | None, *, fitting: bool) -> Events:
+    """Read the codes of ``cause`` and ``censored``; any other competes. With neither, 1 is the event.
+
+    With only one of the two, it is the rest that the other stands for. New rows may lack a code, but those of
+    a fit must show that it was not mistyped.
+    """
     cells = as_column("event", event)
     title = titled("event", cells)
-    codes, labels = cell.distinct(title, cells)
-    numbers = [_EVENT_WORDS.get(cell.as_text(label).casefold(), cell.as_number(label)) for label in labels]
-    found = {number for number in numbers if number is None or not np.isnan(number)}
-    if found <= {0.0, 1.0}:
-        return cells, np.array([*numbers, np.nan], np.float64)[codes]
-    read_as = {label: number for label, number in zip(labels, numbers, strict=True) if number in found}
-    # The likeliest code for an event comes last.
-    present = sorted(read_as, key=lambda label: (read_as[label] != 0, cell.label_order(label)))
-    present = [int(x) if isinstance(x, float) and x.is_integer() else x for x in present]
-    shown = cell.listed(present)
-    expected = f"{title} must be 1 or True for an event and 0 or False for a censored time, but has {shown}."
-    if len(present) > _MOST_EVENT_CODES:
-        raise InputError(f"{expected} Check that it is the right column: the times go in the outcome.")
-    if len(present) > 2:
+    if len(values := cell.distinct(title, cells)[1]) > _MOST_EVENT_CODES:
         raise InputError(
-            f"{expected} A third code usually means a competing risk, which is not modelled. To study the "
-            "first event of any kind, recode every kind as 1. Coding a competing event as 0 would describe a "
-            "world in which it cannot happen."
+            f"{title} must hold a few codes for how each time ended, but has {len(values):,} values, such as "
+            f"{cell.listed(values, 3)}. Check that it is the right column: the times go in the outcome."
         )
-    usual = " R's survival package takes 2 for the event, and other software takes 1." * (found == {1.0, 2.0})
-    # A comparison such as `status == 2` would turn a missing status into a censored time.
-    recoding = dict.fromkeys(present, 0) | {present[-1]: 1}
-    changes = " and ".join(f"{label!r} becomes {code}" for label, code in recoding.items())
-    raise InputError(
-        f"{expected} These could be read two ways.{usual} If {present[-1]!r} marks the event, recode the "
-        f"column so that {changes}. In Python, that is pd.Series(event).map({recoding}). Otherwise do the "
-        "reverse."
-    )
+    if cause is None and censored is None:
+        return _read_indicator(title, cells)
+    index, labels = cell.read_labels(title, cells)
+    chosen, lost = _among(labels, cause or []), _among(labels, censored or [])
+    rest = [label for label in labels if label not in chosen + lost]
+    if both := _among(cause or [], censored or []):
+        raise InputError(f"cause= and censored= both list {cell.listed(both)}. Keep it in one of them.")
+    if cause is not None:
+        _check_found("cause", cause, labels, title, fitting)
+    if censored is not None and rest:
+        # A study in which no one was lost has no 0.
+        _check_found(
+            "censored", [code for code in censored if cell.as_number(code) != 0], labels, title, fitting
+        )
+    if censored is None and len(rest) > 1:
+        raise InputError(
+            f"Beside the cause, {title} has the codes {cell.listed(rest, _MOST_EVENT_CODES)}. Say which of "
+            "them mark a censored time, with censored=. Any others are events that compete with the cause."
+        )
+    if censored is None:
+        lost, rest = rest, []
+    elif cause is None:
+        chosen, rest = rest, []
+    _warn_if_name_disagrees(title, cells, chosen, rest)
+    codes = chosen + rest
+    status = np.array([*(0 if label in lost else codes.index(label) + 1 for label in labels), -1], np.int8)
+    return Events(cells, status[index], codes, len(chosen))
 
 
-def names_censoring(cells: pd.Series) -> bool:
-    """Whether a column's name suggests that 1 marks a censored time, and its labels do not settle it."""
-    labels = {cell.as_text(label).casefold() for label in cells.dropna().unique()}
-    plain = labels & (_EVENT_WORDS.keys() - {"yes", "y", "no", "n"})
-    return bool(_CENSORING_NAME.search(str(cells.name))) and not plain
-
-
-def likely_events(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> list[str]:
+def likely_events(outcome_name: str, outcome: np.ndarray, names: list[str], others: list[str]) -> list[str]:
     """Those of ``names`` that read as an event indicator, if the outcome could be its time."""
     sample = np.unique(outcome[:_SAMPLED_ROWS])
     if np.isfinite(sample).sum() < _FEWEST_TIMES or sample[0] < 0:
         return []
-    pattern = _EVENT_NAME if _TIME_NAME.search(outcome_name) else _PLAIN_EVENT_NAME
-    return [name for name in names if pattern.fullmatch(name)]
+    if _TIME_NAME.search(outcome_name):
+        return [name for name in names if _EVENT_NAME.fullmatch(name)]
+    if any(map(_TIME_NAME.search, names + others)):  # the indicator is that of another column
+        return []
+    return [name for name in names if _PLAIN_EVENT_NAME.fullmatch(name)]
+
+
+def _read_indicator(title: str, cells: pd.Series) -> Events:
+    """A column whose codes are not stated, and so must be 1 and 0 or words that can be read one way."""
+    index, labels = cell.distinct(title, cells)
+    words = [cell.as_text(label).casefold() for label in labels]
+    numbers = [
+        _EVENT_WORDS.get(word, cell.as_number(label)) for word, label in zip(words, labels, strict=True)
+    ]
+    if len(words) == 2 and "censored" in words and None in numbers:  # the other word names the event
+        numbers = [float(word != "censored") for word in words]
+    self_evident = not set(words).isdisjoint(_EVENT_WORDS.keys() - {"yes", "y", "no", "n"})
+    found = {number for number in numbers if number is None or not np.isnan(number)}
+    if _is_cdisc(cells) and None not in found and not self_evident and cells.dtype.kind != "b":
+        reasons = [int(number) for number in sorted(filter(None, found))]
+        setting = "cause=0" if len(reasons) < 2 else f"cause=0 and censored={reasons}"
+        raise InputError(
+            f"{title} has the name of CDISC's censoring flag, which is 0 for an event and 1 or more for a "
+            f"censored time. If it is that flag, give {setting}. If it was recoded so that 1 is the event, "
+            "give cause=1."
+        )
+    if not found <= {0.0, 1.0}:
+        raise _unstated_error(title, cell.read_labels(title, cells)[1])
+    status = np.nan_to_num(np.array([*numbers, np.nan], np.float64), nan=-1).astype(np.int8)[index]
+    if _CENSORING_NAME.search(str(cells.name)) and not self_evident:
+        warn(
+            f"{title} is read as 1 for an event and 0 for a censored time, though its name could mean the "
+            f"reverse. That gives {(status == 1).sum():,} events in {len(status):,} rows. If that is right, "
+            "say so with cause=1. If 0 marks the event, give cause=0.",
+            DataWarning,
+        )
+    return Events(cells, status, [1], 1)
+
+
+def _unstated_error(title: str, labels: list[Any]) -> InputError:
+    """It proposes no reading of the codes, since only the study's own records can settle that."""
+    shown = cell.listed(map(_whole, labels), _MOST_EVENT_CODES)
+    if len(labels) <= 2:
+        return InputError(
+            f"{title} has the codes {shown}, which could be read two ways. Name the one that marks the event "
+            "with cause=, and the other will mark a censored time."
+        )
+    return InputError(
+        f"{title} has the codes {shown}. Say which mark a censored time with censored=. All the others then "
+        "count as the event, unless you name some of them with cause=, which makes the rest competing risks."
+    )
+
+
+def _whole(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _among(labels: list[Any], stated: list[Any]) -> list[Any]:
+    return [
+        _whole(label) for label, k in zip(labels, cell.match_labels(labels, stated), strict=True) if k >= 0
+    ]
+
+
+def _check_found(name: str, stated: list[Any], labels: list[Any], title: str, fitting: bool) -> None:
+    """A mistyped code would turn its rows into competing events."""
+    absent = [code for code in stated if not _among(labels, [code])]
+    if not absent or (len(absent) < len(stated) and not fitting):
+        return
+    message = (
+        f"{name}= lists {cell.listed(absent)}, but {title} has only the codes "
+        f"{cell.listed(map(_whole, labels), _MOST_EVENT_CODES)}.{suggestion(absent[0], labels)}"
+    )
+    if len(absent) == len(stated) and (fitting or name == "cause"):
+        raise InputError(message + (" Give these rows' own codes." if not fitting else ""))
+    warn(f"{message} Check that the codes mean what you take them to.", DataWarning)
+
+
+def _is_cdisc(cells: pd.Series) -> bool:
+    return str(cells.name).strip().casefold() == "cnsr"
+
+
+def _warn_if_name_disagrees(title: str, cells: pd.Series, chosen: list[Any], competing: list[Any]) -> None:
+    if not _among(chosen, [0]):
+        return
+    if _is_cdisc(cells) and (others := [code for code in chosen + competing if not _among([code], [0])]):
+        warn(
+            f"In CDISC's censoring flag every code but 0 marks a censored time, yet {cell.listed(others)} in "
+            f"{title} is read as an event. If the file follows CDISC, list it in censored=.",
+            DataWarning,
+        )
+    elif _HAPPENED_NAME.fullmatch(str(cells.name)):
+        warn(
+            f"{title} is read as 0 for an event, though its name suggests the reverse. If 1 marks the event "
+            "in these rows, give cause=1.",
+            DataWarning,
+        )

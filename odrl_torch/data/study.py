@@ -1,21 +1,29 @@
 """A study's checked and encoded columns, which both stages and the evaluation work from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch import memory
-from odrl_torch.checks.repeats import Repeats, find_repeats
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
 from odrl_torch.data.coding import Coding, infer_coding
-from odrl_torch.data.features import Features, read_features, require_table
-from odrl_torch.data.frames import as_column, as_groups, as_native, as_weights, check_aligned
+from odrl_torch.data.features import Features, Repeats, read_features, require_table
+from odrl_torch.data.frames import (
+    as_column,
+    as_groups,
+    as_native,
+    as_numbers,
+    as_weights,
+    check_aligned,
+    find_columns,
+)
 from odrl_torch.data.outcomes import Dropped, missing_outcomes, with_placeholders
 from odrl_torch.data.schema import Schema
-from odrl_torch.errors import DataWarning, InputError, ValidityWarning, warn
+from odrl_torch.errors import DataWarning, InputError, warn
 
 __all__ = ["Coding", "Study", "make_study"]
 
@@ -37,6 +45,7 @@ class Study:
         observed: Whether each outcome was observed, or None if all were. The others hold a placeholder.
         dropped: The caller's rows that were left out for a missing outcome, or None.
         repeats: How the rows were found to repeat, where no groups were given.
+        harms: Further outcomes that a limit bounds, with a column for each, or None.
     """
 
     covariates: Features
@@ -51,6 +60,10 @@ class Study:
     observed: np.ndarray | None = None
     dropped: Dropped | None = None
     repeats: Repeats | None = None
+    harms: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        memory.spill_fields(self)
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -147,12 +160,13 @@ def make_study(
     coding: Coding | None = None,
     missing_outcome: str = "error",
     unknown: np.ndarray | None = None,
+    harms: Sequence[str] = (),
     **reading: Any,
 ) -> Study:
     """Check and encode a study. Given a fitted model's ``schema`` and ``coding``, conform to those.
 
     ``reading`` holds the keywords of ``read_features``. ``unknown`` marks rows whose outcome counts as
-    missing, whatever ``y`` holds.
+    missing, whatever ``y`` holds. ``harms`` names columns of X that are outcomes, and so no covariates.
 
     Example:
         >>> study = make_study([[1], [2], [3], [4]], [5, 6, 7, 8], treatment=["sms", "none", "sms", "none"])
@@ -164,6 +178,7 @@ def make_study(
     # A plain list may have one value for each arm, not each row; its length is checked later.
     by_arm = {"propensity": propensity, "cost": cost}
     indexed = {name: v for name, v in by_arm.items() if isinstance(v, Mapping) or hasattr(v, "iloc")}
+    X, harm_table = _set_aside(X, harms)
     covariates = read_features(X, **reading) if schema is None else schema.read(X)
     rows = X if hasattr(X, "iloc") else covariates  # only a pandas object has an index to compare
     check_aligned(X=rows, y=y, treatment=treatment, sample_weight=sample_weight, groups=groups, **indexed)
@@ -187,20 +202,29 @@ def make_study(
         as_groups(groups, n),
         as_cost(cost, n, coding),
         _tailor(tailor, covariates),
+        harms=harm_table,
     )
-    if groups is None:
-        known = np.where(missing, np.nan, study.outcome) if missing.any() else study.outcome
-        repeats, found = find_repeats(covariates, known, arm)
-        if repeats is not None:
-            warn(repeats.message, ValidityWarning)
-            study = replace(study, groups=found, repeats=repeats)
     if study.propensity is not None and len(np.unique(arm)) == study.n_arms:
         warn_if_contradicted(study.propensity, arm, coding, study.groups)
     if missing.any():
         study = _without(study, missing) if missing_outcome == "drop" else replace(study, observed=~missing)
     if fitting or study.observed is not None:
-        _check_arm_sizes(study)
+        check_arm_sizes(study)
     return study
+
+
+def _set_aside(X: Any, harms: Sequence[str]) -> tuple[Any, np.ndarray | None]:
+    """X without the columns of the harms, and their values."""
+    if not harms:
+        return X, None
+    table = as_native("X", X) if hasattr(X, "columns") or hasattr(X, "column_names") else None
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"A limit on harm names the column {harms[0]!r}, so X must be a data frame that has it."
+        )
+    positions = find_columns(harms, list(table.columns), "X")
+    values = [as_numbers("The harm", table.iloc[:, j], len(table)) for j in positions]
+    return table.drop(columns=table.columns[positions]), np.column_stack(values)
 
 
 def _without(study: Study, missing: np.ndarray) -> Study:
@@ -227,7 +251,8 @@ def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
     return None if len(positions) == len(schema.columns) else positions
 
 
-def _check_arm_sizes(study: Study) -> None:
+def check_arm_sizes(study: Study) -> None:
+    """Refuse an arm that is too small to be cross-fitted."""
     if (scarce := study.scarce_arm()) is None:
         return
     label, count = scarce

@@ -14,9 +14,8 @@ from odrl_torch.data.cells import listed
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Column, Covariates
 from odrl_torch.errors import DataWarning, warn
-from odrl_torch.nuisance.parts import estimators_in, settings_of
+from odrl_torch.nuisance.copies import Table, estimators_in, settings_of
 
-Table: TypeAlias = np.ndarray | pd.DataFrame
 Form: TypeAlias = Literal["encoded", "original"]
 
 _BOOSTERS = ("lightgbm", "xgboost")

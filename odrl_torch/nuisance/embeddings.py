@@ -15,7 +15,7 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.text import embedded_columns
 from odrl_torch.memory import row_blocks
-from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
 
 _SHARPNESS = 2.0  # unrelated texts have a kernel of exp(-2)
 _RIDGES = (0.3, 1.5)  # the blend chooses between them
@@ -25,7 +25,7 @@ _LINK_BINS, _LINK_ROWS = 12, 25
 
 
 def text_candidate(
-    x: np.ndarray, design: Design, schema: Schema, target: Target, plan: Plan, seed: int
+    x: np.ndarray, design: Design, schema: Schema, target: Target, plan: FoldPlan, seed: int
 ) -> tuple[list[str], list[list[Forecast]]]:
     """The names and forecasts that a blend gains, which are none for a table without text."""
     texts = [np.flatnonzero(np.isin(design.source, columns)) for columns in embedded_columns(schema)]
@@ -36,9 +36,9 @@ def text_candidate(
 
 
 def kernel_forecasts(
-    x: np.ndarray, texts: Sequence[np.ndarray], target: Target, plan: Plan, seed: int
+    x: np.ndarray, texts: Sequence[np.ndarray], target: Target, plan: FoldPlan, seed: int
 ) -> list[Forecast]:
-    """For each use, a column for each ridge and link.
+    """For each split, a column for each ridge and link.
 
     Args:
         x: The encoded covariates.
@@ -53,13 +53,15 @@ def kernel_forecasts(
         rows = target.counted(rng.permutation(train))[: _PART_ROWS * _MOST_PARTS]
         n_parts = math.ceil(len(rows) / _PART_ROWS)
         parts = [_Ridge(kernel, target, part) for part in np.array_split(rows, n_parts)]
-        for place, use in enumerate(plan.uses):
-            if use.model == index:
+        for place, split in enumerate(plan.splits):
+            if split.model == index:
                 tune, predict = (
-                    np.mean([p.predict(r) for p in parts], axis=0) for r in (use.tune, use.predict)
+                    np.mean([p.predict(r) for p in parts], axis=0) for r in (split.tune, split.predict)
                 )
-                forecasts[place] = _linked(Forecast(tune, predict), target, use.tune, target.is_binary(train))
-    return [forecasts[place] for place in range(len(plan.uses))]
+                forecasts[place] = _linked(
+                    Forecast(tune, predict), target, split.tune, target.is_binary(train)
+                )
+    return [forecasts[place] for place in range(len(plan.splits))]
 
 
 class _Kernel:

@@ -21,9 +21,9 @@ from sklearn.preprocessing import MinMaxScaler, SplineTransformer, StandardScale
 
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import DataWarning, InputError, warn
-from odrl_torch.nuisance.columns import Table, Tables
-from odrl_torch.nuisance.fitting import check_takes_weights, fit_copy, needs_groups
-from odrl_torch.nuisance.plan import Forecast, Plan, Target
+from odrl_torch.nuisance.columns import Tables
+from odrl_torch.nuisance.copies import Table, check_takes_weights, fit_copy, needs_groups
+from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
 from odrl_torch.stats.folds import out_of_fold
 
 
@@ -90,21 +90,21 @@ class Estimators:
 
         return self._cross_fit(classifier, replace(target, name="propensity"), folds, predict, arrays)
 
-    def forecasts(self, estimator: Any, target: Target, plan: Plan) -> list[Forecast]:
+    def forecasts(self, estimator: Any, target: Target, plan: FoldPlan) -> list[Forecast]:
         """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-        x = np.asarray(self._tables.encoded)
+        x = np.asarray(self.tables.encoded)
         forecasts: dict[int, Forecast] = {}
         for index, train in enumerate(plan.train):
-            uses = {place: use for place, use in enumerate(plan.uses) if use.model == index}
-            rows = np.unique(np.concatenate([np.r_[use.tune, use.predict] for use in uses.values()]))
+            splits = {place: split for place, split in enumerate(plan.splits) if split.model == index}
+            rows = np.unique(np.concatenate([np.r_[split.tune, split.predict] for split in splits.values()]))
             means = np.empty(len(x))
-            with _failures_named(estimator, target, plan.uses[min(uses)].fold):
+            with _failures_named(estimator, target, plan.splits[min(splits)].fold):
                 means[rows] = self._means(estimator, x, target, train, rows)
-            forecasts |= {k: Forecast(means[use.tune], means[use.predict]) for k, use in uses.items()}
-        return [forecasts[place] for place in range(len(plan.uses))]
+            forecasts |= {k: Forecast(means[split.tune], means[split.predict]) for k, split in splits.items()}
+        return [forecasts[place] for place in range(len(plan.splits))]
 
     @cached_property
-    def _tables(self) -> Tables:
+    def tables(self) -> Tables:
         return Tables(self.covariates)
 
     def _cross_fit(
@@ -119,8 +119,8 @@ class Estimators:
         if np.ptp(target.weight[target.counted(np.arange(len(folds)))]) > 0:
             check_takes_weights(estimator)
         failures: dict[str, InputError] = {}
-        for form in self._tables.forms_for(estimator):
-            x = self._tables.table(form, estimator)
+        for form in self.tables.forms_for(estimator):
+            x = self.tables.table(form, estimator)
             if arrays and form == "encoded":
                 x = np.asarray(x)
             if self.groups is not None and needs_groups(estimator):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
+from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Target
 from odrl_torch.training import nets
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.context import TrainingContext
@@ -72,9 +72,14 @@ class NuisanceNet(nn.Module):
 
 
 def module_forecasts(
-    module: nn.Module, x: Tensor | ModuleInputs, target: Target, plan: Plan, seed: int, place: TrainingContext
+    module: nn.Module,
+    x: Tensor | ModuleInputs,
+    target: Target,
+    plan: FoldPlan,
+    seed: int,
+    context: TrainingContext,
 ) -> list[Forecast]:
-    """For each of the plan's uses, the calibrated predictions of a copy of ``module``, and a constant.
+    """For each of the plan's splits, the calibrated predictions of a copy of ``module``, and a constant.
 
     The processes share the copies, and each holds one at a time. A tensor is a table, and is standardised.
     """
@@ -82,12 +87,12 @@ def module_forecasts(
     scaler = Standardize()
     if isinstance(x, Tensor):
         scaler.fit_(x)
-        nets.warn_about_embeddings(learner.net)
-    fit = partial(_model_forecasts, learner, x, scaler, target, plan, seed, place)
+        nets.check_standardized(learner.net, x)
+    fit = partial(_model_forecasts, learner, x, scaler, target, plan, seed, context)
     by_model = [
-        iter(forecasts) for forecasts in place.share([partial(fit, k) for k in range(len(plan.train))])
+        iter(forecasts) for forecasts in context.share([partial(fit, k) for k in range(len(plan.train))])
     ]
-    return [next(by_model[use.model]) for use in plan.uses]
+    return [next(by_model[split.model]) for split in plan.splits]
 
 
 def calibration(
@@ -117,12 +122,12 @@ def _model_forecasts(
     x: Tensor | ModuleInputs,
     scaler: Standardize,
     target: Target,
-    plan: Plan,
+    plan: FoldPlan,
     seed: int,
-    place: TrainingContext,
+    context: TrainingContext,
     model: int,
 ) -> list[Forecast]:
-    from odrl_torch.nuisance.regression import Lesson, raw_forecasts  # Lightning is slow to import
+    from odrl_torch.nuisance.regression import TrainingTask, raw_forecasts  # Lightning is slow to import
 
     train = target.counted(plan.train[model])
     mean, spread = target.moments(train)
@@ -130,8 +135,10 @@ def _model_forecasts(
     labels = target.values if offset is not None else (target.values - mean) / (spread or 1.0)
     weight = target.weight / (target.weight[train].mean() or 1.0)
     rows = Rows.pack(x, labels, weight, None, plan.folds)
-    uses: list[Use] = [use for use in plan.uses if use.model == model]
-    lesson = Lesson(f"{target.name}, model {model + 1}", rows, scaler, offset, train, uses, seed + model)
+    splits: list[FoldSplit] = [split for split in plan.splits if split.model == model]
+    task = TrainingTask(
+        f"{target.name}, model {model + 1}", rows, scaler, offset, train, splits, seed + model
+    )
 
     def columns(output: np.ndarray, intercept: float, slope: float) -> np.ndarray:
         index = intercept + slope * output
@@ -139,13 +146,13 @@ def _model_forecasts(
         return np.column_stack([predicted, np.full(len(output), mean)])
 
     forecasts = []
-    for use, raw in zip(uses, raw_forecasts(learner, lesson, place), strict=True):
+    for split, raw in zip(splits, raw_forecasts(learner, task, context), strict=True):
         if not (np.isfinite(raw.tune).all() and np.isfinite(raw.predict).all()):
             raise InputError(
                 f"The model of the {target.name} ({type(learner.net).__name__}) must predict finite "
-                f"numbers, but did not in fold {use.fold} (counting from 0). Check X for missing values, or "
-                "pass NuisanceNet(module, learning_rate=...) with a lower rate."
+                f"numbers, but did not in fold {split.fold} (counting from 0). Check X for missing values, "
+                "or pass NuisanceNet(module, learning_rate=...) with a lower rate."
             )
-        line = calibration(raw.tune, labels[use.tune], target.weights(use.tune), offset)
+        line = calibration(raw.tune, labels[split.tune], target.weights(split.tune), offset)
         forecasts.append(Forecast(columns(raw.tune, *line), columns(raw.predict, *line)))
     return forecasts

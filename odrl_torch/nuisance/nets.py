@@ -1,34 +1,39 @@
-"""Neural nuisances: every target, fold and penalty trained as one stack."""
+"""The built-in nets. Those of all the means train as one stack, and so do those of all the hazards."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import expit, logit
 from torch import Tensor
-from torch.func import functional_call
-from tqdm import tqdm
 
 from odrl_torch import memory
-from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.scaling import ScaledRows
-from odrl_torch.nn.schedule import adamw, batch_size_for, cosine_rate, steps_for
-from odrl_torch.nn.stacked import StackedMLP, noise_level, row_chunks, shrink_inputs_
-from odrl_torch.nuisance.plan import Forecast, Plan, Target, Use
+from odrl_torch.nn.schedule import batch_size_for, steps_for
+from odrl_torch.nn.stacked import StackedLinear, StackedMLP, noise_level, row_chunks
+from odrl_torch.nuisance.hazards import MOST_LOG_RISK, PERIODS, Hazard
+from odrl_torch.nuisance.plan import Candidates, FoldPlan, FoldSplit, Forecast, Target
+from odrl_torch.training.context import TrainingContext
+from odrl_torch.training.stack import device_batches, row_batches, stack_outputs, train_stack
 
 PENALTIES = (0.6, 1.6)  # on each input's weights, in units of what noise would reach
-HIDDEN = (32, 16)
-RATE, DECAY = 0.04, 0.02  # AdamW's. A high rate lets a few hundred steps suffice
-KNEE = 0.3  # the size of an input's weights beyond which its penalty fades
-STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
-_STEPS_PER_TRANSFER = 50
+_HAZARD_PENALTY = 1.0
+_HIDDEN = (32, 16)
+_RATE, _DECAY = 0.04, 0.02  # AdamW's. A high rate lets a few hundred steps suffice
+_KNEE = 0.3
+_STOPS = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)  # shares of the run at which a net may stop
+_HAZARD_STOPS = (0.05, 0.125, 0.25, 0.5)  # half the run, in batches of twice the size
 _MOST_STEPS = 1200  # the nuisances' errors reach the rule only as a product, so they need less polish
+_OWN_PACE = 0.5  # what is special to an arm or a period is learnt more slowly than what they share
+
+LossLog = Callable[[str, Sequence[int], np.ndarray], None]  # takes a target's held-out loss at each stop
 
 
 @dataclass(frozen=True)
-class Job:
+class MeanJob:
     """One target on one model's training rows. Its nets predict a logit, or a standardised value."""
 
     target: Target
@@ -38,140 +43,223 @@ class Job:
     scale: float
 
     @classmethod
-    def make(cls, target: Target, train: np.ndarray) -> "Job":
+    def make(cls, target: Target, train: np.ndarray) -> "MeanJob":
         rows = target.counted(train)
         mean, spread = target.moments(rows)
         if target.is_binary(rows):
             return cls(target, rows, True, float(logit(mean)), 1.0)
         return cls(target, rows, False, mean, spread)
 
-    def batches(self, size: int, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
-        """Rows, labels and weights of shape (steps, size), for ever, passing over the rows in turn."""
+    def batches(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
+        """For many steps at a time: rows, labels and weights."""
         mean_weight = self.target.weight[self.rows].mean()
-        queue = self.rows[:0]
-        while True:
-            passes = math.ceil((size * steps - len(queue)) / len(self.rows))
-            if passes > 0:
-                fresh = (rng.permutation(self.rows).astype(np.int32) for _ in range(passes))
-                queue = memory.spill(np.concatenate([queue.astype(np.int32), *fresh]))
-            rows, queue = queue[: size * steps].reshape(steps, size), queue[size * steps :]
+        for rows in row_batches(self.rows, size, rng):
             values = self.target.values[rows]
             labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
             weight = self.target.weight[rows] / (mean_weight or 1.0)
             yield rows, labels.astype(np.float32), weight.astype(np.float32)
 
-    def link(self, output: Tensor) -> np.ndarray:
+    def link(self, output: np.ndarray) -> np.ndarray:
         """Predictions on the target's own scale."""
-        index = output.cpu().double().numpy() * self.scale + self.offset
+        index = output.astype(np.float64) * self.scale + self.offset
         return expit(index) if self.binary else index
 
-    def best_stop(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Early stopping, from predictions of shape (stops, ..., rows). The full run wins a near tie."""
-        errors = (predictions - self.target.values[rows]) ** 2 @ self.target.weights(rows)
-        errors[-1] -= 4 * errors.min(axis=0) / len(rows)
-        return errors.argmin(axis=0)
 
-
-@dataclass(frozen=True, eq=False)
-class _Stopped:
-    """A job's nets as one use stops them, and their predictions for its tuning rows."""
-
-    job: Job
-    use: Use
-    state: dict[str, Tensor]
-    tune: np.ndarray
-
-
-def loss_gradient(output: Tensor, labels: Tensor, weight: Tensor, binary: Tensor, offset: Tensor) -> Tensor:
+def mean_gradient(output: Tensor, labels: Tensor, weight: Tensor, binary: Tensor, offset: Tensor) -> Tensor:
     """The gradient of the log loss where ``binary``, and of half the squared error elsewhere."""
     return (torch.where(binary, torch.sigmoid(output + offset), output) - labels) * weight / labels.shape[-1]
 
 
-def stop_steps(steps: int) -> set[int]:
-    """The steps after which the weights are kept for early stopping."""
-    return {max(1, round(share * steps)) for share in STOPS}
-
-
-def net_forecasts(
-    x: ScaledRows, targets: Sequence[Target], plan: Plan, seed: int, verbose: bool = False
-) -> list[list[Forecast]]:
-    """For each target and use, a column for each penalty. ``x`` is standardised, on the device to use."""
-    jobs = [Job.make(target, train) for target in targets for train in plan.train]
-    net, snapshots = train_stack(x, jobs, seed, verbose)
-    stopped = [
-        _stop(x, net, snapshots, jobs[first + use.model], first + use.model, use)
-        for first in range(0, len(jobs), len(plan.train))
-        for use in plan.uses
-    ]
+def mean_forecasts(
+    x: ScaledRows, targets: Sequence[Target], seed: int, verbose: bool, log: LossLog, plan: FoldPlan
+) -> Candidates:
+    """For each target and split, a column for each penalty. ``x`` is standardised, on the device to use."""
+    jobs = [MeanJob.make(target, train) for target in targets for train in plan.train]
+    kept = train_means(x, jobs, seed, verbose)
+    stopped = []
+    for first in range(0, len(jobs), len(plan.train)):
+        for split in plan.splits:
+            job = first + split.model
+            stopped.append(_stop(x, [versions[:, job] for versions in kept], jobs[job], split, log))
     forecasts = {}
     # Reading and scaling a long table costs more than the nets do, so a fold's rows are read once for all.
-    for fold in {use.fold for use in plan.uses}:
-        own = [one for one in stopped if one.use.fold == fold]
-        state = {name: torch.cat([one.state[name] for one in own]) for name in snapshots}
-        outputs = _outputs(x, net, state, own[0].use.predict).split(len(PENALTIES))
-        for one, output in zip(own, outputs, strict=True):
-            forecasts[one] = Forecast(one.tune, memory.spill(one.job.link(output).T))
-    ordered = [forecasts[one] for one in stopped]
-    return [ordered[first : first + len(plan.uses)] for first in range(0, len(ordered), len(plan.uses))]
+    for fold in {split.fold for split in plan.splits}:
+        own = {index: one for index, one in enumerate(stopped) if one.split.fold == fold}
+        parameters = [
+            torch.cat(parts) for parts in zip(*(one.parameters for one in own.values()), strict=True)
+        ]
+        rows = next(iter(own.values())).split.predict
+        outputs = _outputs(x, parameters, rows).reshape(len(own), len(PENALTIES), len(rows))
+        for (index, one), output in zip(own.items(), outputs, strict=True):
+            forecasts[index] = Forecast(one.tune, memory.spill(one.job.link(output).T))
+    ordered = [forecasts[index] for index in range(len(stopped))]
+    return [ordered[first : first + len(plan.splits)] for first in range(0, len(ordered), len(plan.splits))]
 
 
-def train_stack(
-    x: ScaledRows, jobs: Sequence[Job], seed: int, verbose: bool = False
-) -> tuple[StackedMLP, dict[str, Tensor]]:
-    """Train each job under each penalty. The snapshots have shape (stops, jobs, penalties, ...)."""
-    shape = (len(jobs), len(PENALTIES))
-    steps, size = min(steps_for(x.n_rows), _MOST_STEPS), max(4, batch_size_for(x.n_rows) // 2)
-    generator = torch.Generator().manual_seed(seed)
-    net = StackedMLP(math.prod(shape), x.n_columns, HIDDEN, generator).to(x.device)
-    descent = Backpropagation(net)
-    optimizer = adamw([descent.parameters], RATE, DECAY)
-    tensor = descent.parameters.new_tensor
-    noise = np.array([noise_level(HIDDEN[0], size / len(job.rows)) for job in jobs])
-    threshold = tensor(np.outer(noise, PENALTIES)).view(-1, 1, 1)
+def train_means(x: ScaledRows, jobs: Sequence[MeanJob], seed: int, verbose: bool = False) -> list[Tensor]:
+    """Train each job under each penalty. Each parameter has shape (stops, jobs, penalties, ...)."""
+    shape, size = (len(jobs), len(PENALTIES)), max(4, batch_size_for(x.n_rows) // 2)
+    net = StackedMLP(len(jobs) * len(PENALTIES), x.n_columns, _HIDDEN, torch.Generator().manual_seed(seed))
     binary = torch.tensor([job.binary for job in jobs], device=x.device).view(-1, 1, 1)
-    offset = tensor([job.offset * job.binary for job in jobs]).view(-1, 1, 1)
-    batches = device_batches(jobs, size, seed, x.device)
-    stops, snapshots, first_layer = stop_steps(steps), [], net.weights[0].detach()
-    for step in tqdm(range(steps), "Cross-fitting", disable=not verbose):
-        rows, labels, weight = next(batches)
-        output = descent.forward(x.take(rows.flatten()).view(len(jobs), size, -1)).view(*shape, size)
-        descent.backward(loss_gradient(output, labels[:, None], weight[:, None], binary, offset))
-        rate = optimizer.param_groups[0]["lr"] = RATE * cosine_rate(step, steps)
-        optimizer.step()
-        shrink_inputs_(first_layer, rate * threshold, KNEE)
-        if step + 1 in stops:
-            snapshots.append({name: value.clone() for name, value in net.state_dict().items()})
-    return net, {name: torch.stack([s[name] for s in snapshots]).unflatten(1, shape) for name in snapshots[0]}
+    offset = torch.tensor(
+        [job.offset * job.binary for job in jobs], dtype=torch.float32, device=x.device
+    ).view(-1, 1, 1)
+
+    def gradient(output: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
+        return mean_gradient(output.view(*shape, size), labels[:, None], weight[:, None], binary, offset)
+
+    kept = _train(x, net, jobs, gradient, size, PENALTIES, _STOPS, seed, "Cross-fitting" if verbose else None)
+    return [versions.unflatten(1, shape) for versions in kept]
 
 
-def device_batches(
-    jobs: Sequence[Job], size: int, seed: int, device: torch.device
-) -> Iterator[tuple[Tensor, ...]]:
-    """Rows, labels and weights of shape (jobs, size), for ever. Many steps' worth are moved at once."""
-    streams = [
-        job.batches(size, _STEPS_PER_TRANSFER, np.random.default_rng([seed, 3, index]))
-        for index, job in enumerate(jobs)
-    ]
-    for blocks in zip(*streams, strict=True):
-        parts = [torch.from_numpy(np.stack(part, axis=1)).to(device) for part in zip(*blocks, strict=True)]
-        yield from zip(*parts, strict=True)
+class _Stopped(NamedTuple):
+    """A job's nets as one split stops them, and their predictions for its tuning rows."""
+
+    job: MeanJob
+    split: FoldSplit
+    parameters: list[Tensor]
+    tune: np.ndarray
 
 
-def _stop(
-    x: ScaledRows, net: StackedMLP, snapshots: dict[str, Tensor], job: Job, index: int, use: Use
-) -> _Stopped:
-    every_stop = {name: value[:, index].flatten(0, 1) for name, value in snapshots.items()}
-    tune = job.link(_outputs(x, net, every_stop, use.tune)).reshape(-1, len(PENALTIES), len(use.tune))
-    stop, penalties = job.best_stop(tune, use.tune), np.arange(len(PENALTIES))
-    best = {name: value[stop.tolist(), index, penalties.tolist()] for name, value in snapshots.items()}
-    return _Stopped(job, use, best, tune[stop, penalties].T)
+def _stop(x: ScaledRows, kept: list[Tensor], job: MeanJob, split: FoldSplit, log: LossLog) -> _Stopped:
+    """Early stopping of each penalty's net. The full run wins a near tie."""
+    rows, penalties = split.tune, list(range(len(PENALTIES)))
+    outputs = _outputs(x, [versions.flatten(0, 1) for versions in kept], rows)
+    tune = job.link(outputs).reshape(-1, len(PENALTIES), len(rows))
+    errors = (tune - job.target.values[rows]) ** 2 @ job.target.weights(rows) / len(rows)
+    log(job.target.name, _stop_steps(x, _STOPS), errors.mean(axis=1))
+    errors[-1] -= 4 * errors.min(axis=0) / len(rows)
+    best = errors.argmin(axis=0).tolist()
+    return _Stopped(job, split, [versions[best, penalties] for versions in kept], tune[best, penalties].T)
 
 
-@torch.no_grad()
-def _outputs(x: ScaledRows, net: StackedMLP, state: dict[str, Tensor], rows: np.ndarray) -> Tensor:
-    """What each net of ``state`` gives each row, on the host."""
-    members, chosen = len(next(iter(state.values()))), torch.from_numpy(rows).to(x.device)
-    outputs = torch.from_numpy(memory.empty((members, len(rows)), np.float32))
-    for part in row_chunks(len(rows), max(members * HIDDEN[0], x.n_columns)):
-        outputs[:, part] = functional_call(net, state, x.take(chosen[part]).T)
-    return outputs
+@dataclass(frozen=True)
+class HazardJob:
+    """A hazard to improve, the rows to train on, and those of them that give the new baseline.
+
+    Its net starts from that hazard, and adds a log risk for each arm and period.
+    """
+
+    start: Hazard
+    rows: np.ndarray
+    sample: np.ndarray
+
+    def batches(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
+        """For many steps at a time: rows, arms, by period the hazards survived and failed, and weights."""
+        timeline = self.start.timeline
+        exposures = timeline.exposures(self.start.baseline)
+        for rows in row_batches(self.rows, size, rng):
+            spells, risk = timeline.spells(rows.ravel()), self.start.own_risk(rows.ravel())
+            before = exposures[spells.arm, spells.survived]
+            last = exposures[spells.arm, spells.survived + spells.failed] - before
+            parts = (before * risk, last * risk, spells.weight[:, None])
+            by_period = (part.reshape(*rows.shape, -1).swapaxes(1, 2).astype(np.float32) for part in parts)
+            yield rows, spells.arm.reshape(rows.shape).astype(np.int64), *by_period
+
+
+def hazard_gradient(log_risk: Tensor, survived: Tensor, failed: Tensor, weight: Tensor) -> Tensor:
+    """The gradient of the mean negative log likelihood. ``failed`` is 0 but in the period of a failure."""
+    risk = log_risk.exp()
+    last = (failed * risk).clamp(1e-12, 50)
+    return (survived * risk - (failed > 0) * last / last.expm1()) * weight / log_risk.shape[-1]
+
+
+class HazardNets:
+    """The trained nets of some jobs, at each stop. The processes of a fit divide the training."""
+
+    def __init__(self, x: ScaledRows, jobs: Sequence[HazardJob], seed: int, context: TrainingContext) -> None:
+        self.x, self.jobs, self.n_arms = x, jobs, jobs[0].start.timeline.process.n_arms
+        self.mixing = torch.kron(_shared_and_own(self.n_arms), _shared_and_own(PERIODS)).to(x.device)
+        own = jobs[context.rank :: context.size]
+        shares = context.gather(lambda: self._train(own, seed, context.verbose) if own else [])
+        self.kept = [
+            [versions[:, job // context.size] for versions in shares[job % context.size]]
+            for job in range(len(jobs))
+        ]
+
+    def hazard(self, job: int, tune: np.ndarray, log: LossLog) -> Hazard:
+        """A job's net, stopped where it predicts ``tune`` best."""
+        start, kept = self.jobs[job].start, [versions.to(self.x.device) for versions in self.kept[job]]
+        kept[-1] = self.mixing @ kept[-1]
+        spells = start.timeline.spells(tune)
+        risk = start.own_risk(tune) * np.exp(self._log_risks(kept, tune)[:, np.arange(len(tune)), spells.arm])
+        losses = -start.timeline.log_likelihood(spells, start.baseline, risk) @ spells.weight / len(tune)
+        log(start.timeline.process.name, _stop_steps(self.x, _HAZARD_STOPS), losses)
+        best = [versions[int(losses.argmin())][None] for versions in kept]
+        return Hazard.fit(start.timeline, self.jobs[job].sample, partial(self._total, start, best))
+
+    def _total(self, start: Hazard, parameters: list[Tensor], rows: np.ndarray) -> np.ndarray:
+        return start.log_risk(rows) + self._log_risks(parameters, rows)[0]
+
+    def _log_risks(self, parameters: list[Tensor], rows: np.ndarray) -> np.ndarray:
+        """Shape (members, rows, arms, periods)."""
+        outputs = _outputs(self.x, parameters, rows).astype(np.float64).clip(-MOST_LOG_RISK, MOST_LOG_RISK)
+        return outputs.swapaxes(1, 2).reshape(-1, len(rows), self.n_arms, PERIODS)
+
+    def _train(self, jobs: Sequence[HazardJob], seed: int, verbose: bool) -> list[Tensor]:
+        x, size = self.x, max(4, batch_size_for(self.x.n_rows))
+        net = StackedMLP(len(jobs), x.n_columns, _HIDDEN, torch.Generator().manual_seed(seed))
+        net.layers[-1] = StackedLinear(
+            self.mixing.new_zeros(len(jobs), self.mixing.shape[1], _HIDDEN[-1]), None
+        )
+        title = "Cross-fitting hazards" if verbose else None
+        kept = _train(x, net, jobs, self._gradient, size, [_HAZARD_PENALTY], _HAZARD_STOPS, seed, title)
+        return [versions.cpu() for versions in kept]
+
+    def _gradient(self, output: Tensor, arm: Tensor, *hazards: Tensor) -> Tensor:
+        """A row teaches only the outputs of its own arm."""
+        by_arm = (self.mixing @ output).unflatten(1, (self.n_arms, PERIODS))
+        received = arm[:, None, None].expand(-1, 1, PERIODS, -1)
+        own = by_arm.gather(1, received).squeeze(1)
+        gradient = hazard_gradient(own.clamp(-MOST_LOG_RISK, MOST_LOG_RISK), *hazards)
+        gradient = gradient * (own.abs() <= MOST_LOG_RISK)
+        return self.mixing.T @ torch.zeros_like(by_arm).scatter_(1, received, gradient[:, None]).flatten(1, 2)
+
+
+def _shared_and_own(count: int) -> Tensor:
+    return torch.cat([torch.ones(count, 1), _OWN_PACE * torch.eye(count)], dim=1).float()
+
+
+def _stop_steps(x: ScaledRows, shares: Sequence[float]) -> list[int]:
+    steps = min(steps_for(x.n_rows), _MOST_STEPS)
+    return sorted({max(1, round(share * steps)) for share in shares})
+
+
+def _train(
+    x: ScaledRows,
+    net: StackedMLP,
+    jobs: Sequence[MeanJob] | Sequence[HazardJob],
+    gradient: Callable[..., Tensor],
+    size: int,
+    penalties: Sequence[float],
+    stops: Sequence[float],
+    seed: int,
+    progress: str | None,
+) -> list[Tensor]:
+    """Train a net that has a member for each job and penalty, on batches of ``size`` rows."""
+    streams = [job.batches(size, np.random.default_rng([seed, 3, k])) for k, job in enumerate(jobs)]
+    batches = (
+        (x.take(rows.flatten()).view(len(jobs), size, -1), *labels)
+        for rows, *labels in device_batches(streams, x.device)
+    )
+    noise = [noise_level(_HIDDEN[0], size / len(job.rows)) for job in jobs]
+    return train_stack(
+        net.to(x.device),
+        batches,
+        gradient,
+        stops=_stop_steps(x, stops),
+        shrinkage=torch.tensor(np.outer(noise, penalties), dtype=torch.float32, device=x.device),
+        rate=_RATE,
+        decay=_DECAY,
+        knee=_KNEE,
+        progress=progress,
+    )
+
+
+def _outputs(x: ScaledRows, parameters: Sequence[Tensor], rows: np.ndarray) -> np.ndarray:
+    """What each member gives each row, on the host, with shape (members, outputs, rows)."""
+    (members, n_outputs, _), chosen = parameters[-1].shape, torch.from_numpy(rows).to(x.device)
+    outputs = torch.from_numpy(memory.empty((members, n_outputs, len(rows)), np.float32))
+    for part in row_chunks(len(rows), max(members * _HIDDEN[0], x.n_columns)):
+        outputs[..., part] = stack_outputs(parameters, x.take(chosen[part]))
+    return outputs.numpy()

@@ -4,12 +4,15 @@ A fold's predictions come from models that were trained, stopped and blended on 
 reads neither treatments nor outcomes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from odrl_torch import memory
+from odrl_torch.stats.blending import convex_weights
+from odrl_torch.training.context import TrainingContext
 
 _MOST_TUNING_ROWS = 10_000
 
@@ -40,6 +43,10 @@ class Target:
         values = self.values[rows]
         return bool(((values == 0) | (values == 1)).all())
 
+    def blend_weights(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The weight of each candidate, from a column of its predictions for these rows."""
+        return convex_weights(predictions, self.values[rows], self.weights(rows))
+
     def moments(self, rows: np.ndarray) -> tuple[float, float]:
         """The mean and standard deviation. A probability's mean is kept off 0 and 1."""
         values, weight = self.values[rows], self.weights(rows)
@@ -49,7 +56,7 @@ class Target:
         return mean, float(np.sqrt(np.average((values - mean) ** 2, weights=weight)))
 
 
-class Use(NamedTuple):
+class FoldSplit(NamedTuple):
     """One model's service to one fold: it is tuned on ``tune`` and then predicts ``predict``."""
 
     model: int
@@ -59,22 +66,26 @@ class Use(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """The predictions of one use, with a column for each candidate model."""
+    """The predictions of one split, with a column for each candidate model."""
 
     tune: np.ndarray
     predict: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """Each row's fold, each model's training rows, and two uses for each fold."""
+class FoldPlan:
+    """Each row's fold, each model's training rows, and two splits for each fold."""
 
     folds: np.ndarray
     train: list[np.ndarray]
-    uses: list[Use]
+    splits: list[FoldSplit]
+
+    @property
+    def uses(self) -> list[FoldSplit]:
+        return self.splits
 
 
-def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
+def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> FoldPlan:
     """Lay out the models.
 
     With five folds or more, model k leaves out folds k and k + 1, and predicts each after tuning on the
@@ -85,18 +96,18 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
     n_folds = int(folds.max()) + 1
     rows = [memory.spill(np.flatnonzero(folds == fold)) for fold in range(n_folds)]
     train: list[np.ndarray] = []
-    uses: list[Use] = []
+    splits: list[FoldSplit] = []
 
-    def use(fold: int, tune: np.ndarray) -> Use:
+    def make_split(fold: int, tune: np.ndarray) -> FoldSplit:
         if len(tune) > _MOST_TUNING_ROWS:
             tune = np.sort(rng.choice(tune, _MOST_TUNING_ROWS, replace=False))
-        return Use(len(train) - 1, fold, tune, rows[fold])
+        return FoldSplit(len(train) - 1, fold, tune, rows[fold])
 
     for fold in range(n_folds):
         if n_folds >= 5:
             partner = (fold + 1) % n_folds
             train.append(np.flatnonzero((folds != fold) & (folds != partner)).astype(np.int32))
-            uses += [use(fold, rows[partner]), use(partner, rows[fold])]
+            splits += [make_split(fold, rows[partner]), make_split(partner, rows[fold])]
             continue
         outside = np.flatnonzero(folds != fold)
         units = np.unique(outside if groups is None else groups[outside], return_inverse=True)[1]
@@ -104,5 +115,77 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> Plan:
         for held_out in (quarter == 0, quarter == 1):
             divisible = 0 < held_out.sum() < len(outside)
             train.append(outside[~held_out] if divisible else outside)
-            uses.append(use(fold, outside[held_out] if divisible else outside))
-    return Plan(memory.spill(folds), [*map(memory.spill, train)], uses)
+            splits.append(make_split(fold, outside[held_out] if divisible else outside))
+    return FoldPlan(memory.spill(folds), [*map(memory.spill, train)], splits)
+
+
+Candidates = list[list[Forecast]]  # for each kind of model or each target, a forecast for each split
+
+
+def over_models(
+    context: TrainingContext, plan: FoldPlan, compute: Callable[[FoldPlan], Candidates]
+) -> Candidates:
+    """What ``compute(plan)`` would give, with each process training only every ``size``-th model."""
+    if context.size == 1:
+        return compute(plan)
+    own = replace(
+        plan,
+        train=plan.train[context.rank :: context.size],
+        splits=[
+            split._replace(model=split.model // context.size)
+            for split in plan.splits
+            if split.model % context.size == context.rank
+        ],
+    )
+    shares = context.gather(lambda: compute(own) if own.train else [])
+    merged = []
+    for kind in range(len(shares[0])):
+        by_rank = [iter(share[kind] if share else ()) for share in shares]
+        merged.append([next(by_rank[split.model % context.size]) for split in plan.splits])
+    return merged
+
+
+def fold_weights(
+    plan: FoldPlan, tune: Sequence[np.ndarray], weigh: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Each fold's weights for the candidates, by ``weigh(columns, rows)`` on both its splits' tuning rows."""
+    weights = []
+    for fold in range(int(plan.folds.max()) + 1):
+        own = [index for index, split in enumerate(plan.splits) if split.fold == fold]
+        rows = np.concatenate([plan.splits[index].tune for index in own])
+        weights.append(weigh(np.concatenate([tune[index] for index in own]), rows))
+    return np.array(weights)
+
+
+def blend(target: Target, plan: FoldPlan, candidates: Candidates) -> tuple[list[Forecast], np.ndarray]:
+    """Each split's blended forecast, and each fold's weight for each of the candidates' columns."""
+    by_split = list(zip(*candidates, strict=True))
+    tune = [np.column_stack([forecast.tune for forecast in forecasts]) for forecasts in by_split]
+    weights, blended = fold_weights(plan, tune, target.blend_weights), []
+    for split, columns, forecasts in zip(plan.splits, tune, by_split, strict=True):
+        predict = np.column_stack([forecast.predict for forecast in forecasts]) @ weights[split.fold]
+        blended.append(Forecast(columns @ weights[split.fold], memory.spill(predict)))
+    return blended, weights
+
+
+def shifted(target: Target, plan: FoldPlan, forecasts: Sequence[Forecast]) -> list[Forecast]:
+    """Another target's blended forecasts, moved to this one's level.
+
+    For one arm's mean outcome, this draws on the rows of all arms.
+    """
+    moved = []
+    for split, (tune, predict) in zip(plan.splits, forecasts, strict=True):
+        shift = np.average(target.values[split.tune] - tune, weights=target.weights(split.tune))
+        if target.is_binary(split.tune):
+            moved.append(Forecast((tune + shift).clip(0, 1), memory.spill((predict + shift).clip(0, 1))))
+        else:
+            moved.append(Forecast(tune + shift, memory.spill(predict + shift)))
+    return moved
+
+
+def out_of_fold(plan: FoldPlan, forecasts: Sequence[Forecast]) -> np.ndarray:
+    """Each row's prediction: the mean of its fold's two splits."""
+    total = np.zeros(len(plan.folds))
+    for split, forecast in zip(plan.splits, forecasts, strict=True):
+        total[split.predict] += forecast.predict.reshape(-1) / 2
+    return memory.spill(total)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import cosine_rate
-from odrl_torch.nuisance.plan import Forecast, Use
+from odrl_torch.nuisance.plan import FoldSplit, Forecast
 from odrl_torch.policy.module import ScaledNet
 from odrl_torch.training.batches import Batch, Rows, reading_batch_size
 from odrl_torch.training.context import TrainingContext
@@ -60,7 +60,7 @@ class Regression(LightningModule):
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingTask:
     """One model of a plan.
 
     Attributes:
@@ -69,7 +69,7 @@ class Lesson:
         scaler: The scaling of a table.
         offset: The logit of the mean of a 0/1 target, or None for another.
         train: The rows to train on.
-        uses: The rows to stop on and to predict.
+        splits: The rows to stop on and to predict.
         seed: Seeds the batches and dropout.
     """
 
@@ -78,65 +78,65 @@ class Lesson:
     scaler: Standardize
     offset: float | None
     train: np.ndarray
-    uses: list[Use]
+    splits: list[FoldSplit]
     seed: int
 
 
-def raw_forecasts(learner: "NuisanceNet", lesson: Lesson, place: TrainingContext) -> list[Forecast]:
-    """The module's outputs for each use. A work folder keeps them, so that no model is trained twice."""
-    batch_size = learner.batch_size or suited_batch_size(len(lesson.train))
-    judges = [use.tune[:: 1 + len(use.tune) // _MOST_JUDGED] for use in lesson.uses]
-    data = Split(lesson.rows, lesson.train, judges, batch_size, lesson.seed)
-    device = {"accelerator": place.device.type, "devices": 1}
-    inherited = {key: place.trainer[key] for key in _INHERITED if key in place.trainer}
-    options = trainer_options(inherited | dict(learner.trainer or {}) | device, place.device.type)
-    if place.device.index is not None:
-        options["devices"] = [place.device.index]
-    if place.workdir is None:
-        return _train(learner, lesson, data, options, place, None)
-    folder = place.workdir / "resume" / f"module-{run_name(learner, data, options, lesson.offset)}"
+def raw_forecasts(learner: "NuisanceNet", task: TrainingTask, context: TrainingContext) -> list[Forecast]:
+    """The module's outputs for each split. A work folder keeps them, so that no model is trained twice."""
+    batch_size = learner.batch_size or suited_batch_size(len(task.train))
+    judges = [split.tune[:: 1 + len(split.tune) // _MOST_JUDGED] for split in task.splits]
+    data = Split(task.rows, task.train, judges, batch_size, task.seed)
+    device = {"accelerator": context.device.type, "devices": 1}
+    inherited = {key: context.trainer[key] for key in _INHERITED if key in context.trainer}
+    options = trainer_options(inherited | dict(learner.trainer or {}) | device, context.device.type)
+    if context.device.index is not None:
+        options["devices"] = [context.device.index]
+    if context.workdir is None:
+        return _train(learner, task, data, options, context, None)
+    folder = context.workdir / "resume" / f"module-{run_name(learner, data, options, task.offset)}"
     kept = folder.with_suffix(".safetensors")
     if not kept.exists():
-        forecasts = _train(learner, lesson, data, options, place, folder)
+        forecasts = _train(learner, task, data, options, context, folder)
         folder.mkdir(parents=True, exist_ok=True)
         arrays = {f"{k}.{part}": v for k, each in enumerate(forecasts) for part, v in each._asdict().items()}
         safetensors.numpy.save_file(arrays, folder / kept.name)
         (folder / kept.name).replace(kept)  # in one step, so that a kill leaves no half of a file
         shutil.rmtree(folder)
     arrays = safetensors.numpy.load_file(kept)
-    return [Forecast(arrays[f"{k}.tune"], arrays[f"{k}.predict"]) for k in range(len(lesson.uses))]
+    return [Forecast(arrays[f"{k}.tune"], arrays[f"{k}.predict"]) for k in range(len(task.splits))]
 
 
 def _train(
     learner: "NuisanceNet",
-    lesson: Lesson,
+    task: TrainingTask,
     data: Split,
     options: dict[str, Any],
-    place: TrainingContext,
+    context: TrainingContext,
     folder: Path | None,
 ) -> list[Forecast]:
-    model = ScaledNet(working_copy(learner.net, lesson.rows.x, lesson.seed), lesson.scaler)
-    module, loggers = Regression(model, learner, lesson.offset), _loggers(place)
-    tag = "nuisance/" + re.sub(r"\W+", "_", lesson.name).strip("_")
+    model = ScaledNet(working_copy(learner.net, task.rows.x, task.seed), task.scaler)
+    module, loggers = Regression(model, learner, task.offset), _loggers(context)
+    tag = "nuisance/" + re.sub(r"\W+", "_", task.name).strip("_")
 
     def report(judge: int, loss: float, step: int) -> None:
         for logger in loggers:
-            logger.log_metrics({f"{tag}/fold_{lesson.uses[judge].fold}": loss}, step)
+            logger.log_metrics({f"{tag}/fold_{task.splits[judge].fold}": loss}, step)
 
     best = KeepBest(Regression.training_step, _PATIENCE, report)
-    own: list[Callback] = [best, Progress(f"Cross-fitting {lesson.name}")] if place.verbose else [best]
+    own: list[Callback] = [best, Progress(f"Cross-fitting {task.name}")] if context.verbose else [best]
     fit_module(module, data, options, own, folder)
     for logger in loggers:
-        if "logger" in place.trainer:
+        if "logger" in context.trainer:
             logger.save()  # the second stage goes on with it
         else:
             logger.finalize("success")
-    module.to(place.device)
-    size, forecasts = reading_batch_size(lesson.rows, data.batch_size), []
-    for judge, use in enumerate(lesson.uses):
+    module.to(context.device)
+    size, forecasts = reading_batch_size(task.rows, data.batch_size), []
+    for judge, split in enumerate(task.splits):
         best.restore(module, judge)
         forecasts.append(
-            Forecast(*(model.scores(lesson.rows.x, rows, size) for rows in (use.tune, use.predict)))
+            Forecast(*(model.scores(task.rows.x, rows, size) for rows in (split.tune, split.predict)))
         )
     # A Trainer is a cycle of references. Without this, each fold's weights would stay until it is collected.
     del module.model
@@ -144,11 +144,15 @@ def _train(
     return forecasts
 
 
-def _loggers(place: TrainingContext) -> list[Logger]:
+def _loggers(context: TrainingContext) -> list[Logger]:
     """The user's loggers, or else one in the work folder. Only the first process writes."""
-    given = place.trainer.get("logger", True)
-    if place.rank or not given:
+    given = context.trainer.get("logger", True)
+    if context.rank or not given:
         return []
     if given is True:
-        return [] if place.workdir is None else [TensorBoardLogger(place.workdir, "tensorboard", "nuisances")]
+        return (
+            []
+            if context.workdir is None
+            else [TensorBoardLogger(context.workdir, "tensorboard", "nuisances")]
+        )
     return [given] if isinstance(given, Logger) else list(given)

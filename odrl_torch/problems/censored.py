@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from odrl_torch._curves import expected_outcome, known_outcome, stand_in
-from odrl_torch.memory import row_blocks
-from odrl_torch.nuisance.learners import Learners
-from odrl_torch.nuisance.survival.curves import fit_curves, working
-from odrl_torch.nuisance.survival.own import predicts_survival
-from odrl_torch.nuisance.survival.timeline import Curves, Process
+from odrl_torch._curves import FollowUp, expected_outcome, known_outcome, pseudo_outcome
+from odrl_torch.memory import row_blocks, spill
+from odrl_torch.nuisance.hazards import MOST_CELLS, Curves, Process
+from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.survival_models import predicts_survival
 from odrl_torch.problems.nuisances import (
     LEAST_FOLLOW_UP,
     Nuisances,
@@ -20,11 +21,34 @@ from odrl_torch.problems.nuisances import (
     fit_propensity,
     with_pseudo_outcome,
 )
-from odrl_torch.problems.problem import Problem
+from odrl_torch.problems.problem import Problem, Unknown
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
 _CURVE_TIMES = 20  # at which an evaluation estimates survival
-_BLOCK_WIDTH = 128  # the most times in a row's two curves
+
+Parts = dict[str, np.ndarray]
+
+
+class Block(NamedTuple):
+    """Some rows of a study, with their chance of being ``followed`` past each time of a ``grid``."""
+
+    rows: np.ndarray
+    time: Tensor
+    event: Tensor
+    arm: Tensor
+    grid: Tensor
+    followed: Tensor
+
+    def received(self, by_arm: Tensor) -> Tensor:
+        """Each row's curve under its own arm, from curves of shape (..., rows, arms, times)."""
+        return by_arm[..., torch.arange(len(self.arm)), self.arm, :]
+
+    def follow_up(self, horizon: float) -> FollowUp:
+        return FollowUp(self.time, self.event, self.grid, self.followed, horizon)
+
+    def pseudo_outcome(self, survival: Tensor, horizon: float, target: str) -> Tensor:
+        own = self.received(survival)
+        return pseudo_outcome(self.time, self.event, self.grid, own, self.followed, horizon, target)[0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,25 +57,23 @@ class CensoredProblem(Problem):
 
     Attributes:
         event: Whether each row's event was seen.
-        horizon: The end of the period of interest.
-        target: "restricted_mean" for min(T, horizon), or "survival" for 1[T > horizon].
-        curve_times: Times at which the nuisances also give survival: as stand-ins of shape (n, times) in
-            ``details["survived"]``, and as predictions of shape (n, arms, times) in ``details["survival"]``.
+        curve_times: Times at which the nuisances also give survival: as pseudo-outcomes of shape (n, times)
+            in ``details["survived"]``, and as predictions of shape (n, arms, times) in ``"survival"``.
     """
 
     roles: ClassVar[tuple[str, ...]] = (*Problem.roles, "censoring")
+    unknown_outcomes: ClassVar[Unknown] = Unknown(
+        "Censoring", "Censored early", "staying uncensored to the horizon"
+    )
 
     event: np.ndarray
     curve_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def horizon(self) -> float:
+        """The end of the period of interest."""
         assert self.asked.horizon is not None
         return self.asked.horizon
-
-    @property
-    def target(self) -> str:
-        return self.asked.target
 
     @property
     def censored(self) -> np.ndarray:
@@ -62,23 +84,22 @@ class CensoredProblem(Problem):
     def bounds(self) -> tuple[float, float]:
         return 0.0, 1.0 if self.asked.is_chance else self.horizon
 
+    def facts(self) -> dict[str, Any]:
+        """With the counts of events and censored rows by the horizon, and the unadjusted mean outcome."""
+        study = self.study
+        censored = self.censored if study.observed is None else self.censored & study.observed
+        return study.facts() | {
+            "outcome_mean": self._unadjusted_mean(),
+            "events_by_arm": study.count_by_arm(self._in_time(self.event)),
+            "censored_by_arm": study.count_by_arm(censored),  # those with no time are counted as missing
+        }
+
     def assumptions(self) -> list[str]:
         independent = (
             "Independent censoring: given the covariates and the arm, those who were censored had the same "
             "outlook as those who stayed. The data cannot test this."
         )
         return [independent] * any(self.facts()["censored_by_arm"]) + super().assumptions()
-
-    def facts(self) -> dict[str, Any]:
-        """With the counts of events and censored rows by the horizon, and Kaplan-Meier's mean outcome."""
-        study = self.study
-        censored = self.censored if study.observed is None else self.censored & study.observed
-        times, curve = map(torch.from_numpy, kaplan_meier(study.outcome, self.event, study.weights))
-        return study.facts() | {
-            "outcome_mean": float(expected_outcome(times, curve, self.horizon, self.target)),
-            "events_by_arm": study.count_by_arm(self.event & (study.outcome <= self.horizon)),
-            "censored_by_arm": study.count_by_arm(censored),  # those with no time are counted as missing
-        }
 
     def learners(self, nuisance: Any) -> dict[str, Any]:
         """A survival model given for every role leaves the propensity to the default."""
@@ -100,7 +121,7 @@ class CensoredProblem(Problem):
     ) -> Nuisances:
         study = self.study
         if not self.censored.any() and not predicts_survival(roles["outcome"]):
-            known = replace(study, outcome=self._known_outcome())
+            known = replace(study, outcome=self._known_outcome().numpy())
             plain = fit_nuisances(known, learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)
             for_curves = len(self.curve_times) > 0
             details = self._cross_fit(replace(learners, weights={}), roles)[2] if for_curves else {}
@@ -109,51 +130,74 @@ class CensoredProblem(Problem):
         means, outcome, details = self._cross_fit(learners, roles)
         return with_pseudo_outcome(study, learners, propensity, means, outcome_mean, outcome, details)
 
-    def _known_outcome(self) -> np.ndarray:
+    def _in_time(self, happened: np.ndarray) -> np.ndarray:
+        return happened & (self.study.outcome <= self.horizon)
+
+    def _kinds_of_event(self) -> dict[str, np.ndarray]:
+        """The rows of each kind that has a hazard of its own, by its name. An earlier kind wins a tie."""
+        return {"survival": self.event}
+
+    def _known_outcome(self) -> Tensor:
         time, event = torch.tensor(self.study.outcome), torch.tensor(self.event)
-        return known_outcome(time, event, self.horizon, self.target).numpy()
+        return known_outcome(time, event, self.horizon, self.asked.target)
+
+    def _unadjusted_mean(self) -> float:
+        times, curve = map(torch.from_numpy, kaplan_meier(self.study.outcome, self.event, self.study.weights))
+        return float(expected_outcome(times, curve, self.horizon, self.asked.target))
+
+    def _tasks(self, roles: Mapping[str, Any]) -> list[Task]:
+        """The hazard of each kind of event, and last that of censoring."""
+        study, tasks, earlier = self.study, [], np.zeros(len(self.study), bool)
+        shared = study.arm, study.coding.labels, study.weights, self.horizon
+        for name, happened in self._kinds_of_event().items():
+            process = Process(name, study.outcome, self._in_time(happened), earlier, *shared)
+            tasks.append(Task(process, roles["outcome"]))
+            earlier = earlier | happened
+        censoring = Process("censoring", study.outcome, self.censored, earlier, *shared)
+        return [*tasks, Task(censoring, roles["censoring"])]
 
     def _cross_fit(
         self, learners: Learners, roles: Mapping[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """Each arm's mean outcome, the stand-in and the details: all the means of a row's two uses."""
-        study = self.study
-        columns = study.outcome, self.event, study.arm, study.coding.labels, study.weights, self.horizon
-        processes = Process(*columns, of_censoring=False), Process(*columns, of_censoring=True)
-        totals: dict[str, np.ndarray] = {}
-        with working(learners, (roles["outcome"], roles["censoring"])):
-            models = fit_curves(learners, processes, (roles["outcome"], roles["censoring"]))
-            for use, survival, censoring in zip(learners.plan.uses, *models, strict=True):
-                for block in row_blocks(len(use.predict), _BLOCK_WIDTH * study.n_arms):
-                    rows = use.predict[block]
-                    for name, part in self._transform(rows, survival(rows), censoring(rows)).items():
+    ) -> tuple[np.ndarray, np.ndarray, Parts]:
+        """Each arm's mean outcome, the pseudo-outcome and the details: means over a row's two splits."""
+        tasks, totals = self._tasks(roles), Parts()
+        width = MOST_CELLS * len(tasks) * (len(tasks) - 1) * self.study.n_arms  # the cells in a row's curves
+        with learners.working(tasks):
+            for split, *models in zip(learners.plan.splits, *learners.curve_models(tasks), strict=True):
+                for block in row_blocks(len(split.predict), width):
+                    rows = split.predict[block]
+                    for name, part in self._summarise(rows, [model(rows) for model in models]).items():
                         if name not in totals:
-                            totals[name] = np.zeros((len(study), *part.shape[1:]), part.dtype)
+                            totals[name] = spill(np.zeros((len(self.study), *part.shape[1:]), part.dtype))
                         totals[name][rows] += part / 2
         if len(self.curve_times):
             totals["curve_times"] = self.curve_times
         return totals.pop("means"), totals.pop("outcome"), totals
 
-    def _transform(self, rows: np.ndarray, survival: Curves, censoring: Curves) -> dict[str, np.ndarray]:
+    def _summarise(self, rows: np.ndarray, curves: list[Curves]) -> Parts:
         """All that is needed of some rows' curves, which are too large to keep for every row."""
-        times = np.union1d(survival.times, censoring.times)
-        received = np.arange(len(rows)), self.study.arm[rows]
-        by_arm, followed = survival.at(times), censoring.at(times)[received].clip(LEAST_FOLLOW_UP)
-        own = self.study.outcome[rows], self.event[rows], times, by_arm[received], followed
-        time, event, grid, alive, kept = map(torch.from_numpy, own)
-        outcome, weight = stand_in(time, event, grid, alive, kept, self.horizon, self.target)
+        times = reduce(np.union1d, [one.times for one in curves])
+        *events, censoring = (torch.from_numpy(one.at(times)) for one in curves)
+        time, event, arm = (
+            torch.from_numpy(c[rows]) for c in (self.study.outcome, self.event, self.study.arm)
+        )
+        followed = censoring[torch.arange(len(rows)), arm.long()].clamp(min=LEAST_FOLLOW_UP)
+        block = Block(rows, time, event, arm.long(), torch.from_numpy(times), followed)
+        parts = self._outcomes(block, torch.stack(events))
+        parts["chance_complete"] = followed.amin(dim=1)
+        parts["completion_weight"] = block.follow_up(self.horizon).weight
+        return {name: part.numpy() for name, part in parts.items()}
+
+    def _outcomes(self, block: Block, curves: Tensor) -> dict[str, Tensor]:
+        """The pseudo-outcome and each arm's mean, from curves of shape (kinds, rows, arms, times)."""
+        survival, horizon, target = curves[0], self.horizon, self.asked.target
         parts = {
-            "outcome": outcome.numpy(),
-            "means": expected_outcome(grid, torch.from_numpy(by_arm), self.horizon, self.target).numpy(),
-            "chance_complete": followed.min(axis=1, initial=1.0),
-            "completion_weight": weight.numpy(),
+            "outcome": block.pseudo_outcome(survival, horizon, target),
+            "means": expected_outcome(block.grid, survival, horizon, target),
         }
-        if len(self.curve_times):
-            counts = np.searchsorted(times, self.curve_times, side="right")
-            survived = [
-                stand_in(time, event, grid[:k], alive[:, :k], kept[:, :k], end, "survival")[0]
-                for end, k in zip(self.curve_times.tolist(), counts, strict=True)
-            ]
-            parts["survived"] = torch.stack(survived, dim=1).float().numpy()
-            parts["survival"] = survival.at(self.curve_times).astype(np.float32)
+        if ends := self.curve_times.tolist():
+            survived = [block.pseudo_outcome(survival, end, "survival") for end in ends]
+            expected = [expected_outcome(block.grid, survival, end, "survival") for end in ends]
+            parts["survived"] = torch.stack(survived, dim=-1).float()
+            parts["survival"] = torch.stack(expected, dim=-1).float()
         return parts

@@ -83,7 +83,7 @@ def cross_fit(
         fitted = problem.fit_nuisances(
             learners, roles, arm_means=arm_means, outcome_mean=study.kept(outcome_mean)
         )
-        return replace(fitted, seed=drawn)
+        return replace(fitted, seed=drawn, curves=learners.curves)
 
     inputs = problem, roles, n_folds, folds, seed, arm_means, outcome_mean
     return context.run(partial(_once, compute, inputs, overwrite))

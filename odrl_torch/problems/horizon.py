@@ -1,11 +1,11 @@
-"""Whether a study was followed for long enough to answer a question about its horizon."""
+"""Whether a study's follow-up can answer a question about its horizon."""
 
 import math
 
 import numpy as np
 
 from odrl_torch.data.study import Study
-from odrl_torch.errors import DataWarning, InputError, OverlapWarning, warn
+from odrl_torch.errors import DataWarning, InputError, OverlapWarning, ValidityWarning, warn
 from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP, RARELY_COMPLETE
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
@@ -14,6 +14,8 @@ _SUGGESTED_FOLLOW_UP = 0.5  # a suggested horizon lies within each arm's median 
 _SUGGESTED_AT_RISK = 0.1  # and leaves this share of each arm under observation
 _MOSTLY_LOST = 0.5  # a chance of follow-up; above it, few reach the horizon because most have had the event
 _ENDED = 0.05  # below this survival, little is left to learn from later times
+_COMPARED_ROWS = 4096
+_PILED = 3  # times as many events at the last time as at any other
 
 
 def suggest_horizon(study: Study, event: np.ndarray) -> str:
@@ -31,9 +33,12 @@ def suggest_horizon(study: Study, event: np.ndarray) -> str:
     return f"horizon={math.floor(limit / step + 1e-9) * step:.10g}"
 
 
-def check_horizon(study: Study, event: np.ndarray, horizon: float) -> None:
-    """Refuse a horizon that the data say nothing about, and warn of one that they say little about."""
-    _check_events(study, event, horizon)
+def check_horizon(study: Study, event: np.ndarray, horizon: float, chosen: np.ndarray) -> None:
+    """Refuse a horizon that the data say nothing about, and warn of one that they say little about.
+
+    Any ``event`` ends a row's follow-up, but only the ``chosen`` ones are asked about.
+    """
+    _check_events(study, chosen, horizon)
     findings = []
     for label, rows in _arms(study).items():
         columns = study.outcome[rows], event[rows], study.weights[rows]
@@ -56,9 +61,44 @@ def check_horizon(study: Study, event: np.ndarray, horizon: float) -> None:
     warn(message, OverlapWarning)
 
 
+def find_cut(time: np.ndarray, event: np.ndarray) -> np.ndarray | None:
+    """The rows whose times look cut at the end of the study and marked as events there, or None."""
+    last = time == time.max()
+    most_elsewhere = np.unique(time[event & ~last], return_counts=True)[1].max(initial=0)
+    piled = last.sum() >= max(_FEW, _PILED * most_elsewhere) and most_elsewhere > 0
+    return last if piled and event[last].all() else None
+
+
+def warn_of_delayed_entry(study: Study) -> None:
+    """Warn of a covariate that no one's time is below, though by chance many would be."""
+    if (table := study.covariates.table) is None:
+        return
+    time = study.outcome[:_COMPARED_ROWS]
+    timed = time > 0
+    ordered = np.sort(time[timed])
+    for column, values in zip(table.schema.columns, table.values[:_COMPARED_ROWS][timed].T, strict=True):
+        if (
+            column.levels
+            or (values < 0).any()
+            or (values.astype(np.float32) > time[timed].astype(np.float32)).any()
+        ):
+            continue
+        if np.searchsorted(ordered, values[~np.isnan(values)]).sum() >= 2 * _FEW * len(ordered):
+            warn(
+                f"No time is below the column {column.name!r}, which looks like the time at which each "
+                "person entered the study. Such delayed entry is not modelled: no one could have had an "
+                "event before entering, so survival would be overstated. If treatment was chosen at entry, "
+                "subtract that column from the time. Otherwise keep only those who were followed from 0.",
+                ValidityWarning,
+            )
+            return
+
+
 def _check_events(study: Study, event: np.ndarray, horizon: float) -> None:
     time = study.outcome
     count = int((event & (time <= horizon) & (study.weights > 0)).sum())
+    if not event.any():
+        raise InputError("None of the rows that have a time had the event, so there is nothing to learn.")
     if not count:
         raise InputError(
             f"There are no events by the horizon of {horizon:g}: the first is at {time[event].min():g}. Give "

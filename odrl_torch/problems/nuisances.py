@@ -9,7 +9,7 @@ import numpy as np
 from odrl_torch import memory
 from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.study import Study
-from odrl_torch.errors import OverlapWarning, warn
+from odrl_torch.errors import OverlapWarning, ValidityWarning, warn
 from odrl_torch.nuisance.learners import Learners, Task
 from odrl_torch.nuisance.plan import Target
 
@@ -18,6 +18,8 @@ LIMITED_SHARE = 0.05  # of the rows: overlap is limited where more than this hav
 RARELY_COMPLETE = 0.1  # a chance of follow-up below this is reported
 LEAST_FOLLOW_UP = 0.02  # the floor on that chance, so that no row counts for more than 50
 _SMALLEST_PROPENSITY = 1e-6
+_CLEAR_ERRORS = 5  # standard errors
+_CLEAR_CORRELATION = 0.1  # of a cost with the arm, beyond what an estimated propensity may leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ def with_pseudo_outcome(
         mean = as_numbers("outcome_mean", outcome_mean, len(study))
     losses = out_of_fold_losses(replace(study, outcome=outcome), propensity, mean)
     fitted = Nuisances(propensity, mean, arm_means, learners.plan.folds, losses, learners.weights)
-    _warn_about_follow_up(study, details["chance_complete"])
+    warn_about_follow_up(study, details["chance_complete"])
     return _checked(study, replace(fitted, outcome=outcome, details=details))
 
 
@@ -181,10 +183,42 @@ def _as_propensity(chances: np.ndarray) -> np.ndarray:
 def _checked(study: Study, nuisances: Nuisances) -> Nuisances:
     if study.propensity is None or np.ptp(nuisances.propensity, axis=0).any():
         _warn_about_overlap(study, nuisances)
+    if study.costs_vary and any(_cost_follows_arm(study, nuisances, k) for k in range(study.n_arms)):
+        warn(
+            "The cost depends on the arm that was received, so it looks like something that happened after "
+            "treatment, such as a side effect or a bill. A cost must be what each arm would cost each "
+            "person, known beforehand. Otherwise it is undercounted, and too many are treated. Take it off "
+            "the outcome instead, or limit it as a harm. If it was known beforehand and guided the "
+            "treatment, make it a covariate too.",
+            ValidityWarning,
+        )
     return nuisances
 
 
-def _warn_about_follow_up(study: Study, chance: np.ndarray) -> None:
+def _cost_follows_arm(study: Study, nuisances: Nuisances, arm: int) -> bool:
+    """Whether an arm's cost tells who received that arm, in a way that the covariates do not explain."""
+    assert study.cost is not None
+    cost, received, weight = study.cost[:, arm], study.arm == arm, study.weights
+    if not np.ptp(cost):
+        return False
+
+    def beyond_chance(residual: np.ndarray, least_correlation: float) -> bool:
+        centred = cost - np.average(cost, weights=weight)
+        terms = weight * centred * residual
+        by_unit = terms if study.groups is None else np.bincount(study.groups, terms)
+        spread = np.sqrt((weight @ centred**2) * (weight @ residual**2))
+        return abs(terms.sum()) > max(_CLEAR_ERRORS * np.linalg.norm(by_unit), least_correlation * spread)
+
+    if study.propensity is not None:
+        return beyond_chance(received - study.propensity[:, arm], 0)
+    # A cost that only the treated pay is caught even where it is a covariate, which the propensity reads.
+    if (~received).any() and not np.ptp(cost[~received]) and beyond_chance(received - received.mean(), 0):
+        return True
+    return beyond_chance(received - nuisances.propensity[:, arm], _CLEAR_CORRELATION)
+
+
+def warn_about_follow_up(study: Study, chance: np.ndarray) -> None:
+    """Warn where many rows had little chance of being followed to the end."""
     share = np.average(chance < RARELY_COMPLETE, weights=study.weight)
     if share > LIMITED_SHARE:
         warn(
@@ -207,3 +241,6 @@ def _warn_about_overlap(study: Study, nuisances: Nuisances) -> None:
             "extrapolated and intervals for a rule's value may be too narrow.",
             OverlapWarning,
         )
+
+
+_warn_about_follow_up = warn_about_follow_up  # renamed

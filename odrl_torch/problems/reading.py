@@ -6,58 +6,52 @@ from typing import Any
 
 import numpy as np
 
+from odrl_torch.checks.repeats import find_repeats
 from odrl_torch.data import cells as cell
+from odrl_torch.data.coding import Coding
 from odrl_torch.data.frames import check_aligned, titled
-from odrl_torch.data.outcomes import (
-    likely_events,
-    missing_error,
-    names_censoring,
-    read_events,
-)
-from odrl_torch.data.study import Study, make_study
-from odrl_torch.errors import DataWarning, InputError, ValidityWarning, check_number, warn
+from odrl_torch.data.outcomes import Events, likely_events, missing_error, read_events
+from odrl_torch.data.study import Study, check_arm_sizes, make_study
+from odrl_torch.errors import DataWarning, InputError, ValidityWarning, warn
 from odrl_torch.problems.censored import CensoredProblem
-from odrl_torch.problems.horizon import check_horizon, suggest_horizon
+from odrl_torch.problems.competing import CompetingProblem
+from odrl_torch.problems.horizon import check_horizon, find_cut, suggest_horizon, warn_of_delayed_entry
 from odrl_torch.problems.missing import MissingProblem
 from odrl_torch.problems.problem import Problem
-from odrl_torch.problems.question import QUESTION, Question, picked
+from odrl_torch.problems.question import QUESTION, Question, cause_name, picked
 
 _CLEAR_ERRORS = 3  # standard errors
 _COMPARED_ROWS = 4096
+_SINGLE_PRECISION = 2.5e-7
 _FEWEST_OF_EACH = 10  # events and censored rows; with fewer, a covariate could match them by chance
 
 
-def read_problem(
-    X: Any,
-    y: Any,
-    *,
-    event: Any = None,
-    **keywords: Any,
-) -> Problem:
-    """The problem that these inputs pose.
-
-    The keywords are those of ``make_study``, and those that the kinds of problem keep in their ``question``.
-    """
+def read_problem(X: Any, y: Any, *, event: Any = None, **keywords: Any) -> Problem:
+    """The problem that these inputs pose. The keywords are those of ``Question`` and of ``make_study``."""
     asked = Question(**picked(keywords))
     keywords = {name: value for name, value in keywords.items() if name not in QUESTION}
-    horizon, target, missing_outcome = asked.horizon, asked.target, asked.missing_outcome
+    y, event = _plain_times(y, event)
     if event is not None:
-        return _read_censored(X, y, event, horizon, target, missing_outcome, keywords)
-    if horizon is not None or target != "restricted_mean":
-        setting = f"target={target!r}" if horizon is None else f"horizon={horizon!r}"
+        return _read_times(X, y, event, asked, keywords)
+    if timed := [f"{name}={value!r}" for name, value in asked.stated().items() if name != "missing_outcome"]:
         raise InputError(
-            f"With {setting} the outcome is a time to an event, which needs event= as well: 1 where the "
-            "event was seen, and 0 where the time is censored."
+            f"With {timed[0]} the outcome is a time to an event, which needs event= as well: the column that "
+            "says whether each time ended in an event or was censored."
         )
-    study = make_study(X, y, missing_outcome=missing_outcome, **keywords)
-    if keywords.get("coding") is None:
-        warn_if_censored(study.coding.outcome_name, study.outcome, _indicators(study))
-    return (MissingProblem if missing_outcome == "model" else Problem)(study, asked)
+    study = _read_study(X, y, asked, keywords)
+    if keywords.get("coding") is None and (table := study.covariates.table) is not None:
+        warn_if_censored(study.coding.outcome_name, study.outcome, _indicators(study), table.schema.names)
+    return (MissingProblem if asked.missing_outcome == "model" else Problem)(study, asked)
 
 
-def warn_if_censored(outcome_name: str, outcome: np.ndarray, names: Iterable[str]) -> None:
-    """Warn where the outcome looks like a censored time, and one of the named columns like its event."""
-    if events := likely_events(outcome_name, outcome, names):
+def warn_if_censored(
+    outcome_name: str, outcome: np.ndarray, names: Iterable[str], others: Iterable[str] = ()
+) -> None:
+    """Warn where the outcome looks like a censored time, and one of the named columns like its event.
+
+    The ``others`` are the names of further columns, one of which may be the time that it belongs to.
+    """
+    if events := likely_events(outcome_name, outcome, list(names), list(others)):
         warn(
             f"The outcome {outcome_name!r} looks like a time to an event, and column "
             f"{events[0]!r} like its indicator. Censored times taken as plain numbers give a biased rule. If "
@@ -66,29 +60,52 @@ def warn_if_censored(outcome_name: str, outcome: np.ndarray, names: Iterable[str
         )
 
 
-def _read_censored(
-    X: Any, y: Any, event: Any, horizon: Any, target: str, missing_outcome: str, keywords: dict[str, Any]
-) -> CensoredProblem:
-    if horizon is None and keywords.get("coding") is not None:
+def _read_study(X: Any, y: Any, asked: Question, keywords: dict[str, Any]) -> Study:
+    """The study, with clusters for any rows that are found to repeat."""
+    study = make_study(X, y, missing_outcome=asked.missing_outcome, **keywords)
+    if study.groups is None:
+        known = study.outcome if study.observed is None else np.where(study.observed, study.outcome, np.nan)
+        repeats, groups = find_repeats(study.covariates, known, study.arm)
+        if repeats is not None:
+            warn(repeats.message, ValidityWarning)
+            study = replace(study, groups=groups, repeats=repeats)
+            if keywords.get("coding") is None:
+                check_arm_sizes(study)
+    return study
+
+
+def _plain_times(y: Any, event: Any) -> tuple[Any, Any]:
+    """The times and the events, where ``y`` holds both as scikit-survival has them. Durations are refused."""
+    dtype = getattr(y, "dtype", None)
+    if getattr(dtype, "kind", None) == "m" or str(dtype).startswith("Duration"):
+        raise InputError(
+            "y holds durations. Turn each duration into a number, such as days with "
+            "y / pd.Timedelta(days=1), and give any horizon in the same unit."
+        )
+    if len(fields := getattr(dtype, "names", None) or ()) != 2 or y.dtype[0].kind != "b":
+        return y, event
+    if event is not None:
+        raise InputError("y holds both the events and their times, so event= cannot go with it. Give one.")
+    return y[fields[1]], y[fields[0]]
+
+
+def _read_times(X: Any, y: Any, event: Any, asked: Question, keywords: dict[str, Any]) -> CensoredProblem:
+    fitting, horizon = keywords.get("coding") is None, asked.horizon
+    if horizon is None and not fitting:
         raise InputError("The policy was fitted with no horizon, so it takes no event=. Refit it with both.")
     if keywords.get("good_outcome") is not None:
         raise InputError(
             "good_outcome= names a label, but with event= the outcome is a time. Longer is better, unless "
-            "you give higher_is_better=False."
+            "you give higher_is_better=False. To say which code marks the event, use cause=."
         )
     check_aligned(X=X if hasattr(X, "iloc") else None, y=y, treatment=keywords.get("treatment"), event=event)
-    cells, codes = read_events(event)
-    title, unknown = titled("event", cells), np.isnan(codes)
-    if unknown.any() and missing_outcome == "error":
-        raise missing_error(title, unknown, cells)
-    if not (codes == 1).any():
-        raise InputError(f"{title} marks no events, so there is nothing to learn. It must be 1 for an event.")
-    study = make_study(X, y, missing_outcome=missing_outcome, unknown=unknown, **keywords)
-    _warn_if_missing_by_status(study, codes)
-    happened = study.kept(codes == 1)
+    events = read_events(event, asked.cause, asked.censored, fitting=fitting)
+    _check_codes(events, asked)
+    study = _read_study(X, y, asked, keywords | {"unknown": events.status < 0})
+    _warn_if_missing_by_status(study, events.status)
+    status = study.kept(events.status)
     if study.observed is not None:  # a row with no time was lost at the start
-        happened = happened & study.observed
-        study = replace(study, outcome=study.outcome * study.observed)
+        status, study = status * study.observed, replace(study, outcome=study.outcome * study.observed)
     if (negative := study.outcome < 0).any():
         where = cell.located(negative, study.kept(y) if study.dropped is None or hasattr(y, "iloc") else None)
         raise InputError(
@@ -99,27 +116,83 @@ def _read_censored(
         raise InputError(
             "A censored time needs a horizon, since the data say nothing of what follows the last follow-up. "
             f"Choose one that matters in your field. These rows support up to about "
-            f"{suggest_horizon(study, happened)}, in the units of {study.coding.outcome_name!r}."
+            f"{suggest_horizon(study, status > 0)}, in the units of {study.coding.outcome_name!r}."
         )
-    check_number("horizon", horizon, 0)
-    check_horizon(study, happened, float(horizon))
-    if names_censoring(cells):
+    # A time that was stored in single precision can fall just short of the horizon, or just beyond it.
+    at_horizon = np.isclose(study.outcome, horizon, rtol=_SINGLE_PRECISION, atol=0)
+    study = replace(study, outcome=np.where(at_horizon, horizon, study.outcome))
+    status = _without_cut(study.outcome, status, asked)
+    happened, chosen = status > 0, (status > 0) & (status <= events.n_chosen)
+    check_horizon(study, happened, horizon, chosen)
+    warn_of_delayed_entry(study)
+    _refuse_event_as_covariate(study, status)
+    if not asked.of_cause:
+        return CensoredProblem(study, asked, event=happened)
+    if fitting:
+        study = replace(study, coding=_for_cause(study.coding, asked))
+    causes = {"status": status, "codes": tuple(events.codes), "n_chosen": events.n_chosen}
+    return CompetingProblem(study, asked, event=happened, **causes)
+
+
+def _check_codes(events: Events, asked: Question) -> None:
+    """Refuse events that leave nothing to learn, or that leave the target in doubt."""
+    title, unknown = titled("event", events.cells), events.status < 0
+    if unknown.any() and asked.missing_outcome == "error":
+        raise missing_error(title, unknown, events.cells)
+    if not (events.status > 0).any():
+        raise InputError(
+            f"{title} marks no events, so there is nothing to learn. Name the code of an event with cause=."
+        )
+    competing = cell.listed(events.codes[events.n_chosen :])
+    if len(events.codes) > events.n_chosen and not asked.of_cause:
+        raise InputError(
+            f"{title} has events that compete with the cause ({competing}), so there is no one time to "
+            "survive. Give target='time_lost' or target='incidence' to study the cause beside them. To study "
+            "the first event of any kind, leave out cause=. A code that marks the end of follow-up, and no "
+            "event, belongs in censored=."
+        )
+    if asked.cause is None and len(events.codes) > 1 and asked.of_cause:
+        raise InputError(
+            f"target={asked.target!r} is about some of the causes, and {title} has "
+            f"{cell.listed(events.codes)}. Name one or more with cause=."
+        )
+
+
+def _without_cut(time: np.ndarray, status: np.ndarray, asked: Question) -> np.ndarray:
+    """Times that were cut at the horizon and marked as events there leave no survivor."""
+    assert asked.horizon is not None
+    if (cut := find_cut(time, status > 0)) is None or time.max() > asked.horizon:
+        return status
+    if time.max() == asked.horizon and not asked.is_chance:  # an event at the horizon loses no time
+        return status * ~cut
+    warn(
+        f"No time is beyond {time.max():g}, and all {cut.sum():,} that reach it are marked as events, so no "
+        "one appears to survive. If the times were cut there, this gives a wrong result: mark those who were "
+        "still free of the event as censored, or use the times as they were recorded.",
+        ValidityWarning,
+    )
+    return status
+
+
+def _for_cause(coding: Coding, asked: Question) -> Coding:
+    """``higher_is_better`` is about the time. Where a longer time is better, less of the cause is."""
+    if not coding.higher_is_better:
         warn(
-            f"{title} is read as 1 for an event and 0 for a censored time, though its name could mean the "
-            f"reverse. That gives {happened.sum():,} events in {len(study):,} rows. "
-            "If that is wrong, recode it.",
+            f"With higher_is_better=False a shorter time is better, so the rule will make "
+            f"{cause_name(asked.cause) if asked.cause else 'the event'} come sooner and more often, as suits "
+            "a recovery. If it is a harm, leave that setting out: the rule then lowers "
+            f"target={asked.target!r}.",
             DataWarning,
         )
-    _refuse_event_as_covariate(study, happened)
-    return CensoredProblem(study, Question(horizon, target, missing_outcome), event=happened)
+    return replace(coding, higher_is_better=not coding.higher_is_better)
 
 
-def _warn_if_missing_by_status(study: Study, codes: np.ndarray) -> None:
+def _warn_if_missing_by_status(study: Study, status: np.ndarray) -> None:
     """Rows with a status and no time can show that times are not missing at random."""
     timed = study.observed if study.dropped is None else ~study.dropped.rows
-    if timed is None or not len(untimed := codes[~timed & ~np.isnan(codes)]):
+    if timed is None or not len(untimed := status[~timed & (status >= 0)] > 0):
         return
-    usual = codes[timed].mean()
+    usual = (status[timed] > 0).mean()
     if abs(untimed.mean() - usual) > _CLEAR_ERRORS * np.sqrt(usual * (1 - usual) / len(untimed)):
         warn(
             f"Of the {len(untimed):,} rows that have a status but no time, {untimed.mean():.0%} had the "
@@ -129,20 +202,21 @@ def _warn_if_missing_by_status(study: Study, codes: np.ndarray) -> None:
         )
 
 
-def _indicators(study: Study) -> dict[str, np.ndarray]:
-    """The first rows of the covariates that have three values at most, by name."""
+def _indicators(study: Study, most: int = 3) -> dict[str, np.ndarray]:
+    """The first rows of the covariates that have only a few values, by name."""
     if (table := study.covariates.table) is None:
         return {}
     columns = zip(table.schema.names, table.values[:_COMPARED_ROWS].T, strict=True)
-    return {name: values for name, values in columns if len(np.unique(values)) <= 3}
+    return {name: values for name, values in columns if len(np.unique(values)) <= most}
 
 
-def _refuse_event_as_covariate(study: Study, event: np.ndarray) -> None:
-    event = event[:_COMPARED_ROWS]
-    if min(event.sum(), (~event).sum()) < _FEWEST_OF_EACH:
-        return
-    for name, values in _indicators(study).items():
-        if np.array_equal(values == values[event.argmax()], event):
+def _refuse_event_as_covariate(study: Study, status: np.ndarray) -> None:
+    """Refuse a column in which one value marks just the censored rows, or just the events of one kind."""
+    status = status[:_COMPARED_ROWS]
+    marked = [status > 0, *(status == code for code in np.unique(status))]
+    marked = [rows for rows in marked if min(rows.sum(), (~rows).sum()) >= _FEWEST_OF_EACH]
+    for name, values in _indicators(study, max(3, status.max() + 1)).items():
+        if any(np.array_equal(values == values[rows.argmax()], rows) for rows in marked):
             raise InputError(
                 f"Column {name!r} of X is the event indicator, which is not known when treatment is chosen. "
                 "Leave it out of the covariates.",

@@ -17,9 +17,9 @@ from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.nuisance import nets
-from odrl_torch.nuisance.blend import convex_weights
 from odrl_torch.nuisance.plan import make_plan
 from odrl_torch.problems import problem
+from odrl_torch.stats.blending import convex_weights
 
 
 def cross_fit(study, *arguments, **keywords):
@@ -78,11 +78,11 @@ def test_the_default_folds_follow_the_arms_alone_and_are_used_as_given_ones_are(
 def test_no_model_trains_or_tunes_on_the_clusters_that_it_predicts(n_folds):
     groups = np.arange(300) // 5
     plan = make_plan(groups % n_folds, groups, seed=0)
-    for use in plan.uses:
+    for use in plan.splits:
         train, tune, predict = (set(groups[rows]) for rows in (plan.train[use.model], use.tune, use.predict))
         assert not train & tune
         assert not (train | tune) & predict
-    assert (np.bincount(np.concatenate([use.predict for use in plan.uses])) == 2).all()
+    assert (np.bincount(np.concatenate([use.predict for use in plan.splits])) == 2).all()
 
 
 def test_the_nets_recover_curved_nuisances_and_warn_once_of_limited_overlap():
@@ -103,7 +103,7 @@ def test_the_loss_gradient_is_that_of_the_log_loss_and_of_the_squared_error():
     (log_loss + (weight[1] * (output[1] - labels[1]) ** 2).mean() / 2).backward()
     binary, offset = torch.tensor([[True], [False]]), torch.tensor([[0.3], [0.0]])
     torch.testing.assert_close(
-        nets.loss_gradient(output.detach(), labels, weight, binary, offset), output.grad
+        nets.mean_gradient(output.detach(), labels, weight, binary, offset), output.grad
     )
 
 
@@ -157,7 +157,7 @@ def test_unusable_models_are_refused_with_the_cause(nuisance, keywords, message)
 
 
 def test_known_values_train_nothing(monkeypatch):
-    monkeypatch.setattr("odrl_torch.nuisance.learners.net_forecasts", None)
+    monkeypatch.setattr("odrl_torch.nuisance.learners.mean_forecasts", None)
     pi, m = np.linspace(0.3, 0.7, 200), np.linspace(1, 3, 200)
     fitted = cross_fit(study_of(propensity=pi), outcome_mean=m, seed=0)
     np.testing.assert_allclose(fitted.propensity[:, 1], pi)

@@ -25,7 +25,7 @@ def predictions(x, values, weight=None):
 
 
 def test_it_is_weighted_kernel_ridge_regression():
-    y, weight, use = rng.normal(size=N), rng.uniform(0.5, 2, N), PLAN.uses[0]
+    y, weight, use = rng.normal(size=N), rng.uniform(0.5, 2, N), PLAN.splits[0]
     train, kernel = PLAN.train[use.model], np.exp(2 * (cosine_similarity(TEXT) - 1))
     own = weight[train] / weight[train].mean()
     mean = np.average(y[train], weights=own)

@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
 
 from odrl_torch import ODRL
+from odrl_torch.nuisance import hazards
 from odrl_torch.nuisance.modules import NuisanceNet
-from odrl_torch.nuisance.survival import timeline
-from odrl_torch.problems.problem import cross_fit
+from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 from odrl_torch.stats.kaplan_meier import kaplan_meier
@@ -120,7 +120,7 @@ def test_the_unit_of_time_and_the_number_of_cells_hardly_matter(trial, monkeypat
     np.testing.assert_allclose(
         first_stage(X, 32 * time, columns, horizon=384).outcome, 32 * months, rtol=1e-6
     )
-    monkeypatch.setattr(timeline, "MOST_CELLS", 200)
+    monkeypatch.setattr(hazards, "MOST_CELLS", 200)
     finer = first_stage(X, time, columns).outcome
     assert abs(finer.mean() - months.mean()) < 0.01
     assert np.corrcoef(finer, months)[0, 1] > 0.999

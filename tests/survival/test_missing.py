@@ -6,7 +6,7 @@ from sklearn.dummy import DummyRegressor
 
 from odrl_torch import ODRL
 from odrl_torch.errors import DataWarning, InputError
-from odrl_torch.problems.problem import cross_fit
+from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.reading import read_problem
 
 pytestmark = pytest.mark.usefixtures("linear_effects")

@@ -36,7 +36,7 @@ def test_other_codes_are_refused(read, codes, message):
 
 def test_a_name_that_could_mean_the_reverse_is_pointed_out(read):
     with pytest.warns(DataWarning, match=f"could mean the reverse. That gives {read.event.sum()} events"):
-        read(event=pd.Series(read.event, name="CNSR"))
+        read(event=pd.Series(read.event, name="censor"))
 
 
 def test_the_suggested_horizon_is_accepted_in_silence(read):
