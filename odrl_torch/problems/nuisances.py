@@ -241,6 +241,3 @@ def _warn_about_overlap(study: Study, nuisances: Nuisances) -> None:
             "extrapolated and intervals for a rule's value may be too narrow.",
             OverlapWarning,
         )
-
-
-_warn_about_follow_up = warn_about_follow_up  # renamed

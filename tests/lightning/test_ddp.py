@@ -12,8 +12,7 @@ import pytest
 import torch
 
 from odrl_torch import ODRL
-from odrl_torch.nuisance.plan import Forecast, make_plan
-from odrl_torch.nuisance.sharing import over_models
+from odrl_torch.nuisance.plan import Forecast, make_plan, over_models
 from tests.lightning.two_processes import NEW, STUDY, estimator_scores, everything, metrics, regret
 
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))

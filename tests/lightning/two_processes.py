@@ -95,7 +95,7 @@ def censored(seed, **placement):
     time, lost = rng.exponential(np.exp(STUDY.treatment * STUDY.tau / 2)), rng.exponential(4, len(STUDY.y))
     rule = NetRule(penalty=1.2, trainer={"max_steps": 30, "accelerator": "cpu", **placement})
     policy = ODRL(rule, horizon=2.0, random_state=seed)
-    with patch("odrl_torch.nuisance.survival.nets.steps_for", lambda n: 20):
+    with patch("odrl_torch.nuisance.nets.steps_for", lambda n: 20):
         policy.fit(
             STUDY.X, np.minimum(time, lost), treatment=STUDY.treatment, event=time < lost, propensity=STUDY.pi
         )

@@ -3,8 +3,8 @@ import copy
 import pytest
 import torch
 
-from odrl_torch.nn.backpropagation import Backpropagation
 from odrl_torch.nn.stacked import StackedMLP
+from odrl_torch.training.stack import Backpropagation
 
 
 @pytest.mark.parametrize("hidden", [(5,), (5, 3), (4, 1, 3)])

@@ -4,8 +4,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import cosine_similarity
 
 from odrl_torch.nuisance import embeddings
-from odrl_torch.nuisance.blend import blend, out_of_fold
-from odrl_torch.nuisance.plan import Target, make_plan
+from odrl_torch.nuisance.plan import Target, blend, make_plan, out_of_fold
 
 N = 500
 rng = np.random.default_rng(0)

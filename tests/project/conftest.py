@@ -29,7 +29,7 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def short_training(monkeypatch):
     """Every built-in net takes a few steps, so an example runs all of its code but learns little."""
-    for module in ("nuisance.nets", "nuisance.survival.nets", "rules.effect", "rules.net.training"):
+    for module in ("nuisance.nets", "nuisance.nets", "rules.effect", "rules.net.training"):
         monkeypatch.setattr(f"odrl_torch.{module}.steps_for", lambda n_rows: SHORT_RUN)
     monkeypatch.setattr("odrl_torch.rules.net.training._FEWEST_STEPS", SHORT_RUN)
 

@@ -13,7 +13,7 @@ from odrl_torch.data.stages import at_stage
 from odrl_torch.nuisance.learners import Learners, Task
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.problems.first_stage import cross_fit
-from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP, Nuisances, _warn_about_follow_up
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP, Nuisances, warn_about_follow_up
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.scores import doubly_robust_scores
 from odrl_torch.problems.stages.trajectories import STAYED, Step, Trajectories
@@ -138,7 +138,7 @@ class DropoutProblem(Problem):
         predicted, chance = learners.predict(tasks), study.propensity
         if chance is None:
             staying = predicted["chance of staying"].clip(1e-6, 1 - 1e-6)
-            _warn_about_follow_up(study, staying)
+            warn_about_follow_up(study, staying)
             chance = np.column_stack([1 - staying, staying])
         mean = predicted["outcome"]
         return Nuisances(chance, mean, np.column_stack([mean, mean]), learners.plan.folds)

@@ -1,1 +1,0 @@
-from odrl_torch.training.stack import *  # noqa: F403  # moved

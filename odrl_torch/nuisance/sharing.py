@@ -1,1 +1,0 @@
-from odrl_torch.nuisance.plan import *  # noqa: F403  # moved

@@ -1,1 +1,0 @@
-from odrl_torch.nuisance.nets import *  # noqa: F403  # moved

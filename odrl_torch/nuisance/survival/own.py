@@ -1,1 +1,0 @@
-from odrl_torch.nuisance.survival_models import *  # noqa: F403  # moved
