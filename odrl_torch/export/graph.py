@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import onnx
+from numpy.typing import DTypeLike
 from onnx import compose, helper, numpy_helper
 
 OPSET, ML_OPSET, IR_VERSION = 20, 3, 10  # opset 20 is the first that matches text
@@ -68,18 +69,23 @@ class Value:
 
 
 class Graph:
-    """The nodes, constants and inputs so far."""
+    """The nodes, constants, inputs and outputs so far."""
 
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
         self.inputs: list[onnx.ValueInfoProto] = []
+        self.outputs: list[onnx.ValueInfoProto] = []
 
-    def input(self, name: str, dtype: Any, shape: Sequence[int | str] = ()) -> Value:
+    def input(self, name: str, dtype: DTypeLike, shape: Sequence[int | str] = ()) -> Value:
         """An input with any number of rows, each of ``shape``."""
-        kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
-        self.inputs.append(helper.make_tensor_value_info(name, kind, [BATCH, *shape]))
+        self.inputs.append(_declared(name, dtype, shape))
         return Value(self, name)
+
+    def output(self, name: str, value: Value, dtype: DTypeLike, shape: Sequence[int] = ()) -> None:
+        """Give out a value, whose rows are each of ``shape``."""
+        self.nodes.append(helper.make_node("Identity", [value.name], [name]))
+        self.outputs.append(_declared(name, dtype, shape))
 
     def op(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
         """Add a node with one output."""
@@ -99,15 +105,9 @@ class Graph:
         self.constants += inner.initializer
         return Value(self, inner.output[0].name)
 
-    def model(self, score: Value, arm: Value, score_shape: Sequence[int]) -> onnx.ModelProto:
-        """The finished model, with the outputs ``score`` and ``arm``."""
-        results = {"score": score, "arm": arm}
-        nodes = [*self.nodes, *(helper.make_node("Identity", [v.name], [k]) for k, v in results.items())]
-        outputs = [
-            helper.make_tensor_value_info("score", onnx.TensorProto.DOUBLE, [BATCH, *score_shape]),
-            helper.make_tensor_value_info("arm", onnx.TensorProto.INT64, [BATCH]),
-        ]
-        graph = helper.make_graph(nodes, "policy", self.inputs, outputs, self.constants)
+    def model(self) -> onnx.ModelProto:
+        """The finished model."""
+        graph = helper.make_graph(self.nodes, "policy", self.inputs, self.outputs, self.constants)
         opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("ai.onnx.ml", ML_OPSET)]
         return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
 
@@ -123,3 +123,9 @@ class Graph:
 def side_by_side(columns: Sequence[Value]) -> Value:
     """``np.column_stack`` of values with one number a row."""
     return columns[0].graph.op("Concat", *(column.as_column() for column in columns), axis=1)
+
+
+def _declared(name: str, dtype: DTypeLike, shape: Sequence[int | str]) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(
+        name, helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), [BATCH, *shape]
+    )

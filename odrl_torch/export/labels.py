@@ -75,7 +75,8 @@ def _patterns(levels: Sequence[str]) -> dict[int, str]:
             words = [word for word, number in _TRUTH.items() if number == key]
             patterns[code] = "(?i:" + "|".join([rf"{key}(?:\.0*)?", *words]) + ")"
         else:
-            spellings = sorted({level.lower(), key, unicodedata.normalize("NFD", key)})
+            cased = level, level.lower(), key  # RE2 folds one letter to one, which leaves out İ and ß
+            spellings = sorted({*cased, *(unicodedata.normalize("NFD", text) for text in cased)})
             patterns[code] = f"(?i:{'|'.join(map(_literal, spellings))})"
     return patterns
 

@@ -18,11 +18,9 @@ from torch import Tensor, nn
 from odrl_torch.data.sources import leaves
 from odrl_torch.data.tensors import InputSchema
 from odrl_torch.errors import InputError, import_extra
-from odrl_torch.export.checking import Trial
-from odrl_torch.export.columns import free_names
 from odrl_torch.export.graph import OPSET, Graph, Value
-from odrl_torch.export.probes import plain_rules
-from odrl_torch.export.scores import encoded, standardised
+from odrl_torch.export.inputs import Trial, free_names, plain_rules
+from odrl_torch.export.rules import encoded, standardised
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.module import ModuleScorer, ScaledNet
@@ -107,15 +105,15 @@ def module_score(rule: ModuleScorer, x: Value | Tensors) -> Value:
             columns = standardised(columns, scaler.statistics.numpy(force=True))
         example = torch.zeros(_TRACED_ROWS, len(rule.design.names), dtype=torch.float32)
         x = Tensors([columns.op("Cast", to=onnx.TensorProto.FLOAT)], example, any_length=False)
-    return x.values[0].graph.include(_traced(rule.model.net, x), x.values).as_float()
+    return x.values[0].graph.include(_traced(rule.model, x), x.values).as_float()
 
 
 class _Flat(nn.Module):
     """Takes the tensors of a batch one by one, as the exporter gives them."""
 
-    def __init__(self, net: nn.Module, example: Any) -> None:
+    def __init__(self, model: ScaledNet, example: Any) -> None:
         super().__init__()
-        self.model = ScaledNet(copy.deepcopy(net), Standardize()).to("cpu", torch.float32)
+        self.model = ScaledNet(copy.deepcopy(model.net), Standardize(), model.n_arms).to("cpu", torch.float32)
         self.layout = _filled(example, iter(range(len(list(leaves(example))))))
 
     def forward(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -132,7 +130,7 @@ def _filled(batch: Any, values: Iterator[Any]) -> Any:
     return next(values)
 
 
-def _traced(net: nn.Module, x: Tensors) -> onnx.ModelProto:
+def _traced(model: ScaledNet, x: Tensors) -> onnx.ModelProto:
     import_extra("onnxscript", "onnx", "Exporting a torch module")
     tensors = [value for _, value in leaves(x.example)]
     free = torch.export.Dim.AUTO
@@ -140,7 +138,7 @@ def _traced(net: nn.Module, x: Tensors) -> onnx.ModelProto:
     try:
         with _quietly(), torch.random.fork_rng(devices=[]):
             program = torch.onnx.export(
-                _Flat(net, x.example).eval(),
+                _Flat(model, x.example).eval(),
                 (tensors,),
                 dynamo=True,
                 dynamic_shapes=(shapes,),
@@ -150,9 +148,9 @@ def _traced(net: nn.Module, x: Tensors) -> onnx.ModelProto:
     except Exception as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise InputError(
-            f"Your module, {type(net).__name__}, cannot be exported, because torch.onnx.export fails on it: "
-            f"{cause[:300]}\nThe usual cause is a branch on a tensor's values, or an operation that "
-            "ONNX lacks. Change that, or serve the saved policy from Python."
+            f"Your module, {type(model.net).__name__}, cannot be exported, because torch.onnx.export "
+            f"fails on it: {cause[:300]}\nThe usual cause is a branch on a tensor's values, or an "
+            "operation that ONNX lacks. Change that, or serve the saved policy from Python."
         ) from error
     assert program is not None
     return program.model_proto

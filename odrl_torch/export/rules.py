@@ -1,25 +1,30 @@
 """Each fitted rule's arithmetic as a graph. It mirrors ``odrl_torch.policy``, against which it is checked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import count, pairwise
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+from odrl_torch.data.design import Design
 from odrl_torch.errors import InputError
 from odrl_torch.export.graph import Value, side_by_side
-from odrl_torch.export.scores import kernel_score, linear_score, net_score, tree_score
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.kernel import KernelScorer
 from odrl_torch.policy.linear import LinearScorer
-from odrl_torch.policy.net import NetScorer
+from odrl_torch.policy.net import INPUT_LIMIT, NetScorer
+from odrl_torch.policy.nodes import Leaf, Node
 from odrl_torch.policy.pairwise import PairwiseScorer, list_pairs
 from odrl_torch.policy.scorer import Scorer
+from odrl_torch.policy.terms import Term
 from odrl_torch.policy.tree import TreeScorer
 
 if TYPE_CHECKING:
     from odrl_torch.policy.module import ModuleScorer
+
+_HUGE = 1e300  # stands for an overflow, whose logarithm is clipped all the same
 
 
 class Contest(NamedTuple):
@@ -37,7 +42,7 @@ def scores(rule: Scorer, x: Value, n_arms: int) -> Value:
             return scores(rule.chosen, x, n_arms)
         case BudgetScorer():
             return _under_cut(rule, x, n_arms) if rule.cut.is_moved else scores(rule.in_use, x, n_arms)
-        case NetScorer() | KernelScorer(clipped=True) | Scorer(name="module"):
+        case NetScorer() | KernelScorer(clipped=True) | Scorer(name="module") if n_arms == 2:
             return _ranking(rule, x).clip(1)
     return _ranking(rule, x)
 
@@ -48,19 +53,19 @@ def chosen_arms(score: Value, n_arms: int) -> Value:
 
 
 def _ranking(rule: Scorer, x: Value) -> Value:
-    if rule.name == "module":
-        from odrl_torch.export.modules import module_score  # only this needs torch
-
-        return module_score(cast("ModuleScorer", rule), x)
     match rule:
+        case Scorer(name="module"):
+            from odrl_torch.export.modules import module_score  # only this needs torch
+
+            return module_score(cast("ModuleScorer", rule), x)
         case NetScorer():
-            return net_score(rule, x)
+            return _net_score(rule, x)
         case TreeScorer():
-            return tree_score(rule, x)
+            return _tree_score(rule, x)
         case LinearScorer():
-            return linear_score(rule, x)
+            return _linear_score(rule, x)
         case KernelScorer():
-            return kernel_score(rule, x)
+            return _kernel_score(rule, x)
         case ChosenScorer():
             return _ranking(rule.chosen, x)
         case PairwiseScorer():
@@ -115,3 +120,111 @@ def _under_cut(rule: BudgetScorer, x: Value, n_arms: int) -> Value:
     moved = highest.as_column().equals(arms).where(standings.op("GatherElements", leader, axis=1), standings)
     moved = leader.equals(arms).where(best.as_column(), moved)
     return x.graph.op("Where", arms == 0, (best - margin).as_column(), moved)
+
+
+def encoded(design: Design, x: Value) -> Value:
+    """``design.transform``."""
+    values = x.columns(design.source)
+    missing = values.is_nan()
+    numbers = missing.where(design.fill, values) / design.unit
+    marks = (missing & (design.level < 0)) | values.equals(design.level.astype(float))
+    return x.graph.op("Where", design.indicator, marks.as_float(), numbers)
+
+
+def _net_score(rule: NetScorer, x: Value) -> Value:
+    """Activations have shape (members, rows, units)."""
+    used = rule.inputs_in_use if len(rule.inputs_in_use) else np.array([0])  # runtimes refuse empty products
+    units = standardised(encoded(rule.design, x).columns(used), rule.tensors["scaler.statistics"][:, used])
+    if rule.ramps is not None:
+        slope, offset, height = (part[:, None, used] for part in rule.ramps)
+        units = (offset + slope * units).clip(1) * height
+    for depth, (weight, bias) in enumerate(rule.layers):
+        units = units @ (weight if depth else weight[:, :, used]).swapaxes(1, 2)
+        if bias is not None:
+            units = (units + bias[:, None]).op("Max", 0.0)
+    outputs = (units * rule.tensors["mix"][:, None, None]).op("ReduceSum", [0], keepdims=0)
+    return outputs.columns(0) if rule.n_arms == 2 else outputs
+
+
+def standardised(x: Value, statistics: np.ndarray) -> Value:
+    """What ``Standardize`` computes."""
+    coarse, fine, rate, mean, gain = statistics
+    centred = ((x - coarse - fine) * rate).clip(_HUGE)
+    return ((centred.op("Sign") * _log1p(centred.op("Abs")) - mean) * gain).clip(INPUT_LIMIT)
+
+
+def _tree_score(rule: TreeScorer, x: Value) -> Value:
+    """The score of the leaf that each row reaches."""
+    return x.graph.op("Gather", rule.leaf_scores, _leaf(rule.root, x, count()), axis=0)
+
+
+def _linear_score(rule: LinearScorer, x: Value) -> Value:
+    """Summed in the rule's own order, so that a score of exactly 0 stays so."""
+    design, score = encoded(rule.design, x), x.full(float(rule.intercept))
+    for k in np.flatnonzero(rule.coef):
+        score = score + rule.coef[k] * _term(rule.terms[k], design)
+    return score
+
+
+def _kernel_score(rule: KernelScorer, x: Value) -> Value:
+    """The weighted sum of each landmark's kernel, or of the projected columns."""
+    design, score = rule.design, rule.score
+    points = (encoded(design, x) - design.center) / np.where(design.indicator, 0.5**0.5, design.scale)
+    points = points if rule.reach is None else points.clip(rule.reach)
+    points = points * score.projection if score.projection.ndim == 1 else points @ score.projection
+    if score.landmarks is not None:
+        lengths = (points * points).across("Sum").as_column() + (score.landmarks**2).sum(axis=1)
+        points = (points @ score.landmarks.T - lengths / 2.0).op("Exp")
+    return (points * score.weights).across("Sum") + float(score.intercept)
+
+
+def _log1p(x: Value) -> Value:
+    """ONNX has none, and log(1 + x) loses a small x. The quotient undoes the rounding of the sum."""
+    rounded = x + 1.0
+    return rounded.equals(1.0).where(x, rounded.op("Log") * (x / (rounded - 1.0)))
+
+
+def _leaf(node: Node, x: Value, numbers: Iterator[int]) -> Value:
+    if isinstance(node, Leaf):
+        return x.full(next(numbers))
+    values = x.columns(node.column)
+    if node.kind == "missing":
+        left = ~values.is_nan()
+    elif node.kind == "threshold":
+        left = values <= np.asarray(node.value, float)
+    else:
+        levels = np.atleast_1d(np.asarray(node.value, float))
+        left = values.as_column().equals(levels).as_float().across("Max") >= 1.0
+    left = left | values.is_nan() if node.gaps_left else left
+    return left.where(_leaf(node.left, x, numbers), _leaf(node.right, x, numbers))
+
+
+def _term(term: Term, design: Value) -> Value:
+    x, numbers = design.columns(term.columns[0]), [float(number) for number in term.numbers]
+    if term.kind == "column":
+        return x
+    if term.kind == "product":
+        product = x - numbers[0]
+        for column, centre in zip(term.columns[1:], numbers[1:], strict=True):
+            product = product * (design.columns(column) - centre)
+        return product
+    if term.kind == "bspline":
+        at_end = term.values(np.full((1, term.columns[0] + 1), numbers[-1]))[0]
+        return x.equals(numbers[-1]).where(at_end, _bspline(x, numbers))
+    if term.kind == "haar":
+        low, middle, high = ((x >= edge).as_float() for edge in numbers)
+        return 2.0 * middle - low - high
+    origin, period, harmonic = numbers
+    angle = 2 * np.pi * harmonic * (x - origin) / period
+    return (angle if term.kind == "sin" else angle + np.pi / 2).op("Sin")  # some runtimes have no float64 Cos
+
+
+def _bspline(x: Value, knots: list[float]) -> Value:
+    """The Cox-de Boor recursion, in which the parts over repeated knots vanish."""
+    basis = [((x >= low) & ~(x >= high)).as_float() for low, high in pairwise(knots)]
+    x = x.op("Clip", knots[0], knots[-1])
+    for degree in range(1, len(knots) - 1):
+        spans = [(knots[k + degree] - knots[k]) or 1.0 for k in range(len(basis))]
+        rising = [(x - knots[k]) / spans[k] * part for k, part in enumerate(basis)]
+        basis = [rising[k] + (basis[k + 1] - rising[k + 1]) for k in range(len(basis) - 1)]
+    return basis[0]

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +22,7 @@ pytestmark = [
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # A saved module cannot be loaded without its code, and has tests of its own.
 SAVED = sorted(
-    path for path in FIXTURES.glob("*/*/model.json") if path.parent.name not in ("module", "regime")
+    path for path in FIXTURES.glob("*/*/model.json") if not re.search("module|own|regime", path.parent.name)
 )
 
 
@@ -104,8 +105,27 @@ def test_a_moved_cut_among_three_arms_is_served_alike(rule, level, tmp_path):
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(1000, 2))
 
 
+def test_a_net_with_a_score_for_each_arm_is_served_alike(tmp_path):
+    policy = fit("net", arms=("none", "sms", "visit"))
+    assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(200, 2))
+
+
+def test_a_rule_that_reads_text_takes_its_embedding(text_encoder, tmp_path):
+    from odrl_torch.data.embedding import load_encoder
+
+    notes = np.array(["Severe chest pain.", "Pain in the chest.", "Feels well.", "No complaints.", None])
+    X, arm = pd.DataFrame({"note": np.resize(notes, 200), "age": np.arange(200.0)}), np.arange(200) % 2
+    policy = ODRL("linear", "linear", text=["note"], random_state=0)
+    policy.fit(X, arm * np.resize([1, 1, -1, -1, 1], 200), treatment=arm).export(tmp_path / "rule.onnx", X)
+    vectors = load_encoder(text_encoder).embed(notes[:4]).astype(float)
+    feed = {"note": np.vstack([vectors, vectors[0] * np.nan]), "age": np.arange(5.0)}
+    score, arms = onnxruntime.InferenceSession(tmp_path / "rule.onnx").run(["score", "arm"], feed)
+    np.testing.assert_allclose(score, policy.decision_function(X[:5]), atol=1e-8)
+    assert arms.tolist() == [1, 1, 0, 0, 1]
+
+
 def test_labels_are_matched_as_in_python(tmp_path):
-    levels = ["b", "B", "d", "Zürich (old) a.*", "1", "2.5", "True", "007"]
+    levels = ["b", "B", "d", "Zürich (old) a.*", "1", "2.5", "True", "007", "İzmir", "Straße"]
     X = table(400, 0).assign(site=pd.Categorical(np.resize([*levels, None], 400)))
     policy = fit(LinearRule(penalty=0), X)
     spelt = [
@@ -120,6 +140,8 @@ def test_labels_are_matched_as_in_python(tmp_path):
         "",
         "new",
         "2.5 ",
+        " İZMIR",
+        "STRASSE",
     ]
     new = table(len(spelt), 3).assign(site=spelt)
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), new)
@@ -131,7 +153,8 @@ def test_each_of_many_long_labels_is_found_whatever_its_case(capfd):
 
     levels, graph = [f"Clinic on the hill, ward {k}" for k in range(2000)], Graph()
     codes = level_codes(graph.input("site", object), levels)
-    session = onnxruntime.InferenceSession(graph.model(codes, codes.as_integer(), []).SerializeToString())
+    graph.output("score", codes, float)
+    session = onnxruntime.InferenceSession(graph.model().SerializeToString())
     found = session.run(["score"], {"site": np.array([*map(str.upper, levels[::7]), "new", " "], object)})[0]
     np.testing.assert_array_equal(found, [*range(0, 2000, 7), -1, np.nan])
     assert capfd.readouterr() == ("", "")

@@ -21,6 +21,8 @@ CORRECTED = {
     "release1/net-budget": ("/evaluation/toc",),
     # Rows admitted by a larger budget or a shuffled covariate got the treatment that loses head to head.
     "release1/linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
+    # People who could not be lost to follow-up stood in for those who were.
+    "release2/linear-regime-lost": ("/evaluation",),
 }
 PROSE = re.compile(r"/text|/description|.*/(verdict|notes|method|assumptions|omitted/\w+)(/\d+)?")
 # The first release's intervals were too narrow in some designs, so they may widen.

@@ -1,44 +1,52 @@
-"""Run an exported model in onnxruntime, and compare it with its policy."""
+"""A policy as an ONNX model, which is run in onnxruntime and compared with the policy."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+import json
+from typing import Any
 
 import numpy as np
 import onnxruntime
 
-from odrl_torch.data.features import Features
+from odrl_torch import __version__
+from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
+from odrl_torch.export import rules
 from odrl_torch.export.graph import Graph
-from odrl_torch.export.probes import plain_rules
+from odrl_torch.export.inputs import ColumnInputs, Inputs, plain_rules
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
 
+_LARGEST_FILE = 2**31 - 1  # protobuf's limit
 _TOLERANCE, _MODULE_TOLERANCE = 1e-6, 1e-4  # of the scores' size, in float64 and in a module's float32
 _FATAL_ONLY = 4
 
 
-class Trial(NamedTuple):
-    """Some rows, as the file takes them and as the policy does, and where they came from."""
-
-    feed: dict[str, np.ndarray]
-    rows: Features
-    origin: str
-
-
-class Inputs(Protocol):
-    """What a file takes: raw columns, or a module's tensors."""
-
-    def declare(self, graph: Graph) -> Any:
-        """Add the graph's inputs, and return what its rule reads."""
-
-    def describe(self) -> list[dict[str, Any]]:
-        """What the metadata says of each input."""
-
-    def trials(self) -> Iterator[Trial]:
-        """Batches of several sizes."""
+def checked_model(policy: FittedPolicy, X: Any) -> bytes:
+    """The file's content. It is refused unless it gives what the policy does, for made-up rows and for X."""
+    inputs, graph, n_arms = _inputs(policy, X), Graph(), len(policy.coding.labels)
+    score = rules.scores(policy.scorer, inputs.declare(graph), n_arms)
+    graph.output("score", score, np.float64, [] if n_arms == 2 else [n_arms])
+    graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
+    if sum(constant.ByteSize() for constant in graph.constants) > _LARGEST_FILE:
+        raise InputError("This policy cannot be exported: its weights are over ONNX's limit of 2 GB a file.")
+    model = graph.model()
+    model.producer_name, model.producer_version = "odrl_torch", __version__
+    facts = {"labels": list(policy.coding.labels), "inputs": inputs.describe(), "budget": policy.budget}
+    for key, value in facts.items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
+    content = model.SerializeToString()
+    _check(content, policy, inputs)
+    return content
 
 
-def check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
+def _inputs(policy: FittedPolicy, X: Any) -> Inputs:
+    if isinstance(policy.scorer.schema, Schema):
+        return ColumnInputs(policy, X)
+    from odrl_torch.export.modules import TensorInputs  # only this needs torch
+
+    return TensorInputs(policy, X)
+
+
+def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
     """Refuse a model that does not run, or that scores or decides any row differently."""
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
