@@ -35,6 +35,7 @@ from odrl_torch.tables.source import (
 _DELIMITERS = "\t;,| "  # in a tie the first wins, since commas and spaces also occur in cells
 _SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": " "}
 _LINE_BREAK = r"\r\n?|\n"
+_TRIED_CELLS = 16
 _TAIL_CELLS = 2**14  # at the end of a file, in which a footer is compared with the rows above it
 
 Block = tuple[np.ndarray, pa.Table]  # each row's first line and then the next block's, and the cells as text
@@ -242,14 +243,17 @@ def _filled_rows(table: pa.Table) -> np.ndarray:
 
 def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
     """None where a cell needs a closer look: a word, a code with a leading zero, a separator of thousands."""
-    # Until the decimal mark is known, 1.234 may mean 1234.
-    fraction = rf"([{mark}][0-9]*)?" if mark else ""
-    number = rf"-?(0|[1-9][0-9]*){fraction}([eE][+-]?[0-9]+)?"
-    if not pc.all(pc.match_substring_regex(cells, f"^({number}|NA|)$")).as_py():
+    if pc.any(pc.match_substring_regex(cells, "^[+-]?0[0-9]")).as_py():
+        return None
+    if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():  # 1.234 may mean 1234
         return None
     cells = pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells)
     cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
-    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    try:
+        cells[:_TRIED_CELLS].cast(pa.float64())  # a cast that fails is slow
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
 
 
 def _last_rows(numbers: np.ndarray, table: pa.Table) -> list[Row]:
@@ -259,7 +263,8 @@ def _last_rows(numbers: np.ndarray, table: pa.Table) -> list[Row]:
 
 
 def _count_lines(block: str) -> int:
-    return block.count("\n") + block.count("\r") - block.count("\r\n") + (block[-1] not in "\r\n")
+    bare_returns = block.count("\r") - block.count("\r\n") if "\r" in block else 0
+    return block.count("\n") + bare_returns + (block[-1] not in "\r\n")
 
 
 def _lines(blocks: Iterable[str]) -> Iterator[str]:
