@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch import memory
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_column, as_numbers, check_complete, titled
 from odrl_torch.errors import InputError, suggestion
@@ -187,7 +186,7 @@ def _encode(name: str, cells: pd.Series, known: tuple[Any, ...]) -> np.ndarray:
             f"{title} must hold the labels {cell.listed(known, MAX_ARMS)}, but has "
             f"{cell.listed(cells[unknown].unique())} in {cell.located(unknown, cells)}."
         )
-    return memory.spill(encoded)
+    return encoded
 
 
 def _name(cells: pd.Series, default: str) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch import memory
 from odrl_torch.data import cells as cell
 from odrl_torch.data.cells import as_text, listed
 from odrl_torch.errors import InputError, suggestion
@@ -136,7 +135,7 @@ def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndar
     numbers, words = cell.read_numbers(title, cells)
     cell.refuse_words(title, cells, words)
     check_complete(title, ~np.isfinite(numbers), cells, "missing (NaN) or infinite")
-    return memory.spill(numbers.copy())
+    return numbers.copy()
 
 
 def check_complete(title: str, bad: np.ndarray, cells: pd.Series, fault: str = "missing") -> None:
@@ -171,7 +170,7 @@ def as_groups(values: Any, n: int) -> np.ndarray | None:
         texts = [None if cell.spells_missing(label) else cell.as_text(label) for label in labels]
         codes = pd.factorize(np.array([*texts, None], object))[0][codes]
     check_complete(title, codes < 0, cells)
-    return memory.spill(codes.astype(np.int64, copy=False))
+    return codes.astype(np.int64, copy=False)
 
 
 def _length(value: Any) -> int | None:

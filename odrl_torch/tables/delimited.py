@@ -120,7 +120,7 @@ class Delimited(Source):
             )
         except pa.ArrowInvalid:
             return None
-        if f"{self.delimiter} " in block or "\n " in block or block.startswith(" "):
+        if " " in block and _is_padded(b"\n" + data, self.delimiter):
             table = pa.table([pc.ascii_ltrim(column, " ") for column in table.columns], names)
         heights = np.ones(len(table), np.int64)
         if quoted and _count_lines(block) != len(table):
@@ -223,6 +223,11 @@ def _whole_rows(blocks: Iterable[str]) -> Iterator[str]:
         yield carried
 
 
+def _is_padded(data: bytes, delimiter: str) -> bool:
+    text = np.frombuffer(data, np.uint8)
+    return bool(np.isin(text[np.flatnonzero(text == ord(" ")) - 1], [ord(delimiter), *b"\r\n"]).any())
+
+
 def _is_well_quoted(block: str, delimiter: str) -> bool:
     """Arrow would let a stray quotation mark swallow the rows below it. One within a word is harmless."""
     edges = rf"{re.escape(delimiter)}\r\n"
@@ -243,9 +248,12 @@ def _filled_rows(table: pa.Table) -> np.ndarray:
 
 def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
     """None where a cell needs a closer look: a word, a code with a leading zero, a separator of thousands."""
-    if pc.any(pc.match_substring_regex(cells, "^[+-]?0[0-9]")).as_py():
+    _, offsets, data = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int32)[cells.offset :][: len(cells) + 1]
+    text = np.frombuffer(data, np.uint8)
+    if len(text) and _has_leading_zero(text, bounds[:-1], bounds[1:]):
         return None
-    if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():  # 1.234 may mean 1234
+    if mark != "." and ord(".") in text[bounds[0] : bounds[-1]]:  # 1.234 may mean 1234
         return None
     cells = pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells)
     cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
@@ -254,6 +262,15 @@ def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
         return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
+
+
+def _has_leading_zero(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a cell begins as 007 or -05 does. A regular expression would take as long as the parsing."""
+    first = text.take(starts, mode="clip")
+    starts = starts + ((first == ord("-")) | (first == ord("+")))
+    first, second = text.take(starts, mode="clip"), text.take(starts + 1, mode="clip")
+    is_digit = (second >= ord("0")) & (second <= ord("9")) & (starts + 1 < ends)
+    return bool((is_digit & (first == ord("0"))).any())
 
 
 def _last_rows(numbers: np.ndarray, table: pa.Table) -> list[Row]:
