@@ -1,24 +1,25 @@
 """``DynamicODRL``: a sequence of decisions, learnt from the last one back."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.stages import Stage, adjusted, as_table, from_long, refuse_what_does_not_combine
 from odrl_torch.errors import collect_doubts
 from odrl_torch.evaluation.regime import RegimeEvaluation, cross_evaluate_regime, evaluate_regime
 from odrl_torch.evaluation.result import keeping_doubts
-from odrl_torch.fitting.modules import warn_if_not_saved
-from odrl_torch.fitting.policy import Recipe
+from odrl_torch.fitting.estimators import recipe_of
+from odrl_torch.fitting.modules import loading, settings_for, warn_if_not_saved
 from odrl_torch.fitting.regime import fit_regime, warn_about_trajectories
 from odrl_torch.persistence.policies import reading
 from odrl_torch.persistence.regimes import load_regime, save_regime
+from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime, decode
 from odrl_torch.problems.stages.reading import read_trajectories
 from odrl_torch.problems.stages.trajectories import Trajectories
@@ -28,7 +29,6 @@ from odrl_torch.rules.registry import check_saveable, restore_setting
 
 __all__ = ["DynamicODRL", "RegimeEvaluation", "Stage", "from_long"]
 
-_RECIPE = ("rule", "nuisance", "n_folds", "random_state", "accelerator", "verbose", "sketch")
 _READING = ("higher_is_better", "good_outcome", "missing_outcome")
 
 
@@ -47,8 +47,13 @@ class DynamicODRL(BaseEstimator):
         verbose: Whether to show progress bars.
         accelerator: Where the nets train: "auto" takes a GPU if there is one.
         sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
+        denoise: Whether each stage's rule learns from its effect model, as for ``ODRL``.
         budget: Refused, with the reason.
+        limits: Refused, with the reason.
+        baseline: Refused, with the reason.
         horizon: Refused, with the reason.
+        cause: Refused, with the reason.
+        censored: Refused, with the reason.
 
     Example:
         >>> from odrl_torch.datasets import simulate_stages
@@ -73,8 +78,13 @@ class DynamicODRL(BaseEstimator):
         verbose: bool = False,
         accelerator: str = "auto",
         sketch: bool = True,
+        denoise: bool = True,
         budget: None = None,
+        limits: None = None,
+        baseline: None = None,
         horizon: None = None,
+        cause: None = None,
+        censored: None = None,
     ) -> None:
         self.stages = stages
         self.rule = rule
@@ -87,8 +97,13 @@ class DynamicODRL(BaseEstimator):
         self.verbose = verbose
         self.accelerator = accelerator
         self.sketch = sketch
+        self.denoise = denoise
         self.budget = budget
+        self.limits = limits
+        self.baseline = baseline
         self.horizon = horizon
+        self.cause = cause
+        self.censored = censored
 
     def fit(
         self,
@@ -111,12 +126,11 @@ class DynamicODRL(BaseEstimator):
             event: Refused, with the reason.
             workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
         """
-        refuse_what_does_not_combine(self.budget, self.horizon, event)
-        recipe = Recipe(**{name: getattr(self, name) for name in _RECIPE})
+        refuse_what_does_not_combine(event=event, **self.get_params(deep=False))
         with collect_doubts() as doubts:
             paths = self._read(table, y, self.stages, sample_weight=sample_weight, groups=groups)
             warn_about_trajectories(paths)
-            regime = fit_regime(paths, recipe, None if workdir is None else Path(workdir))
+            regime = fit_regime(paths, recipe_of(self), None if workdir is None else Path(workdir))
         self.regime_ = replace(regime, summary=regime.summary | {"doubts": [d.saved for d in doubts]})
         return self
 
@@ -186,7 +200,7 @@ class DynamicODRL(BaseEstimator):
         The arguments are those of ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
         folds. The intervals are for the mean value of the refits. This regime is not changed.
         """
-        refuse_what_does_not_combine(self.budget, self.horizon, None)
+        refuse_what_does_not_combine(**self.get_params(deep=False))
         paths = self._read(
             table, y, adjusted(self.stages, adjust), sample_weight=sample_weight, groups=groups
         )
@@ -211,14 +225,25 @@ class DynamicODRL(BaseEstimator):
         save_regime(path, regime, dump_setting(settings), overwrite=overwrite)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder."""
-        regime, saved = load_regime(path)
+    def load(cls, path: str | os.PathLike[str], *, net: Any = None) -> Self:
+        """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder.
+
+        Args:
+            path: The folder.
+            net: A module built as the fit's was, if a rule is your own, or a dict of those by stage. Copies
+                take the weights.
+        """
+        nets = dict(net) if isinstance(net, Mapping) else {}
+        shared = None if nets else net
+        with loading(shared):
+            regime, saved = load_regime(path, lambda stage: loading(nets.get(stage.treatment)))
+        for name in nets:
+            regime.position(name)
         with reading(path):
-            settings = restore_setting(saved)
-            stages = [
-                replace(s, rule=rule) for s, rule in zip(regime.stages, settings["stages"], strict=True)
-            ]
+            settings, stages = restore_setting(saved), []
+            for stage, rule, policies in zip(regime.stages, settings["stages"], regime.policies, strict=True):
+                own = nets.get(stage.treatment, shared)
+                stages.append(replace(stage, rule=_with_net(rule, settings["rule"], own, policies.values())))
             # The device that trained the model may not be on this machine.
             estimator = cls(**{**settings, "stages": stages, "accelerator": "auto"})
         estimator.regime_ = replace(regime, stages=tuple(stages))
@@ -237,3 +262,15 @@ class DynamicODRL(BaseEstimator):
         return read_trajectories(
             table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING}
         )
+
+
+def _with_net(
+    rule: str | Rule | None, default: str | Rule, net: Any, policies: Iterable[FittedPolicy]
+) -> Any:
+    """A loaded stage's rule class, which takes back the module that saving left out."""
+    policy = next(iter(policies))
+    if net is None or policy.scorer.name != "module":
+        return rule
+    own = default if rule is None else rule
+    found = settings_for(net, own, policy)
+    return clone(own).set_params(net=found["rule__net"]) if "rule__net" in found else rule

@@ -16,6 +16,21 @@ from odrl_torch.errors import InputError, check_choice, prefixed
 
 BLANKS = ("error", "finished", "lost")
 REWARDS_ALONE = "sum of the rewards"  # the name of the outcome where there is no final one
+_NOT_WITH_STAGES = {
+    **dict.fromkeys(
+        ("budget", "limits"),
+        "who reaches a later stage depends on the earlier rules, so a limit cannot be held by fitting "
+        "backwards. Give each Stage a cost instead.",
+    ),
+    **dict.fromkeys(
+        ("horizon", "event", "cause", "censored"),
+        "an event or censoring can fall between decisions, and the stages have no clock. Use survival to the "
+        "end of the study as the outcome, with eligible= for those still alive and blank='lost' for the "
+        "censored.",
+    ),
+    "baseline": "an earlier stage's uncertainty would leave out that of the later rules. Compare the regime "
+    "with the baseline sequence instead, in evaluate.",
+}
 
 Condition = str | Mapping[str, Any]
 
@@ -139,19 +154,13 @@ def adjusted(stages: Sequence[Stage], adjust: Any) -> Sequence[Stage]:
     return [replace(s, covariates=[*s.covariates, *further.get(k, ())]) for k, s in enumerate(stages)]
 
 
-def refuse_what_does_not_combine(budget: Any, horizon: Any, event: Any) -> None:
-    """Refuse a budget and censored times, with the reason."""
-    if budget is not None:
-        raise InputError(
-            "budget= does not combine with stages: who reaches a later stage depends on the earlier "
-            "rules, so a share cannot be held by fitting backwards. Give each Stage a cost instead."
-        )
-    if horizon is not None or event is not None:
-        raise InputError(
-            "Censored times (horizon= and event=) do not combine with stages: an event or censoring can "
-            "fall between decisions, and the stages have no clock. Use survival to the end of the study "
-            "as the outcome, with eligible= for those still alive and blank='lost' for the censored."
-        )
+def refuse_what_does_not_combine(
+    budget: Any = None, horizon: Any = None, event: Any = None, **others: Any
+) -> None:
+    """Refuse the settings of a single decision that a regime cannot take, with the reason."""
+    for name, value in ({"budget": budget, "horizon": horizon, "event": event} | others).items():
+        if value is not None and name in _NOT_WITH_STAGES:
+            raise InputError(f"{name}= does not combine with stages: {_NOT_WITH_STAGES[name]}")
 
 
 def history_names(stages: Sequence[Stage], k: int) -> list[str]:

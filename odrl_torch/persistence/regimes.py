@@ -1,6 +1,7 @@
-"""A fitted regime to and from its folder. These keys are the saved format: see docs/stages.md."""
+"""A fitted regime to and from its folder. These keys are the saved format: see docs/format.md."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from typing import Any
 
@@ -32,8 +33,10 @@ def save_regime(path: Location, regime: FittedRegime, settings: State, *, overwr
     )
 
 
-def load_regime(path: Location) -> tuple[FittedRegime, State]:
-    """The inverse of ``save_regime``. The stages' rule classes are in the settings."""
+def load_regime(
+    path: Location, loading: Callable[[Stage], AbstractContextManager] = lambda _: nullcontext()
+) -> tuple[FittedRegime, State]:
+    """The inverse of ``save_regime``. Each stage's policies are restored within ``loading(stage)``."""
     state = migrate(*read_model(path))
     if "regime" not in state:
         raise ModelFileError(f"{path} holds a policy for a single decision. Load it with ODRL.load.")
@@ -41,8 +44,11 @@ def load_regime(path: Location) -> tuple[FittedRegime, State]:
         parts = state["regime"]
         stages = tuple(Stage(**{key: _restore(item) for key, item in p["stage"].items()}) for p in parts)
         codings = tuple(Coding.from_dict(part["coding"]) for part in parts)
-        policies = tuple({tuple(p["menu"]): restore_policy(p) for p in part["policies"]} for part in parts)
-        return FittedRegime(stages, codings, policies, state["summary"]), state["settings"]
+        policies = []
+        for stage, part in zip(stages, parts, strict=True):
+            with loading(stage):
+                policies.append({tuple(saved["menu"]): restore_policy(saved) for saved in part["policies"]})
+        return FittedRegime(stages, codings, tuple(policies), state["summary"]), state["settings"]
 
 
 def holds_regime(path: Location) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch.checks.drift import warn_of_drift
 from odrl_torch.data import cells as cell
 from odrl_torch.data.cells import is_blank
 from odrl_torch.data.coding import Coding
@@ -138,7 +139,12 @@ class FittedRegime:
                     arms[own] = feasible[0]
                     continue
                 policy = self._policy(k, feasible, cell.located(own, table))
-                by_arm = policy.scores(policy.read(table[own]))
+                inputs = policy.read(table[own])
+                # A condition's columns differ between a set and the wider ones that it learnt from.
+                names, conditions = policy.scorer.schema.names, columns_of(stage.conditions)
+                free = [j for j in policy.columns_used if names[j] not in conditions]
+                warn_of_drift(policy.profile, inputs, free)
+                by_arm = policy.scores(inputs)
                 arms[own] = np.array(feasible)[chosen_arms(by_arm)]
                 scores[own] = by_arm if by_arm.ndim == 1 else by_arm.max(axis=1)
         return arms, scores

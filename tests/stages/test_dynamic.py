@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.special import expit
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -16,9 +17,13 @@ from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.dynamic import DynamicODRL, Stage, from_long
 from odrl_torch.errors import DataWarning, InputError, ModelFileError, ValidityWarning
 from odrl_torch.fitting import regime as pipeline
+from odrl_torch.limits import Share
 from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
+    pytest.mark.usefixtures("linear_effects"),
+]
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format2" / "regime"
 SMART = [
@@ -38,7 +43,7 @@ def trial():
 
 
 @pytest.fixture(scope="module")
-def smart(trial):
+def smart(trial, linear_effects):
     return quick(SMART).fit(trial, "y")
 
 
@@ -55,10 +60,12 @@ INVEST = [Stage("a1", ["x"]), Stage("a2", ["s"])]
 PROBE = {"x": [-0.5, 0.5]}
 
 
-def test_one_stage_is_odrl_with_the_same_seed():
+@pytest.mark.parametrize("denoise", [True, False])
+@pytest.mark.slow
+def test_one_stage_is_odrl_with_the_same_seed(denoise):
     table = simulate_stages("delayed", 300, random_state=0)
     columns = {"sample_weight": 1 + np.arange(300) % 3, "groups": np.arange(300) // 4}
-    settings = {"rule": "linear", "random_state": 3, "higher_is_better": False}
+    settings = {"rule": "linear", "random_state": 3, "higher_is_better": False, "denoise": denoise}
     stage = Stage("a1", ["x1", "x2", "x3"], tailor=["x1", "x3"], cost=0.1)
     regime = DynamicODRL([stage], **settings).fit(table, "y", **columns)
     X = table[["x1", "x2", "x3"]]
@@ -71,6 +78,7 @@ def test_one_stage_is_odrl_with_the_same_seed():
 
 
 @pytest.mark.parametrize("wrong", [{}, {"outcome": DummyRegressor()}, {"propensity": DummyClassifier()}])
+@pytest.mark.slow
 def test_a_treatment_that_costs_now_and_pays_later_is_given_even_if_one_model_is_wrong(wrong):
     table = investment(1500, 0, lambda s: expit(-s) if "propensity" in wrong else 0.5)
     table["lever"] = np.sign(table["s"]) * (0.5 + 5 * table["a1"] * (table["x"] > 0))  # makes Q linear
@@ -81,6 +89,7 @@ def test_a_treatment_that_costs_now_and_pays_later_is_given_even_if_one_model_is
     assert myopic.predict(PROBE).tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_each_stage_may_have_its_own_rule_class():
     rules = AutoRule([TreeRule(1), "linear"], n_folds=2), KernelRule(n_landmarks=12, adaptive=False)
     stages = [replace(stage, rule=rule) for stage, rule in zip(INVEST, rules, strict=True)]
@@ -90,6 +99,7 @@ def test_each_stage_may_have_its_own_rule_class():
     assert all(words in regime.describe() for words in ("<- chosen", "kernel"))
 
 
+@pytest.mark.slow
 def test_a_later_cost_reaches_the_earlier_rule_whichever_way_the_outcome_runs():
     table, stages = investment(1000, 1), [INVEST[0], Stage("a2", ["s"], cost=5.0)]
     assert quick(stages).fit(table, "y").predict(PROBE, "a1").tolist() == [0, 0]
@@ -103,6 +113,7 @@ def test_a_later_cost_reaches_the_earlier_rule_whichever_way_the_outcome_runs():
     ]
 
 
+@pytest.mark.slow
 def test_a_reward_counts_for_its_own_stage_and_earlier_ones_only():
     table = investment(1000, 2).assign(bonus=lambda t: 3.0 * t["a1"])
     plain, rewarded = (
@@ -112,6 +123,7 @@ def test_a_reward_counts_for_its_own_stage_and_earlier_ones_only():
     assert (rewarded.regime_.decide(table, 1)[1] == plain.regime_.decide(table, 1)[1]).all()
 
 
+@pytest.mark.slow
 def test_a_reward_that_may_confound_a_later_treatment_draws_a_warning():
     table, first = simulate_stages("delayed", 200, random_state=0), Stage("a1", ["x1"], reward="s1")
     with pytest.warns(ValidityWarning, match="reward 's1' comes before 'a2'"):
@@ -122,6 +134,7 @@ def test_a_reward_that_may_confound_a_later_treatment_draws_a_warning():
         quick([first, Stage("a2", ["s2"], propensity=0.5)]).fit(table, "y")
 
 
+@pytest.mark.slow
 def test_rewards_alone_may_be_the_outcome():
     table, stages = investment(600, 2), [INVEST[0], replace(INVEST[1], reward="y")]
     regime = quick(stages).fit(table)
@@ -169,6 +182,7 @@ def test_only_the_eligible_get_a_decision_and_never_a_closed_arm(smart):
     assert value > simulate_stages("smart", 20_000, random_state=2)["y"].mean() + 0.4
 
 
+@pytest.mark.slow
 def test_once_started_always_on_comes_near_its_best_value():
     def draw(n, decide=None):
         rng = np.random.default_rng(n)
@@ -190,7 +204,7 @@ def test_once_started_always_on_comes_near_its_best_value():
     assert draw(50_000, best)["y"].mean() - followed["y"].mean() < 2  # never starting early loses 6
 
 
-def test_a_rare_menu_borrows_from_a_wider_one_and_an_unseen_one_is_refused():
+def test_a_rare_feasible_set_borrows_from_a_wider_one_and_an_unseen_one_is_refused():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=600), "a": rng.choice(list("pqr"), 600), "ok": 1, "fine": 1})
     table.loc[np.flatnonzero(table["a"] == "p")[:1], "ok"] = 0
@@ -203,6 +217,7 @@ def test_a_rare_menu_borrows_from_a_wider_one_and_an_unseen_one_is_refused():
         regime.predict({"x": [1], "ok": np.nan, "fine": 1})
 
 
+@pytest.mark.slow
 def test_a_blank_treatment_is_an_error_until_it_is_explained(trial):
     stages = [SMART[0], Stage("a2", ["s1"], open_to={"add": {"a1": "drug"}})]
     with pytest.raises(InputError, match=r"stage 'a2'.*blank='finished'.*blank='lost'"):
@@ -213,6 +228,7 @@ def test_a_blank_treatment_is_an_error_until_it_is_explained(trial):
     ) | {"lost": 0}
 
 
+@pytest.mark.slow
 def test_those_who_have_left_get_no_later_decision():
     table = simulate_stages("three_stages", 400, random_state=0)
     table.loc[:49, ["a2", "t1", "a3"]] = np.nan
@@ -227,6 +243,7 @@ def test_those_who_have_left_get_no_later_decision():
         quick(stages).fit(table.fillna({"a3": 1}), "y")
 
 
+@pytest.mark.slow
 def test_the_lost_are_corrected_for_when_learning():
     table = investment(4000, 3)
     # Most of those whom a1 was about to help leave, once s is known.
@@ -237,6 +254,7 @@ def test_the_lost_are_corrected_for_when_learning():
     assert regime.predict(PROBE, "a1").tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_all_stages_share_folds_that_keep_clusters_whole(trial, monkeypatch):
     seen, first_stage, groups = [], pipeline.first_stage, np.arange(900) // 6
 
@@ -253,6 +271,7 @@ def test_all_stages_share_folds_that_keep_clusters_whole(trial, monkeypatch):
     assert seen[-1].groupby(groups).nunique().max() == 1
 
 
+@pytest.mark.slow
 def test_weights_apply_at_every_stage():
     table = investment(1500, 4)
     both = pd.concat([table, investment(3000, 5).assign(y=lambda t: -t["y"])], ignore_index=True)
@@ -279,7 +298,14 @@ def test_a_stage_that_contradicts_the_table_is_refused(trial, change, message):
 
 
 def test_what_does_not_combine_with_stages_is_refused_with_the_reason(trial, smart):
-    for settings in ({"budget": 0.2}, {"horizon": 5}, {"missing_outcome": "drop"}):
+    for settings in (
+        {"budget": 0.2},
+        {"limits": [Share("add", 0.1)]},
+        {"baseline": True},
+        {"horizon": 5},
+        {"cause": 1},
+        {"missing_outcome": "drop"},
+    ):
         with pytest.raises(InputError, match="not combine with stages: "):
             quick(SMART, **settings).fit(trial, "y")
     with pytest.raises(InputError, match="not combine with stages: "):
@@ -298,6 +324,7 @@ def test_treatments_that_vary_among_the_ineligible_draw_a_warning():
         quick([INVEST[0], replace(INVEST[1], eligible="ill")]).fit(table, "y")
 
 
+@pytest.mark.slow
 def test_a_saved_regime_decides_and_refits_as_it_did(trial, tmp_path):
     stages = [replace(SMART[0], rule="linear", cost={"drug": np.float64(0.1)}, control="therapy"), SMART[1]]
     regime = quick(stages).fit(trial, "y")
@@ -313,6 +340,29 @@ def test_a_saved_regime_decides_and_refits_as_it_did(trial, tmp_path):
         DynamicODRL.load(FIXTURE.parents[1] / "format1" / "tree")
 
 
+@pytest.mark.parametrize("own_stages", [1, 2])
+@pytest.mark.slow
+def test_a_regime_with_the_users_nets_loads_into_their_copies(own_stages, tmp_path):
+    def nets():
+        return dict([("a1", torch.nn.Linear(1, 1)), ("a2", torch.nn.Linear(4, 1))][:own_stages])
+
+    rules = {name: NetRule(net=net, trainer={"max_steps": 5}) for name, net in nets().items()}
+    table = investment(200, 0)
+    regime = quick([replace(stage, rule=rules.get(stage.treatment)) for stage in INVEST]).fit(table, "y")
+    regime.save(tmp_path / "regime")
+    with pytest.raises(ModelFileError, match="net="):
+        DynamicODRL.load(tmp_path / "regime")
+    loaded = DynamicODRL.load(tmp_path / "regime", net=nets() if own_stages == 2 else nets()["a1"])
+    for k in (0, 1):
+        np.testing.assert_allclose(loaded.regime_.decide(table, k)[1], regime.regime_.decide(table, k)[1])
+    assert "Your own module" in loaded.fit(table, "y").describe()
+
+
+def test_a_change_of_units_draws_a_warning_that_names_the_stage(smart, trial):
+    with pytest.warns(DataWarning, match="stage 'a1': Column 'x.' is unlike"):
+        smart.predict(100 * trial[["x1", "x2"]], "a1")
+
+
 def test_the_regime_saved_in_format_2_decides_as_it_did():
     regime, rows = DynamicODRL.load(FIXTURE), pd.read_csv(FIXTURE / "rows.csv")
     for k, expected in enumerate(json.loads((FIXTURE / "expected.json").read_text())):
@@ -320,6 +370,7 @@ def test_the_regime_saved_in_format_2_decides_as_it_did():
         np.testing.assert_allclose(regime.regime_.decide(rows, k)[1], np.array(expected["scores"], float))
 
 
+@pytest.mark.slow
 def test_each_stage_has_its_own_log_and_a_fit_without_a_seed_resumes(tmp_path, capsys):
     net = NetRule((4,), penalty=1.0, n_folds=2, trainer={"max_steps": 4})
     regime, table = quick(INVEST, rule=net, random_state=None, verbose=True), investment(120, 0)

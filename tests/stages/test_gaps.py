@@ -11,7 +11,10 @@ from odrl_torch import DynamicODRL, Stage
 from odrl_torch.errors import InputError, ValidityWarning
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
+    pytest.mark.usefixtures("linear_effects"),
+]
 
 
 def quick(stages, **settings):
@@ -24,7 +27,7 @@ def assert_near(estimate, truth):
 
 
 @pytest.fixture(scope="module")
-def regime():
+def regime(linear_effects):
     return quick([STAGES[0], replace(STAGES[1], tailor=["s"])]).fit(draw(1500, 0), "y")
 
 
@@ -55,6 +58,7 @@ def survival(n, seed):
 SURVIVAL = [Stage("a1", ["x"]), Stage("a2", ["s"], eligible="alive", blank="lost")]
 
 
+@pytest.mark.slow
 def test_the_dead_do_not_stand_for_the_lost():
     regime = quick(SURVIVAL).fit(survival(4000, 0), "y")
     new = survival(4000, 1)
@@ -62,6 +66,7 @@ def test_the_dead_do_not_stand_for_the_lost():
     assert_near(regime.evaluate(new, "y").baselines["observed"], 0.54)
 
 
+@pytest.mark.slow
 def test_the_dead_are_not_taken_for_lost_at_a_later_visit():
     table = survival(600, 0)
     table["alive3"] = np.where(table["a2"].notna(), 1, np.nan)
@@ -80,6 +85,7 @@ def test_a_column_that_only_those_who_stayed_have_is_refused():
         quick(SURVIVAL).fit(table, "y")
 
 
+@pytest.mark.slow
 def test_blanks_in_no_order_are_a_doubt_that_the_saved_regime_keeps(tmp_path):
     with pytest.warns(ValidityWarning, match="in no common order"):
         quick(STAGES).fit(draw(1000, 0, Pattern(scattered=0.3)), "y").save(tmp_path / "regime")
@@ -93,6 +99,7 @@ def test_one_lost_person_is_enough_to_fit():
     assert quick(STAGES).fit(table, "y").regime_.summary["stages"][1]["lost"] == 1
 
 
+@pytest.mark.slow
 def test_a_blank_reward_is_zero_only_where_no_one_of_that_kind_earns(regime):
     table = draw(3000, 1)
     assert table["r2"][table["status"] == "dead"].isna().all()
