@@ -1,4 +1,4 @@
-"""Which columns an evaluation adjusts for: those of the fit, and any further ones that the caller names."""
+"""A policy's question, asked of another study: which outcome it has, and which columns to adjust for."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,29 +8,74 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.checks.leaks import warn_about_columns
-from odrl_torch.data.cells import as_text
+from odrl_torch.data.cells import as_text, listed
+from odrl_torch.data.coding import infer_coding
 from odrl_torch.data.features import require_table
-from odrl_torch.data.frames import as_native, check_aligned, find_columns
+from odrl_torch.data.frames import as_column, as_native, check_aligned, find_columns
+from odrl_torch.data.outcomes import missing_outcomes
 from odrl_torch.data.schema import Covariates, Schema, as_covariates, pick_columns
 from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.inference.explain import input_positions
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
+from odrl_torch.problems.question import Question
 from odrl_torch.problems.reading import read_problem
+
+
+def for_outcome(
+    policy: FittedPolicy, y: Any, columns: dict[str, Any], higher_is_better: bool | None, good_outcome: Any
+) -> FittedPolicy:
+    """The policy as it reads ``y``, which keeps its own name and may have its own direction."""
+    coding, cells = policy.coding, as_column("y", y)
+    name = cells.name if isinstance(cells.name, str) else coding.outcome_name
+    renamed = coding.outcome_name.casefold() not in ("outcome", name.casefold())
+    stated = higher_is_better is not None or good_outcome is not None
+    if not renamed and not stated:
+        return policy
+    question = policy.question
+    if columns["event"] is not None and Question(**question).of_cause and higher_is_better is not None:
+        higher_is_better = (
+            not higher_is_better
+        )  # it speaks of the time, and the target is what cuts that short
+    if renamed and columns["event"] is None:  # the horizon belongs to the fit's own outcome
+        question = {key: value for key, value in question.items() if key == "missing_outcome"}
+    if stated:
+        known = cells[~missing_outcomes(cells, good_outcome is not None)]
+        own = infer_coding(known, pd.Series([0, 1]), None, higher_is_better in (None, True), good_outcome)
+        direction = {key: getattr(own, key) for key in ("higher_is_better", "good_outcome", "bad_outcome")}
+        coding = replace(coding, **direction)
+    else:
+        better = (
+            ("higher" if coding.higher_is_better else "lower")
+            if coding.good_outcome is None
+            else repr(coding.good_outcome)
+        )
+        warn(
+            f"The outcome here is {name!r}, which is not the one that the rule was fitted to. As in the fit, "
+            f"{better} is taken to be better. If that is wrong, so is the recommendation: state the "
+            "direction with higher_is_better= or good_outcome=.",
+            ValidityWarning,
+        )
+    return replace(policy, coding=replace(coding, outcome_name=name), question=question)
 
 
 def read_for_policy(
     policy: FittedPolicy, X: Any, y: Any, columns: dict[str, Any], adjust: Any = None
-) -> Problem:
-    """The policy's question, asked of new rows. The columns of ``adjust`` follow those of the fit."""
+) -> tuple[Problem, set[int]]:
+    """The policy's question of new rows, and the positions of any covariates that they need not have.
+
+    The columns of ``adjust`` follow those of the fit.
+    """
     schema, tailor, further = policy.schema, policy.tailor, None
     if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
-    if tailor is not None:
-        _check_confounders(X, schema)
-    if further is not None:
+    absent = _absent(X, policy, randomised=columns["propensity"] is not None)
+    if absent or further is not None:
         check_aligned(X=X, y=y, **{name: part for name, part in columns.items() if hasattr(part, "iloc")})
-        X = require_table(schema.read(X), "adjust=").beside(as_covariates(further))
+        present = [j for j in range(len(schema.columns)) if j not in absent]
+        X = require_table(schema.read(X, present), "adjust=")
+        X = X if further is None else X.beside(as_covariates(further))
     # A file that was too large for a data frame comes with the further columns already in place.
     added = X.schema.names[len(schema.columns) :] if isinstance(X, Covariates) else []
     if added:
@@ -40,10 +85,23 @@ def read_for_policy(
     study = replace(problem.study, tailor=tailor)
     if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
-    return replace(problem, study=study)
+    return replace(problem, study=study), absent
 
 
-def unused_columns(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
+def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: Iterable[Any]) -> None:
+    """Warn of columns that might be confounders, and that the evaluation does not adjust for."""
+    unused = [name for name in _unused(X, study, roles) if name != policy.coding.outcome_name]
+    if unused and study.propensity is None:
+        warn(
+            f"The evaluation does not adjust for {listed(unused, 30)}, which the fit did not have. If any "
+            "of them affected both treatment and outcome, the figures are biased. Name those measured before "
+            "treatment with adjust=, and drop the others.",
+            ValidityWarning,
+            remedies=("drop",),
+        )
+
+
+def _unused(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
     """The names of X's columns that are neither adjusted for nor among the ``roles``, such as the outcome."""
     if isinstance(X, Covariates):
         return X.omitted
@@ -93,13 +151,28 @@ def _check_not_roles(names: Iterable[str], policy: FittedPolicy) -> None:
         )
 
 
-def _check_confounders(X: Any, schema: Schema) -> None:
-    """Deciding takes only the tailoring covariates, so their table is easily passed here by mistake."""
-    if schema.named and hasattr(X, "columns"):
+def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:
+    """Where the propensities are known there are no confounders, so only the rule's columns are needed."""
+    schema = policy.schema
+    if not (schema.columns and schema.named and hasattr(X, "columns")):
+        return set()
+    present = {as_text(name).casefold() for name in X.columns}
+    lacking = {name: own for name, own in input_positions(schema).items() if name.casefold() not in present}
+    absent = {j for own in lacking.values() for j in own}
+    if absent & set(policy_columns(policy, policy.columns_used)):
+        return set()  # reading then names the column, with any that is spelt much like it
+    if not randomised:
         try:
             find_columns(schema.inputs(), list(X.columns), "X")
         except InputError as error:
             raise InputError(
-                f"{error} An evaluation adjusts for every covariate of the fit, not only those in tailor=. "
-                "If these rows need fewer, as in a trial, give the policy's decisions to evaluate_decisions."
+                f"{error} An evaluation adjusts for every covariate of the fit, not only those that the rule "
+                "reads. If these rows come from a randomised trial, give its propensity=, and no others "
+                "are needed."
             ) from error
+    return absent if randomised else set()
+
+
+def policy_columns(policy: FittedPolicy, inputs: Iterable[int]) -> list[int]:
+    """The positions among all the fit's covariates of some of the rule's inputs."""
+    return [j if policy.tailor is None else policy.tailor[j] for j in inputs]

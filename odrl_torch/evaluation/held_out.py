@@ -1,31 +1,44 @@
 """Evaluate a fixed rule on rows that it has not seen."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from odrl_torch import memory
+from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError, ValidityWarning, warn
-from odrl_torch.evaluation.adjustment import narrowed, read_for_policy, unused_columns
+from odrl_torch.errors import InputError
+from odrl_torch.evaluation.adjustment import (
+    for_outcome,
+    narrowed,
+    policy_columns,
+    read_for_policy,
+    warn_of_unused_columns,
+)
 from odrl_torch.evaluation.comparators import (
-    SEEN_BY_CHANCE,
     check_comparators,
     fitted_decisions,
     given_decisions,
+    held_out,
+    warn_of_columns_left_out,
 )
-from odrl_torch.evaluation.result import Evaluation
-from odrl_torch.fitting.policy import Procedure, Recipe
-from odrl_torch.inference.decisions import Basis, Decisions
+from odrl_torch.evaluation.result import Evaluation, keeping_doubts
+from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
+from odrl_torch.fitting.modules import warn_if_replaced
+from odrl_torch.fitting.policy import Recipe
+from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
-from odrl_torch.problems.rows import score_rows
-from odrl_torch.report import cautions, wording
+from odrl_torch.problems.rows import ScoredRows, score_rows
+from odrl_torch.rules.registry import make_rule
 from odrl_torch.stats.folds import resolve_seed
 
 
+@keeping_doubts
 def evaluate_decisions(
     decisions: Any,
     X: Any,
@@ -43,6 +56,8 @@ def evaluate_decisions(
     horizon: float | None = None,
     target: str = "restricted_mean",
     missing_outcome: str = "error",
+    cause: Any = None,
+    censored: Any = None,
     ranking: Any = None,
     compare: Mapping[str, Any] | None = None,
     clip: float | None = None,
@@ -68,8 +83,10 @@ def evaluate_decisions(
         cost: The cost of treating, in the outcome's units.
         event: For a time to an event, whether each row had it.
         horizon: The time up to which such an outcome is counted.
-        target: "restricted_mean", the mean time up to the horizon, or "survival", the chance of passing it.
+        target: What is asked of such an outcome, as in ODRL.
         missing_outcome: "error", "model" or "drop", as in ODRL.
+        cause: The codes of ``event`` that mean the event of interest, as in ODRL.
+        censored: Those that mean a censored time.
         ranking: With two arms, a score that is higher where treating should help more, for the TOC curve.
         compare: Other rules by name, each an array of labels or a fitted ODRL.
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
@@ -90,7 +107,9 @@ def evaluate_decisions(
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     question = {"event": event, "horizon": horizon, "target": target, "missing_outcome": missing_outcome}
-    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question)
+    problem = read_problem(
+        X, y, treatment=treatment, **direction, **columns, **question, cause=cause, censored=censored
+    )
     study = problem.study
     aligned = {"X": X, "y": y, "treatment": treatment}
     rule = given_decisions("decisions", decisions, study, **aligned)
@@ -103,9 +122,39 @@ def evaluate_decisions(
     others = _comparators(compare, study, aligned)
     seed = resolve_seed(random_state)
     rows = score_rows(problem.for_report(), nuisance, clip=clip, n_folds=n_folds, seed=seed)
-    return Evaluation(Basis(rows, rule, others, seed, ranking))
+    return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranking, nuisance=nuisance))
 
 
+@keeping_doubts
+def evaluate_estimator(
+    estimator: PolicyEstimator,
+    X: Any,
+    y: Any,
+    columns: dict[str, Any],
+    *,
+    nuisance: Any,
+    random_state: int | None,
+    missing_outcome: str | None,
+    cause: Any,
+    censored: Any,
+    by: Any,
+    **options: Any,
+) -> Evaluation:
+    """``ODRL.evaluate``, which documents the arguments."""
+    policy = policy_of(estimator)
+    if nuisance is None:
+        nuisance = recipe_of(estimator).nuisance
+        warn_if_replaced(policy, nuisance)
+    seed = policy.summary["seed"] if random_state is None else random_state
+    recipe = replace(recipe_of(estimator), nuisance=nuisance, random_state=seed)
+    question = {} if missing_outcome is None else {"missing_outcome": missing_outcome}
+    if cause is not None or censored is not None:  # the fit's codes describe its own study
+        question |= {"cause": cause, "censored": censored}
+    policy = replace(policy, question=policy.question | question)
+    return evaluate_policy(policy, recipe, X, y, columns, estimator=estimator, **options)
+
+
+@keeping_doubts
 def evaluate_policy(
     policy: FittedPolicy,
     recipe: Recipe,
@@ -116,20 +165,56 @@ def evaluate_policy(
     adjust: Any,
     compare: Mapping[str, Any] | None,
     clip: float | None,
+    higher_is_better: bool | None = None,
+    good_outcome: Any = None,
+    estimator: PolicyEstimator | None = None,
 ) -> Evaluation:
     """Evaluate a fitted policy with the nuisances, folds and seed of ``recipe``."""
-    problem = read_for_policy(policy, X, y, columns, adjust)
+    asked = for_outcome(policy, y, columns, higher_is_better, good_outcome)
+    problem, absent = read_for_policy(asked, X, y, columns, adjust)
     study = problem.study
-    unused = unused_columns(X, study, [y, *columns.values()])
-    if unused:
-        warn(wording.unused_columns(unused), ValidityWarning, remedies=("drop",))
-    rule = _decide(policy, study)
+    warn_of_unused_columns(X, study, policy, [y, *columns.values()])
+    warn_of_drift(policy.profile, study.covariates, set(range(len(policy.schema.columns))) - absent)
+    if asked is policy:
+        known = study.outcome if study.observed is None else study.outcome[study.observed]
+        warn_of_outcome_drift(policy.profile, known, study.coding.outcome_name)
+    rule = _decide(policy, study, absent)
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking = memory.spill(policy.ranking(study.tailored, study.costs_vary)) if study.n_arms == 2 else None
+    ranking, why_no_effects = None, ""
+    if policy.has_effects and absent & set(policy_columns(policy, policy.effect_columns)):
+        why_no_effects = "The policy's estimates of effects read columns that these rows lack."
+        policy = replace(policy, effects=None)
+    elif asked.coding != policy.coding:
+        why_no_effects = f"The policy's estimates of effects are for {policy.coding.outcome_name!r}."
+    if study.n_arms == 2:
+        ranking = memory.spill(policy.ranking(study.tailored, study.costs_vary))
     seed = resolve_seed(recipe.random_state)
-    options: dict[str, Any] = {"n_folds": recipe.n_folds, "accelerator": recipe.accelerator}
-    rows = score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, **options)
-    return Evaluation(Basis(rows, rule, others, seed, ranking, policy, unused=unused))
+    rows = score_as(recipe, problem, clip, seed)
+    described: dict[str, Any] = {
+        "ranking": ranking,
+        "nuisance": recipe.nuisance,
+        "why_no_effects": why_no_effects,
+    }
+    return Evaluation(ArmBasis(rows, rule, others, seed, policy, **described), estimator=estimator)
+
+
+def score_as(
+    recipe: Recipe, problem: Problem, clip: float | None, seed: int, folds: np.ndarray | None = None
+) -> ScoredRows:
+    """Cross-fit an evaluation's nuisances with the learners, and on the devices, of ``recipe``."""
+    devices: dict[str, Any] = {
+        "accelerator": recipe.accelerator,
+        "trainer": make_rule(recipe.rule, 0).trainer_settings(),
+    }
+    return score_rows(
+        problem.for_report(),
+        recipe.nuisance,
+        clip=clip,
+        n_folds=recipe.n_folds,
+        seed=seed,
+        folds=folds,
+        **devices,
+    )
 
 
 def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: dict[str, Any]) -> float:
@@ -138,9 +223,9 @@ def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: 
     The nuisances of a table and their folds ignore the policy's settings, so that every candidate in a
     search is measured against the same scores, even where the search is over ``nuisance``.
     """
-    problem = read_for_policy(policy, X, y, columns)
+    problem, absent = read_for_policy(policy, X, y, columns)
     study = problem.study
-    rule = _decide(policy, study)
+    rule = _decide(policy, study, absent)
     n_folds = min(5, len(study) if study.groups is None else len(np.unique(study.groups)))
     nuisance = recipe.nuisance if study.covariates.table is None else "net"
     rows = score_rows(problem, nuisance, clip=None, n_folds=n_folds, seed=0, accelerator=recipe.accelerator)
@@ -148,18 +233,10 @@ def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: 
     return rows.sampling.ratio(gains, rows.overlap_weight**2).value
 
 
-def _decide(policy: FittedPolicy, study: Study) -> Decisions:
-    for sentence in cautions.left_out(policy, study):
-        warn(sentence, ValidityWarning)
-    seen = policy.seen_share(study.covariates)
-    if seen > SEEN_BY_CHANCE:
-        warn(
-            f"About {seen:.0%} of these rows trained the rule, so the result is optimistic. Evaluate on "
-            "held-out rows, or use cross_evaluate.",
-            ValidityWarning,
-        )
-    arms = memory.spill(policy.arms(study.tailored))[None]
-    return Decisions(arms, optimistic=bool(seen > SEEN_BY_CHANCE), unchecked=bool(np.isnan(seen)))
+def _decide(policy: FittedPolicy, study: Study, absent: set[int]) -> Decisions:
+    warn_of_columns_left_out(policy, study)
+    seen = np.nan if absent else policy.seen_share(study.covariates)
+    return held_out(policy.arms(study.tailored), seen, "the rule")
 
 
 def _comparators(
@@ -167,7 +244,7 @@ def _comparators(
 ) -> dict[str, Decisions]:
     return {
         name: fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"], narrow)
-        if isinstance(other, Procedure)
+        if isinstance(other, PolicyEstimator)
         else given_decisions(f"compare[{name!r}]", other, study, **aligned)
-        for name, other in check_comparators(compare, study.coding).items()
+        for name, other in check_comparators(compare, map(constant_name, study.coding.labels)).items()
     }

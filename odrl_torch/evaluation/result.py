@@ -1,16 +1,62 @@
-"""An evaluation as its user meets it: the numbers, joined with their words."""
+"""An evaluation as its user meets it: the numbers, joined with their words and their doubts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from odrl_torch.errors import collect_doubts
-from odrl_torch.inference.decisions import Basis
-from odrl_torch.inference.findings import Findings
-from odrl_torch.report import cautions, text, wording
+from sklearn.base import clone
+
+from odrl_torch.errors import InputError, ODRLWarning, collect_doubts
+from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, with_fit
+from odrl_torch.fitting.policy import Fit
+from odrl_torch.inference.basis import ArmBasis, Basis
+from odrl_torch.inference.findings import ArmFindings, Findings
+from odrl_torch.inference.regime import RegimeFindings
+from odrl_torch.report import sections, verdict
+from odrl_torch.rules.registry import rule_holding
 
 
-class Evaluation(Findings):
+class Report(Findings):
+    """The words of any evaluation, whatever is decided."""
+
+    refits: tuple[Any, ...] = ()
+
+    def __init__(self, basis: Basis, refits: Sequence[Any] = ()) -> None:
+        super().__init__(basis)
+        self.refits = tuple(refits)
+
+    @property
+    def advice(self) -> str:
+        """In plain words: use the rule, give everyone one treatment, or the data cannot tell."""
+        return verdict.advice(self)
+
+    @property
+    def verdict(self) -> str:
+        """What the contrasts with the rules that treat everyone alike allow one to say, in plain words."""
+        return verdict.verdict(self)
+
+    @property
+    def notes(self) -> list[str]:
+        """Every reason for caution, from this evaluation and from the fit."""
+        return sections.notes(self)
+
+    def add_doubts(self, doubts: Iterable[ODRLWarning]) -> None:
+        """Add warnings to ``notes``, such as those from reading the file that was evaluated."""
+        self.doubts += doubts
+
+    def to_dict(self, diagnostics: bool = True) -> dict[str, Any]:
+        """The evaluation as strict JSON values. It holds no row of the data."""
+        return sections.as_dict(self, diagnostics)
+
+    def __str__(self) -> str:
+        return sections.as_text(self)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: value {self.estimate}>"
+
+
+class Evaluation(Report, ArmFindings):
     """How good a rule is. `ODRL.evaluate`, `cross_evaluate` and `evaluate_decisions` return one.
 
     Print it for a summary. The diagnostics are computed when first asked for.
@@ -25,43 +71,64 @@ class Evaluation(Findings):
         baselines: The values of "always <label>" for each arm, of "observed" practice, of "random allocation"
             in the rule's own shares where it has a budget, and of each rule in ``compare``.
         contrasts: The rule's paired gain over each of those. Positive is better, whichever way y runs.
-        overlap_gains: Its gain over each constant and compared rule, with rows weighted by overlap.
         unsupported: For each gain, the share of rows in which it needs an arm that is next to never given.
         shares: The share of rows that the rule gives each arm.
         clip: The floor that was put on the propensities.
         n_clipped: The number of rows in which some arm's propensity was below it.
-        decisions: The label that the rule gives each row; after `cross_evaluate`, the fit without that row.
-        row_values: Each row's doubly robust score at that decision. ``value`` is their weighted mean.
+        row_values: Each row's doubly robust score at the rule's decision. ``value`` is their weighted mean.
         refits: After `cross_evaluate`, the policy fitted without each fold.
         folds: After `cross_evaluate`, each row's fold.
     """
 
-    def __init__(self, basis: Basis, refits: Sequence[Any] = ()) -> None:
-        super().__init__(basis)
-        self.refits = tuple(refits)
+    def __init__(
+        self, basis: ArmBasis, refits: Sequence[Any] = (), estimator: PolicyEstimator | None = None
+    ) -> None:
+        super().__init__(basis, refits)
+        self._estimator = copy(estimator)  # a later fit of the caller's must not change what is recommended
 
-    @property
-    def verdict(self) -> str:
-        """What the contrasts with the constant rules allow one to say, in plain words."""
-        return wording.verdict(self)
+    def recommended_policy(self) -> Any:
+        """The policy that ``recommendation`` names, as an ODRL that can predict, be saved and be exported.
 
-    @property
-    def notes(self) -> list[str]:
-        """Reasons for caution that the data show, such as limited overlap."""
-        return cautions.notes(self)
+        That is the rule itself, or one that gives everyone the recommended arm.
+        """
+        if self._estimator is None:
+            raise InputError(
+                "Only decisions were evaluated, so there is no policy to give back. Read "
+                "report.recommendation."
+            )
+        if self.recommendation is None:
+            if self.basis.policy is None:
+                raise InputError(
+                    "The rule is recommended, but it has not been fitted to this study. Fit it to these rows."
+                )
+            return copy(self._estimator)
+        source = self._estimator if self.basis.policy else self.refits[0]
+        constant = policy_of(source).constant(self.basis.coding.labels.index(self.recommendation))
+        settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None}
+        return with_fit(
+            clone(source).set_params(**settings), Fit(constant, rule_holding(constant.scorer), None)
+        )
 
-    def to_dict(self, diagnostics: bool = True) -> dict[str, Any]:
-        """The evaluation as strict JSON values. It holds no row of the data."""
-        return text.as_dict(self, diagnostics)
 
-    def __str__(self) -> str:
-        return text.as_text(self)
+class RegimeEvaluation(Report, RegimeFindings):
+    """How good a regime is. Print it for a summary, or pass it to ``html_report``.
 
-    def __repr__(self) -> str:
-        return f"<Evaluation: value {self.estimate}>"
+    Attributes:
+        value: The mean outcome if everyone followed the regime, with rewards added and net of costs.
+        std_error: Its standard error.
+        ci: Its 95% interval.
+        estimate: Those three as an `Estimate`.
+        optimistic: Whether the regime was trained on the evaluated people.
+        baselines: The values of each fixed sequence, such as "a1 = 0, a2 = 1", of "observed" practice, and of
+            each regime in ``compare``.
+        contrasts: The regime's paired gain over each of those. Positive is better, whichever way y runs.
+        row_values: Each person's score. ``value`` is their weighted mean.
+        seed: The seed of the nuisances.
+        refits: After cross-evaluation, the regime fitted without each fold.
+    """
 
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result", bound=Report)
 
 
 def keeping_doubts(evaluate: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -71,7 +138,7 @@ def keeping_doubts(evaluate: Callable[Arguments, Result]) -> Callable[Arguments,
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with collect_doubts() as doubts:
             report = evaluate(*args, **kwargs)
-        vars(report).setdefault("doubts", []).extend(doubts)
+        report.add_doubts(doubts)
         return report
 
     return wrapped

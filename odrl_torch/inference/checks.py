@@ -5,10 +5,15 @@ import pandas as pd
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import require_table
+from odrl_torch.inference.basis import ArmBasis, Decisions
+from odrl_torch.inference.explain import joined, plain_tree, summary_tree
 from odrl_torch.memory import row_blocks, spill
+from odrl_torch.problems.nuisances import LIMITED_SHARE
 from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.stats.estimate import Estimate, within
 
 CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30
+_WORTH_A_CONDITION = 0.03  # of the rows, which a second condition must put on the right side
 
 
 def overlap_table(rows: ScoredRows, decisions: np.ndarray) -> pd.DataFrame:
@@ -31,6 +36,38 @@ def overlap_table(rows: ScoredRows, decisions: np.ndarray) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(records)
+
+
+def lacking_overlap(basis: ArmBasis) -> pd.DataFrame:
+    """Who rarely receives each arm, in words, with how many did, and how many would under the rule."""
+    rows, study, weight = basis.rows, basis.study, basis.sampling.weight
+    table, records = require_table(study.covariates, "A description of overlap"), []
+    for k, label in enumerate(study.coding.labels):
+        rare = rows.propensity[:, k] < rows.rare
+        if weight @ rare <= LIMITED_SHARE:
+            continue
+        short, long = (summary_tree(basis, table, rare.astype(np.int8), 2, depth) for depth in (1, 2))
+        describes = short.rule.to_dict()["tree"].get("column") is not None
+        tree = short.rule if describes and long.fidelity - short.fidelity < _WORTH_A_CONDITION else long.rule
+        ids = tree.apply(table)
+        for leaf in plain_tree(tree, table)["leaves"]:
+            if leaf["arm"]:
+                inside = ids == leaf["leaf"]
+                counts = (int(np.sum(inside & mask)) for mask in (True, study.arm == k, basis.shown == k))
+                records.append((label, joined(leaf["conditions"]), *counts))
+    return pd.DataFrame(records, columns=["arm", "conditions", "rows", "received", "recommended"])
+
+
+def overlap_gain(basis: ArmBasis, other: Decisions) -> Estimate:
+    """The rule's gain over another, with rows weighted by overlap. It never divides by a propensity."""
+    rows, rule, sampling = basis.rows, basis.rule, basis.sampling
+    gains = spill(rule.pick(rows.overlap_benefits) - other.pick(rows.overlap_benefits))
+    squares = spill(rows.overlap_weight**2)
+    estimate = sampling.ratio(gains, squares, rule.optimistic or other.optimistic)
+    followed = (rule.own == basis.study.arm) * 1.0 - (other.own == basis.study.arm)
+    leverage = followed * rows.overlap_weight / max(sampling.weight @ squares, 1e-300)
+    largest = basis.bounds[1] - basis.bounds[0]
+    return within(basis.intervals.calibrated(estimate, sampling, leverage), -largest, largest)
 
 
 def balance_table(rows: ScoredRows) -> pd.DataFrame:
@@ -69,10 +106,11 @@ def calibration_table(rows: ScoredRows) -> pd.DataFrame:
     n_bins = int(np.clip(len(counted) // ROWS_IN_A_BIN, 1, CALIBRATION_BINS))
     records = []
     for model, (predicted, observed) in models.items():
+        bounds = rows.problem.bounds if model == "outcome" else (0, 1)
         edges = np.quantile(predicted[counted], np.arange(1, n_bins) / n_bins)
         bins = np.searchsorted(edges, predicted[counted]).astype(np.int8)
         for members in (counted[bins == b] for b in np.unique(bins)):
             sampling = rows.sampling.take(members)
-            mean = sampling.mean(observed[members].astype(float))
+            mean = within(sampling.mean(observed[members].astype(float)), *bounds)
             records.append((model, len(members), sampling.weight @ predicted[members], mean.value, *mean.ci))
     return pd.DataFrame(records, columns=["model", "rows", "predicted", "observed", "low", "high"])

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.features import require_table
-from odrl_torch.data.schema import Schema
-from odrl_torch.inference.decisions import Basis
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.errors import ODRLWarning, silenced
+from odrl_torch.inference.basis import ArmBasis
 from odrl_torch.memory import spill
-from odrl_torch.policy.scorer import Scorer, chosen_arms
-from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.policy.scorer import chosen_arms
 from odrl_torch.rules.registry import rule_holding
 from odrl_torch.rules.tree import TreeRule
-from odrl_torch.stats.estimate import Estimate
+from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, estimate_cells
 
 IMPORTANCE_ROWS, SUMMARY_ROWS = 10_000, 3000  # larger studies are sampled
 WIDE = 100  # columns and levels, beyond which the summary tree is grown greedily
 _LEAVES_THAT_FIT = 50  # so that each leaf of a summary holds 2% of the rows
-ESTIMATE_COLUMNS = ["std_error", "low", "high", "optimistic"]
+_FEWEST_DIGITS = 2  # or a gap in the data could move a threshold far from the rule's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +38,16 @@ class TreeView:
     fidelity: float
 
 
-def estimate_cells(estimate: Estimate) -> tuple[Any, ...]:
-    """An estimate's value, followed by the cells named in ``ESTIMATE_COLUMNS``."""
-    return estimate.value, estimate.std_error, *estimate.ci, estimate.optimistic
-
-
 def agreement_table(decisions: dict[str, np.ndarray], weight: np.ndarray) -> pd.DataFrame:
     """For each pair of rules, the share of rows to which they give the same arm."""
     shares = [[weight @ (one == other) for other in decisions.values()] for one in decisions.values()]
     return pd.DataFrame(shares, index=list(decisions), columns=list(decisions))
 
 
-def importance_table(basis: Basis) -> pd.DataFrame:
+def importance_table(basis: ArmBasis) -> pd.DataFrame:
     """Shuffle each covariate in turn, and measure the decisions that change and the value that is lost."""
     rows, decide, rng = basis.rows, basis.decide, np.random.default_rng(basis.seed)
-    chosen = sample_rows(rows, rng, IMPORTANCE_ROWS)
+    chosen = basis.sample(IMPORTANCE_ROWS, rng)
     sampling, values = rows.sampling.take(chosen), rows.benefits[chosen]
     # Taking rows makes a copy, so it may be written to.
     covariates = require_table(rows.study.tailored, "Importance").take(chosen)
@@ -73,33 +68,82 @@ def importance_table(basis: Basis) -> pd.DataFrame:
     return table.sort_values("decisions_changed", ascending=False, kind="stable", ignore_index=True)
 
 
-def tree_view(rows: ScoredRows, own: Scorer | None, decisions: np.ndarray, seed: int) -> TreeView:
-    """The rule's ``own`` tree if that gives its decisions, or else the tree of depth 2 that agrees most."""
-    table = require_table(rows.study.tailored, "A tree")
-    weight, n_arms = rows.sampling.weight, rows.study.n_arms
+def tree_view(basis: ArmBasis) -> TreeView:
+    """The rule's own tree if that gives its decisions, or else the tree of depth 2 that agrees most."""
+    table, decisions = require_table(basis.study.tailored, "A tree"), basis.shown
+    own = None if basis.policy is None else basis.policy.scorer.tree
     if own is not None and np.array_equal(chosen_arms(own.scores(table)), decisions):
         return TreeView(cast(TreeRule, rule_holding(own)), is_summary=False, fidelity=1.0)
-    chosen = sample_rows(rows, np.random.default_rng(seed), SUMMARY_ROWS)
-    votes = 2.0 * decisions[chosen] - 1 if n_arms == 2 else np.eye(n_arms)[decisions[chosen]]
+    return summary_tree(basis, table, decisions, basis.study.n_arms)
+
+
+def summary_tree(
+    basis: ArmBasis, table: Covariates, classes: np.ndarray, n_classes: int, depth: int = 2
+) -> TreeView:
+    """The tree that gives most rows their class."""
+    chosen, weight = basis.sample(SUMMARY_ROWS, np.random.default_rng(basis.seed)), basis.sampling.weight
+    votes = 2.0 * classes[chosen] - 1 if n_classes == 2 else np.eye(n_classes)[classes[chosen]]
     smallest_leaf = max(1, len(chosen) // _LEAVES_THAT_FIT)
-    tree = TreeRule(2, smallest_leaf, lookahead=1 if table.schema.width > WIDE else None)
-    tree.fit(table.take(chosen), votes, sample_weight=weight[chosen])
-    return TreeView(tree, True, float(weight @ (chosen_arms(tree.decision_function(table)) == decisions)))
+    tree = TreeRule(depth, smallest_leaf, lookahead=1 if table.schema.width > WIDE else None)
+    with silenced(ODRLWarning):  # its advice is for those who fit a tree themselves
+        tree.fit(table.take(chosen), votes, sample_weight=weight[chosen])
+    return TreeView(tree, True, float(weight @ (chosen_arms(tree.decision_function(table)) == classes)))
 
 
-def leaf_table(basis: Basis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
+def plain_tree(tree: TreeRule, table: Covariates) -> dict[str, Any]:
+    """``tree.to_dict()``, with each threshold rounded as far as it can be while no row changes its leaf."""
+    found, ids = tree.to_dict(), tree.apply(table)
+
+    def visit(node: dict[str, Any], rows: np.ndarray, path: dict[Any, str]) -> None:
+        if "leaf" in node:
+            found["leaves"][node["leaf"]]["conditions"] = list(path.values())
+            return
+        left = ids[rows] <= _last_leaf(node["left"])
+        if node["kind"] == "threshold":
+            _round_split(node, table.values[rows, table.schema.names.index(node["column"])].astype(float))
+        for side, part in (("left", rows[left]), ("right", rows[~left])):
+            # A later threshold on the same side of the same column makes the earlier one needless.
+            key = (node["column"], side) if node["kind"] == "threshold" else id(node)
+            visit(node[side], part, path | {key: node[f"{side}_condition"]})
+
+    visit(found["tree"], np.arange(len(table)), {})
+    return found
+
+
+def _last_leaf(node: dict[str, Any]) -> int:
+    return node["leaf"] if "leaf" in node else _last_leaf(node["right"])
+
+
+def _round_split(node: dict[str, Any], values: np.ndarray) -> None:
+    threshold = node["threshold"]
+    below, above = values[values <= threshold], values[values > threshold]
+    if not len(below) or not len(above):
+        return
+    candidates = [float(f"{threshold:.{digits}g}") for digits in range(_FEWEST_DIGITS, 18)]
+    if (below == np.floor(below)).all() and (above == np.floor(above)).all():
+        candidates.insert(0, float(np.floor(threshold)))
+    highest, lowest = below.max(), above.min()
+    chosen = next(number for number in candidates if highest <= number < lowest)
+    old, new = (repr(number).removesuffix(".0") for number in (threshold, chosen))
+    sign = "=" if below.min() == chosen else "<="
+    node["left_condition"] = node["left_condition"].replace(f" <= {old}", f" {sign} {new}")
+    node["right_condition"] = node["right_condition"].replace(f" > {old}", f" > {new}")
+
+
+def leaf_table(basis: ArmBasis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
     rows, study = basis.rows, basis.study
     labels, ids = study.coding.labels, spill(tree.apply(study.tailored))
-    records = []
+    gains, records = (
+        {k: replace(basis.arm_gain(k), optimistic=optimistic) for k in range(1, study.n_arms)},
+        [],
+    )
     for leaf in tree.to_dict()["leaves"]:
         inside = ids == leaf["leaf"]
-        facts = leaf["leaf"], _joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
-        for k in range(1, study.n_arms):
-            gain = Estimate(np.nan, np.nan, 1.0, optimistic)
-            if rows.compares(inside, k):
-                effects = spill(rows.benefits[:, k] - rows.benefits[:, 0])
-                gain = basis.intervals.mean(effects, basis.effect_contrast(k), optimistic, inside)
+        facts = leaf["leaf"], joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
+        for k, scores in gains.items():
+            unknown = Estimate(np.nan, np.nan, 1.0, optimistic)
+            gain = basis.gain(scores, inside) if rows.compares(inside, k) else unknown
             records.append((*facts, labels[k], *estimate_cells(gain)))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]
     return pd.DataFrame(records, columns=columns)
@@ -112,12 +156,7 @@ def input_positions(schema: Schema) -> dict[str, list[int]]:
     return {name: list(schema.locate("X", [name])) for name in names}
 
 
-def sample_rows(rows: ScoredRows, rng: np.random.Generator, most: int) -> np.ndarray:
-    """The indexes of at most ``most`` rows that carry weight."""
-    counted = np.flatnonzero(rows.sampling.weight)
-    return counted if len(counted) <= most else np.sort(rng.choice(counted, most, replace=False))
-
-
-def _joined(conditions: Sequence[str]) -> str:
+def joined(conditions: Sequence[str]) -> str:
+    """A leaf's conditions as one phrase."""
     parts = [f"({text})" if " or " in text and len(conditions) > 1 else text for text in conditions]
     return " and ".join(parts) or "everyone"

@@ -1,68 +1,160 @@
-"""The numbers of an evaluation."""
+"""The one evaluator: a rule's value, its gains and what they allow one to recommend, with the diagnostics."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from odrl_torch import memory
-from odrl_torch.inference import budgets, checks, confounders, explain, follow_up
-from odrl_torch.inference.decisions import OBSERVED, RANDOM, RULE, Basis
-from odrl_torch.inference.effects import EffectCheck, check_effects
-from odrl_torch.inference.intervals import MOST_UNSUPPORTED
-from odrl_torch.inference.rate import Toc, toc
-from odrl_torch.inference.sensitivity import Sensitivity, sensitivity_of
+from odrl_torch.errors import ODRLWarning
+from odrl_torch.inference import budgets, checks, explain, follow_up, ranking
+from odrl_torch.inference.basis import OBSERVED, RULE, ArmBasis, Basis, Decisions
+from odrl_torch.inference.sensitivity import (
+    MOST_COLUMNS,
+    Sensitivity,
+    benchmark_table,
+    can_benchmark,
+    sensitivity_of,
+)
+from odrl_torch.memory import spill
 from odrl_torch.stats.estimate import Estimate
+
+MOST_UNSUPPORTED = 0.05  # of the rows; a gain that needs the outcomes of more is not claimed
+
+
+@dataclass(frozen=True)
+class BestConstant:
+    """The constant rule with the best estimate, among those that are allowed and that the data can judge.
+
+    Attributes:
+        name: Its name.
+        gains: Its gain over each other allowed one.
+        beaten: Those of them that the data show to be worse.
+    """
+
+    name: str
+    gains: dict[str, Estimate]
+    beaten: list[str]
 
 
 class Findings:
-    """Values and gains with their intervals, and diagnostics that are computed when first asked for."""
+    """Values and gains with their intervals, for any kind of treatment and any number of stages."""
 
     def __init__(self, basis: Basis) -> None:
         self.basis, self.seed, self.folds = basis, basis.seed, basis.folds
-        rows, rule, study = basis.rows, basis.rule, basis.study
-        intervals = basis.intervals
-        shares = np.bincount(rule.own, rows.sampling.weight, study.n_arms)
-        self.shares = dict(zip(study.coding.labels, shares.tolist(), strict=True))
-        self.clip, self.n_clipped = rows.clip, rows.n_clipped
-
-        own, contrast = rule.pick(rows.benefits), rule.contrast(study.n_arms)
-        self.decisions = memory.spill(study.coding.decode(rule.own))
-        self.row_values = memory.spill(rows.as_outcome(own[0]))
-        self.estimate = intervals.mean(rows.as_outcome(own), contrast, rule.optimistic)
+        self.doubts: list[ODRLWarning] = []
+        own = basis.scores(basis.rule)
+        self.row_values = spill(basis.coding.sign * own.own)
+        self.estimate, self.optimistic = basis.value(own), own.optimistic
         self.value, self.std_error, self.ci = self.estimate.value, self.estimate.std_error, self.estimate.ci
-        self.optimistic = rule.optimistic
-
         self.baselines: dict[str, Estimate] = {}
         self.contrasts: dict[str, Estimate] = {}
-        self.overlap_gains: dict[str, Estimate] = {}
         self.unsupported: dict[str, float] = {}
-        for name, benefits, theirs in self._rivals():
-            trained = name in basis.others and basis.others[name].optimistic
-            values = rows.as_outcome(benefits)
-            self.baselines[name] = (
-                intervals.observed(values) if name == OBSERVED else intervals.mean(values, theirs, trained)
-            )
-            self.contrasts[name] = intervals.mean(
-                memory.spill(own - benefits), contrast - theirs, trained or rule.optimistic
-            )
-            self.unsupported[name] = intervals.unsupported_share(contrast - theirs)
-        for name, other in (basis.constants | basis.others).items():
-            gains = memory.spill(rule.pick(rows.overlap_benefits) - other.pick(rows.overlap_benefits))
-            self.overlap_gains[name] = intervals.overlap_mean(
-                gains, contrast - other.contrast(study.n_arms), self.contrasts[name].optimistic
-            )
+        for name, theirs in basis.baselines():
+            difference = own - theirs
+            self.contrasts[name] = basis.gain(difference)
+            self.unsupported[name] = basis.intervals.unsupported_share(difference)
+            if name == OBSERVED:  # alone, it is a plain mean, in which every row counts alike
+                theirs = replace(theirs, leverage=np.broadcast_to(1.0, theirs.leverage.shape))
+            self.baselines[name] = basis.value(theirs)
+
+    def comparable(self, name: str) -> bool:
+        """Whether the data can tell the rule from one of the ``baselines`` at all."""
+        basis = self.basis
+        other = (basis.constants | basis.others).get(name)
+        too_close = other is not None and basis.too_close(basis.rule, other)
+        return not too_close and self.unsupported[name] <= MOST_UNSUPPORTED
+
+    def beats(self, name: str) -> bool:
+        """Whether a gain over one of the ``baselines`` can be claimed."""
+        return not self.optimistic and self.contrasts[name].ci[0] > 0 and self.comparable(name)
+
+    def loses_to(self, name: str) -> bool:
+        """Whether the data show that the rule does worse than one of the ``baselines``."""
+        return self.contrasts[name].ci[1] < 0 and self.comparable(name)
 
     @property
     def beats_constants(self) -> bool:
-        """Whether the data show a gain over every rule that gives all rows one arm."""
-        return all(beats(self, name) for name in self.basis.constants)
+        """Whether the data show a gain over every rule that treats everyone alike."""
+        return self.basis.all_compared and all(map(self.beats, self.basis.constants))
+
+    @property
+    def recommendation(self) -> Any:
+        """None where the data support the rule. Otherwise, the best treatment to give everyone instead.
+
+        Where the data cannot tell the treatments apart, it is the one with the best estimate, and ``advice``
+        says so.
+        """
+        if self.basis.all_compared and all(map(self.beats, self.basis.allowed)):
+            return None
+        return self.basis.labels.get(self.best_constant.name, self.best_constant.name)
+
+    @cached_property
+    def best_constant(self) -> BestConstant:
+        """How the best of the constant rules compares with the others."""
+        basis, unsupported = self.basis, self.basis.intervals.unsupported_share
+        names = sorted(basis.allowed, key=lambda name: self.contrasts[name].value)
+        judged = (
+            name for name in names if unsupported(basis.scores(basis.constants[name])) <= MOST_UNSUPPORTED
+        )
+        best = next(judged, names[0])
+        rule, gains, beaten = basis.constants[best], {}, []
+        own = basis.scores(rule)
+        for name in (name for name in names if name != best):
+            difference = own - basis.scores(basis.constants[name])
+            gains[name] = basis.gain(difference)
+            apart = not basis.too_close(rule, basis.constants[name])
+            if gains[name].ci[0] > 0 and apart and unsupported(difference) <= MOST_UNSUPPORTED:
+                beaten.append(name)
+        return BestConstant(best, gains, beaten)
+
+    @cached_property
+    def stability(self) -> np.ndarray | None:
+        """After cross-evaluation, the largest share of the refits that agree on each row's decision."""
+        versions = self.basis.rule.arms
+        if len(versions) == 1:
+            return None
+        agreeing = (sum(map(Decisions(one[None]).agrees, versions)) for one in versions)
+        return spill(reduce(np.maximum, agreeing) / len(versions))
+
+
+class ArmFindings(Findings):
+    """Those of one decision between arms. Its diagnostics are computed when first asked for."""
+
+    basis: ArmBasis
+
+    def __init__(self, basis: ArmBasis) -> None:
+        super().__init__(basis)
+        self.shares = dict(zip(basis.coding.labels, basis.shares.tolist(), strict=True))
+        self.clip, self.n_clipped = basis.rows.clip, basis.rows.n_clipped
+
+    @cached_property
+    def decisions(self) -> np.ndarray:
+        """The label that the rule gives each row; after `cross_evaluate`, that of the fit without the row."""
+        return spill(self.basis.coding.decode(self.basis.rule.own))
+
+    @cached_property
+    def average_effects(self) -> dict[Any, Estimate]:
+        """Each arm's average effect against the control, on y's own scale and sign, before any costs."""
+        basis = self.basis.in_outcome_units
+        return {label: basis.gain(basis.arm_gain(k)) for k, label in enumerate(basis.coding.labels) if k}
+
+    @cached_property
+    def overlap_gains(self) -> dict[str, Estimate]:
+        """The rule's gain over each constant and compared rule, with rows weighted by overlap."""
+        rules = self.basis.constants | self.basis.others
+        return {name: checks.overlap_gain(self.basis, other) for name, other in rules.items()}
 
     @cached_property
     def overlap(self) -> pd.DataFrame:
         """Each arm's rows and propensities, and the share of rows in which it is rarely given."""
         return checks.overlap_table(self.basis.rows, self.basis.rule.own)
+
+    @cached_property
+    def lacking_overlap(self) -> pd.DataFrame | None:
+        """Who rarely receives each arm, in words, or None for the reason in ``omitted``."""
+        return None if "lacking_overlap" in self.omitted else checks.lacking_overlap(self.basis)
 
     @cached_property
     def balance(self) -> pd.DataFrame | None:
@@ -83,30 +175,23 @@ class Findings:
         return explain.agreement_table(everything, self.basis.rows.sampling.weight)
 
     @cached_property
-    def toc(self) -> Toc | None:
+    def toc(self) -> ranking.Toc | None:
         """The TOC ``curve`` with its ``autoc`` and ``qini``, or None for the reason in ``omitted``."""
         if self.basis.ranking is None or "toc" in self.omitted:
             return None
-        rows, refitted = self.basis.rows, bool(self.basis.refits)
-        effect = memory.spill(rows.benefits[:, 1] - rows.benefits[:, 0])
-        ranking, optimistic = self.basis.ranking, self.optimistic
-        return toc(effect, ranking, rows.sampling, self.seed, refitted=refitted, optimistic=optimistic)
+        basis = self.basis
+        options = {"refitted": bool(basis.refits), "optimistic": self.optimistic}
+        return ranking.toc(basis.arm_gain(1).own, self.basis.ranking, basis.sampling, self.seed, **options)
 
     @cached_property
     def importance(self) -> pd.DataFrame | None:
         """What shuffling each covariate changes, or None for the reason in ``omitted``."""
-        if "importance" in self.omitted:
-            return None
-        return explain.importance_table(self.basis)
+        return None if "importance" in self.omitted else explain.importance_table(self.basis)
 
     @cached_property
     def tree(self) -> explain.TreeView | None:
         """The rule's own tree, or a shallow one that summarises it, with its ``fidelity``."""
-        if "tree" in self.omitted:
-            return None
-        basis = self.basis
-        own = None if basis.policy is None else basis.policy.scorer.tree
-        return explain.tree_view(basis.rows, own, basis.shown, basis.seed)
+        return None if "tree" in self.omitted else explain.tree_view(self.basis)
 
     @cached_property
     def leaves(self) -> pd.DataFrame | None:
@@ -126,9 +211,10 @@ class Findings:
         """What unmeasured confounding could do to each gain, or None for the reason in ``omitted``."""
         if "sensitivity" in self.omitted:
             return None
+        basis, own = self.basis, self.basis.scores(self.basis.rule)
         return {
-            name: sensitivity_of(self.basis.intervals, self.contrasts[name], scores, contrast)
-            for name, scores, contrast in self._gains()
+            name: sensitivity_of(basis, self.contrasts[name], own - theirs)
+            for name, theirs in basis.baselines()
         }
 
     @cached_property
@@ -136,13 +222,12 @@ class Findings:
         """The bounds on each gain under a hidden confounder as strong as each covariate, worst first."""
         if self.sensitivity is None or "benchmarks" in self.omitted:
             return None
-        gains = {name: (self.sensitivity[name], contrast) for name, _, contrast in self._gains()}
-        return confounders.benchmark_table(self.basis.rows, gains, self.basis.seed)
+        return benchmark_table(self.basis, self.sensitivity)
 
     @cached_property
-    def effect_check(self) -> EffectCheck | None:
+    def effect_check(self) -> ranking.EffectCheck | None:
         """Estimated against observed effects by group, or None for the reason in ``omitted``."""
-        return None if "effect_check" in self.omitted else check_effects(self.basis)
+        return None if "effect_check" in self.omitted else ranking.check_effects(self.basis)
 
     @cached_property
     def survival(self) -> pd.DataFrame | None:
@@ -154,7 +239,7 @@ class Findings:
         """By arm, the censored or missing outcomes and the check of their model, or None."""
         return follow_up.follow_up_table(self.basis.rows)
 
-    @property
+    @cached_property
     def omitted(self) -> dict[str, str]:
         """The diagnostics that do not apply here, each with the reason."""
         reasons = {}
@@ -167,6 +252,8 @@ class Findings:
         if not self.basis.fits:
             reasons["importance"] = "Importance needs a model to ask, and only its decisions were given."
             reasons["effect_check"] = "The check of effects needs a model, and only its decisions were given."
+        elif self.basis.why_no_effects:
+            reasons["effect_check"] = self.basis.why_no_effects
         elif not all(fit.has_effects for fit in self.basis.fits):
             reasons["effect_check"] = (
                 "This policy holds no estimates of effects, as those saved in format 1 do not. Fit it again "
@@ -175,9 +262,9 @@ class Findings:
         if self.basis.study.propensity is not None:
             reason = "The propensities are known, so there is no unmeasured confounding to allow for."
             reasons |= dict.fromkeys(("sensitivity", "benchmarks"), reason)
-        elif not confounders.can_benchmark(self.basis.rows):
+        elif not can_benchmark(self.basis.rows):
             reasons["benchmarks"] = (
-                f"Benchmarks need a table of at most {confounders.MOST_COLUMNS} columns and levels, with "
+                f"Benchmarks need a table of at most {MOST_COLUMNS} columns and levels, with "
                 "twice as many rows."
             )
         if self.basis.intervals.withheld:
@@ -185,36 +272,5 @@ class Findings:
             reasons |= dict.fromkeys(("toc", "sensitivity", "benchmarks", "effect_check"), reason)
         if self.basis.study.covariates.table is None:
             reason = "It needs a table of covariates, and these inputs have no columns."
-            reasons |= dict.fromkeys(("balance", "importance", "tree", "leaves"), reason)
+            reasons |= dict.fromkeys(("balance", "lacking_overlap", "importance", "tree", "leaves"), reason)
         return reasons
-
-    def _rivals(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each baseline's name, per-row benefits and contrast."""
-        basis, benefits, n_arms = self.basis, self.basis.rows.benefits, self.basis.study.n_arms
-        for name, rule in basis.constants.items():
-            yield name, rule.pick(benefits), rule.contrast(n_arms)
-        yield OBSERVED, memory.spill(basis.rows.observed), np.zeros(benefits.shape, np.int8)
-        if basis.budget is not None:
-            shares, means = np.array(list(self.shares.values())), basis.rows.sampling.weight @ benefits
-            # The last two terms have mean 0. They carry the sampling error of the shares.
-            by_chance = memory.spill(benefits @ shares + means[basis.rule.own] - means @ shares)
-            yield RANDOM, by_chance, np.broadcast_to(shares, benefits.shape)
-        for name, rule in basis.others.items():
-            yield name, rule.pick(benefits), rule.contrast(n_arms)
-
-    def _gains(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each gain's name, per-row scores and contrast."""
-        rule, rows = self.basis.rule, self.basis.rows
-        own, contrast = rule.pick(rows.benefits)[0], rule.contrast(rows.study.n_arms)
-        for name, benefits, theirs in self._rivals():
-            yield name, memory.spill(own - np.atleast_2d(benefits)[0]), contrast - theirs
-
-
-def comparable(findings: Findings, name: str) -> bool:
-    """Whether the data can tell the rule from a constant rule at all."""
-    return not findings.basis.too_close(name) and findings.unsupported[name] <= MOST_UNSUPPORTED
-
-
-def beats(findings: Findings, name: str) -> bool:
-    """Whether a gain over a constant rule can be claimed."""
-    return not findings.optimistic and comparable(findings, name) and findings.contrasts[name].ci[0] > 0

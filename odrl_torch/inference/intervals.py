@@ -1,87 +1,176 @@
 """Intervals for means of doubly robust scores, which allow for what the scores' own spread does not show.
 
-Every value and gain is the mean of sum_k c_k(x) mu_k(x). The table c is its *contrast*: for a value, 1 at the
-rule's arm; for a gain, that less the other rule's. A row's residual enters with the *leverage* c_A / pi_A.
+A standard error that is computed from the sample is too small when the sample happens to lack a few
+influential rows. So an interval is widened where few units carry it, where the outcome is skewed, and where
+it needs an arm that is rarely given.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
 from odrl_torch.memory import row_blocks, spill
-from odrl_torch.problems.rows import ScoredRows, propensity_floor
 from odrl_torch.stats.estimate import Estimate, Sampling
 
 UNSEEN_EVENTS = 3  # the rule of three: so many events can be expected, and none seen, one time in twenty
 ADDED_EVENTS = 2  # as Agresti and Coull add
 MODEL_ERROR = 0.5  # of the residuals' standard deviation, allowed for where the outcome model extrapolates
-MOST_UNSUPPORTED = 0.05  # of the rows; a gain that needs the outcomes of more is not claimed
 _MANY_DEGREES, _AS_MANY = 60, 0.75  # above either, the plain degrees of freedom give much the same interval
 _WIDEST_RANGE = 6  # standard deviations, so that one extreme outcome does not set the range
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
-    """Turns per-row scores into estimates."""
+class Scores:
+    """A rule's doubly robust score for each row. The difference of two is the score of a gain.
 
-    rows: ScoredRows
+    Attributes:
+        benefits: The scores, net of costs and with higher better, laid out as for `Sampling.mean`.
+        leverage: The weight of each row's residual in its score.
+        contrasts: For each `Choice`, the weight of each arm's mean outcome in the score of each of its rows.
+        optimistic: Whether the rule was trained on these rows.
+    """
 
-    def mean(
-        self,
-        scores: np.ndarray,
-        contrast: np.ndarray,
-        optimistic: bool = False,
-        inside: np.ndarray | None = None,
-    ) -> Estimate:
-        """The mean of ``scores``, laid out as for `Sampling.mean`, over all rows or over those ``inside``."""
-        chosen = slice(None) if inside is None else inside
-        sampling = self.rows.sampling if inside is None else self.rows.sampling.take(inside)
-        leverage = self.leverage(contrast)
-        estimate = self._calibrated(
-            sampling.mean(scores[..., chosen], optimistic), sampling, leverage[chosen]
-        )
-        if not self._rare.any():
-            return estimate
-        weight = np.zeros(len(leverage))
-        weight[chosen] = sampling.weight
-        thin = self._thin_variance(contrast, leverage, weight)
-        return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + thin)))
+    benefits: np.ndarray
+    leverage: np.ndarray
+    contrasts: Sequence[np.ndarray] = ()
+    optimistic: bool = False
 
-    def observed(self, outcomes: np.ndarray) -> Estimate:
-        """The mean of what happened, which needs no model."""
-        sampling = self.rows.sampling
-        return self._calibrated(sampling.mean(outcomes), sampling, np.ones(len(outcomes)))
+    @property
+    def own(self) -> np.ndarray:
+        """One score a row. After cross-evaluation, it comes from the fit that never saw the row."""
+        return np.atleast_2d(self.benefits)[0]
 
-    def overlap_mean(self, scores: np.ndarray, contrast: np.ndarray, optimistic: bool) -> Estimate:
-        """The overlap-weighted counterpart of ``mean``. It gives next to no weight to rarely given arms."""
-        sampling, weight = self.rows.sampling, self.rows.overlap_weight
-        squares = spill(weight**2)
-        estimate = sampling.ratio(scores, squares, optimistic)
-        leverage = self.rows.received(contrast) * weight / max(sampling.weight @ squares, 1e-300)
-        return self._calibrated(estimate, sampling, leverage)
+    def __sub__(self, other: "Scores") -> "Scores":
+        contrasts = [
+            spill(np.subtract(*pair)) for pair in zip_longest(self.contrasts, other.contrasts, fillvalue=0)
+        ]
+        benefits, leverage = spill(self.benefits - other.benefits), spill(self.leverage - other.leverage)
+        return Scores(benefits, leverage, contrasts, self.optimistic or other.optimistic)
 
-    def leverage(self, contrast: np.ndarray) -> np.ndarray:
-        """The weight of each row's residual."""
-        rows = self.rows
-        return spill(rows.received(contrast) / np.maximum(rows.received(rows.propensity), rows.clip))
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A point at which people received one of several arms. A single decision has one, and a regime more.
+
+    Attributes:
+        propensity: Each arm's chance, of shape (rows, arms), before clipping.
+        arm: The arm received.
+        outcome: What followed.
+        residuals: That, less its prediction.
+        weight: Each row's share of the whole evaluation.
+        clip: The floor on propensities in the scores.
+        floor: The propensity below which no residual can correct the outcome model.
+        rare: The propensity below which an arm counts as rarely given.
+        rows: Where these rows stand in the whole evaluation.
+    """
+
+    propensity: np.ndarray
+    arm: np.ndarray
+    outcome: np.ndarray
+    residuals: np.ndarray
+    weight: np.ndarray
+    clip: float
+    floor: float
+    rare: float
+    rows: np.ndarray | slice = field(default_factory=lambda: slice(None))
 
     def unsupported_share(self, contrast: np.ndarray) -> float:
-        """The share of rows in which the contrast needs an arm that such rows are next to never given."""
-        return float(self.rows.sampling.weight @ (np.abs(contrast) * self._unsupported).sum(axis=1))
+        """The share of rows in which the contrast needs an arm that such rows almost never receive."""
+        return float(self.weight[self._thin] @ (np.abs(contrast[self._thin]) * self._unsupported).sum(axis=1))
+
+    def added_variance(self, contrast: np.ndarray, weight: np.ndarray) -> float:
+        """What rarely given arms add: the large residuals that this sample lacks, and extrapolation."""
+        lacking = unseen = unsupported = 0.0
+        for part in row_blocks(len(self._thin), contrast.shape[1]):
+            rows = self._thin[part]
+            size, propensity = weight[rows, None] * np.abs(contrast[rows]), self.propensity[rows]
+            rare, chance = propensity < self.rare, np.maximum(propensity, max(self.clip, self.floor))
+            expected = np.divide(size**2, chance, out=np.zeros(chance.shape), where=rare & (chance > 0))
+            received = np.arange(len(rows)), self.arm[rows]
+            seen = (
+                (size * rare)[received] * self.residuals[rows] / np.maximum(propensity[received], self.clip)
+            )
+            lacking += self._noise * expected.sum() - seen @ seen
+            unseen += np.sum(size * self._unseen[part])
+            unsupported += np.sum(size * self._unsupported[part])
+        if not (lacking or unseen or unsupported):
+            return 0.0
+        # Twice the last term is half the outcome's range: where nothing is known, it could lie anywhere.
+        bias = MODEL_ERROR * np.sqrt(self._noise) * unseen + self._range / 4 * unsupported
+        return float(max(lacking, 0) + bias**2)
 
     @cached_property
-    def noise(self) -> float:
-        """The residuals' mean square."""
-        return float(self.rows.sampling.weight @ self.rows.residuals**2)
+    def _thin(self) -> np.ndarray:
+        """The rows in which some arm is rarely given. No other row adds anything."""
+        return spill(np.flatnonzero(self.propensity.min(axis=1) < self.rare))
 
     @cached_property
-    def withheld(self) -> bool:
-        """Whether the rows depend on each other in a way that no interval here allows for."""
-        repeats = self.rows.study.repeats
-        return repeats is not None and not repeats.grouped
+    def _unseen(self) -> np.ndarray:
+        """For each arm, the thin rows of lowest propensity among which it may well not be given at all."""
+        unseen = np.zeros((len(self._thin), self.propensity.shape[1]), bool)
+        for k in range(unseen.shape[1]):
+            chance = self.propensity[self._thin, k]
+            order = np.argsort(chance, kind="stable")
+            order = order[chance[order] < self.rare]
+            unseen[order[np.cumsum(chance[order]) <= UNSEEN_EVENTS], k] = True
+        return unseen
 
-    def _calibrated(self, estimate: Estimate, sampling: Sampling, leverage: np.ndarray) -> Estimate:
+    @cached_property
+    def _unsupported(self) -> np.ndarray:
+        """For each thin row and arm, the share of the outcome model's error that no residual can correct."""
+        propensity = self.propensity[self._thin]
+        if not self.floor:
+            return propensity == 0
+        return spill(np.maximum(1 - propensity / self.floor, 0).astype(np.float32))
+
+    @cached_property
+    def _noise(self) -> float:
+        return float(self.weight @ self.residuals**2 / self.weight.sum())
+
+    @cached_property
+    def _range(self) -> float:
+        mean = np.average(self.outcome, weights=self.weight)
+        spread = np.sqrt(np.average((self.outcome - mean) ** 2, weights=self.weight))
+        return float(min(np.ptp(self.outcome[self.weight > 0]), _WIDEST_RANGE * spread))
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Turns per-row scores into estimates.
+
+    Attributes:
+        sampling: The weights and clusters.
+        residuals: Each outcome less its prediction.
+        choices: The points at which arms were given.
+        withheld: Whether the rows depend on each other in a way that no interval here allows for.
+    """
+
+    sampling: Sampling
+    residuals: np.ndarray
+    choices: Sequence[Choice]
+    withheld: bool
+
+    def estimate(self, scores: Scores, inside: np.ndarray | None = None) -> Estimate:
+        """The mean of the scores, over all rows or over those ``inside`` a mask."""
+        chosen = slice(None) if inside is None else np.flatnonzero(inside)
+        sampling = self.sampling if inside is None else self.sampling.take(inside)
+        plain = sampling.mean(scores.benefits[..., chosen], scores.optimistic)
+        estimate = self.calibrated(plain, sampling, scores.leverage[chosen])
+        weight = np.zeros(len(scores.leverage))
+        weight[chosen] = sampling.weight
+        pairs = zip(self.choices, scores.contrasts, strict=False)  # observed practice has no contrasts
+        added = sum(choice.added_variance(contrast, weight[choice.rows]) for choice, contrast in pairs)
+        return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + added)))
+
+    def unsupported_share(self, scores: Scores) -> float:
+        """The share of rows whose scores need an arm that such rows almost never receive."""
+        pairs = zip(self.choices, scores.contrasts, strict=False)
+        return max((choice.unsupported_share(contrast) for choice, contrast in pairs), default=0.0)
+
+    def calibrated(self, estimate: Estimate, sampling: Sampling, leverage: np.ndarray) -> Estimate:
         """Take the degrees of freedom from the units that carry the estimate, and allow for skewness.
 
         A sample that happens to hold few of an outcome's rare, large values understates both its mean and
@@ -93,62 +182,26 @@ class Intervals:
         if not pull.any():
             return estimate
         unseen = ADDED_EVENTS * self._squared_event * (pull @ pull) / np.count_nonzero(pull)
-        shares = np.bincount(sampling.unit, pull) ** 2  # of the variance, if a cluster's rows move together
+        shares = sampling.totals(pull) ** 2  # of the variance, if a cluster's rows move together
         df = max(float(shares.sum() ** 2 / (shares @ shares)) - 1, 1.0)
         if df > min(_MANY_DEGREES, _AS_MANY * estimate.df):
             df = estimate.df
         return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + unseen)), df=df)
 
-    def _thin_variance(self, contrast: np.ndarray, leverage: np.ndarray, weight: np.ndarray) -> float:
-        """What rarely given arms add: the large residuals that this sample lacks, and extrapolation."""
-        rows, expected, unseen, unsupported = self.rows, 0.0, 0.0, 0.0
-        for part in row_blocks(*contrast.shape):
-            size, rare = np.abs(contrast[part]), self._rare[part]
-            chance = np.maximum(rows.propensity[part], max(rows.clip, self._floor))
-            inverse = np.divide(size**2, chance, out=np.zeros(chance.shape), where=rare & (chance > 0))
-            expected += self.noise * weight[part] ** 2 @ inverse.sum(axis=1)
-            unseen += weight[part] @ (size * self._unseen[part]).sum(axis=1)
-            unsupported += weight[part] @ (size * self._unsupported[part]).sum(axis=1)
-        given = rows.received(self._rare)
-        seen = np.sum((weight[given] * leverage[given] * rows.residuals[given]) ** 2)
-        # Twice the last term is half the outcome's range: where nothing is known, it could lie anywhere.
-        bias = MODEL_ERROR * np.sqrt(self.noise) * unseen + self._range / 4 * unsupported
-        return float(max(expected - seen, 0) + bias**2)
-
     @cached_property
-    def _rare(self) -> np.ndarray:
-        return self.rows.propensity < self.rows.rare
-
-    @cached_property
-    def _floor(self) -> float:
-        return propensity_floor(self.rows.study, None)
-
-    @cached_property
-    def _unseen(self) -> np.ndarray:
-        """For each arm, the rows of lowest propensity among which it may well not be given at all."""
-        unseen = np.zeros_like(self._rare)
-        for k, chance in enumerate(self.rows.propensity.T):
-            rare = np.flatnonzero(self._rare[:, k])
-            rare = rare[np.argsort(chance[rare], kind="stable")]
-            unseen[rare[np.cumsum(chance[rare]) <= UNSEEN_EVENTS], k] = True
-        return unseen
-
-    @cached_property
-    def _unsupported(self) -> np.ndarray:
-        """For each row and arm, the share of the outcome model's error that no residual can correct."""
-        propensity = self.rows.propensity
-        if not self._floor:
-            return propensity == 0
-        return spill(np.maximum(1 - propensity / self._floor, 0).astype(np.float32))
+    def noise(self) -> float:
+        """The residuals' mean square."""
+        return float(self.sampling.weight @ self.residuals**2)
 
     @cached_property
     def _squared_event(self) -> float:
         """The squared size of rare values: near 1 for a rare event, 0 for a skewness below 1."""
-        size = float(self.rows.sampling.weight @ self.rows.residuals**3) / (self.noise or 1)
+        size = float((self.sampling.weight * self.residuals) @ self.residuals**2) / (self.noise or 1)
         return max(size**2 - self.noise, 0.0)
 
-    @cached_property
-    def _range(self) -> float:
-        outcome, weight = self.rows.study.outcome, self.rows.sampling.weight
-        spread = np.sqrt(weight @ (outcome - weight @ outcome) ** 2)
-        return float(min(np.ptp(outcome[weight > 0]), _WIDEST_RANGE * spread))
+    def mean(self, values: np.ndarray, contrast: np.ndarray, optimistic: bool = False) -> Estimate:
+        """The estimate from one decision's scores and their contrast."""
+        choice = self.choices[0]
+        received = np.arange(len(contrast)), choice.arm
+        leverage = contrast[received] / np.maximum(choice.propensity[received], choice.clip)
+        return self.estimate(Scores(values, leverage, [contrast], optimistic))

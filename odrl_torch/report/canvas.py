@@ -1,28 +1,34 @@
-"""What the plots share: axes, colours, and users' words made safe to draw."""
+"""What the plots share: axes, colours, and users' words made safe to draw.
+
+matplotlib is imported only once something is drawn, so that printing a report does not wait for it.
+"""
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from odrl_torch.errors import InputError
-from odrl_torch.inference.findings import Findings
-from odrl_torch.report.words import arm_name, printable
+from odrl_torch.inference.findings import ArmFindings, Findings
+from odrl_torch.report.words import printable
 from odrl_torch.stats.estimate import Estimate
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
 INK, GREY = "#1f3a5f", "#777777"
+TOP = 12  # covariates in a plot on the page
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000")
 _MARKERS = "o^sDvP"
 
 
-def axes(report: Findings, ax: Axes | None, height: float = 4.0) -> Axes:
+def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     """The caller's axes, or those of a new pyplot figure."""
-    check_report(report)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -31,16 +37,16 @@ def axes(report: Findings, ax: Axes | None, height: float = 4.0) -> Axes:
     return ax
 
 
-def check_report(report: Any) -> None:
+def check_report(report: object, kind: type[Findings] = ArmFindings) -> None:
     """Refuse anything but an evaluation."""
-    if not isinstance(report, Findings):
+    if not isinstance(report, kind):
         raise InputError(
             f"report must be an Evaluation, but got a {type(report).__name__}. Pass the result of "
             "policy.evaluate, cross_evaluate or evaluate_decisions."
         )
 
 
-def needed(report: Findings, name: str) -> Any:
+def needed(report: ArmFindings, name: str) -> Any:
     """One of the report's diagnostics, or an error with the reason why it is left out."""
     check_report(report)
     if name in report.omitted:
@@ -53,6 +59,11 @@ def colour(arm: int) -> str:
     return _COLOURS[arm % len(_COLOURS)]
 
 
+def tint(arm: int) -> str:
+    """An arm's colour as a see-through fill."""
+    return f"{colour(arm)}40"
+
+
 def marker(arm: int) -> str:
     """An arm's marker, for print and for studies with more arms than colours."""
     return _MARKERS[arm % len(_MARKERS)]
@@ -63,22 +74,18 @@ def words(text: object, width: int = 60, lines: int = 2) -> str:
 
     Text that is too long loses its middle, because long names tend to differ at their ends.
     """
+    from matplotlib import rcParams
+
     plain = printable(str(text))
     wrapped = textwrap.wrap(plain, width)
     if len(wrapped) > lines:
         ending = textwrap.wrap(plain[::-1], width - 1)[0][::-1]
         wrapped = [*wrapped[: lines - 1], f"…{ending}"]
     joined = "\n".join(wrapped)
-    return joined.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else joined
+    return joined.replace("$", r"\$") if rcParams["text.parse_math"] else joined
 
 
-def arm_names(report: Findings) -> list[str]:
-    """The arms' names, control first."""
-    coding = report.basis.study.coding
-    return [arm_name(coding, label) for label in coding.labels]
-
-
-def name_rows(ax: Axes, names: Iterable[object]) -> np.ndarray:
+def name_rows(ax: "Axes", names: Iterable[object]) -> np.ndarray:
     """Label the y axis with one name a row, from the top down, and return the rows' positions."""
     labels = [words(name, 38) for name in names]
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
@@ -91,7 +98,7 @@ def rows_height(rows: int) -> float:
     return 1.5 + 0.34 * rows
 
 
-def gain_bars(ax: Axes, names: Iterable[object], gains: Iterable[Estimate]) -> None:
+def gain_bars(ax: "Axes", names: Iterable[object], gains: Iterable[Estimate]) -> None:
     """A named row for each gain, with its interval, about a line at 0."""
     value, low, high = with_intervals(gains)
     ax.axvline(0, color=GREY, linewidth=1)
@@ -104,12 +111,27 @@ def with_intervals(estimates: Iterable[Estimate]) -> np.ndarray:
     return np.where(np.isinf(columns), np.nan, columns)  # a withheld interval is not drawn
 
 
-def as_percent(axis: Axis) -> None:
+def margins(table: pd.DataFrame, column: str) -> np.ndarray:
+    """How far each interval of a table reaches below and above its estimate, for error bars."""
+    lengths = np.array([table[column] - table["low"], table["high"] - table[column]], float)
+    return np.where(np.isfinite(lengths), lengths, 0).clip(0)
+
+
+def band(ax: "Axes", shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
+    """A curve over shares from 0 to 1, with its intervals, about a line at 0."""
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.fill_between(shares, low, high, color=INK, alpha=0.15, linewidth=0)
+    ax.plot(shares, value, color=INK)
+    ax.set_xlim(0, 1)
+    as_percent(ax.xaxis)
+
+
+def as_percent(axis: "Axis") -> None:
     """Label an axis of shares in percent."""
     axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], title: str | None = None) -> None:
+def legend(ax: "Axes", handles: Sequence[Any], names: Iterable[object], title: str | None = None) -> None:
     """A legend beside the plot, where it covers nothing."""
     # Older matplotlib drops a label that starts with an underscore.
     labels = [" " * text.startswith("_") + text for text in (words(name, 22, 4) for name in names)]
@@ -117,7 +139,7 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], title: str
     ax.legend(handles, labels, title=title, frameon=False, fontsize="small", **placing)
 
 
-def entitle(ax: Axes, title: str, optimistic: bool = False) -> None:
+def entitle(ax: "Axes", title: str, optimistic: bool = False) -> None:
     """Set the title, and say so where the figures come from training rows."""
-    warning = "\nOptimistic: measured on training rows" * optimistic
+    warning = "\nOptimistic: measured on the people who trained it" * optimistic
     ax.set_title(title + warning, loc="left", fontsize="medium", fontweight="bold")

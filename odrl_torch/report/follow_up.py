@@ -1,12 +1,29 @@
 """Censored and missing outcomes in plain words. For a complete outcome, each function has nothing to say."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from odrl_torch.errors import InputError
+from odrl_torch.inference.basis import RULE
+from odrl_torch.inference.findings import ArmFindings
 from odrl_torch.inference.follow_up import follow_up_table
 from odrl_torch.problems.nuisances import LIMITED_SHARE, RARELY_COMPLETE
 from odrl_torch.problems.rows import ScoredRows
-from odrl_torch.report.words import arm_name, listed, percent
+from odrl_torch.report import canvas
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, attributes
+from odrl_torch.report.words import (
+    arm_name,
+    arm_names,
+    cell_text,
+    listed,
+    percent,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MISFIT, _MISFIT_ERRORS = 0.1, 3  # a mean weight is reported if it is this far from 1, and as many errors
 _COUNTS = {
@@ -15,21 +32,6 @@ _COUNTS = {
     "missing_by_arm": "Outcome missing, and corrected for",
     "dropped_by_arm": "Left out for a missing outcome",
 }
-
-
-def measure(question: Mapping[str, Any], outcome_name: str) -> str | None:
-    """What a value is a value of, where the outcome is a time.
-
-    Example:
-        >>> measure({"horizon": 1825.0, "target": "survival"}, "days")
-        'probability that "days" exceeds 1,825'
-    """
-    if "horizon" not in question:
-        return None
-    name, horizon = "the time" if outcome_name == "outcome" else f'"{outcome_name}"', question["horizon"]
-    if question["target"] == "survival":
-        return f"probability that {name} exceeds {horizon:,.10g}"
-    return f"restricted mean of {name} up to {horizon:,.10g}"
 
 
 def counts(facts: Mapping[str, Any], arms: Sequence[str]) -> str:
@@ -48,24 +50,6 @@ def method(rows: ScoredRows) -> str:
     """The same counts, for the evaluated rows."""
     coding = rows.study.coding
     return counts(rows.problem.facts(), [arm_name(coding, label) for label in coding.labels])
-
-
-def assumptions(rows: ScoredRows) -> list[str]:
-    """What must be true of the outcomes that are not known."""
-    facts, found = rows.problem.facts(), []
-    if any(facts.get("censored_by_arm", ())):
-        found.append(
-            "Independent censoring: given the covariates and the arm, those who were censored had the same "
-            "outlook as those who stayed. The data cannot test this."
-        )
-    if "missing_by_arm" in facts:
-        found.append(
-            "Missing at random: given the covariates and the arm, whether an outcome is missing says nothing "
-            "about its value. The data cannot test this."
-        )
-    if "dropped_by_arm" in facts:
-        found.append("Complete cases: the rows with an outcome stand for those that were left out.")
-    return found
 
 
 def notes(rows: ScoredRows) -> list[str]:
@@ -88,3 +72,85 @@ def notes(rows: ScoredRows) -> list[str]:
             "outcomes do not add up to the arm's size. Values there lean on the outcome model."
         )
     return found
+
+
+def plot_survival(report: ArmFindings, ax: "Axes | None" = None) -> "Axes":
+    """Draw survival under the rule, with pointwise 95% intervals, and under each arm."""
+    canvas.check_report(report)
+    if (curves := report.survival) is None:
+        raise InputError("Survival curves need a time to an event. Evaluate with event= and a horizon.")
+    ax, lines = canvas.axes(ax), []
+    colours = {RULE: "black"} | {name: canvas.colour(k) for k, name in enumerate(report.basis.constants)}
+    for name, colour in colours.items():
+        own = curves[curves["rule"] == name]
+        time = np.append(0, own["time"])
+        value, low, high = (np.append(1, own[column]) for column in ("survival", "low", "high"))
+        if name == RULE:
+            ax.fill_between(time, low, high, color=colour, alpha=0.1, linewidth=0)
+        # The rule is dashed and on top, since it may coincide with an arm.
+        style = {"linestyle": "--", "linewidth": 2, "zorder": 3} if name == RULE else {}
+        lines += ax.plot(time, value, color=colour, **style)  # type: ignore[arg-type]
+    canvas.legend(ax, lines, ["this rule", *(f"always {arm}" for arm in arm_names(report.basis.coding))])
+    canvas.as_percent(ax.yaxis)
+    name = report.basis.study.coding.outcome_name
+    ax.set(xlim=(0, time[-1]), xlabel=canvas.words("Time" if name == "outcome" else name))
+    ax.set_ylabel("Share free of the event")
+    canvas.entitle(ax, "Survival, with the rule's pointwise 95% intervals", report.optimistic)
+    return ax
+
+
+def survival_section(report: ArmFindings) -> Iterator[Part]:
+    """The curves, where the outcome is a time."""
+    if (curves := report.survival) is None:
+        return
+    yield Plot("Survival under the rule and under each arm", 3.8, [partial(plot_survival, report)])
+    yield Aside(
+        "The curves are adjusted for the covariates and for censoring. Each time is estimated alone, so a "
+        "curve may rise a little by chance.",
+    )
+    rows = [
+        [f"{time:,.6g}", *(f"{r.survival:.3f} ({r.low:.3f} to {r.high:.3f})" for r in own.itertuples())]
+        for time, own in curves.groupby("time")
+    ]
+    head = ["Time", "This rule", *(f"Always {arm}" for arm in arm_names(report.basis.coding))]
+    yield Table(head, rows, folded_as="Survival as a table")
+
+
+def follow_up_section(report: ArmFindings) -> Iterator[Part]:
+    """The check, where some outcomes are unknown."""
+    if (check := report.follow_up) is None:
+        return
+    timed = "events" in check
+    yield method(report.basis.rows)
+    followed = "staying uncensored to the horizon" if timed else "having an outcome"
+    yield Aside(
+        f"The chance of follow-up is that of {followed}, given the covariates and the arm. Each known "
+        "outcome is weighted by the inverse of its chance of being known. If those chances are right, every "
+        "arm's mean weight is near 1.",
+    )
+    counted = {"rows": "People"}
+    counted |= {"events": "Events", "unknown": "Censored early"} if timed else {"unknown": "Missing"}
+    rows = [
+        [
+            name,
+            *(f"{r[column]:,}" for column in counted),
+            *(percent(r[column]) for column in ("median_chance", "lowest_chance", "share_rare")),
+            cell_text(r["mean_weight"], r["low"], r["high"], max(r["std_error"], 0.01), False),
+        ]
+        for name, r in zip(arm_names(report.basis.coding), check.to_dict("records"), strict=True)
+    ]
+    chances = ["Median chance", "Lowest chance", f"Chance below {RARELY_COMPLETE:.0%}"]
+    yield Table(["Arm", *counted.values(), *chances, "Mean weight"], rows)
+
+
+SURVIVAL = Section(
+    "Survival over time", ArmFindings, survival_section, place="result", diagnostics=attributes("survival")
+)
+FOLLOW_UP = Section(
+    "Were people followed to the end?",
+    ArmFindings,
+    follow_up_section,
+    diagnostics=attributes("follow_up"),
+    notes=lambda report: notes(report.basis.rows),
+    assumptions=lambda report: report.basis.rows.problem.assumptions(),
+)

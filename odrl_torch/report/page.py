@@ -1,35 +1,64 @@
-"""The HTML report: the conclusion first, then the gains, the rule, and the checks behind them."""
+"""A report as one HTML page: the advice, the rule and its gain first, and the diagnostics folded away."""
 
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
+import base64
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
 
-import numpy as np
-import pandas as pd
+from matplotlib.figure import Figure
 
+from odrl_torch import __version__
 from odrl_torch.inference.findings import Findings
-from odrl_torch.inference.regime import RegimeFindings
-from odrl_torch.report import canvas, cautions, confounding, markup, wording
-from odrl_torch.report.check_plots import IMBALANCE, plot_balance, plot_calibration, plot_overlap
-from odrl_torch.report.follow_up_page import follow_up_section, survival_section
-from odrl_torch.report.markup import folded, picture, table, tag
-from odrl_torch.report.regime_page import regime_report
-from odrl_torch.report.rule_plots import plot_decisions, plot_importance, plot_tree, tree_height
-from odrl_torch.report.sensitivity_plot import plot_sensitivity
-from odrl_torch.report.summary import account
-from odrl_torch.report.text import value_table
-from odrl_torch.report.value_plots import plot_budget, plot_contrasts, plot_effects, plot_toc
-from odrl_torch.report.words import arm_name, cell_text, listed, percent
-from odrl_torch.stats.estimate import rounded
+from odrl_torch.report import canvas, verdict
+from odrl_torch.report.parts import Aside, Part, Plot, Table, Verbatim
+from odrl_torch.report.sections import assumptions, notes, sections_of
 
-TOP, MOST_TABLE_ROWS, MOST_DRAWN_LEAVES = 12, 300, 32
-NOTABLE_SHARE = 0.01  # of the decisions, which a covariate must change to be named at the top
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 54rem;
+  margin: 1.2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; line-height: 1.25; margin: 0; }
+p { margin: .6rem 0; }
+h2 { font-size: 1.25rem; margin-top: 2.4rem; padding-bottom: .2rem; border-bottom: 1px solid #d5dae1; }
+.advice, .cautions { padding: .6rem 1rem; margin: .8rem 0; border-left: 4px solid #1f3a5f;
+  background: #eef2f7; }
+.advice { font-size: 1.2rem; font-weight: 600; line-height: 1.35; }
+.harm { border-color: #b91c1c; background: #fdeaea; }
+.cautions { border-color: #b45309; background: #fdf3e3; font-size: .92rem; }
+.cautions ul { margin: .2rem 0; padding-left: 1.2rem; }
+.aside { color: #55606e; font-size: .9rem; }
+.scroll { overflow-x: auto; margin: .7rem 0; }
+table { border-collapse: collapse; width: 100%; font-size: .9rem; font-variant-numeric: tabular-nums; }
+th, td { padding: .35rem .6rem; border-bottom: 1px solid #e3e7ec; text-align: right; vertical-align: top; }
+th { overflow-wrap: break-word; vertical-align: bottom; border-color: #9aa4b1; }
+td { white-space: nowrap; }
+.text { text-align: left; white-space: normal; min-width: 7rem; }
+.long { white-space: normal; overflow-wrap: anywhere; min-width: 7rem; }
+.span { border-bottom: 0; padding-bottom: 0; }
+img { display: block; max-width: 100%; height: auto; margin: 1rem 0; }
+pre { background: #f5f7f9; padding: .8rem; font-size: .85rem; white-space: pre-wrap; }
+summary { cursor: pointer; color: #1f3a5f; }
+body > details { padding: .45rem 0; border-bottom: 1px solid #e3e7ec; }
+@media print { img, tr { break-inside: avoid; } h2 { break-after: avoid; } }
+"""
+_LONGEST_FIRST_CELL = 70
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+MOST_TABLE_ROWS = 300
+# Warnings speak to the analyst, of rows and of keywords. Quoted text is the user's own, and is passed over.
+_ANALYSTS_WORDS = re.compile(
+    r"""(?<!\w)(?:"[^"]*"|'[^']*')|\b(?P<row>[Rr]ows?)\b|\b(?P<call>cross_evaluate)\b"""
+    r"""|(?<![^\s(])(?P<keyword>[a-z_]+)=(?P<value>'[^']*'|\w+(?:\.\d+)?)?"""
+)
 
 
-def html_report(report: Findings | RegimeFindings, title: str | None = None) -> str:
+def html_report(report: Findings, title: str | None = None) -> str:
     """The evaluation as one HTML page that needs no other file and no network.
 
+    It can run no script, and it is ASCII, so any encoding can write it.
+
     Example:
+        >>> import numpy as np
         >>> from odrl_torch.datasets import simulate
         >>> from odrl_torch.evaluation import evaluate_decisions
         >>> data = simulate(3, 200, random_state=0)
@@ -38,241 +67,118 @@ def html_report(report: Findings | RegimeFindings, title: str | None = None) -> 
         >>> "<h1>The guideline</h1>" in html_report(report, title="The guideline")
         True
     """
-    if isinstance(report, RegimeFindings):
-        return regime_report(report, title)
-    canvas.check_report(report)
-    coding = report.basis.study.coding
-    title = title or f"Evaluation of a rule for {coding.treatment_name}"
-    gains = _gains, survival_section, _budgets, _confounding, _ranking, _effects
-    checks = _overlap, follow_up_section, _balance, _calibration
-    sections = _summary, *gains, _rule, _importance, *checks
-    return markup.document(title, [part for section in sections for part in section(report)])
+    canvas.check_report(report, Findings)
+    title = title or f"Evaluation of a {report.basis.noun} for {report.basis.treatment}"
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"{_tag('title', title)}<style>{_STYLE}</style>"
+    )
+    ending = _tag("p", f"Made with odrl_torch {__version__}.", "aside")
+    body = "\n".join([_tag("h1", title), *_opening(report), *_sections(report), ending])
+    page = f'<!DOCTYPE html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n'
+    return page.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _summary(report: Findings) -> Iterator[str]:
-    yield tag("p", wording.statement(report), "lead")
-    notable = [record for record in _used(report) if record["decisions_changed"] >= NOTABLE_SHARE]
-    if leading := [f'"{record["covariate"]}"' for record in notable[:3]]:
-        yield tag("p", f"Its decisions depend most on {listed(leading)}.", "lead")
-    yield tag("p", wording.verdict(report), "verdict caution" if report.optimistic else "verdict")
-    yield from (tag("p", note, "caution") for note in cautions.notes(report))
-    yield tag("p", f"{wording.method(report)} The results rest on these assumptions.")
-    yield markup.bullets(wording.assumptions(report))
-    if text := confounding.summary(report):
-        yield tag("p", text)
-
-
-def _gains(report: Findings) -> Iterator[str]:
-    yield tag("h2", "What the rule gains")
-    height = canvas.rows_height(len(report.contrasts) + 1)
-    yield picture("The gains in the table below", height, partial(plot_contrasts, report))
-    head, *rows = value_table(report)
-    yield table(head, rows)
-    yield tag(
+def _opening(report: Findings) -> Iterator[str]:
+    cautions = [_for_committee(note) for note in notes(report)]
+    pointer = f" Read the {'caution' if len(cautions) == 1 else 'cautions'} below first." * bool(cautions)
+    yield _tag("p", verdict.advice(report) + pointer, "advice harm" if verdict.harmful(report) else "advice")
+    for section in sections_of(report, "opening"):
+        yield from map(_html, section.parts(report))
+    yield _tag("p", verdict.statement(report))
+    yield _tag(
         "p",
-        f"A value is the {wording.measure(report)}; {wording.direction(report)}. A positive gain means that "
-        "the rule does better. Brackets hold 95% intervals. The overlap-weighted gain counts most the "
-        "subjects who could well have received any treatment, and never divides by a propensity.",
-        "aside",
+        _for_committee(verdict.verdict(report))
+        if report.basis.intervals.withheld
+        else verdict.verdict(report),
     )
+    if cautions:
+        yield f'<div class="cautions">{_tag("strong", "Reasons for caution")}{_bullets(cautions)}</div>'
 
 
-def _budgets(report: Findings) -> Iterator[str]:
-    if report.by_budget is None:
-        return
-    yield tag("h3", "What other budgets would gain")
-    yield tag(
-        "p",
-        "Each budget is spent on these rows in the rule's order of priority, and none of it where treating "
-        f"is expected to harm. Gains are over {canvas.arm_names(report)[0]} for everyone.",
-    )
-    yield picture("Gain against budget", 3.4, partial(plot_budget, report))
-    records = report.by_budget.to_dict("records")
-    rows = [[percent(r["budget"]), percent(r["share_treated"]), _cell(r, "gain")] for r in records]
-    yield _long_table("Budgets as a table", ["Budget", "Treated", "Gain"], rows)
+def _sections(report: Findings) -> Iterator[str]:
+    def filled(place: str) -> Iterator[tuple[str, str]]:
+        for section in sections_of(report, place):
+            if html := "\n".join(map(_html, section.parts(report))):
+                yield section.title, html
+
+    yield from (_tag("h2", title) + html for title, html in filled("result"))
+    yield _tag("h2", "What the figures rest on")
+    yield _tag("p", f"{verdict.method(report)} The results hold only under these assumptions.")
+    yield _bullets(assumptions(report))
+    if diagnostics := [_folded(title, html) for title, html in filled("diagnostic")]:
+        yield from (_tag("h2", "Details and checks"), *diagnostics)
 
 
-def _confounding(report: Findings) -> Iterator[str]:
-    yield tag("h3", "What a hidden confounder could do")
-    if report.sensitivity is None:
-        yield _left_out(report, "sensitivity")
-        return
-    yield tag("p", confounding.MEANING)
-    head, *rows = confounding.table(report)
-    yield table(head, rows)
-    yield picture(
-        "The gain against the strength of a hidden confounder", 4.4, partial(plot_sensitivity, report)
-    )
-    yield tag(
-        "p",
-        "The bounds are for the worst case, in which the confounder pushes treatment and outcome together in "
-        "just the rows where the two rules differ. A covariate's strength is what it adds to the others.",
-        "aside",
-    )
+def _for_committee(text: str) -> str:
+    """A warning without Python, for those who read the page and did not run the analysis."""
+
+    def reword(found: re.Match[str]) -> str:
+        if found["row"]:
+            return found["row"].replace("row", "record").replace("Row", "Record")
+        if found["keyword"]:
+            value = f" as {found['value']}" if found["value"] else ""
+            return f'"{found["keyword"].replace("_", " ")}"{value}'
+        return "cross-evaluation" if found["call"] else found[0]
+
+    return _ANALYSTS_WORDS.sub(reword, text)
 
 
-def _effects(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Do its estimated effects hold?")
-    if (check := report.effect_check) is None:
-        yield _left_out(report, "effect_check")
-        return
-    yield tag("p", wording.effects(report))
-    if check.groups.empty:
-        return
-    yield picture("Observed against estimated effects", 3.6, partial(plot_effects, report))
-    name = partial(arm_name, report.basis.study.coding)
-    rows = [
-        [name(r["arm"]), f"{r['rows']:,}", rounded(r["predicted"], r["std_error"]), _cell(r, "observed")]
-        for r in check.groups.to_dict("records")
-    ]
-    yield _long_table("Effects as a table", ["Arm", "Rows", "Estimated effect", "Observed effect"], rows)
+def _html(part: Part) -> str:
+    match part:
+        case Aside(text):
+            return _tag("p", text, "aside")
+        case Verbatim(text, folded_as):
+            return _folded(folded_as, _tag("pre", re.sub(r"(?<=\d )rows\b", "people", text)))
+        case Table(head, rows, text_columns, folded_as):
+            cut = _tag("p", f"These are the first {MOST_TABLE_ROWS} of {len(rows):,}.", "aside")
+            table = _table(head, rows[:MOST_TABLE_ROWS], text_columns)
+            return _folded(folded_as, table + cut * (len(rows) > MOST_TABLE_ROWS))
+        case Plot():
+            return _picture(part)
+    return _tag("p", part)
 
 
-def _ranking(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Does it rank first those who gain most?")
-    if report.toc is None:
-        yield _left_out(report, "toc")
-        return
-    control, treated = canvas.arm_names(report)
-    yield tag(
-        "p",
-        f"The curve shows how much more the rows that it ranks highest gain from {treated}, against "
-        f"{control}, than the average row does. A random ranking stays at 0. The area under it (AUTOC) "
-        f"is {report.toc.autoc}, and the Qini coefficient is {report.toc.qini}.",
-    )
-    yield picture("The TOC curve", 3.4, partial(plot_toc, report))
+def _tag(name: str, text: object, style: str = "") -> str:
+    """An element that holds only text, which is escaped."""
+    opening = f'{name} class="{style}"' if style else name
+    return f"<{opening}>{escape(str(text))}</{name}>"
 
 
-def _rule(report: Findings) -> Iterator[str]:
-    yield tag("h2", "What the rule does")
-    if report.tree is None or report.leaves is None:
-        yield tag("p", f"A summary tree is left out. {report.omitted['tree']}", "aside")
-        return
-    if report.basis.refits:
-        final = report.basis.policy is not None
-        source = "the final rule, fitted to all the rows" if final else "the refitted rules' decisions"
-        yield tag(
-            "p", f"The leaves and the map show {source}. Importance and agreement come from the refits."
-        )
-    varies = np.ptp(report.basis.shown) > 0
-    if not varies:
-        yield tag("p", "It gives every one of these rows the same treatment.")
-    elif report.tree.is_summary:
-        commonest = np.bincount(report.basis.shown, report.basis.rows.sampling.weight).max()
-        yield tag(
-            "p",
-            f"This tree is a summary, not the rule. It gives the same decision for "
-            f"{percent(report.tree.fidelity)} of rows, where the commonest decision alone would match "
-            f"{percent(commonest)}.",
-        )
-    if 1 < report.leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
-        yield picture("The tree in the table below", tree_height(report), partial(plot_tree, report))
-    yield from _leaves(report, report.leaves, report.tree.is_summary)
-    if report.basis.policy is not None:
-        yield folded("The fitted rule in full", tag("pre", account(report.basis.policy)))
-    if varies:
-        yield picture("Each row's decision over two covariates", 4.4, partial(plot_decisions, report))
+def _bullets(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
 
 
-def _leaves(report: Findings, leaves: pd.DataFrame, is_summary: bool) -> Iterator[str]:
-    name = partial(arm_name, report.basis.study.coding)
-    names, rows = canvas.arm_names(report), []
-    for _, leaf in leaves.groupby("leaf"):
-        first = leaf.to_dict("records")[0]
-        gains = [_cell(record, "gain") for record in leaf.to_dict("records")]
-        rows.append([first["conditions"], name(first["recommended"]), f"{first['rows']:,}", *gains])
-    decision = "Mostly recommended" if is_summary else "Recommended"
-    yield table(["Leaf", decision, "Rows", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
-    text = f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several leaves."
-    if leaves["optimistic"].any():
-        text += " They are optimistic, because these same rows chose the leaves."
-    yield tag("p", text, "aside")
+def _folded(summary: str, html: str) -> str:
+    return f"<details>{_tag('summary', summary)}{html}</details>" if summary else html
 
 
-def _importance(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Which covariates matter to it")
-    if report.importance is None:
-        yield _left_out(report, "importance")
-    else:
-        used = _used(report)
-        yield tag(
-            "p",
-            f"Of {len(report.importance):,} covariates, {len(used):,} changed a decision when shuffled. "
-            "This shows what the rule relies on, not what causes the effect to vary.",
-        )
-        if used:
-            height = canvas.rows_height(min(len(used), TOP)) - 0.4
-            yield picture("Importance of covariates", height, partial(plot_importance, report, top=TOP))
-            rows = [[r["covariate"], percent(r["decisions_changed"]), _cell(r, "value_lost")] for r in used]
-            yield _long_table("Importance as a table", ["Covariate", "Decisions changed", "Value lost"], rows)
-    yield tag("h3", "How often it agrees with other rules")
-    words = {"rule": "this rule"} | wording.rule_names(report)
-    shares = report.agreement.rename(index=words, columns=words)
-    rules = shares.iloc[: len(shares) - len(report.shares)]  # the constant rules need only be columns
-    yield table(["", *shares], [[name, *map(percent, row)] for name, row in rules.iterrows()])
+def _table(head: Sequence[object], rows: Iterable[Sequence[object]], text_columns: int) -> str:
+    def line(cell: str, values: Sequence[object]) -> str:
+        styles = ["text" if j < text_columns else "long" * (len(str(v)) > 32) for j, v in enumerate(values)]
+        return f"<tr>{''.join(_tag(cell, *pair) for pair in zip(values, styles, strict=True))}</tr>"
+
+    def lines(row: Sequence[object]) -> str:
+        """A long first cell gets a line of its own, or the numbers would squeeze it into a ribbon."""
+        if len(str(row[0])) <= _LONGEST_FIRST_CELL:
+            return line("td", row)
+        span = f'<tr><td class="text span" colspan="{len(row)}">{escape(str(row[0]))}</td></tr>'
+        return span + line("td", ["", *row[1:]])
+
+    body = "\n".join(map(lines, rows))
+    return f'<div class="scroll"><table><thead>{line("th", head)}</thead><tbody>{body}</tbody></table></div>'
 
 
-def _overlap(report: Findings) -> Iterator[str]:
-    yield tag("h2", "Can the figures be trusted?")
-    yield tag(
-        "p", "These checks can reveal poor overlap and poor models. None can reveal an unmeasured confounder."
-    )
-    yield picture("Histograms of the propensity", 3.2, partial(plot_overlap, report))
-    rows = []
-    for name, r in zip(canvas.arm_names(report), report.overlap.to_dict("records"), strict=True):
-        sizes = f"{r['rows']:,}", f"{r['effective_rows']:,.0f}"
-        rare = percent(r["share_rare"]), percent(r["share_rare_but_recommended"])
-        rows.append([name, *sizes, f"{r['lowest_propensity']:.2g}", *rare])
-    rarity = "Lowest propensity", "Rows where rare", "Rare, yet recommended"
-    yield table(["Arm", "Rows", "Effective rows", *rarity], rows)
-
-
-def _calibration(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Calibration")
-    yield tag(
-        "p", "The models behind the estimates predicted unseen rows. Their points should lie near the line."
-    )
-    panels = (partial(plot_calibration, report, model=model) for model in ("propensity", "outcome"))
-    yield picture("Observed against predicted treatment and outcome", 3.4, *panels)
-
-
-def _balance(report: Findings) -> Iterator[str]:
-    yield tag("h3", "Balance")
-    if (balance := report.balance) is None:
-        yield _left_out(report, "balance")
-        return
-    if report.basis.study.propensity is not None:
-        yield tag(
-            "p", "The propensities are known. If they are right, what differs after weighting is chance."
-        )
-    before, after = (balance[["before", "after"]] > IMBALANCE).sum()
-    yield tag(
-        "p",
-        f"Weighting by overlap should make the arms alike. Of {len(balance):,} covariates and levels, "
-        f"{before:,} differ by more than {IMBALANCE} standard deviations before weighting "
-        f"and {after:,} after.",
-    )
-    height = canvas.rows_height(min(len(balance), TOP))
-    yield picture("Balance before and after weighting", height, partial(plot_balance, report, top=TOP))
-    rows = [[r.covariate, f"{r.before:.3f}", f"{r.after:.3f}"] for r in balance.itertuples()]
-    yield _long_table("Balance as a table", ["Covariate", "As observed", "Overlap-weighted"], rows)
-
-
-def _left_out(report: Findings, name: str) -> str:
-    return tag("p", f"Left out. {report.omitted[name]}", "aside")
-
-
-def _used(report: Findings) -> list[dict[Any, Any]]:
-    """The importance of the covariates that change any decision."""
-    records = [] if report.importance is None else report.importance.to_dict("records")
-    return [record for record in records if record["decisions_changed"] > 0]
-
-
-def _cell(record: dict[Any, Any], column: str) -> str:
-    return cell_text(record[column], record["low"], record["high"], record["std_error"], record["optimistic"])
-
-
-def _long_table(summary: str, head: list[str], rows: list[list[Any]]) -> str:
-    if len(rows) > MOST_TABLE_ROWS:
-        summary += f" (the first {MOST_TABLE_ROWS} of {len(rows):,})"
-    return folded(summary, table(head, rows[:MOST_TABLE_ROWS]))
+def _picture(plot: Plot) -> str:
+    """An embedded image, drawn without pyplot."""
+    figure = Figure((8.6, plot.height), layout="constrained")
+    for draw, ax in zip(plot.panels, figure.subplots(1, len(plot.panels), squeeze=False)[0], strict=True):
+        draw(ax)
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        # The tables give the same words in the browser's fonts, which cover more scripts.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="png", dpi=160, transparent=False, metadata={"Software": None})
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{escape(plot.description)}" src="data:image/png;base64,{encoded}">'

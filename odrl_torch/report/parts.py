@@ -1,4 +1,4 @@
-"""What a report is made of: sections, whose parts are plain data. ``render`` lays them out."""
+"""What a report is made of: sections, whose parts are plain data. ``sections`` and ``page`` lay them out."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -55,7 +55,7 @@ class Section(Generic[Kind]):
         title: Its heading.
         kind: The class of the reports that it applies to.
         parts: What it shows. A string is a paragraph.
-        place: On the page, a "result" stands open and a "diagnostic" is folded away.
+        place: An "opening" follows the advice, a "result" stands open, and a page folds a "diagnostic" away.
         printed: Whether the terminal shows it too, without plots and folded parts. It must then be quick.
         facts: Its keys in the JSON. Estimates, data frames and numpy's numbers are converted.
         diagnostics: Further keys, which are slow or long, and which a caller may decline.
@@ -73,3 +73,8 @@ class Section(Generic[Kind]):
     diagnostics: Callable[[Kind], Mapping[str, Any]] = lambda _: {}
     notes: Callable[[Kind], Iterable[str]] = lambda _: ()
     assumptions: Callable[[Kind], Iterable[str]] = lambda _: ()
+
+
+def attributes(*names: str) -> Callable[[object], Mapping[str, Any]]:
+    """For a section whose keys in the JSON are these attributes of the report."""
+    return lambda report: {name: getattr(report, name) for name in names}

@@ -1,14 +1,19 @@
 """The facts of a fit, and a short account of them for someone who will act on the rule."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from odrl_torch.data.coding import Coding
+from odrl_torch.data.stages import Condition
+from odrl_torch.inference.regime import regime_measure
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.regime import FittedRegime
+from odrl_torch.problems.question import Question
 from odrl_torch.report import follow_up
-from odrl_torch.report.words import arm_name, listed
+from odrl_torch.report.words import arm_name, listed, paragraph, percent
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
 _TITLE_WIDTH, _TEXT_WIDTH = 13, 86
@@ -22,9 +27,10 @@ def account(policy: FittedPolicy) -> str:
     received = ", ".join(
         f"{size:,} with {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
     )
-    advised = ", ".join(
-        f"{label} for {share:.1%}" for share, label in zip(summary["recommended_shares"], labels, strict=True)
-    )
+    shares = zip(
+        summary["recommended_shares"] or (), labels, strict=False
+    )  # a checkpoint has no rows to count
+    advised = ", ".join(f"{label} for {share:.1%}" for share, label in shares)
     clusters = f" in {summary['n_clusters']:,} clusters" if summary["n_clusters"] else ""
     weighted = ", with sample weights" if summary["weighted"] else ""
     sections = {
@@ -32,9 +38,12 @@ def account(policy: FittedPolicy) -> str:
         "Follow-up": follow_up.counts(summary, labels),
         "Aim": _aim(summary, coding, policy.question),
         "Costs": _costs(summary, _units(policy), labels),
-        "Recommends": f"{advised} of these rows.",
+        "Recommends": advised and f"{advised} of these rows.",
         "Budget": _budget(summary, _units(policy), labels[0]),
         "Rule": policy.scorer.describe(labels),
+        "Learnt from": _gains(summary),
+        "Baseline": _baseline(summary, labels),
+        "Doubts": "\n".join(" ".join(doubt.split()) for doubt in summary.get("doubts", [])),
         "Tailoring": _tailoring(policy),
         "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
@@ -62,7 +71,7 @@ def _aim(summary: dict[str, Any], coding: Coding, question: dict[str, Any]) -> s
     if coding.good_outcome is not None:
         return f"Raise {_chance(coding)} (now {summary['outcome_mean']:.1%}){costs}."
     direction = "Raise" if coding.higher_is_better else "Lower"
-    measure = follow_up.measure(question, coding.outcome_name) or f'mean of "{coding.outcome_name}"'
+    measure = Question(**question).measure(coding.outcome_name) or f'mean of "{coding.outcome_name}"'
     return f"{direction} the {measure} (now {summary['outcome_mean']:.6g}){costs}."
 
 
@@ -90,8 +99,8 @@ def _budget(summary: dict[str, Any], units: str, control: str) -> str:
 
 def _units(policy: FittedPolicy) -> str:
     coding = policy.coding
-    if policy.question.get("target") == "survival":
-        return f"the {follow_up.measure(policy.question, coding.outcome_name)}"
+    if (question := Question(**policy.question)).is_chance:
+        return f"the {question.measure(coding.outcome_name)}"
     return f"units of {coding.outcome_name}" if coding.good_outcome is None else _chance(coding)
 
 
@@ -111,6 +120,22 @@ def _tailoring(policy: FittedPolicy) -> str:
             "population: compare the one that the objective doubly_robust gives."
         )
     return text
+
+
+def _gains(summary: dict[str, Any]) -> str:
+    if not summary.get("denoised"):
+        return ""
+    blend = listed(f"{name} {share:.0%}" for name, share in summary["effect_blend"].items() if share >= 0.005)
+    return f"Gains that an effect model has denoised. Its blend: {blend}."
+
+
+def _baseline(summary: dict[str, Any], labels: list[str]) -> str:
+    if not (baseline := summary.get("baseline")):
+        return ""
+    return (
+        f"People stay on {labels[baseline['arm']]} unless another arm is better for them with a confidence "
+        f"of {percent(baseline['confidence'])}."
+    )
 
 
 def _objective(summary: dict[str, Any]) -> str:
@@ -147,8 +172,47 @@ def _first_stage(summary: dict[str, Any]) -> str:
     return text
 
 
-def regime_account(regime: Any) -> str:
+def regime_account(regime: FittedRegime) -> str:
     """Who faces each stage, and its rules."""
-    from odrl_torch.report import regime_text
+    coding = regime.codings[0]
+    aim = f"{'raise' if coding.higher_is_better else 'lower'} the {regime_measure(coding, regime.stages)}"
+    blocks = [paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
+    blocks += [stage_account(regime, k) for k in range(len(regime.stages))]
+    caution = (
+        "This does not show that the regime helps: evaluate it on people that it has not seen. It assumes "
+        "that each stage's history holds everything that affects both its treatment and the outcome."
+    )
+    blocks += [paragraph(f"Doubt: {doubt}") for doubt in regime.summary.get("doubts", [])]
+    return "\n\n".join([*blocks, paragraph(caution)])
 
-    return regime_text.account(regime)
+
+def stage_account(regime: FittedRegime, k: int) -> str:
+    """One stage's people, conditions and rules."""
+    stage, coding, facts = regime.stages[k], regime.codings[k], regime.summary["stages"][k]
+    people = f"Stage {k + 1}, {stage.treatment}: faced by {facts['facing']:,} people"
+    people += "" if stage.eligible is None else f", where {_condition(stage.eligible)}"
+    people += f"; {facts['choosing']:,} had a choice" * (facts["choosing"] < facts["facing"])
+    people += f"; {facts['lost']:,} lost to follow-up" * (facts["lost"] > 0)
+    lines = [paragraph(f"{people}.")]
+    for label, condition in (stage.open_to or {}).items():
+        lines.append(
+            paragraph(f"{arm_name(coding, label)} is open only where {_condition(condition)}.", "  ")
+        )
+    for policy in regime.policies[k].values():
+        labels, summary = [arm_name(coding, label) for label in policy.coding.labels], policy.summary
+        shares = zip(labels, summary["recommended_shares"], strict=True)
+        lead = (
+            f"Between {listed(labels)}, learnt from {summary['n_rows']:,} people: it recommends "
+            f"{listed(f'{label} for {percent(share)}' for label, share in shares)} of them, and "
+            f"{percent(summary['overlap']['share_limited'])} had less than a "
+            f"{percent(summary['overlap']['threshold'])} chance of some arm."
+        )
+        lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
+    return "\n".join(lines)
+
+
+def _condition(condition: Condition) -> str:
+    if not isinstance(condition, Mapping):
+        return f"{condition} is 1"
+    wanted = {name: v if isinstance(v, list | tuple | set) else [v] for name, v in condition.items()}
+    return listed(f"{name} is {listed(map(str, labels), 'or')}" for name, labels in wanted.items())

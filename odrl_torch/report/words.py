@@ -1,7 +1,7 @@
 """Labels, shares and lists as they stand in a sentence, and their layout for a terminal and for JSON."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,11 @@ WIDTH = 100
 def arm_name(coding: Coding, label: Any) -> str:
     """An arm in a sentence. A bare number would read as a quantity."""
     return label if isinstance(label, str) else f"{coding.treatment_name} = {label}"
+
+
+def arm_names(coding: Coding) -> list[str]:
+    """Every arm's name, control first."""
+    return [arm_name(coding, label) for label in coding.labels]
 
 
 def percent(share: float) -> str:
@@ -39,9 +44,23 @@ def printable(text: str) -> str:
 def cell_text(value: float, low: float, high: float, std_error: float, optimistic: bool) -> str:
     """An estimate and its interval for a table, rounded to suit ``std_error``."""
     if np.isnan(value):
-        return "too few rows"
+        return "too few people"
     interval = "no interval" if np.isinf(high) else f"{rounded(low, std_error)} to {rounded(high, std_error)}"
     return f"{rounded(value, std_error)} ({interval})" + " optimistic" * optimistic
+
+
+def estimate_text(estimate: Estimate, precision: float = np.inf) -> str:
+    """The same for an estimate. A common ``precision`` rounds a table alike, unless digits would go."""
+    std_error = (
+        estimate.std_error if precision == np.inf else min(precision, 10 * estimate.std_error or np.inf)
+    )
+    return cell_text(estimate.value, *estimate.ci, std_error, estimate.optimistic)
+
+
+def record_text(record: Mapping[Any, Any], column: str) -> str:
+    """The same for a row of a data frame, whose estimate is in ``column``."""
+    optimistic = record.get("optimistic", False)
+    return cell_text(record[column], record["low"], record["high"], record["std_error"], optimistic)
 
 
 def paragraph(text: str, indent: str = "") -> str:
@@ -49,7 +68,7 @@ def paragraph(text: str, indent: str = "") -> str:
     return textwrap.TextWrapper(WIDTH, indent, indent, break_on_hyphens=False).fill(printable(text))
 
 
-def aligned(cells: list[list[str]], longest_name: int = WIDTH) -> str:
+def aligned(cells: Sequence[Sequence[str]], longest_name: int = WIDTH) -> str:
     """A table for a terminal. A longer name in its first column gets a line of its own."""
     table = []
     for name, *others in ([printable(cell) for cell in row] for row in cells):

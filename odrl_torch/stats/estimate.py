@@ -1,7 +1,8 @@
 """Means of per-row values, with standard errors that respect weights, clusters and refitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from odrl_torch.data.frames import as_groups, as_numbers, as_weights, check_alig
 from odrl_torch.errors import InputError, check_number
 
 _REFIT_SHARE = 0.9  # 0.7 for a normal score, and a margin for trees, whose estimates have heavier tails
+UNBOUNDED = (-np.inf, np.inf)
+ESTIMATE_COLUMNS = ["std_error", "low", "high", "optimistic"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Estimate:
         std_error: Its standard error.
         df: The degrees of freedom of the t distribution behind the interval.
         optimistic: Whether it was measured on rows that trained the rule.
+        bounds: The least and the most that the quantity can be. Its intervals stop there.
 
     Example:
         >>> print(Estimate(0.25, 0.05, df=999))
@@ -33,6 +37,7 @@ class Estimate:
     std_error: float
     df: float
     optimistic: bool = False
+    bounds: tuple[float, float] = field(default=UNBOUNDED, repr=False, kw_only=True)
 
     @property
     def ci(self) -> tuple[float, float]:
@@ -43,17 +48,32 @@ class Estimate:
         """The confidence interval at another level, such as 0.9."""
         check_number("level", level, 0.01, 0.999999)
         margin = float(stdtrit(self.df, (1 + level) / 2)) * self.std_error
-        return self.value - margin, self.value + margin
+        if margin == np.inf:
+            return UNBOUNDED
+        return max(self.value - margin, self.bounds[0]), min(self.value + margin, self.bounds[1])
 
     def to_dict(self) -> dict[str, Any]:
         """The estimate as JSON values."""
-        return vars(self) | {"ci": list(self.ci)}
+        figures = {name: getattr(self, name) for name in ("value", "std_error", "df", "optimistic")}
+        return figures | {"ci": list(self.ci)}
 
     def __str__(self) -> str:
         if self.std_error == np.inf:
             return f"{rounded(self.value, np.inf)} (no interval{'; optimistic' * self.optimistic})"
         value, low, high = (rounded(number, self.std_error) for number in (self.value, *self.ci))
         return f"{value} (95% interval {low} to {high}{'; optimistic' * self.optimistic})"
+
+
+def within(estimate: Estimate, low: float, high: float) -> Estimate:
+    """The estimate of a quantity that cannot lie outside these bounds."""
+    return replace(
+        estimate, value=float(np.clip(estimate.value, low, high)), bounds=(float(low), float(high))
+    )
+
+
+def estimate_cells(estimate: Estimate) -> tuple[float, float, float, float, bool]:
+    """An estimate's value, followed by the cells named in ``ESTIMATE_COLUMNS``."""
+    return estimate.value, estimate.std_error, *estimate.ci, estimate.optimistic
 
 
 def rounded(number: float, std_error: float) -> str:
@@ -94,11 +114,13 @@ class Sampling:
         weight: Each row's weight. They sum to 1.
         unit: Each row's unit, as a code.
         unit_weight: Each unit's total weight.
+        clustered: Whether a unit may hold several rows.
     """
 
     weight: np.ndarray
     unit: np.ndarray
     unit_weight: np.ndarray
+    clustered: bool
 
     def __post_init__(self) -> None:
         memory.spill_fields(self)
@@ -108,20 +130,26 @@ class Sampling:
         """The sampling of ``n`` rows."""
         weight = np.ones(n) if weight is None else weight
         weight = weight / (weight.sum() or 1)
-        unit = np.arange(n) if groups is None else groups
-        return cls(weight, unit, np.bincount(unit, weight))
+        if groups is None:
+            weight = memory.spill(weight)
+            return cls(weight, np.arange(n), weight, clustered=False)
+        return cls(weight, groups, np.bincount(groups, weight), clustered=True)
 
     def take(self, rows: np.ndarray) -> "Sampling":
         """The sampling of some of the rows."""
         weight = self.weight[rows]
-        return self.of(len(weight), weight, self.unit[rows])
+        return self.of(len(weight), weight, self.unit[rows] if self.clustered else None)
 
-    @property
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the values in each unit."""
+        return np.bincount(self.unit, values) if self.clustered else values
+
+    @cached_property
     def units(self) -> int:
         """The number of units that carry weight."""
         return int(np.count_nonzero(self.unit_weight))
 
-    @property
+    @cached_property
     def df(self) -> float:
         """One less than the effective number of units, which unequal sizes and weights reduce."""
         return max(round(1 / float(self.unit_weight @ self.unit_weight) - 1, 6), 1.0)
@@ -130,8 +158,8 @@ class Sampling:
         """The variance of the weighted mean: the sandwich, with each unit's leverage undone (CR2)."""
         if self.units < 2:
             return np.nan
-        totals = np.bincount(self.unit, self.weight * (values - self.weight @ values))
-        return float(np.sum(totals**2 / np.maximum(1 - self.unit_weight, 1e-12)))
+        totals = self.totals(self.weight * (values - self.weight @ values))
+        return float(totals @ (totals * self._corrections))
 
     def std_error(self, values: np.ndarray) -> float:
         """The standard error of the weighted mean."""
@@ -164,3 +192,7 @@ class Sampling:
         """
         bound = sum(self.variance(other - own) for other in others) / 2
         return variance + _REFIT_SHARE * bound / np.sqrt(len(others) or 1)
+
+    @cached_property
+    def _corrections(self) -> np.ndarray:
+        return memory.spill(1 / np.maximum(1 - self.unit_weight, 1e-12))

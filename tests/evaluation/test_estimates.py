@@ -6,7 +6,7 @@ from scipy import stats
 
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation import Estimate, doubly_robust_scores, estimate_mean
-from odrl_torch.inference.rate import SHARES, percentiles, toc
+from odrl_torch.inference.ranking import SHARES, percentiles, toc
 from odrl_torch.problems.scores import overlap_scores, overlap_weights
 from odrl_torch.stats.estimate import Sampling
 
@@ -29,7 +29,7 @@ def test_weights_act_as_clustered_copies_and_their_scale_and_zeros_do_not_matter
     values, counts = np.array([1.0, 5, 2, 8, 1e6]), np.array([1, 3, 2, 1, 0])
     copies = estimate_mean(np.repeat(values, counts), groups=np.repeat(np.arange(5), counts))
     weighted = estimate_mean(values, sample_weight=70 * counts)
-    assert vars(weighted) == pytest.approx(vars(copies))
+    assert (weighted.value, *weighted.ci) == pytest.approx((copies.value, *copies.ci))
 
 
 def test_intervals_cover_with_a_few_unequal_clusters():

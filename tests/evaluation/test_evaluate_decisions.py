@@ -116,7 +116,7 @@ def test_beating_one_constant_rule_is_not_a_gain():
     X, y, a = confounded(effect=0)
     found = evaluate(BEST, X, y + (a == "sms"), a)
     assert not found.beats_constants
-    assert 'better than "always none". It does worse than "always sms"' in found.verdict
+    assert 'worse than "always sms". It does better than "always none"' in found.verdict
     constant = evaluate(np.full(len(X), "sms"), X, y + (a == "sms"), a)
     assert not constant.beats_constants
     assert 'the same as "always sms"' in constant.verdict
@@ -127,7 +127,7 @@ def test_a_handful_of_rows_supports_no_claim():
     found = evaluate(few, X, Y - (A == "sms"), A)
     assert all(found.contrasts[name].ci[0] > 0 for name in ("always none", "always sms"))
     assert not found.beats_constants
-    assert "only 12 rows" in found.notes[0]
+    assert "Too few people separate it from" in found.verdict
 
 
 def test_poor_overlap_gives_finite_results_one_warning_and_counted_clipping():
@@ -139,7 +139,7 @@ def test_poor_overlap_gives_finite_results_one_warning_and_counted_clipping():
     assert np.isfinite([*found.ci, *found.overlap_gains["always sms"].ci]).all()
     assert found.contrasts["always sms"].std_error > 5 * found.overlap_gains["always sms"].std_error
     assert not found.beats_constants
-    assert 'cannot be compared with "always sms"' in found.verdict
+    assert 'cannot be compared with "always none" and "always sms"' in found.verdict
     assert (found.clip, found.n_clipped) == (0.04, (X["b"] < 0).sum())
     assert found.overlap["share_rare_but_recommended"][1] == pytest.approx(
         np.mean((X["b"] < 0) & (X["a"] > 0))

@@ -55,7 +55,7 @@ def test_a_policy_is_worth_what_its_decisions_are_worth(tree):
 
 
 def test_training_rows_are_marked_wherever_a_value_appears(tree):
-    with pytest.warns(ODRLWarning, match="trained the rule, so the result is optimistic"):
+    with pytest.warns(ODRLWarning, match="trained the rule, so its result is optimistic"):
         report = evaluate(tree, TRAIN)
     assert report.optimistic
     assert not report.beats_constants
@@ -111,7 +111,7 @@ def test_a_budgeted_rule_is_also_set_against_chance():
     by_chance = sum(share * report.baselines[f"always {arm}"].value for arm, share in report.shares.items())
     assert report.baselines["random allocation"].value == pytest.approx(by_chance)
     assert report.contrasts["random allocation"].ci[0] > 0
-    assert "budget of 20%" in report.verdict
+    assert "at random is" in report.verdict
 
 
 @pytest.mark.parametrize("refitted", [False, True])

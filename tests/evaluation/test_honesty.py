@@ -12,7 +12,7 @@ from benchmarks.designs import confounded, draw
 from odrl_torch import ODRL
 from odrl_torch.errors import OverlapWarning, ValidityWarning
 from odrl_torch.evaluation import Evaluation, cross_evaluate, evaluate_decisions
-from odrl_torch.inference.decisions import Basis, Decisions
+from odrl_torch.inference.basis import ArmBasis, Decisions
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
@@ -37,7 +37,7 @@ def with_known_shapes(study, data):
         study = replace(study, weight=weight / weight.mean())
     means = data.means + np.mean((data.y - data.means[:, 1])[data.arm == 1])  # a level must be estimated
     rows = ScoredRows(Problem(study), Nuisances(data.propensity, data.y, means, data.arm), 0.01)
-    return Evaluation(Basis(rows, Decisions(np.ones((1, len(study)), int)), {}, 0))
+    return Evaluation(ArmBasis(rows, Decisions(np.ones((1, len(study)), int)), {}, 0))
 
 
 @pytest.mark.parametrize(("design", "n"), [("3_clusters_treated", 400), ("rare_outcome", 600)])
@@ -149,7 +149,7 @@ def test_effects_are_checked_in_the_outcomes_units_and_sign_before_costs(arms, r
 def test_a_policy_without_effects_is_left_out_with_the_reason():
     data = confounded(200, np.random.default_rng(0))
     policy = ODRL("linear", GLM, random_state=0).fit(data.X, data.y, treatment=data.arm)
-    policy.policy_ = replace(policy.policy_, effects=())
+    policy.policy_ = replace(policy.policy_, effects=None)
     report = policy.evaluate(-data.X, data.y, treatment=data.arm)
     assert report.effect_check is None
     assert "Fit it again" in report.omitted["effect_check"]

@@ -5,7 +5,7 @@ import pytest
 
 from odrl_torch import ODRL, memory
 from odrl_torch.datasets import simulate
-from odrl_torch.inference import rate
+from odrl_torch.inference import ranking as rate
 from odrl_torch.stats.estimate import Sampling
 
 

@@ -14,6 +14,7 @@ from odrl_torch import ODRL
 from odrl_torch import report as plots
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.evaluation import evaluate_decisions
+from odrl_torch.inference.explain import plain_tree
 from odrl_torch.report import canvas
 
 DOLLARS, MARKUP, ARM = r"cost $\frac{ in $", "<script>alert(1)</script>", "_$5 or $10 <b>"
@@ -72,11 +73,9 @@ def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert not {"script", "b", "i", "link"} & set(page.tags)
     assert all(words in page.text for words in (DOLLARS, MARKUP, ARM, LONG, "é&西", "for </title>"))
-    opening = page.text[: page.text.index("What the rule gains")]
-    assert all(
-        words in opening
-        for words in (report.verdict, "No unmeasured confounding", "some chance of receiving each")
-    )
+    opening = page.text[: page.text.index("Gains over the alternatives")]
+    assert opening.index("Use this rule.") < opening.index(LONG) < opening.index(report.verdict)
+    assert "No unmeasured confounding" in page.text
     assert "optimistic" not in page.text
     assert dict.items(mpl.rcParams) == dict.items(settings)
 
@@ -113,7 +112,7 @@ def test_categories_and_gaps_get_named_positions(report, ax):
 
 def test_a_tree_with_long_names_keeps_its_tests_and_its_boxes_apart(report, ax):
     plots.plot_tree(report, ax).figure.draw_without_rendering()
-    root = report.tree.rule.to_dict()["tree"]
+    root = plain_tree(report.tree.rule, report.basis.study.covariates)["tree"]
     for node in (root, root["left"], root["right"]):
         assert node["left_condition"].removeprefix(node["column"]) in drawn_text(ax)
     assert "(second)" in drawn_text(ax)

@@ -63,7 +63,7 @@ def test_the_values_are_those_of_people_who_follow_each_regime(report, followed)
         ("therapy", "stay"),
         ("therapy", "switch"),
     ]
-    assert list(report.sequences) == [f"a1 = {first}, a2 = {second}" for first, second in sequences]
+    assert list(report.basis.constants) == [f"a1 = {first}, a2 = {second}" for first, second in sequences]
 
     def drug_then_add(table, stage):
         return np.full(len(table), "drug") if stage == "a1" else np.where(table["responded"], None, "add")
@@ -170,11 +170,11 @@ def test_cross_evaluation_scores_each_person_by_a_fit_that_never_saw_them():
     )
     assert not hasattr(regime, "regime_")
     for fold, refit in enumerate(report.refits):
-        inside = report.scored.folds == fold
+        inside = report.folds == fold
         assert refit.regime_.summary["n_rows"] == (~inside).sum()
         assert (refit.predict(table[inside], "a1") == report.decisions["a1"][inside]).all()
     assert report.contrasts["twin"].value == 0
-    assert report.std_error > report.scored.sampling.std_error(report.row_values)
+    assert report.std_error > report.basis.sampling.std_error(report.row_values)
 
 
 def test_the_page_and_the_json_keep_labels_as_text():
@@ -205,6 +205,6 @@ def test_no_gain_over_every_sequence_is_claimed_if_no_one_followed_one(regime, m
     table = draw(400, 7)
     report = regime.evaluate(table[(table["a1"] != "therapy") | (table["a2"] != "switch")], "y")
     monkeypatch.setattr(report, "beats", lambda name: True)
-    assert len(report.sequences) == 4
+    assert len(report.basis.constants) == 4
     assert not report.beats_constants
     assert "There are others" in " ".join(report.notes)

@@ -6,7 +6,7 @@ from sklearn.dummy import DummyRegressor
 
 from odrl_torch import ODRL, CrossFitDataModule
 from odrl_torch.evaluation import cross_evaluate, evaluate_decisions
-from odrl_torch.report import follow_up_page
+from odrl_torch.report import html_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
 QUICK = {"nuisance": "linear", "random_state": 0}
@@ -24,7 +24,7 @@ def test_cross_evaluation_finds_the_gain_and_describes_the_final_rule(trial):
     assert f"corrected for: {lost.sum()}" in " ".join(policy.describe().split())
     facts = report.to_dict(diagnostics=False)
     assert "Independent censoring" in json.dumps(facts, allow_nan=False)
-    page = "".join([*follow_up_page.survival_section(report), *follow_up_page.follow_up_section(report)])
+    page = html_report(report)
     assert all(part in page for part in ("<img", "Always treatment = 1", "Censored early"))
 
 

@@ -1,4 +1,4 @@
-"""Whether a ranking finds the rows that gain most: the TOC curve and the areas under it."""
+"""Whether a policy finds those who gain most: the TOC curve of its ranking, and a check of its effects."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odrl_torch.inference.basis import ArmBasis, by_fold
+from odrl_torch.inference.intervals import Scores
 from odrl_torch.memory import spill
-from odrl_torch.stats.estimate import Estimate, Sampling
+from odrl_torch.problems.scores import net_benefit
+from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, Sampling, estimate_cells
 
 SHARES = np.arange(1, 21) / 20
 HALF_SAMPLES = 200
 # Of a longer table, only about this many rows are halved, in whole units and no fewer than so many of those.
 MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 200_000, 10_000
+MOST_GROUPS, ROWS_IN_A_GROUP = 5, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,3 +111,51 @@ def percentiles(ranking: np.ndarray, weight: np.ndarray) -> np.ndarray:
     tie = np.unique(ranking, return_inverse=True)[1]
     mass = np.bincount(tie, weight) / (weight.sum() or 1)
     return (np.cumsum(mass) - mass / 2)[tie]
+
+
+@dataclass(frozen=True, eq=False)
+class EffectCheck:
+    """Estimated effects beside what happened. Effects are on y's own scale and sign, before any costs.
+
+    Attributes:
+        groups: For each arm but the control, the rows in up to five groups from the lowest estimated effect
+            to the highest, each with the mean ``predicted`` effect and the doubly robust ``observed`` one.
+        disagreement: The share of rows in which the effects, net of costs, favour another arm than the rule
+            gives. With two arms, that is where their sign differs from the rule.
+    """
+
+    groups: pd.DataFrame
+    disagreement: float
+
+
+def check_effects(basis: ArmBasis) -> EffectCheck:
+    """Compare each row's effect, from the fit that scores that row, with its doubly robust score."""
+    rows, study, weight = basis.rows, basis.study, basis.rows.sampling.weight
+    effects = spill(np.stack([fit.effect(study.tailored).reshape(len(study), -1) for fit in basis.fits]))
+    count = int(np.clip(np.count_nonzero(weight) // ROWS_IN_A_GROUP, 1, MOST_GROUPS))
+    own, records = spill(np.zeros((len(study), study.n_arms))), []
+    for k in range(1, study.n_arms):
+        predicted = effects[:, :, k - 1]
+        groups = np.stack([(count * percentiles(each, weight)).astype(np.int8) for each in predicted])
+        if basis.folds is not None:
+            predicted, groups = by_fold(predicted, basis.folds), by_fold(groups, basis.folds)
+        own[:, k], scores = predicted[0], basis.in_outcome_units.arm_gain(k)
+        for group in np.unique(groups[0][weight > 0]):
+            members = groups == group
+            inside = members[0]
+            if not rows.compares(inside, k):
+                continue
+            # As a mean over all rows, so that other refits' groups can show how stable this one is.
+            share = weight @ inside
+            mean, scale = weight @ (inside * scores.own) / share, inside / share
+            spread_out = spill(mean + members * (scores.own - mean) / share)
+            contrast = spill(scale[:, None] * scores.contrasts[0])
+            observed = basis.in_outcome_units.gain(
+                Scores(spread_out, scale * scores.leverage, [contrast], basis.rule.optimistic)
+            )
+            facts = study.coding.labels[k], int(inside.sum()), weight @ (inside * predicted[0]) / share
+            records.append((*facts, *estimate_cells(observed)))
+    benefits = net_benefit(own, study.coding, study.cost)
+    differs = benefits.max(axis=1) > basis.rule.pick(benefits)[0]
+    table = pd.DataFrame(records, columns=["arm", "rows", "predicted", "observed", *ESTIMATE_COLUMNS])
+    return EffectCheck(table, float(weight @ differs))

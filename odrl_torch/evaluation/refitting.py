@@ -1,36 +1,51 @@
 """Evaluate a whole learning procedure where no rows can be held out."""
 
-import warnings
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import clone
 
+from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.study import Study
-from odrl_torch.errors import BudgetWarning, InputError, OverlapWarning, ValidityWarning, warn
-from odrl_torch.evaluation.comparators import check_comparators, given_decisions, recode
-from odrl_torch.evaluation.result import Evaluation
+from odrl_torch.errors import (
+    BudgetWarning,
+    DataWarning,
+    InputError,
+    OverlapWarning,
+    ValidityWarning,
+    silenced,
+)
+from odrl_torch.evaluation.comparators import (
+    check_comparators,
+    given_decisions,
+    recode,
+    warn_of_columns_left_out,
+)
+from odrl_torch.evaluation.held_out import score_as
+from odrl_torch.evaluation.result import Evaluation, keeping_doubts
+from odrl_torch.fitting.estimators import PolicyEstimator, read_as, recipe_of, with_fit
 from odrl_torch.fitting.modules import warn_if_replaced
-from odrl_torch.fitting.policy import Fit, Procedure, Recipe, fit_policy
-from odrl_torch.inference.decisions import Basis, Decisions, by_fold
-from odrl_torch.inference.rate import percentiles
+from odrl_torch.fitting.policy import Fit, Recipe, fit_policy
+from odrl_torch.inference.basis import ArmBasis, Decisions, by_fold, constant_name
+from odrl_torch.inference.ranking import percentiles
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
-from odrl_torch.problems.rows import score_rows
-from odrl_torch.report.cautions import left_out
 from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
 
 _NEARLY_ALL = 0.9  # of the rows, since a sketch only estimates the share that it has seen
+Fitted = TypeVar("Fitted")
 
 
+@keeping_doubts
 def cross_evaluate(
-    policy: Procedure,
+    policy: PolicyEstimator,
     X: Any,
     y: Any,
     *,
-    treatment: Any,
+    treatment: Any = None,
     propensity: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
@@ -49,7 +64,7 @@ def cross_evaluate(
 
     Args:
         policy: An ODRL, which is cloned and not changed. If it is already fitted to this study, the report
-            also describes that final rule. A DynamicODRL has its own method, ``regime.cross_evaluate``.
+            also describes that final rule. A model of another kind is passed to its own ``cross_evaluate``.
         X: Covariates.
         y: Outcomes.
         treatment: The arm that each row received.
@@ -72,73 +87,94 @@ def cross_evaluate(
         >>> cross_evaluate(policy, data.X, data.y, treatment=data.treatment).beats_constants
         True
     """
-    if not isinstance(policy, Procedure):
-        raise InputError(
-            f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
-            "give ready decisions to evaluate_decisions. A DynamicODRL has its own method, cross_evaluate."
-        )
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     columns["event"] = event
-    problem, recipe = policy.read_problem(X, y, treatment=treatment, **columns), policy.recipe()
-    study, rivals = problem.study, check_comparators(compare, problem.study.coding)
+    if hasattr(policy, "cross_evaluate"):
+        given = columns | {"treatment": treatment, "compare": compare, "clip": clip, "nuisance": nuisance}
+        return _pass_on(policy, X, y, given | {"n_folds": n_folds, "random_state": random_state})
+    if not isinstance(policy, PolicyEstimator):
+        raise InputError(
+            f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
+            "give ready decisions to evaluate_decisions."
+        )
+    if treatment is None:
+        raise InputError("cross_evaluate needs treatment=, the arm that each row received, but got none.")
+    problem, recipe = read_as(policy, X, y, treatment=treatment, **columns), recipe_of(policy)
+    study, rivals = problem.study, check_comparators(compare, map(constant_name, problem.study.coding.labels))
     others = {
         name: given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
         for name, rival in rivals.items()
-        if not isinstance(rival, Procedure)
+        if not isinstance(rival, PolicyEstimator)
     }
     refitted = {
-        name: rival.read_problem(X, y, treatment=treatment, **columns)
+        name: read_as(rival, X, y, treatment=treatment, **columns)
         for name, rival in rivals.items()
         if name not in others
     }
     for name, theirs in refitted.items():
         _check_same_question(name, theirs, problem)
     final: FittedPolicy | None = getattr(policy, "policy_", None)
+    is_final = final is not None and _is_final(final, problem, recipe)
+    if not is_final:  # or the final fit's doubts hold these warnings
+        warn_about_study(study)
     if final is not None:
-        for sentence in left_out(final, study):
-            warn(sentence, ValidityWarning)
+        warn_of_columns_left_out(final, study)
         if nuisance is None:
             warn_if_replaced(final, recipe.nuisance)
-    seeds = (random_state, recipe.random_state, final and final.summary["seed"])
-    seed = resolve_seed(next((given for given in seeds if given is not None), None))
+    seed = first_seed(random_state, recipe.random_state, final and final.summary["seed"])
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
     nuisance = recipe.nuisance if nuisance is None else nuisance
-    options: dict[str, Any] = {"n_folds": n_folds, "folds": folds, "accelerator": recipe.accelerator}
-    rows = score_rows(problem.for_report(), nuisance, clip=clip, seed=seed, **options)
+    rows = score_as(replace(recipe, nuisance=nuisance, n_folds=n_folds), problem, clip, seed, folds)
 
     fits = _fit_folds(recipe, problem, folds, seed)
     for name, theirs in refitted.items():
-        arms = _refitted_arms(_fit_folds(rivals[name].recipe(), theirs, folds, seed), theirs.study, folds)
+        arms = _refitted_arms(_fit_folds(recipe_of(rivals[name]), theirs, folds, seed), theirs.study, folds)
         others[name] = Decisions(recode(name, theirs.study.coding, study.coding)[arms])
-    basis = Basis(
+    basis = ArmBasis(
         rows,
         Decisions(_refitted_arms(fits, study, folds)),
         {name: others[name] for name in rivals},
         seed,
         ranking=_pooled_ranking(fits, study, folds) if study.n_arms == 2 else None,
-        policy=final if final and _is_final(final, problem, recipe) else None,
+        policy=final if is_final else None,
         refits=tuple(fit.policy for fit in fits),
         folds=folds,
+        nuisance=nuisance,
     )
-    return Evaluation(basis, [clone(policy).holding(fit) for fit in fits])
+    return Evaluation(basis, [with_fit(clone(policy), fit) for fit in fits], policy)
+
+
+def refit(fit_on: Callable[[np.ndarray], Fitted], folds: np.ndarray) -> list[Fitted]:
+    """A fit to the rows outside each fold. Warnings about the data are given once, for the whole study."""
+    fits = []
+    for k in range(folds.max() + 1):
+        try:
+            with silenced(DataWarning, OverlapWarning, BudgetWarning, ValidityWarning):
+                fits.append(fit_on(folds != k))
+        except InputError as error:
+            raise InputError(
+                f"The refit on the {np.sum(folds != k):,} rows outside fold {k} failed: {error}"
+            ) from error
+    return fits
+
+
+def first_seed(*random_states: Any) -> int:
+    """A seed from the first of these that is given, or a fresh one."""
+    return resolve_seed(next((given for given in random_states if given is not None), None))
+
+
+def _pass_on(model: Any, X: Any, y: Any, keywords: dict[str, Any]) -> Any:
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if unknown := sorted(given.keys() - inspect.signature(model.cross_evaluate).parameters.keys()):
+        raise InputError(
+            f"The cross-evaluation of a {type(model).__name__} takes no {unknown[0]}=. Leave it out."
+        )
+    return model.cross_evaluate(X, y, **given)
 
 
 def _fit_folds(recipe: Recipe, problem: Problem, folds: np.ndarray, seed: int) -> list[Fit]:
-    recipe = replace(recipe, random_state=seed) if recipe.random_state is None else recipe
-    fits = []
-    for k in range(folds.max() + 1):
-        part = problem.take(folds != k)
-        with warnings.catch_warnings():
-            # Overlap is reported once, for all the rows, and so is the share that the refits treat.
-            warnings.simplefilter("ignore", OverlapWarning)
-            warnings.simplefilter("ignore", BudgetWarning)
-            try:
-                fits.append(fit_policy(part, recipe))
-            except InputError as error:
-                raise InputError(
-                    f"The refit on the {len(part.study):,} rows outside fold {k} failed: {error}"
-                ) from error
-    return fits
+    seeded = replace(recipe, random_state=seed) if recipe.random_state is None else recipe
+    return refit(lambda rows: fit_policy(problem.take(rows), seeded), folds)
 
 
 def _refitted_arms(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndarray:

@@ -1,0 +1,313 @@
+"""What a rule does: to whom it gives each treatment, and which covariates it leans on."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odrl_torch.data.features import require_table
+from odrl_torch.data.frames import find_columns
+from odrl_torch.data.schema import Column
+from odrl_torch.errors import InputError, check_number
+from odrl_torch.inference.basis import RULE
+from odrl_torch.inference.explain import input_positions, joined, plain_tree
+from odrl_torch.inference.findings import ArmFindings
+from odrl_torch.report import canvas
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, attributes
+from odrl_torch.report.verdict import rule_names
+from odrl_torch.report.words import arm_names, listed, percent, record_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
+MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
+NOTABLE_SHARE = 0.01  # of the decisions, which a covariate must change to be named at the top
+
+
+def plot_importance(report: ArmFindings, ax: "Axes | None" = None, *, top: int = 12) -> "Axes":
+    """Draw the share of decisions that shuffling a covariate changes, for the ``top`` that change any."""
+    check_number("top", top, 1, integer=True)
+    table = canvas.needed(report, "importance")
+    table = table[table["decisions_changed"] > 0].head(top)
+    ax = canvas.axes(ax, canvas.rows_height(len(table)))
+    canvas.entitle(ax, "Covariates that the decisions depend on")
+    if table.empty:
+        ax.text(0.5, 0.5, "No covariate changes any decision.", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
+    ax.barh(canvas.name_rows(ax, table["covariate"]), table["decisions_changed"], 0.65, color=canvas.INK)
+    canvas.as_percent(ax.xaxis)
+    ax.set_xlabel("Decisions that change when the covariate is shuffled")
+    return ax
+
+
+def plot_tree(report: ArmFindings, ax: "Axes | None" = None) -> "Axes":
+    """Draw the rule's tree, or the tree that summarises it, from left to right, on ``ax`` or a new figure."""
+    from matplotlib.colors import to_rgb
+
+    view = canvas.needed(report, "tree")
+    tree, names = (
+        plain_tree(view.rule, require_table(report.basis.study.tailored, "A tree")),
+        arm_names(report.basis.coding),
+    )
+    leaves = tree["leaves"]
+    ax = canvas.axes(ax, tree_height(report))
+    columns = max(len(leaf["conditions"]) for leaf in leaves) + 1
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi / columns
+    size = 9 if inches > 1.7 else 7
+    width = max(8, int(inches * 118 / size))
+    weight = np.bincount(
+        view.rule.apply(report.basis.study.tailored), report.basis.rows.sampling.weight, len(leaves)
+    )
+
+    def box(x: float, y: float, text: str, fill: Any, edge: str) -> None:
+        frame = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": edge}
+        ax.text(
+            x, y, text, ha="center", va="center", fontsize=size, color="black", bbox=frame, in_layout=False
+        )
+
+    def draw(node: dict[str, Any], depth: int) -> float:
+        """Draw all that follows a node's own condition, and return the node's height."""
+        if "leaf" in node:
+            y, edge = float(node["leaf"]), canvas.colour(node["arm"])
+            share = f"{percent(weight[node['leaf']])} of people"
+            ax.plot([max(depth - 0.5, 0.5), columns - 0.5], [y, y], color=canvas.GREY, linewidth=1)
+            tint = 0.75 + 0.25 * np.array(to_rgb(edge))
+            box(columns - 0.5, y, f"{canvas.words(names[node['arm']], width - 2, 3)}\n{share}", tint, edge)
+            return y
+        heights = [draw(node[side], depth + 1) for side in ("left", "right")]
+        middle = sum(heights) / 2
+        ax.plot([max(depth - 0.5, -0.06), depth], [middle, middle], color=canvas.GREY, linewidth=1)
+        ax.plot(
+            [depth + 0.5, depth, depth, depth + 0.5], np.repeat(heights, 2), color=canvas.GREY, linewidth=1
+        )
+        for side, y in zip(("left", "right"), heights, strict=True):
+            condition = _condition(node[f"{side}_condition"], node["column"], width)
+            box(depth + 0.5, y, condition, "white", canvas.GREY)
+        return middle
+
+    draw(tree["tree"], 0)
+    ax.set(xlim=(-0.06, columns), ylim=(len(leaves) - 0.5, -0.5))
+    ax.set_axis_off()
+    summary = f"A summary that agrees with the rule on {percent(view.fidelity)} of people"
+    canvas.entitle(ax, summary if view.is_summary else "The rule")
+    return ax
+
+
+def _condition(text: str, column: str, width: int) -> str:
+    """A long name is shortened apart from the test that follows it, so that the operator is never lost."""
+    if len(text) <= width:
+        return canvas.words(text, width)
+    name = column if text.startswith(column) else repr(column)
+    return f"{canvas.words(name, width)}\n{canvas.words(text[len(name) :].strip(), width)}"
+
+
+def tree_height(report: ArmFindings) -> float:
+    """The inches that the tree needs."""
+    return 0.6 + 0.75 * len(canvas.needed(report, "tree").rule.to_dict()["leaves"])
+
+
+def plot_decisions(
+    report: ArmFindings, ax: "Axes | None" = None, *, covariates: Sequence[str] | None = None
+) -> "Axes":
+    """Draw the people over two covariates, coloured by the rule's decision. A large study is sampled.
+
+    Args:
+        report: An evaluation.
+        ax: Where to draw. None makes a new figure.
+        covariates: The names of two covariates. None takes the two that matter most to the rule.
+    """
+    canvas.check_report(report)
+    table, rng = require_table(report.basis.study.covariates, "A map of decisions"), np.random.default_rng(0)
+    if covariates is None:
+        covariates = _leading_covariates(report)
+    if isinstance(covariates, str) or len(covariates) != 2:
+        raise InputError(f"covariates must be the names of two covariates, but got {covariates!r}.")
+    columns = find_columns(list(map(str, covariates)), table.schema.names, "The evaluated table")
+    ax = canvas.axes(ax, 4.6)
+    rows = rng.permutation(report.basis.sample(MOST_POINTS, rng))  # so that no arm is drawn on top
+    x, y = (
+        _lay_out(axis, table.values[rows, j].astype(float), table.schema.columns[j], rng)
+        for axis, j in zip((ax.xaxis, ax.yaxis), columns, strict=True)
+    )
+    names, arms = arm_names(report.basis.coding), report.basis.shown[rows]
+    ax.scatter(x, y, s=9, c=[canvas.colour(k) for k in arms], alpha=0.65, linewidths=0)
+    dots = [ax.plot([], [], "o", color=canvas.colour(k))[0] for k in range(len(names))]
+    canvas.legend(ax, dots, names, "Recommended")
+    hidden = np.mean(np.isnan(x) | np.isnan(y))
+    caveat = f" ({percent(hidden)} have a missing value and are not shown)" if hidden else ""
+    canvas.entitle(ax, f"Each person's decision{caveat}")
+    return ax
+
+
+def _leading_covariates(report: ArmFindings) -> list[str]:
+    schema = report.basis.study.tailored.schema
+    names = schema.names
+    if report.importance is not None:
+        positions = input_positions(schema)
+        leading = [positions[name] for name in report.importance["covariate"][:2]]
+        # With one column only, a text lends its second component, and any other is shown twice.
+        chosen = [own[0] for own in leading] + leading[0][1:] + leading[0]
+        return [names[j] for j in chosen[:2]]
+    nodes = [canvas.needed(report, "tree").rule.to_dict()["tree"]]
+    nodes += [nodes[0].get(side, {}) for side in ("left", "right")]
+    ranked = list(dict.fromkeys([*(node["column"] for node in nodes if "column" in node), *names]))
+    return (ranked * 2)[:2]
+
+
+def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Generator) -> np.ndarray:
+    """Label an axis and return the positions on it. Categories and numbers with few values are spread out."""
+    upright = axis.axis_name == "y"
+    axis.set_label_text(canvas.words(column.name, 44 if upright else 60))
+    found, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if column.levels is None and len(found) > MOST_LEVELS:
+        return values
+    if column.levels is not None:
+        found, counts = found[found >= 0], counts[found >= 0]
+    shown = np.sort(found[np.argsort(-counts, kind="stable")[:MOST_LEVELS]])
+    labels = [f"{value:.6g}" if column.levels is None else column.levels[int(value)] for value in shown]
+    positions = np.searchsorted(shown, values).astype(float)
+    missing = np.isnan(values)
+    for label, rest in (("(other)", ~np.isin(values, shown) & ~missing), ("(missing)", missing)):
+        if rest.any():
+            positions[rest] = len(labels)
+            labels.append(label)
+    crowded = not upright and len(labels) * max(map(len, labels)) > 60
+    turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(range(len(labels)), [canvas.words(text, 22) for text in labels], fontsize="small", **turn)
+    return positions + rng.uniform(-0.3, 0.3, len(values))
+
+
+def _shares(report: ArmFindings) -> Iterator[Part]:
+    basis = report.basis
+
+    def gives(shares: np.ndarray) -> str:
+        given = [
+            (arm, share) for arm, share in zip(arm_names(basis.coding), shares, strict=True) if share > 0
+        ]
+        if len(given) == 1:
+            return f"everyone {given[0][0]}"
+        return listed(f"{arm} to {percent(share)}" for arm, share in given) + " of people"
+
+    if not basis.refits:
+        yield f"The rule gives {gives(basis.shares)}."
+    elif basis.policy is None:
+        yield f"Across its refits, the rule gives {gives(basis.shares)}."
+    else:
+        final = gives(np.bincount(basis.shown, basis.sampling.weight, basis.study.n_arms))
+        yield (
+            f"The rule gives {final}. The figures below judge refits of it, which give {gives(basis.shares)}."
+        )
+
+
+def _outline(report: ArmFindings) -> Iterator[Part]:
+    basis = report.basis
+    if not np.ptp(basis.shown) or (view := report.tree) is None:
+        return
+    if view.is_summary and not basis.refits:  # the refits may lean on other covariates than the final rule
+        notable = [r["covariate"] for r in _used(report) if r["decisions_changed"] >= NOTABLE_SHARE]
+        if leading := listed(f'"{name}"' for name in notable[:3]):
+            yield f"Its decisions depend most on {leading}."
+    table, names = require_table(basis.study.tailored, "A tree"), arm_names(basis.coding)
+    leaves = plain_tree(view.rule, table)["leaves"]
+    if not 1 < len(leaves) <= MOST_OUTLINED_LEAVES:
+        return
+    shares = np.bincount(view.rule.apply(table), basis.sampling.weight, len(leaves))
+    rows = [
+        [joined(leaf["conditions"]), names[leaf["arm"]], percent(shares[leaf["leaf"]])] for leaf in leaves
+    ]
+    yield Table(["People with", "Mostly get" if view.is_summary else "Get", "Share of people"], rows, 2)
+    if view.is_summary:
+        yield Aside(
+            "This table is a summary, not the rule. It gives the same decision for "
+            f"{percent(view.fidelity)} of people."
+        )
+
+
+def _leaves(report: ArmFindings) -> Iterator[Part]:
+    basis, view, leaves = report.basis, report.tree, report.leaves
+    names = arm_names(basis.coding)
+    if view is not None and leaves is not None and leaves["leaf"].nunique() > 1:
+        if leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
+            yield Plot("The tree in the table below", tree_height(report), [partial(plot_tree, report)])
+        rows = []
+        for leaf in plain_tree(view.rule, require_table(basis.study.tailored, "A tree"))["leaves"]:
+            records = leaves[leaves["leaf"] == leaf["leaf"]].to_dict("records")
+            gains = [record_text(record, "gain") for record in records]
+            rows.append([joined(leaf["conditions"]), names[leaf["arm"]], f"{records[0]['rows']:,}", *gains])
+        decision = "Mostly get" if view.is_summary else "Get"
+        yield Table(["People with", decision, "People", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
+        yield Aside(
+            f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several groups."
+            + " They are optimistic, because these same people chose the groups."
+            * bool(leaves["optimistic"].any())
+            + " Thresholds are rounded only as far as changes no one's group."
+        )
+    if view is not None and np.ptp(basis.shown):
+        yield Plot("Each person's decision over two covariates", 4.4, [partial(plot_decisions, report)])
+    if basis.policy is not None:
+        yield Verbatim(basis.policy.scorer.describe(names), "The fitted rule in full")
+
+
+def _tree_facts(report: ArmFindings) -> dict[str, Any]:
+    if (view := report.tree) is None:
+        return {"tree": None, "leaves": None}
+    tree = view.rule.to_dict(labels=list(report.basis.coding.labels))
+    return {
+        "tree": {"is_summary": view.is_summary, "fidelity": view.fidelity, **tree},
+        "leaves": report.leaves,
+    }
+
+
+def _used(report: ArmFindings) -> list[dict[Any, Any]]:
+    """The importance of the covariates that change any decision."""
+    records = [] if report.importance is None else report.importance.to_dict("records")
+    return [record for record in records if record["decisions_changed"] > 0]
+
+
+def _importance(report: ArmFindings) -> Iterator[Part]:
+    if not (used := _used(report)):
+        return
+    refits = " It describes the refits, which may lean on other covariates than the final rule." * bool(
+        report.basis.refits
+    )
+    yield (
+        "Each covariate was shuffled between people, to see how many decisions change. This shows what the "
+        f"rule relies on, not what causes the effect to vary.{refits}"
+    )
+    height = canvas.rows_height(min(len(used), canvas.TOP)) - 0.4
+    yield Plot("Importance of covariates", height, [partial(plot_importance, report, top=canvas.TOP)])
+    rows = [[r["covariate"], percent(r["decisions_changed"]), record_text(r, "value_lost")] for r in used]
+    yield Table(["Covariate", "Decisions changed", "Value lost"], rows, folded_as="Importance as a table")
+
+
+def _agreement(report: ArmFindings) -> Iterator[Part]:
+    if not report.basis.others:
+        return
+    words = {RULE: "this rule"} | rule_names(report)
+    shares = report.agreement.rename(index=words, columns=words)
+    rules = shares.iloc[: len(shares) - len(report.shares)]  # the constant rules need only be columns
+    yield Table(["", *shares.columns], [[str(name), *map(percent, row)] for name, row in rules.iterrows()])
+
+
+SHARES = Section(
+    "The rule",
+    ArmFindings,
+    _shares,
+    place="opening",
+    printed=True,
+    facts=lambda report: {"shares": [{"arm": arm, "share": share} for arm, share in report.shares.items()]},
+)
+OUTLINE = Section("The rule in outline", ArmFindings, _outline, place="opening")
+LEAVES = Section("The rule in detail", ArmFindings, _leaves, diagnostics=_tree_facts)
+IMPORTANCE = Section(
+    "Which covariates matter to it?", ArmFindings, _importance, diagnostics=attributes("importance")
+)
+AGREEMENT = Section(
+    "How often does it agree with the other rules?",
+    ArmFindings,
+    _agreement,
+    diagnostics=lambda report: {"agreement": report.agreement.to_dict()},
+)

@@ -1,0 +1,290 @@
+"""What every report says, whatever is decided: the advice, the value, the gains and what they rest on."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odrl_torch.inference.basis import OBSERVED, RANDOM
+from odrl_torch.inference.findings import MOST_UNSUPPORTED, Findings
+from odrl_torch.report import canvas
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table
+from odrl_torch.report.words import arm_name, estimate_text, listed, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FEW_CLUSTERS = 20
+
+
+def rule_names(report: Findings) -> dict[str, str]:
+    """The words for each key of ``report.contrasts``."""
+    words = {name: f"always {_treatment(report, name)}" for name in report.basis.labels}
+    words[OBSERVED] = "observed practice"
+    return {name: words.get(name, name) for name in report.contrasts}
+
+
+def direction(report: Findings) -> str:
+    """Which way the outcome runs."""
+    return "higher is better" if report.basis.coding.higher_is_better else "lower is better"
+
+
+def harmful(report: Findings) -> list[str]:
+    """What could be done in place of the rule, and is shown to be better."""
+    alternatives = sorted(report.basis.allowed, key=lambda name: report.contrasts[name].value)
+    unlimited = len(alternatives) == len(report.basis.constants)  # or practice may have spent more
+    return [name for name in alternatives + [OBSERVED] * unlimited if report.loses_to(name)]
+
+
+def advice(report: Findings) -> str:
+    """Use the rule, give everyone one treatment, or the data cannot tell. Harm is named first."""
+    noun, best = report.basis.noun, report.best_constant
+    sentences = []
+    if worse := harmful(report):
+        instead = (
+            "observed practice" if worse[0] == OBSERVED else f"giving everyone {_treatment(report, worse[0])}"
+        )
+        sentences.append(f"Do not use this {noun}: it is harmful, compared with {instead}.")
+    elif report.recommendation is None:
+        return f"Use this {noun}."
+    treatment, unclear = (
+        _treatment(report, best.name),
+        [name for name in best.gains if name not in best.beaten],
+    )
+    judged = not report.optimistic and not report.basis.intervals.withheld
+    if not unclear and (worse or (judged and best.gains)):
+        same = not report.basis.differences(report.basis.rule, report.basis.constants[best.name])
+        reason = f", as the {noun} does." if same else f". The data do not show that the {noun} does better."
+        return " ".join([*sentences, f"Give everyone {treatment}{'.' if worse else reason}"])
+    if not worse:
+        sentences.append(f"The data cannot tell whether this {noun} is better than treating everyone alike.")
+    if not best.gains:
+        return " ".join([*sentences, f"Without it, everyone would get {treatment}."])
+    sentences.append(f"If everyone must get the same treatment, {treatment} has the best estimate.")
+    if best.beaten:
+        sentences.append(f"It is better than {listed(_treatment(report, name) for name in best.beaten)}.")
+    if unclear:
+        others = listed((_treatment(report, name) for name in unclear), "or")
+        sentences.append(f"It is not shown to be better than {others}.")
+    return " ".join(sentences)
+
+
+def statement(report: Findings) -> str:
+    """What would come of the rule."""
+    basis = report.basis
+    return (
+        f"If everyone followed the {basis.noun}, the estimated {basis.measure} would be {report.estimate}, "
+        f"against {report.baselines[OBSERVED]} in observed practice; {direction(report)}."
+    )
+
+
+def verdict(report: Findings) -> str:
+    """A gain is claimed only from people that the rule never saw, and only where its interval excludes 0."""
+    basis, noun, names = report.basis, report.basis.noun, rule_names(report)
+    if report.optimistic:
+        return (
+            f"No gain can be claimed: the {noun} was trained on these people, so its figures are optimistic."
+        )
+    if basis.intervals.withheld:
+        return (
+            "No gain can be claimed: the same people seem to appear more than once, and no interval holds "
+            "until groups= says which records belong together."
+        )
+    if report.beats_constants:
+        closest = min(basis.constants, key=lambda name: report.contrasts[name].value)
+        sentences = [
+            f"The {noun} does better than {basis.every_constant}.",
+            f'Its gain over the best of those choices, "{names[closest]}", is {report.contrasts[closest]}.',
+        ]
+    else:
+        sentences = [
+            f"These data do not show that the {noun} beats {basis.every_constant}.",
+            *_comparisons(report),
+        ]
+        if report.comparable(best := report.best_constant.name):
+            sentences.append(f'Its gain over "{names[best]}" is {report.contrasts[best]}.')
+    if RANDOM in report.contrasts:
+        sentences.append(
+            "The rule keeps to a budget or a limit, which giving everyone the same treatment may break. Its "
+            f"gain over allocating the same shares at random is {report.contrasts[RANDOM]}."
+        )
+    return " ".join(sentences)
+
+
+def method(report: Findings) -> str:
+    """Which people were used, and so what the intervals are for."""
+    basis, sampling, noun = report.basis, report.basis.sampling, report.basis.noun
+    people = f"{len(sampling.weight):,} people"
+    people += f" in {sampling.units:,} clusters" * sampling.clustered
+    people += ", with sample weights" * bool(np.ptp(sampling.weight))
+    if basis.refits:
+        return (
+            f"Cross-evaluated on {people}. The {noun} was refitted {len(basis.refits)} times, and each "
+            "person was scored by a fit that never saw them. The figures are for those fits, on average."
+        )
+    if report.optimistic:
+        return f"Evaluated on {people}, some or all of whom trained the {noun}."
+    if basis.policy is None:
+        return f"Evaluated on {people}, assuming that their outcomes played no part in the decisions."
+    if basis.rule.unchecked:
+        return (
+            f"Evaluated on {people}. Whether they trained the {noun} could not be checked; if they did, the "
+            "figures are optimistic."
+        )
+    return f"Evaluated on {people}, who show no sign of having trained the {noun}."
+
+
+def plot_contrasts(report: Findings, ax: "Axes | None" = None) -> "Axes":
+    """Draw the gain of a rule or a regime over each other one, with 95% intervals, on ``ax`` or a new figure.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> from odrl_torch.datasets import simulate
+        >>> from odrl_torch.evaluation import evaluate_decisions
+        >>> data = simulate(3, 200, random_state=0)
+        >>> rule = np.where(data.X["x1"] > 0.5, 1, -1)
+        >>> report = evaluate_decisions(rule, data.X, data.y, treatment=data.treatment, nuisance="linear")
+        >>> plot_contrasts(report, Figure().subplots()).get_yticklabels()[-1].get_text()
+        'observed practice'
+    """
+    canvas.check_report(report, Findings)
+    ax = canvas.axes(ax, canvas.rows_height(len(report.contrasts) + 1))
+    basis, names = report.basis, rule_names(report)
+    for name, contrast in report.contrasts.items():
+        names[name] += " (optimistic)" * (contrast.optimistic and not report.optimistic)
+    canvas.gain_bars(ax, names.values(), report.contrasts.values())
+    change = f"{'Rise' if basis.coding.higher_is_better else 'Fall'} in the {basis.measure}"
+    ax.set_xlabel(f"{canvas.words(change, 60, 3)}\nRight of 0 favours the {basis.noun}")
+    canvas.entitle(
+        ax, f"The {basis.noun}'s gain over each alternative, with 95% intervals", report.optimistic
+    )
+    return ax
+
+
+def _treatment(report: Findings, name: str) -> str:
+    """What a constant rule gives everyone."""
+    labels = report.basis.labels
+    return arm_name(report.basis.coding, labels[name]) if name in labels else f'"{name}"'
+
+
+def _comparisons(report: Findings) -> Iterator[str]:
+    basis, names = report.basis, rule_names(report)
+    findings: dict[str, list[str]] = {}
+    for name, constant in basis.constants.items():
+        if not basis.differences(basis.rule, constant):
+            finding = "For these people it is the same as {}."
+        elif report.unsupported[name] > MOST_UNSUPPORTED:
+            finding = (
+                "It cannot be compared with {}, because that comparison needs to know how many people would "
+                "fare on a treatment that people like them almost never received."
+            )
+        elif not report.comparable(name):
+            finding = "Too few people separate it from {}."
+        elif report.beats(name):
+            finding = "It does better than {}."
+        else:
+            finding = (
+                "It does worse than {}." if report.loses_to(name) else "It cannot be told apart from {}."
+            )
+        findings.setdefault(finding, []).append(f'"{names[name]}"')
+    for finding, quoted in sorted(findings.items(), key=lambda pair: "worse" not in pair[0]):
+        yield finding.format(listed(quoted))
+
+
+def _gains(report: Findings) -> Iterator[Part]:
+    basis = report.basis
+    cell = partial(estimate_text, precision=report.std_error)
+    yield Plot(
+        "The gains in the table below",
+        canvas.rows_height(len(report.contrasts)),
+        [partial(plot_contrasts, report)],
+    )
+    rows = [[f"this {basis.noun}", cell(report.estimate), ""]]
+    rows += [
+        [words, cell(report.baselines[name]), cell(report.contrasts[name])]
+        for name, words in rule_names(report).items()
+    ]
+    yield Table(["", "Value", f"The {basis.noun}'s gain"], rows)
+    yield Aside(
+        f"A value is the {basis.measure}; {direction(report)}. A positive gain means that the {basis.noun} "
+        "does better. Brackets hold 95% intervals."
+    )
+
+
+def _facts(report: Findings) -> dict[str, Any]:
+    basis = report.basis
+    names = "seed", "recommendation", "beats_constants", "baselines", "contrasts", "unsupported"
+    return report.estimate.to_dict() | {
+        "measure": basis.measure,
+        "higher_is_better": basis.coding.higher_is_better,
+        "rows": len(basis.sampling.weight),
+        "clusters": basis.sampling.units if basis.sampling.clustered else None,
+        "refits": len(basis.refits),
+        "training_rows_checked": bool(basis.refits or basis.policy) and not basis.rule.unchecked,
+        "advice": advice(report),
+        "verdict": verdict(report),
+        "method": method(report),
+        **{name: getattr(report, name) for name in names},
+    }
+
+
+def _notes(report: Findings) -> Iterator[str]:
+    basis = report.basis
+    if basis.sampling.clustered and basis.sampling.df + 1 < FEW_CLUSTERS:
+        yield f"There are effectively only {basis.sampling.df + 1:.0f} clusters, so the intervals are rough."
+    for name, other in basis.others.items():
+        if other.optimistic:
+            yield (
+                f'"{name}" was trained on these people, so its value is optimistic and the gain over it '
+                "is understated."
+            )
+
+
+def _assumptions(report: Findings) -> Iterator[str]:
+    units = "clusters" if report.basis.sampling.clustered else "people"
+    yield (
+        f"Independence: {units} do not affect each other, and they resemble those to whom the "
+        f"{report.basis.noun} will be applied."
+    )
+
+
+def _stability_facts(report: Findings) -> dict[str, Any]:
+    if (agreement := report.stability) is None:
+        return {"stability": None}
+    weight = report.basis.sampling.weight
+    return {"stability": {"unanimous": weight @ (agreement == 1), "mean_agreement": weight @ agreement}}
+
+
+def _stability(report: Findings) -> Iterator[Part]:
+    if (agreement := report.stability) is None:
+        return
+    count, weight = len(report.basis.refits), report.basis.sampling.weight
+    yield (
+        f"The {report.basis.noun} was refitted {count} times, each time without a different part of the "
+        f"study. All {count} fits make the same decision for {percent(weight @ (agreement == 1))} of people."
+    )
+    if (agreement < 1).any():
+        levels = np.unique(agreement)[::-1]
+        rows = [
+            [f"{level * count:.0f} of {count}", percent(weight @ (agreement == level))] for level in levels
+        ]
+        yield Table(["Fits that agree", "People"], rows, folded_as="Agreement as a table")
+        yield Aside(
+            "The fits share most of their data, so a new study would disagree with them more than this."
+        )
+
+
+GAINS = Section(
+    "Gains over the alternatives",
+    Findings,
+    _gains,
+    place="result",
+    printed=True,
+    facts=_facts,
+    notes=_notes,
+    assumptions=_assumptions,
+)
+STABILITY = Section(
+    "How stable are the decisions?", Findings, _stability, printed=True, facts=_stability_facts
+)
