@@ -19,7 +19,7 @@ from odrl_torch.errors import DataWarning, warn
 
 Profile = dict[str, Any]  # JSON values and arrays, with the columns along the first axis
 
-FEWEST_ROWS = 20
+_FEWEST_ROWS = 20
 SAMPLED_ROWS = 2000  # more would not bring the noise of a share any further below the smallest gap
 _QUANTILES = np.linspace(0.05, 0.95, 10)
 _SMALLEST_GAP = 0.25  # between shares; a normal column reaches it when it moves by two thirds of an SD
@@ -27,9 +27,13 @@ _FALSE_ALARMS = 1e-4  # the most that chance may give, for a whole table
 _FAR = 4.0  # standard deviations. At most 1 in 17 values of any distribution lie that far out on one side
 
 
+class DriftWarning(DataWarning):
+    """New rows are unlike the training rows. One part of a sorted file may be so when the whole is not."""
+
+
 def make_profile(covariates: Features, outcome: np.ndarray | None = None) -> Profile | None:
     """The profile of the numeric covariates and of the outcome, or None for too few rows."""
-    if len(covariates) < FEWEST_ROWS:
+    if len(covariates) < _FEWEST_ROWS:
         return None
     rows, columns = _sampled(len(covariates)), {}
     if (table := covariates.table) is not None:
@@ -58,7 +62,7 @@ def warn_of_drift(
     profile: Profile | None, covariates: Features, positions: Iterable[int] | None = None
 ) -> None:
     """Warn if the covariates at ``positions``, or any, are unlike those of the training rows."""
-    if profile is None or len(covariates) < FEWEST_ROWS or not isinstance(covariates, Covariates):
+    if profile is None or len(covariates) < _FEWEST_ROWS or not isinstance(covariates, Covariates):
         return
     place = {name: k for k, name in enumerate(profile["names"])}
     names = covariates.schema.names
@@ -76,14 +80,14 @@ def warn_of_drift(
         + (f"Others that differ are {listed(others)}. " if others else "")
         + "Check its units and its coding. If those are the same, these people differ from the ones that the "
         "rule was learnt on, and it may not suit them.",
-        DataWarning,
+        DriftWarning,
         topic=f"drift in {worst}",
     )
 
 
 def warn_of_outcome_drift(profile: Profile | None, outcome: np.ndarray, name: str) -> None:
     """Warn if an outcome, or a follow-up time, is unlike that of the training rows. NaN is missing."""
-    if profile is None or "outcome" not in profile or len(outcome) < FEWEST_ROWS:
+    if profile is None or "outcome" not in profile or len(outcome) < _FEWEST_ROWS:
         return
     own, values = profile["outcome"], outcome[_sampled(len(outcome))]
     if len(_drifted(own, [0], values[:, None])):
@@ -91,7 +95,7 @@ def warn_of_outcome_drift(profile: Profile | None, outcome: np.ndarray, name: st
             f"The outcome {name!r} is unlike that of the training rows: "
             f"{_figures(values, own['moments'][0])}. Check its units: a horizon and a cost are in those of "
             "the fit.",
-            DataWarning,
+            DriftWarning,
         )
 
 
@@ -117,7 +121,7 @@ def _profile(columns: dict[str, np.ndarray]) -> Profile:
     for j, column in enumerate(columns.values()):
         for k, values in enumerate(_with_sizes(column).T):
             values = np.sort(values[~np.isnan(values)])
-            if len(values) >= FEWEST_ROWS:
+            if len(values) >= _FEWEST_ROWS:
                 cuts[j, k], counts[j, k] = _cuts(values), len(values)
                 shares[j, k] = np.searchsorted(values, cuts[j, k]) / len(values)
         if counts[j, 0]:

@@ -33,9 +33,9 @@ _NOT_WITH_STAGES = {
     ),
     **dict.fromkeys(("drop", "features"), "each stage lists its covariates, and no other column is read"),
     **dict.fromkeys(("text", "text_model"), "a stage's covariates are numbers and labels"),
-    **dict.fromkeys(("target", "cause", "censored"), "it is for censored times"),
+    "target": "it is for censored times",
     **dict.fromkeys(("dataset", "rows"), "the built-in studies have one decision"),
-    **dict.fromkeys(("limits", "baseline", "confidence", "dose", "by"), "it is for a single decision"),
+    **dict.fromkeys(("confidence", "dose", "by"), "it is for a single decision"),
     "arms": "leaving out people by a later arm would bias the earlier rules",
     "adjust": "it must say when each column is known, so pass adjust to evaluate in Python",
     "objective": "they are all fitted by the double residual",
@@ -45,7 +45,7 @@ _NOT_WITH_STAGES = {
 def check_combination(settings: Settings) -> None:
     """Refuse the settings that this kind of estimator does not take."""
     if "stages" in settings:
-        refuse_what_does_not_combine(*map(settings.get, ("budget", "horizon", "event")))
+        refuse_what_does_not_combine(**{name: value for name, value in settings.items() if value != []})
         _refuse(settings, _NOT_WITH_STAGES, "with stages")
 
 

@@ -128,6 +128,7 @@ COMMANDS: dict[str, dict[str, Group]] = {
             "where": _WHERE,
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
             "effect": Option(bool, None, "add each row's estimated effect, in the outcome's units", False),
+            "interval": Option(bool, None, "add the effect and the ends of its 95%% interval", False),
             "budget": Option(
                 float, "SHARE", "treat at most this share of this file, if the fit had a budget"
             ),

@@ -1,11 +1,11 @@
-"""``odrl predict``: a recommendation and a score for each row of a file, a few rows at a time."""
+"""``odrl predict``: a recommendation for each row of a file, a few rows at a time."""
 
 import csv
 import gzip
 import io
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -14,31 +14,49 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from odrl_torch.checks.drift import SAMPLED_ROWS, DriftWarning, warn_of_drift
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.inputs import label_columns
 from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import choose_rows, open_table
 from odrl_torch.cli.runs import RunFolder
-from odrl_torch.data.features import Features
-from odrl_torch.errors import InputError, check_number
+from odrl_torch.data.schema import Schema
+from odrl_torch.errors import InputError, check_number, silenced
 from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime, load_regime
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.policy.scorer import chosen_arms
-from odrl_torch.tables.table import TableFile
 
-Chunks = Iterator[tuple[Features, pd.DataFrame]]  # with the columns to copy
-Decisions = Iterator[tuple[np.ndarray, np.ndarray, Features, pd.DataFrame]]  # arm codes and scores come first
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+Results = dict[str, np.ndarray]  # the output's columns for some rows; the recommendation is an arm's code
 
 
-class _Part(NamedTuple):
-    """Some rows' arm codes, their scores and any effects as columns, and the columns to copy."""
+class _Model(NamedTuple):
+    """What the command needs of a saved model.
 
-    arms: np.ndarray
-    figures: list[list[Any]]
-    copied: pd.DataFrame
+    Attributes:
+        names: The columns to read.
+        schemas: What the fit took them for.
+        labels: The arms.
+        figures: The titles of the output's columns after the recommendation.
+        decide: The results for some rows.
+        compare: Warns if some rows are unlike the training rows.
+        allocate: Under a limit on the whole file, takes all its chunks and gives each one's recommendations.
+    """
+
+    names: list[str]
+    schemas: list[Schema]
+    labels: Sequence[Any]
+    figures: list[str]
+    decide: Callable[[pd.DataFrame], Results]
+    compare: Callable[[pd.DataFrame], Any]
+    allocate: Callable[[Iterator[pd.DataFrame]], Iterator[Results]] | None = None
 
 
 def run(settings: Settings) -> None:
@@ -46,126 +64,149 @@ def run(settings: Settings) -> None:
     out = settings["out"] = settings["out"] and str(Path(settings["out"]).expanduser())
     if out and Path(out).resolve() == Path(settings["data"]).expanduser().resolve():
         raise InputError(f"--out {out} is the input file. Choose another name.")
-    check_output(out, settings["overwrite"])
+    if out:
+        _delimiter(out)
+        check_writable(out, settings["overwrite"])
     check_number("--budget", settings["budget"] or 0, 0, 1)
     folder = RunFolder(settings["run"])
     if holds_regime(folder.model()):
-        _predict_stage(settings, folder)
+        model = _stage(load_regime(folder.model())[0], settings)
     else:
-        _predict(settings, folder)
+        model = _single(load_policy(folder.model(), settings["text_model"])[0], settings)
+    _apply(model, folder.with_reading(settings))
 
 
-def _predict(settings: Settings, folder: RunFolder) -> None:
-    if settings["stage"]:
-        raise InputError(f"--stage is for a regime of several stages, but {folder.path} has one decision.")
-    policy, _ = load_policy(folder.model(), settings["text_model"])
-    schema, labels, with_effects = policy.scorer.schema, policy.coding.labels, settings["effect"]
+def _single(policy: FittedPolicy, settings: Settings) -> _Model:
+    _refuse(settings, ["stage"], "a regime of several stages, but this model has one decision")
+    schema, with_effects = policy.scorer.schema, settings["effect"] or settings["interval"]
     needed = sorted({*policy.columns_used, *(policy.effect_columns if with_effects else ())})
     # An array's columns have no names of their own, so all of them must be there.
     names = schema.inputs(needed if schema.named else None)
-    table, kept = _open(settings, folder, names)
+    _, *arms = policy.coding.labels
+    kinds = ["effect"] * with_effects + ["effect_low", "effect_high"] * settings["interval"]
+    figures = ["score", *(kind if len(arms) == 1 else f"{kind} {arm}" for kind in kinds for arm in arms)]
 
-    def read() -> Chunks:
-        for rows, copied in _chunks(table, names, label_columns(table, [schema], names), kept):
-            yield schema.read(rows, needed), copied
+    def decide(rows: pd.DataFrame) -> Results:
+        inputs = schema.read(rows, needed)
+        scores = policy.scores(inputs)
+        results = {"recommendation": chosen_arms(scores), "score": scores.reshape(len(rows), -1).max(axis=1)}
+        effects = [policy.effect(inputs)] if with_effects else []
+        if settings["interval"]:
+            effects += policy.effect_interval(inputs)
+        return results | dict(zip(figures[1:], np.column_stack(effects).T if effects else (), strict=True))
 
-    def parts() -> Iterator[_Part]:
-        budget = settings["budget"]
-        decisions = _decide(policy, read()) if budget is None else _ration(policy, read, budget)
-        for arms, scores, covariates, copied in decisions:
-            effects = np.atleast_2d(policy.effect(covariates).T).tolist() if with_effects else []
-            yield _Part(arms, [scores.tolist(), *effects], copied)
+    def ration(chunks: Iterator[pd.DataFrame]) -> Iterator[Results]:
+        parts = [policy.priorities(schema.read(rows, needed)) for rows in chunks]
+        chosen = _split_like(policy.allocate(np.concatenate(parts), settings["budget"]), parts)
+        return ({"recommendation": own, "score": part[:, 0]} for own, part in zip(chosen, parts, strict=True))
 
-    effect_names = ["effect"] if len(labels) == 2 else [f"effect {label}" for label in labels[1:]]
-    _write(parts(), labels, kept, effect_names if with_effects else [], table, settings)
+    def compare(rows: pd.DataFrame) -> None:
+        warn_of_drift(policy.profile, schema.read(rows, needed), needed)
+
+    return _Model(
+        names,
+        [schema],
+        policy.coding.labels,
+        figures,
+        decide,
+        compare,
+        None if settings["budget"] is None else ration,
+    )
 
 
-def _predict_stage(settings: Settings, folder: RunFolder) -> None:
-    """Those who do not face the stage get blanks."""
-    for name in ("budget", "effect", "text_model"):
-        if settings[name] is not None and settings[name] is not False:
-            raise InputError(
-                f"{flag(name)} applies to a single decision, but {folder.path} has several stages."
-            )
-    regime, _ = load_regime(folder.model())
+def _stage(regime: FittedRegime, settings: Settings) -> _Model:
+    options = ["budget", "effect", "interval", "text_model"]
+    _refuse(settings, options, "a single decision, but this model has several stages")
     k = regime.position(settings["stage"])
-    names = regime.inputs(k)
-    table, kept = _open(settings, folder, names)
-    text = label_columns(table, [policy.schema for policy in regime.policies[k].values()], names)
 
-    def parts() -> Iterator[_Part]:
-        for rows, copied in _chunks(table, names, text, kept):
-            arms, scores = regime.decide(rows, k)
-            yield _Part(arms, [["" if np.isnan(score) else score for score in scores.tolist()]], copied)
+    def decide(rows: pd.DataFrame) -> Results:
+        arms, scores = regime.decide(rows, k)
+        return {"recommendation": arms, "score": np.where(np.isnan(scores), None, scores)}
 
-    _write(parts(), regime.codings[k].labels, kept, [], table, settings)
+    schemas = [policy.schema for policy in regime.policies[k].values()]
+    return _Model(regime.inputs(k), schemas, regime.codings[k].labels, ["score"], decide, compare=decide)
 
 
-def _open(settings: Settings, folder: RunFolder, names: list[str]) -> tuple[TableFile, list[str]]:
-    """The file, and its names for the columns to copy."""
-    keep = settings["keep"] or ()
-    table = open_table(folder.with_reading(settings), [*names, *keep])
+def _refuse(settings: Settings, names: list[str], reason: str) -> None:
+    for name in names:
+        if settings[name] is not None and settings[name] is not False:
+            raise InputError(f"{flag(name)} applies to {reason}.")
+
+
+def _split_like(values: np.ndarray, parts: Sequence[Sized]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum([len(part) for part in parts])[:-1])
+
+
+def _apply(model: _Model, settings: Settings) -> None:
+    table = open_table(settings, [*model.names, *(settings["keep"] or ())])
     for remark in choose_rows(table, settings):
         note(remark)
-    return table, list(dict.fromkeys(table.find(keep)))
+    kept = list(dict.fromkeys(table.find(settings["keep"] or ())))
+    text = label_columns(table, model.schemas, model.names)
+
+    def chunks() -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        """A few rows of the columns that the rule reads, under the fit's names, and of those to copy."""
+        # A rule that reads nothing still needs one column, to count the rows by.
+        verbatim = kept if model.names or kept else table.names[:1]
+        for rows, copied in table.chunks(table.find(model.names), text=text, verbatim=verbatim):
+            yield rows.set_axis(model.names, axis=1) if model.names else copied[[]], copied[kept]
+
+    def results() -> Iterator[tuple[pd.DataFrame, Results]]:
+        allocated, sample = None, _Sample()
+        if model.allocate is not None and next(chunks(), None) is not None:
+            allocated = model.allocate(rows for rows, _ in chunks())
+        for rows, copied in chunks():
+            with silenced(DriftWarning):
+                found = model.decide(rows)
+            yield copied, found if allocated is None else found | next(allocated)
+            sample.add(rows)
+        if sample.rows is not None:
+            model.compare(sample.rows)
+
+    _write(results(), model, kept, settings)
+    if table.empty_rows:
+        rows = f"{table.empty_rows:,} empty row{'s' * (table.empty_rows > 1)}"
+        note(f"Passed over {rows} within the table. Match rows by an ID, with --keep.")
 
 
-def _chunks(
-    table: TableFile, names: list[str], text: list[str], kept: list[str]
-) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """A few rows of the columns that the rule reads, under the fit's ``names``, and of those to copy."""
-    # A rule that reads nothing still needs one column, to count the rows by.
-    verbatim = kept if names or kept else table.names[:1]
-    for rows, copied in table.chunks(table.find(names), text=text, verbatim=verbatim):
-        yield rows.set_axis(names, axis=1) if names else copied[[]], copied[kept]
+class _Sample:
+    """A random sample of all the rows so far: those that drew the lowest lots."""
 
+    def __init__(self) -> None:
+        self.rows: pd.DataFrame | None = None
+        self._lots, self._random = np.empty(0), np.random.default_rng(0)
 
-def _decide(policy: FittedPolicy, chunks: Chunks) -> Decisions:
-    for covariates, copied in chunks:
-        scores = policy.scores(covariates)
-        yield chosen_arms(scores), scores if scores.ndim == 1 else scores.max(axis=1), covariates, copied
-
-
-def _ration(policy: FittedPolicy, read: Callable[[], Chunks], budget: float) -> Decisions:
-    """A cap compares each row with all the others, so the file is read twice."""
-    parts = [policy.priorities(covariates) for covariates, _ in read()]
-    if not parts:
-        return
-    arm = policy.allocate(np.concatenate(parts), budget)
-    arms = np.split(arm, np.cumsum([len(part) for part in parts])[:-1])
-    for arm, part, (covariates, copied) in zip(arms, parts, read(), strict=True):
-        yield arm, part[:, 0], covariates, copied
+    def add(self, rows: pd.DataFrame) -> None:
+        lots = np.append(self._lots, self._random.random(len(rows)))
+        lowest = np.sort(np.argsort(lots)[:SAMPLED_ROWS])
+        self.rows, self._lots = pd.concat([self.rows, rows]).iloc[lowest], lots[lowest]
 
 
 def _write(
-    parts: Iterator[_Part],
-    labels: Sequence[Any],
-    kept: list[str],
-    effect_names: list[str],
-    table: TableFile,
-    settings: Settings,
+    results: Iterator[tuple[pd.DataFrame, Results]], model: _Model, kept: list[str], settings: Settings
 ) -> None:
-    results, out = ["recommendation", "score", *effect_names], settings["out"]
-    if clash := {name.casefold() for name in kept}.intersection(map(str.casefold, results)):
+    labels, titles = model.labels, ["recommendation", *model.figures]
+    if clash := {name.casefold() for name in kept}.intersection(map(str.casefold, titles)):
         raise InputError(
             f"--keep names {min(clash)!r}, which is also an output column. Rename it in the file."
         )
     # The last place is for those who face no decision, whose code is -1.
     written, counts = np.array([*map(inert, labels), ""], object), np.zeros(len(labels) + 1, np.int64)
+    out = settings["out"]
     watched = sys.stderr.isatty() and out is not None and not settings["quiet"]
-    bar = tqdm(unit=" rows", disable=not watched, leave=False)
-    with open_output(out, settings["overwrite"]) as writer, bar:
-        header = [list(map(inert, [*kept, *results]))]
-        for arms, figures, copied in parts:
+    with (
+        _open_output(out, settings["overwrite"]) as writer,
+        tqdm(unit=" rows", disable=not watched, leave=False) as bar,
+    ):
+        header = [list(map(inert, [*kept, *titles]))]
+        for copied, found in results:
+            arms, figures = found["recommendation"], (found[title].tolist() for title in model.figures)
             copies = (map(inert, cells) for _, cells in copied.items())
             writer.writerows([*header, *zip(*copies, written[arms], *figures, strict=True)])
             header = []  # written with the first rows, so that a file that is refused prints nothing
             np.add.at(counts, arms, 1)
             bar.update(len(arms))
         writer.writerows(header)
-    if table.empty_rows:
-        rows = f"{table.empty_rows:,} empty row{'s' * (table.empty_rows > 1)}"
-        note(f"Passed over {rows} within the table. Match rows by an ID, with --keep.")
     if out:
         *by_arm, blank = counts.tolist()
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, by_arm, strict=True))
@@ -173,20 +214,8 @@ def _write(
         note(f"Wrote {sum(by_arm):,} recommendations to {out}: {shares}.{rest}")
 
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-
-
-def check_output(path: str | None, overwrite: bool) -> None:
-    """Refuse an output file that exists, or whose name promises another format."""
-    if path is not None:
-        _delimiter(path)
-        check_writable(path, overwrite)
-
-
 @contextmanager
-def open_output(path: str | None, overwrite: bool) -> Iterator[Any]:
+def _open_output(path: str | None, overwrite: bool) -> Iterator[Any]:
     """A csv writer to ``path``, which appears only when complete, or to standard output."""
     with ExitStack() as stack:
         file: IO[str] = sys.stdout

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,16 @@ from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.errors import DataWarning, InputError, check_number, warn
 from odrl_torch.memory import check_memory, check_width, row_blocks
 
-__all__ = ["UNSEEN", "Column", "Covariates", "Schema", "as_covariates", "pick_columns"]
+__all__ = [
+    "UNSEEN",
+    "Column",
+    "Covariates",
+    "Schema",
+    "as_covariates",
+    "by_name",
+    "own_names",
+    "pick_columns",
+]
 
 
 @dataclass(frozen=True)
@@ -74,10 +83,10 @@ class Schema:
         if isinstance(X, Covariates):
             return X
         table = as_native("X", X)
-        by_name = self.named and isinstance(table, pd.DataFrame)
-        if by_name and (few := encode_few(table, self.columns, needed)) is not None:
+        has_names = self.named and isinstance(table, pd.DataFrame)
+        if has_names and (few := encode_few(table, self.columns, needed)) is not None:
             return Covariates(few, self)
-        if needed is None or len(needed) == len(self.columns) or not by_name:
+        if needed is None or len(needed) == len(self.columns) or not has_names:
             return as_covariates(table, self)
         values = np.zeros((len(table), len(self.columns)))
         if len(needed):
@@ -212,9 +221,11 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
             f"{table.shape}. Reshape your data: {shapes}."
         )
     if schema is None:
-        names, named = _own_names(table), isinstance(table, pd.DataFrame)
+        names, named = own_names(table), isinstance(table, pd.DataFrame)
     else:
-        names, named, table = schema.names, schema.named, _select(table, schema)
+        names, named = schema.names, schema.named
+        if by_name(table, names, named):
+            table = table.iloc[:, find_columns(names, list(table.columns), "X")]
     values, levels = encode(table, names, None if schema is None else schema.columns)
     missing = find_missing(values, names, table)
     if schema is None:
@@ -230,7 +241,8 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     return Covariates(values, schema)
 
 
-def _own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
+def own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
+    """The names of a new fit's covariates, which for an array are x0, x1, ..."""
     n, p = table.shape
     if n == 0 or p == 0:
         empty = "0 sample(s)" if n == 0 else "0 feature(s)"
@@ -243,19 +255,18 @@ def _own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
     return names
 
 
-def _select(table: np.ndarray | pd.DataFrame, schema: Schema) -> np.ndarray | pd.DataFrame:
-    """The schema's columns: by name where both sides have names, else by position."""
-    names = schema.names
-    if isinstance(table, pd.DataFrame) and (schema.named or set(names) <= set(table.columns)):
-        return table.iloc[:, find_columns(names, list(table.columns), "X")]
+def by_name(table: Any, names: list[str], named: bool) -> TypeGuard[pd.DataFrame]:
+    """Whether new columns are matched with a fit's ``names`` by name. If not, they must match by position."""
+    if isinstance(table, pd.DataFrame) and (named or set(names) <= set(table.columns)):
+        return True
     if table.shape[1] != len(names):
         raise InputError(
             f"X has {table.shape[1]} features, but the model is expecting {len(names)} features as input: "
             f"{cell.listed(names)}."
         )
-    if schema.named and names != [str(j) for j in range(len(names))]:
+    if named and names != [str(j) for j in range(len(names))]:
         warn(
             f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.",
             DataWarning,
         )
-    return table
+    return False

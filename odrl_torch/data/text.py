@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.cells import as_text, listed, located
+from odrl_torch.data.cells import located
 from odrl_torch.data.embedding import Embedding, Encoder, Texts, embed, load_encoder
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates, pick_columns
+from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates, by_name, own_names, pick_columns
 from odrl_torch.errors import DataWarning, InputError, warn
 
 DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -53,7 +53,9 @@ class TextSchema(Schema):
     def read(self, X: Any, needed: Sequence[int] | None = None) -> Covariates:
         if isinstance(X, Covariates):
             return X
-        frame, wanted = self._with_names(_as_table(X)), self.inputs(needed)
+        frame, wanted = _as_table(X), self.inputs(needed)
+        if not by_name(frame, self.inputs(), self.named):
+            frame = pd.DataFrame(frame).set_axis(self.inputs(), axis=1)
         values = np.zeros((len(frame), len(self.columns)))
         plain = [j for j, c in enumerate(self.columns) if not isinstance(c, TextColumn) and c.name in wanted]
         if plain:
@@ -105,19 +107,6 @@ class TextSchema(Schema):
         columns = enumerate(self.columns)
         return [(j, c) for j, c in columns if isinstance(c, TextColumn) and c.embedding.name == name]
 
-    def _with_names(self, table: np.ndarray | pd.DataFrame) -> pd.DataFrame:
-        inputs = self.inputs()
-        if isinstance(table, pd.DataFrame) and (self.named or set(inputs) <= set(table.columns)):
-            return table
-        if table.shape[1] != len(inputs):
-            raise InputError(
-                f"X has {table.shape[1]} features, but the model is expecting {len(inputs)} features as "
-                f"input: {listed(inputs)}."
-            )
-        if self.named:
-            warn(f"X has no column names, so its columns are taken to be {listed(inputs)}.", DataWarning)
-        return pd.DataFrame(table).set_axis(inputs, axis=1)
-
     def _read_text(self, embedding: Embedding, frame: pd.DataFrame) -> np.ndarray:
         cells = frame.iloc[:, find_columns([embedding.name], list(frame.columns), "X")[0]]
         texts = Texts.read(embedding.name, cells)
@@ -140,11 +129,8 @@ def read_text(X: Any, text: Any, text_model: Any = None, verbose: bool = False) 
             raise InputError("text_model= names an encoder, but text= lists no column for it to read.")
         return as_covariates(X)
     table = _as_table(X)
-    named = isinstance(table, pd.DataFrame)
-    frame = pd.DataFrame(table)
-    names = [as_text(name) for name in frame.columns] if named else [f"x{j}" for j in range(frame.shape[1])]
-    find_columns(names, names, "X")  # refuses a repeated name
-    frame = frame.set_axis(names, axis=1)
+    named, names = isinstance(table, pd.DataFrame), own_names(table)
+    frame = pd.DataFrame(table).set_axis(names, axis=1)
     texts = {names[j]: Texts.read(names[j], frame.iloc[:, j]) for j in pick_columns("text", text, names)}
     # Everything is checked before the slow part.
     for column_texts in texts.values():

@@ -212,7 +212,7 @@ def _whole_rows(blocks: Iterable[str]) -> Iterator[str]:
     carried = ""
     for block in blocks:
         block = carried + block
-        end, quotes = len(block), block.count('"')
+        end, quotes = len(block), block.count('"') if '"' in block else 0
         while quotes % 2:
             line = block.rfind("\n", 0, block.rfind('"', 0, end)) + 1
             end, quotes = line, quotes - block.count('"', line, end)

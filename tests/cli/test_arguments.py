@@ -108,6 +108,7 @@ def test_bad_arguments_get_one_line_and_status_2(words, message, capsys):
     assert message in printed.err
 
 
+@pytest.mark.slow
 def test_help_loads_no_numerical_library():
     program = """if True:
         import contextlib, sys

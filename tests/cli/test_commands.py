@@ -171,6 +171,7 @@ def test_other_peoples_files_are_never_replaced():
     assert Path("reports/mine.txt").exists()
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_keeps_the_old_run_and_resumes_without_cross_fitting(monkeypatch, capsys):
     from sklearn.linear_model import LogisticRegression
 
@@ -196,6 +197,7 @@ def test_an_interrupted_fit_keeps_the_old_run_and_resumes_without_cross_fitting(
     )
 
 
+@pytest.mark.slow
 def test_options_reach_the_estimator_and_carry_over_to_evaluate():
     trial, new = draw(300, 0), draw(200, 1)
     pd.concat([trial, trial.head(9).assign(arm="post")]).to_csv("trial.csv", index=False)
@@ -217,6 +219,7 @@ def test_options_reach_the_estimator_and_carry_over_to_evaluate():
     assert odrl("evaluate run new.csv") == 2
 
 
+@pytest.mark.slow
 def test_a_cap_holds_over_the_whole_file_and_not_chunk_by_chunk(monkeypatch):
     assert odrl("predict run new.csv --budget 0.1") == 2
     assert odrl(f"{FIT} --budget 0.3 --out capped") == 0
@@ -239,6 +242,7 @@ def test_three_arms_give_one_score_a_row():
     assert np.mean(found.recommendation == np.where(new.x > 0, "'=sms", "post")) > 0.85
 
 
+@pytest.mark.slow
 def test_fit_can_evaluate_and_a_new_fit_removes_the_old_reports():
     assert odrl(f"{FIT} --out run --overwrite --evaluate") == 0
     assert json.loads(Path("run/reports/cross-fitted.json").read_text())["value"] == pytest.approx(4, abs=0.3)
@@ -246,6 +250,7 @@ def test_fit_can_evaluate_and_a_new_fit_removes_the_old_reports():
     assert not Path("run/reports").exists()
 
 
+@pytest.mark.slow
 def test_the_quick_start_shows_no_bar_in_a_pipe_and_a_new_process_applies_its_net_without_torch(capsys):
     assert odrl(f"fit --config {ROOT / 'configs/quickstart.yaml'}") == 0
     printed = capsys.readouterr()
@@ -280,6 +285,7 @@ def test_the_quick_start_shows_no_bar_in_a_pipe_and_a_new_process_applies_its_ne
         ("nsw_mixtape.dta", "--treatment treat --outcome re78 --drop data_id", (0, 1)),
     ],
 )
+@pytest.mark.slow
 def test_public_data_goes_through_fit_and_predict(data_dir, file, flags, labels):
     assert odrl(f"fit {data_dir / file} {flags} {QUICK} --out public") == 0
     assert odrl(f"predict public {data_dir / file} --out out.csv") == 0
@@ -287,6 +293,7 @@ def test_public_data_goes_through_fit_and_predict(data_dir, file, flags, labels)
     assert output().recommendation.isin(labels).all()
 
 
+@pytest.mark.slow
 def test_two_processes_print_once_and_write_one_model():
     words = f"{FIT} --rule net --rule.penalty 1 --out two --trainer.max_steps 60 --trainer.accelerator cpu"
     words += " --trainer.devices 2 --trainer.strategy ddp"
@@ -298,6 +305,7 @@ def test_two_processes_print_once_and_write_one_model():
     assert np.mean((ODRL.load("two").decision_function(new) >= 0) == (new.x > 0)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_new_fit_leaves_the_users_own_files_among_the_reports():
     assert odrl("evaluate run new.csv") == 0
     Path("run/reports/notes.html").write_text("mine")
@@ -316,3 +324,30 @@ def test_an_unfinished_run_is_named_as_one(capsys):
     shutil.copy("run/config.yaml", "half/in-progress")
     assert odrl("predict half new.csv") == 2
     assert "--resume" in capsys.readouterr().err
+
+
+def test_effects_and_their_intervals_are_the_librarys():
+    assert odrl("predict run new.csv --effect --interval --out out.csv") == 0
+    policy, new, found = ODRL.load("run"), draw(200, 1), output()
+    assert list(found)[2:] == ["effect", "effect_low", "effect_high"]
+    np.testing.assert_allclose(
+        found.iloc[:, 2:].T, [policy.effect(new), *policy.effect_interval(new)], atol=1e-6
+    )
+
+
+def test_the_whole_file_is_compared_with_the_training_rows_and_not_each_chunk(monkeypatch, capsys):
+    monkeypatch.setattr(table, "_CHUNK_ROWS", 50)
+    new = draw(200, 1).sort_values("x")
+    for factor, warned in ((1, 0), (100, 1)):
+        new.assign(x=factor * new.x).to_csv("sorted.csv", index=False)
+        assert odrl("predict run sorted.csv") == 0
+        assert capsys.readouterr().err.count("warning: Column 'x' is unlike") == warned
+
+
+@pytest.mark.slow
+def test_caution_and_raw_gains_reach_the_estimator():
+    assert odrl(f"{FIT} --baseline --confidence 0.8 --out best") == odrl(f"{FIT} --no-denoise --out raw") == 0
+    best, raw = ODRL.load("best"), ODRL.load("raw")
+    assert (best.baseline, best.confidence, best.denoise, raw.denoise) == (True, 0.8, True, False)
+    assert odrl(f"{FIT} --baseline =SMS --out named") == 0
+    assert ODRL.load("named").summary_["baseline"]["arm"] == 1

@@ -15,6 +15,8 @@ from odrl_torch.cli.arguments import parse
 from odrl_torch.datasets import simulate
 from odrl_torch.persistence.atomic import atomic_write
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 FIT = (
     "fit data/trial.csv --treatment a --outcome y --rule linear --nuisance linear --n-folds 2 --out runs/one"
 )

@@ -15,7 +15,7 @@ from odrl_torch.cli.arguments import parse
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.errors import InputError, ValidityWarning
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
 
 QUICK = "--treatment arm --outcome y --rule linear --nuisance linear --n-folds 2 --seed 0 --out run"
 

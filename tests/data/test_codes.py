@@ -19,6 +19,7 @@ from odrl_torch.data.study import make_study
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.rules import KernelRule, LinearRule, NetRule, TreeRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
 strict = pytest.mark.filterwarnings("error")
 
 
@@ -149,6 +150,7 @@ RULES = [
 
 
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: type(rule).__name__)
+@pytest.mark.slow
 def test_every_rule_learns_from_a_negligible_column_and_keeps_it_when_saved(rule, tmp_path):
     X = np.random.default_rng(1).normal(size=(200, 3)) * [1e-33, 1e-200, 1]
     ODRL(rule, "linear", random_state=0).fit(X, **trial(X[:, 0] > 0)).save(tmp_path / "model")
@@ -180,6 +182,7 @@ CELL = st.sampled_from([1, 2.5, True, None, np.nan, np.inf, "a", "A", "1", "NA",
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(st.tuples(CELL, CELL, CELL), st.booleans())
+@pytest.mark.slow
 def test_one_row_is_read_as_it_would_be_in_a_long_table(row, has_gaps):
     schema = Schema((Column("x", None, has_gaps), Column("c", ("1", "a", "True"), has_gaps)))
 

@@ -223,6 +223,7 @@ def test_a_file_with_too_many_columns_is_refused(path):
     st.sampled_from(".,"),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
+@pytest.mark.slow
 def test_what_is_written_in_any_dialect_is_read_back_exactly(
     tmp_path_factory, rows, delimiter, mark, encoding
 ):
@@ -283,6 +284,7 @@ def outcome(path):
 @given(
     st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.lists(CELLS, max_size=4), min_size=1, max_size=4)
 )
+@pytest.mark.slow
 def test_arrow_is_trusted_only_where_it_agrees_with_the_strict_parser(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "either.csv"
     path.write_bytes("\n".join(map(",".join, [NAMES, *rows])).encode())

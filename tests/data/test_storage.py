@@ -37,6 +37,7 @@ def folder(tmp_path):
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.dictionaries(KEYS, STATES))
+@pytest.mark.slow
 def test_any_state_comes_back_exactly_from_strict_json(tmp_path_factory, state):
     folder = tmp_path_factory.getbasetemp() / "any-state"
     write_model(folder, state, overwrite=True)

@@ -96,6 +96,7 @@ def test_a_fault_far_down_is_refused_with_its_row(tmp_path, frame, column, value
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.int16])
+@pytest.mark.slow
 def test_a_mapped_array_is_never_copied_into_memory(tmp_path, dtype):
     X = np.lib.format.open_memmap(tmp_path / "X.npy", "w+", dtype, (200_000, 50))
     X[:] = np.arange(200_000)[:, None] % 1000
@@ -134,6 +135,7 @@ def test_a_full_disk_is_an_error_that_says_what_to_do(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.slow
 def test_a_kill_leaves_no_scratch_file(tmp_path):
     script = (
         "import os; from odrl_torch import memory; array = memory.on_disk(1000, float); "

@@ -81,6 +81,7 @@ LABELS = st.sampled_from([(0, 1), (-0.5, 1e20), (False, True), ("None", "$float"
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(LABELS, st.sampled_from(["tree", "linear"]), st.sampled_from(["$array", "a = b", "列"]), st.booleans())
+@pytest.mark.slow
 def test_a_loaded_policy_is_the_saved_one(tmp_path_factory, trial, labels, rule, name, higher_is_better):
     X = trial[0].rename(columns={"region": name})
     policy = fit((X, *trial[1:]), labels, rule, higher_is_better=higher_is_better)

@@ -14,7 +14,7 @@ from odrl_torch.cli import main
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "linear_effects")]
 
 CONFIG = """
 outcome: y
