@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from odrl_torch.cli.arguments import parse
+from odrl_torch.cli.console import parse
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.messages import note
 from odrl_torch.datamodule import CrossFitDataModule

@@ -11,7 +11,7 @@ import pytest
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main, predict
-from odrl_torch.cli.arguments import parse
+from odrl_torch.cli.console import parse
 from odrl_torch.datasets import simulate
 from odrl_torch.persistence.atomic import atomic_write
 
