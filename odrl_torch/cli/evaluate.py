@@ -63,8 +63,7 @@ def run(settings: Settings) -> None:
     report = estimator.evaluate(
         inputs.X, inputs.y, **inputs.keywords, **options, random_state=settings["seed"]
     )
-    if doubts:
-        report.add_doubts(doubts)
+    report.add_doubts(doubts)
     if not settings["out"] and folder.version() != version:
         raise InputError(f"The model in {folder.path} was replaced during its evaluation. Evaluate it again.")
     publish_report(report, page, settings)

@@ -4,7 +4,6 @@ import re
 import sys
 import warnings
 from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -68,8 +67,7 @@ def _fit_and_publish(settings: Settings, folder: RunFolder) -> None:
         _publish(estimator, folder, inputs, doubts)
         if settings["evaluate"]:
             report = _cross_evaluate(estimator, inputs)
-            if doubts:
-                report.add_doubts(doubts)
+            report.add_doubts(doubts)
             publish_report(report, folder.reports / "cross-fitted.html", settings)
     except InputError:
         if not settings["resume"]:
@@ -161,5 +159,6 @@ def _cross_evaluate(estimator: "Estimator", inputs: Inputs) -> "Report":
 
     by = {} if inputs.by is None else {"by": inputs.by}
     with redirect_stdout(sys.stderr):
-        evaluate = getattr(estimator, "cross_evaluate", partial(cross_evaluate, estimator))
-        return evaluate(inputs.X, inputs.y, **inputs.keywords, **by, clip=inputs.settings["clip"])
+        return cross_evaluate(
+            estimator, inputs.X, inputs.y, **inputs.keywords, **by, clip=inputs.settings["clip"]
+        )

@@ -52,7 +52,7 @@ def snapshot(folder="run"):
 
 
 @pytest.fixture(scope="module")
-def fitted(tmp_path_factory):
+def fitted(tmp_path_factory, linear_effects):
     folder = tmp_path_factory.mktemp("fitted")
     draw(300, 0).to_csv(folder / "trial.csv", index=False)
     draw(200, 1).to_csv(folder / "new.csv", index=False)

@@ -32,7 +32,7 @@ def contents():
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory):
+def project(tmp_path_factory, linear_effects):
     folder, study = tmp_path_factory.mktemp("project"), simulate(3, 100, random_state=0)
     (folder / "data").mkdir()
     study.X.assign(a=study.treatment, y=study.y).to_csv(folder / "data/trial.csv", index=False)

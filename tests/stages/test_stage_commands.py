@@ -37,7 +37,7 @@ stages:
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def folder(tmp_path_factory, linear_effects):
     folder = tmp_path_factory.mktemp("stages")
     (folder / "regime.yaml").write_text(CONFIG)
     for seed, name in enumerate(("trial", "new")):
