@@ -9,7 +9,14 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.nn.stacked import RULE_KNEE, count_nonzero, keep_largest, noise_level, shrink_inputs_
+from odrl_torch.nn.stacked import (
+    RULE_KNEE,
+    StackedMLP,
+    count_nonzero,
+    keep_largest,
+    noise_level,
+    shrink_inputs_,
+)
 from odrl_torch.training.batches import Batches
 from odrl_torch.training.selection import (
     by_member,
@@ -49,6 +56,7 @@ class Constraint(Callback):
         self.impose(pl_module.state_dict())
 
 
+_DENOISED_NOISE = 0.3  # all that is left is the net's own misfit, and more would drop weak, real inputs
 _NEGLIGIBLE = 0.02  # of the largest input's weights
 
 
@@ -57,11 +65,12 @@ class InputSparsity(Constraint):
 
     The first layer is the first linear or convolutional layer that the model defines, and its inputs should
     be standardised. A convolution's inputs are its channels. Shrinking ends at ``end``; inputs that are gone
-    by then stay gone, and the best checkpoint is chosen from then on.
+    by then stay gone.
 
     Args:
         penalty: In units of the rate at which Adam grows the weights of an input that is pure noise: about 1
             removes noise, and about 1.5 often removes everything. A sequence gives each member its own.
+            Denoised gains have little noise to remove, and the unit is smaller for them.
         end: The share of the run during which inputs are shrunk.
 
     Example:
@@ -100,6 +109,8 @@ class InputSparsity(Constraint):
         batches = len(loader) if isinstance(loader, Batches) else trainer.num_training_batches
         batch_share = trainer.accumulate_grad_batches / batches or 1 / 64  # a stream has no length
         penalty = self._weight.new_tensor(self.penalty).view(-1, *[1] * (self._weight.ndim - 1))
+        if isinstance(loader, Batches) and loader.rows.n_real:
+            penalty = penalty * _DENOISED_NOISE
         self._threshold = noise_level(width, batch_share) * penalty
         self._last_step = max(1, int(self.end * total_steps(trainer)))
         self._rate: float | None = None
@@ -115,7 +126,6 @@ class InputSparsity(Constraint):
             return
         if self._kept is None:
             self._shrink(rate * self._threshold)
-            forget_best(trainer)
             if trainer.global_step >= self._last_step:
                 norm = self._weight.square().sum(dim=self._group, keepdim=True).sqrt()
                 # Noise hovers just above 0, and would grow back once nothing shrinks it.
@@ -214,6 +224,10 @@ class MagnitudePruning(Constraint):
         self._all = by_member(pl_module, pl_module.parameters() if self.layers is None else prunable.values())
         self._prunable = by_member(pl_module, prunable.values())
         self._names = parameter_names(pl_module, prunable.values())
+        stack = next((part for part in pl_module.modules() if isinstance(part, StackedMLP)), None)
+        self._stack = (
+            stack if stack is not None and list(map(id, stack.parameters())) == list(prunable) else None
+        )
         self._size = sum(tensor[0].numel() for tensor in self._prunable)
         others = sum(tensor[0].numel() for tensor in self._all) - self._size
         allowed = self.max_nonzero or int((self.keep or 0) * (self._size + others))
@@ -241,7 +255,7 @@ class MagnitudePruning(Constraint):
             self._round = due
             # Cubic: most weights go early, while the rest can still make up for them.
             count = self._target + round((self._size - self._target) * (1 - due / _ROUNDS) ** 3)
-            masks = [mask.to(self._prunable[0]) for mask in keep_largest(self._prunable, count)]
+            masks = [mask.to(self._prunable[0]) for mask in keep_largest(self._importance(), count)]
             self._masks = [new * old for new, old in zip(masks, self._masks or masks, strict=True)]
             self._apply()
 
@@ -262,6 +276,10 @@ class MagnitudePruning(Constraint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._round, self._masks = state_dict["round"], list(state_dict["masks"])
+
+    def _importance(self) -> list[Tensor]:
+        """What the entries are ranked by. The built-in net knows which of its units matter."""
+        return self._prunable if self._stack is None else self._stack.importance()
 
     def _apply(self) -> None:
         for tensor, mask in zip(self._prunable, self._masks, strict=False):

@@ -8,18 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, distributed, nn
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.design import Design
 from odrl_torch.data.frames import check_aligned
-from odrl_torch.errors import InputError, ValidityWarning, check_number, warn
-from odrl_torch.problems.gains import make_sample
+from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.errors import ValidityWarning, check_choice, check_number, collect_doubts, warn
+from odrl_torch.fitting.first_stage import FirstStage
+from odrl_torch.fitting.modules import PackedPolicy, pack_policy, unpack_policy
+from odrl_torch.module import ODRLModule
+from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
-from odrl_torch.problems.problem import cross_fit
 from odrl_torch.problems.reading import read_problem
-from odrl_torch.rules.sample import Sample
+from odrl_torch.rules.net.rows import real_rows, training_rows
 from odrl_torch.stats.folds import check_folds, resolve_seed
 from odrl_torch.training.batches import Batches, Rows, reading_batch_size
 from odrl_torch.training.context import TrainingContext
@@ -30,19 +34,20 @@ from odrl_torch.training.trainer import ResumableDataModule
 class CrossFitDataModule(ResumableDataModule):
     """Cross-fits the nuisances once, forms Z = (A - e)(Y - m), and serves ``Batch`` tuples.
 
-    The nuisance nets train on the trainer's device, and several processes share them. Checkpoints hold the
-    seed and no rows.
+    Training batches hold denoised gains, from an effect model that never saw the validation or test rows.
+    Those keep their raw Z. The first stage trains on the trainer's device, and several processes share it.
+    Checkpoints hold the seed and no rows.
 
     Args:
         X: A table of covariates, with text columns and missing values allowed. Or inputs for your own
             modules: an N-d tensor, a dict of tensors or a map-style Dataset.
         y: Outcomes.
-        treatment: Each row's arm, under any two labels.
+        treatment: Each row's arm, under any labels.
         nuisance: "net", "super_learner", "linear", an sklearn estimator, a torch module, or a dict that
             gives one of those for "propensity" and one for "outcome".
         n_folds: The number of cross-fitting folds, which are stratified by arm.
         folds: Each row's fold, in place of ``n_folds``.
-        propensity: Known or ready probabilities of the arm that is not the control.
+        propensity: Known or ready probabilities of the arm that is not the control, or of each by label.
         outcome_mean: Ready out-of-fold predictions of ``y``.
         control: The control arm's label, where the labels do not show it.
         higher_is_better: The direction of a numeric outcome.
@@ -54,9 +59,9 @@ class CrossFitDataModule(ResumableDataModule):
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
         tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
-        event: For censored times: 1 where the event was seen, and 0 where the time is censored.
+        event: For censored times: each row's status, as for ``ODRL``.
         horizon: For censored times: the time up to which outcomes count.
-        target: For censored times: "restricted_mean" or "survival".
+        target: For censored times: "restricted_mean", "survival", "time_lost" or "incidence".
         missing_outcome: "error", "model" or "drop".
         text: Columns of free text, for a pretrained encoder to embed.
         text_model: That encoder's name or folder.
@@ -64,8 +69,11 @@ class CrossFitDataModule(ResumableDataModule):
         collate_fn: Puts a Dataset's items together as a batch.
         num_workers: The processes that read a Dataset.
         test_share: The share of rows that are kept for ``Trainer.test``, beside those for validation.
-        workdir: A folder from which the cross-fitting of a torch module resumes. It holds per-row
-            predictions, so delete it afterwards.
+        workdir: A folder that keeps the nuisances, for other runs with the same rows and seed. It holds
+            per-row predictions, so delete it afterwards.
+        denoise: False trains on the raw Z, as the paper does. So do inputs that are not a table.
+        cause: For censored times: the code of the event of interest, or several.
+        censored: For censored times: the code that means censored, or several.
 
     Example:
         >>> from odrl_torch.datasets import simulate
@@ -107,12 +115,16 @@ class CrossFitDataModule(ResumableDataModule):
         num_workers: int = 0,
         test_share: float = 0.0,
         workdir: str | os.PathLike[str] | None = None,
+        denoise: bool = True,
+        cause: Any = None,
+        censored: Any = None,
     ) -> None:
         super().__init__()
         check_number("n_folds", n_folds, 2, integer=True)
         check_number("validation_share", validation_share, 0, 0.9)
         check_number("test_share", test_share, 0, round(0.9 - validation_share, 9))
         check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
+        check_choice("denoise", denoise, (True, False))
         indexed = X if hasattr(X, "iloc") else None
         check_aligned(X=indexed, y=y, treatment=treatment, folds=folds, outcome_mean=outcome_mean)
         reading = {
@@ -122,6 +134,8 @@ class CrossFitDataModule(ResumableDataModule):
             "tailor": tailor,
             "horizon": horizon,
             "target": target,
+            "cause": cause,
+            "censored": censored,
             "missing_outcome": missing_outcome,
             "text": text,
             "text_model": text_model,
@@ -130,34 +144,33 @@ class CrossFitDataModule(ResumableDataModule):
             "num_workers": num_workers,
         }
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-        self.problem = read_problem(X, y, treatment=treatment, event=event, **columns, **reading)
+        with collect_doubts() as doubts:
+            self.problem = read_problem(X, y, treatment=treatment, event=event, **columns, **reading)
+            self._study = study = self.problem.study
+            warn_about_study(study)
+        self._doubts = [doubt.saved for doubt in doubts]
         # The same module may be the score net too, whose training must not reach the nuisances.
         nuisance = _with_copied_modules(nuisance)
+        self.problem.learners(nuisance)  # refuses a bad one before any training
         self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}
-        self._study = study = self.problem.study
-        if study.n_arms != 2:
-            raise InputError(
-                f"CrossFitDataModule needs two arms, but got {list(study.coding.labels)}. "
-                "Use ODRL, which takes more, or keep the rows of two."
-            )
-        warn_about_study(study)
+        self.settings["denoise"] = denoise
         self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
         if folds is not None:
-            folds = check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
-        self._first_stage: dict[str, Any] = {
-            "nuisance": self.problem.learners(nuisance),
-            "n_folds": n_folds,
-            "folds": folds,
-            "outcome_mean": outcome_mean,
-        }
+            check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
+        self._given = {"n_folds": n_folds, "folds": folds, "outcome_mean": outcome_mean}
         self.validation_share, self.test_share, self.batch_size = validation_share, test_share, batch_size
         self.workdir = None if workdir is None else Path(workdir)
         self._seed_given = random_state is not None
         everything = os.environ.get("PL_GLOBAL_SEED")
         self.seed = resolve_seed(int(everything) if everything and random_state is None else random_state)
         self._nuisances: Nuisances | None = None
-        self._rows: Rows | None = None
+        self._made: dict[Any, Any] = {}  # all that follows from the seed and the nuisances
         self._agreed = False  # whether all processes are known to hold the same nuisances
+
+    @property
+    def n_arms(self) -> int:
+        """The number of arms."""
+        return self._study.n_arms
 
     @property
     def n_features(self) -> int:
@@ -182,7 +195,7 @@ class CrossFitDataModule(ResumableDataModule):
 
     @property
     def labels(self) -> tuple[Any, ...]:
-        """The two arms, control first. A score of 0 or more recommends the second."""
+        """The arms, control first. Of two, a score of 0 or more recommends the second."""
         return self._study.coding.labels
 
     @property
@@ -191,11 +204,13 @@ class CrossFitDataModule(ResumableDataModule):
 
         A trained module keeps a copy.
         """
+        texts = self._study.tailored.schema.to_dict().get("text", {}).get("embeddings", [])
         split = {"validation_share": float(self.validation_share), "test_share": float(self.test_share)}
         return {
             "inputs": self._schema.inputs() if self.design is None else list(map(str, self.design.names)),
             "arms": list(map(str, self.labels)),
             "higher_is_better": bool(self._study.coding.higher_is_better),
+            "text": [text["axes"].sum(axis=0).tolist() for text in texts],
             "test_split": split | {"random_state": self.seed} if self.test_share else None,
         }
 
@@ -203,13 +218,27 @@ class CrossFitDataModule(ResumableDataModule):
     def nuisances(self) -> Nuisances:
         """The out-of-fold predictions, with their ``folds``, ``losses`` and ``overlap``."""
         if self._nuisances is None:
-            self._nuisances = self._cross_fit(self._place())
+            self._nuisances = self._cross_fit(self._context())
         return self._nuisances
 
     @property
+    def first_stage(self) -> FirstStage:
+        """What ``ODRL.fit`` reuses: the nuisances and the effect model of all but the test rows."""
+        return self._stage(self.is_test)
+
+    @property
+    def policy_state(self) -> bytes:
+        """All of a saved policy but its rule, which a trained module keeps. It holds no rows."""
+        stage, seen = self._stage(self.is_validation | self.is_test), self.first_stage.study
+        return self._once(
+            "policy", lambda: pack_policy(stage, seen, self.design, self.settings, self.batch_size)
+        )
+
+    @property
     def e_hat(self) -> Tensor:
-        """Each row's E[A | x] = 2 * propensity - 1."""
-        return torch.tensor(2 * self.nuisances.propensity[:, 1] - 1)
+        """Each row's E[A | x] = 2 * propensity - 1; or with over two arms, that of each against the rest."""
+        propensity = self.nuisances.propensity
+        return torch.tensor(2 * (propensity[:, 1] if self.n_arms == 2 else propensity) - 1)
 
     @property
     def m_hat(self) -> Tensor:
@@ -218,8 +247,11 @@ class CrossFitDataModule(ResumableDataModule):
 
     @property
     def z(self) -> Tensor:
-        """Each row's double residual, net of any cost, and negated if lower outcomes are better."""
-        return torch.from_numpy(self._sample().z)
+        """Each row's raw double residual, net of any cost, and negated if lower outcomes are better.
+
+        With over two arms it has a column for each, whose differences are the pairs' gains.
+        """
+        return torch.from_numpy(self.problem.gains(self.nuisances).z)
 
     @property
     def is_validation(self) -> np.ndarray:
@@ -249,21 +281,30 @@ class CrossFitDataModule(ResumableDataModule):
         self._agreed = False
 
     def train_dataloader(self) -> Batches:
-        """Shuffled batches of the training rows."""
-        rows = self._resident()  # first, since the processes may yet have to agree on a seed
-        index = np.flatnonzero(~(self.is_validation | self.is_test))
+        """Shuffled batches of the training rows and, if their gains are denoised, of made-up ones."""
+        self._agree()
+        if self.settings["denoise"] and self.design is not None:
+            module = self._module
+            near_boundary = module is not None and module.scaler is None and module.prices is None
+            rows = self._resident(("training", near_boundary), lambda: self._denoised_rows(near_boundary))
+            index = np.arange(len(rows.x))
+        else:
+            rows = self._resident("raw", self._raw_rows)
+            index = np.flatnonzero(~(self.is_validation | self.is_test))
         return self._continuing(Batches(rows, index, self.batch_size, self.seed, self.trainer))
 
     def val_dataloader(self) -> Batches | list[Batches]:
-        """Batches of the validation rows."""
+        """Batches of the validation rows, with their raw gains."""
         if not self.validation_share:
             return []
-        return self._in_order(self._resident(), self.is_validation, self.trainer)
+        return self._in_order(self._judged_rows(), self.is_validation, self.trainer)
 
     def test_dataloader(self) -> Batches | list[Batches]:
         """Batches of the test rows, or of the validation rows if there are none."""
         if self.test_share:
-            return self._in_order(self._resident(), self.is_test, self.trainer)
+            rows = self._judged_rows()
+            self._warn_if_seen()
+            return self._in_order(rows, self.is_test, self.trainer)
         warn(
             "There are no test rows, so this tests on the validation rows. They flatter a checkpoint that "
             "was chosen on them. Pass test_share= to keep rows for the test.",
@@ -273,7 +314,7 @@ class CrossFitDataModule(ResumableDataModule):
 
     def predict_dataloader(self) -> Batches:
         """All the rows in order, in every process."""
-        return self._in_order(self._resident(), np.ones(len(self._study), bool), None)
+        return self._in_order(self._judged_rows(), np.ones(len(self._study), bool), None)
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, from which a resumed run forms the same Z. Z itself is personal data."""
@@ -283,7 +324,7 @@ class CrossFitDataModule(ResumableDataModule):
         """Take up the seed of a checkpoint, unless one was given."""
         super().load_state_dict(state_dict)
         if not self._seed_given and state_dict["seed"] != self.seed:
-            self.seed, self._nuisances, self._rows = state_dict["seed"], None, None
+            self.seed, self._nuisances, self._made = state_dict["seed"], None, {}
 
     @property
     def _schema(self) -> Any:
@@ -301,7 +342,12 @@ class CrossFitDataModule(ResumableDataModule):
         place = np.random.default_rng([self.seed, 5]).permutation(count)[units]
         return place < validation_end, (validation_end <= place) & (place < test_end)
 
-    def _place(self) -> TrainingContext:
+    @property
+    def _module(self) -> ODRLModule | None:
+        module = None if self.trainer is None else self.trainer.lightning_module
+        return module if isinstance(module, ODRLModule) else None
+
+    def _context(self) -> TrainingContext:
         """This process alone, with the Trainer's device, precision and loggers."""
         trainer = self.trainer
         if trainer is None:
@@ -311,35 +357,109 @@ class CrossFitDataModule(ResumableDataModule):
         verbose = trainer.progress_bar_callback is not None and trainer.is_global_zero
         return TrainingContext(trainer.strategy.root_device, verbose, self.workdir, options)
 
-    def _cross_fit(self, place: TrainingContext) -> Nuisances:
-        return cross_fit(self.problem, seed=self.seed, place=place, **self._first_stage)
+    def _cross_fit(self, context: TrainingContext) -> Nuisances:
+        options: dict[str, Any] = {"seed": self.seed, "arm_means": self.n_arms > 2, **self._given}
+        with collect_doubts() as doubts, torch.inference_mode(False):
+            nuisances = cross_fit(
+                self.problem, self.settings["nuisance"], **options, context=context, overwrite=True
+            )
+        self._doubts += [doubt.saved for doubt in doubts]
+        return nuisances
 
-    def _cross_fit_together(self, place: TrainingContext) -> None:
-        """Take up the first process's seed and its nuisances, or else share the work of making them."""
-        self.seed, self._nuisances = place.first(lambda: (self.seed, self._nuisances))
-        self._nuisances = self._nuisances or self._cross_fit(place)
-        self._rows, self._agreed = None, True
-
-    def _sample(self) -> Sample:
-        return make_sample(self.problem.completed(self.nuisances), self.nuisances)
-
-    def _resident(self) -> Rows:
-        trainer, place = self.trainer, self._place()
+    def _agree(self) -> None:
+        """Among several processes, take up the first one's seed and nuisances, or share the work of them."""
+        trainer = self.trainer
         can_share = not self._agreed and distributed.is_available() and distributed.is_initialized()
-        with torch.inference_mode(False):  # the rows of a validation may be trained on later
-            if can_share and trainer is not None and trainer.world_size > 1:
-                self._cross_fit_together(replace(place, rank=trainer.global_rank, size=trainer.world_size))
-            if self._rows is None:
-                sample = self._sample()
-                x: Any = (
-                    sample.features if self.design is None else feature_tensor(self.design, sample.covariates)
-                )
-                self._rows = Rows.pack(x, sample.z, sample.weight, sample.overlap, self.nuisances.folds)
-            self._rows = self._rows.to(place.device)
-        return self._rows
+        if can_share and trainer is not None and trainer.world_size > 1:
+            context = replace(self._context(), rank=trainer.global_rank, size=trainer.world_size)
+            seed, ready = context.first(lambda: (self.seed, self._nuisances))
+            if ready is None or self._nuisances is None or seed != self.seed:
+                self.seed, self._made = seed, {}
+            self._nuisances, self._agreed = ready or self._cross_fit(context), True
+
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._made:
+            with torch.inference_mode(False):  # the rows of a validation may be trained on later
+                self._made[key] = make()
+        return self._made[key]
+
+    def _stage(self, left_out: np.ndarray) -> FirstStage:
+        """The first stage without some rows. Its effect model is fitted when it is first asked for."""
+
+        def make() -> FirstStage:
+            nuisances, context = self.nuisances, TrainingContext(self._context().device)
+            doubts = tuple(dict.fromkeys(self._doubts))
+            whole = FirstStage(
+                self.problem, nuisances, self.settings["nuisance"], context=context, doubts=doubts
+            )
+            return whole.take(~left_out) if left_out.any() else whole
+
+        return self._once(("stage", int(left_out.sum())), make)
+
+    def _resident(self, key: Any, make: Callable[[], Rows]) -> Rows:
+        """Rows that are made once, and then stay on the device."""
+        rows = self._once(key, make)
+        with torch.inference_mode(False):
+            self._made[key] = rows.to(self._context().device)
+        return self._made[key]
+
+    def _raw_rows(self) -> Rows:
+        rows = real_rows(self.problem.gains(self.nuisances), self.design, self.nuisances.folds)
+        return replace(rows, meaning=self.meaning)
+
+    def _denoised_rows(self, near_boundary: bool) -> Rows:
+        stage = self._stage(self.is_validation | self.is_test)
+        rows = training_rows(
+            stage.sample().weighted_rows(), self.design, self.seed, near_boundary=near_boundary
+        )
+        return replace(rows, meaning=self.meaning)
+
+    def _judged_rows(self) -> Rows:
+        """All the rows with their raw gains. Outside a fit, a trained module gets them as it encodes them."""
+        self._agree()
+        rows, packed = self._resident("raw", self._raw_rows), self._trained_on()
+        if packed is None or packed.design is None or self.design is None:
+            return rows
+        if packed.design.names == self.design.names and (packed.design.fill == self.design.fill).all():
+            return rows
+        theirs, own = packed.policy.schema, self._schema
+        by_name = (theirs.named and own.named) or theirs.names == own.names
+        if not by_name or type(theirs) is not Schema:  # the module then refuses rows of another meaning
+            return rows
+        x = feature_tensor(packed.design, _conformed(self._study.covariates, packed.policy.scorer.schema))
+        meaning = self.meaning | {"inputs": packed.design.names, "text": []}
+        return replace(rows, x=x, columns=rows.columns.cpu(), meaning=meaning).to(self._context().device)
+
+    def _trained_on(self) -> PackedPolicy | None:
+        """What the Trainer's module keeps of its DataModule, unless it is now being fitted on this one."""
+        module = self._module
+        if module is None or module.policy_state is None or module.trainer.state.fn == "fit":
+            return None
+        return unpack_policy(module.policy_state)
+
+    def _warn_if_seen(self) -> None:
+        if (packed := self._trained_on()) is None:
+            return
+        if (share := packed.policy.seen_share(self._study.covariates.take(self.is_test))) > 0:
+            warn(
+                f"The module was trained or validated on about {share:.0%} of these test rows, which flatters "
+                "it. Give the DataModule the random_state and the shares of the one that it trained on.",
+                ValidityWarning,
+            )
 
     def _in_order(self, rows: Rows, chosen: np.ndarray, trainer: Any) -> Batches:
         return Batches(rows, np.flatnonzero(chosen), reading_batch_size(rows, self.batch_size), None, trainer)
+
+
+def _conformed(covariates: Any, schema: Schema) -> Covariates:
+    """The covariates as another fit's schema reads them: by name, and with its own codes for the levels."""
+    if covariates.schema == schema:
+        return covariates
+    columns: dict[str, Any] = {}
+    for column, values in zip(covariates.schema.columns, covariates.values.T, strict=True):
+        codes = None if column.levels is None else np.nan_to_num(values, nan=-1).astype(int)
+        columns[column.name] = values if codes is None else pd.Categorical.from_codes(codes, column.levels)
+    return schema.read(pd.DataFrame(columns))
 
 
 def _with_copied_modules(nuisance: Any) -> Any:

@@ -2,7 +2,7 @@
 
 Treatment is -1 or +1, a higher outcome is better, and a score of 0 or more means treat.
 
-Every loss but ``pairwise_loss`` takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors,
+A loss for two arms takes a ``score`` of shape (n,), (n, 1) or (n, members). Its other tensors,
 ``weight`` included, have one value a row, as (n,) or (n, 1), or else the score's shape. ``reduction`` is
 "mean" (weighted, over rows and members), "sum", or "none", which keeps the score's shape.
 """
@@ -19,6 +19,7 @@ __all__ = [
     "augmented_outcome",
     "bounded_hinge_loss",
     "censored_outcome",
+    "dose_robinson_loss",
     "double_residual",
     "pairwise_loss",
     "psi_transform",
@@ -128,7 +129,7 @@ def censored_outcome(
     require(time >= 0, time, "time must be 0 or more", "Measure it from the start of treatment.")
     followed = (censoring > 0) | (grid >= horizon)
     require(followed, censoring, "censoring must be above 0", "Give it a floor, or shorten the horizon.")
-    return _curves.stand_in(time, event, grid, survival, censoring, float(horizon), target)[0]
+    return _curves.pseudo_outcome(time, event, grid, survival, censoring, float(horizon), target)[0]
 
 
 def _indicator(name: str, values: Tensor, n: int) -> Tensor:
@@ -262,6 +263,43 @@ def robinson_loss(
     a = like_score("treatment_residual", treatment_residual, score)
     y = like_score("outcome_residual", outcome_residual, score)
     return reduce((y - a * score).square(), weight, reduction)
+
+
+def dose_robinson_loss(
+    effects: Tensor,
+    basis_residual: Tensor,
+    outcome_residual: Tensor,
+    *,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+) -> Tensor:
+    """Robinson's loss for a dose, ((Y - m) - effects . (b(A) - E[b(A) | x]))^2. It is Neyman orthogonal.
+
+    b is any basis of the dose, such as B-splines or (a, a^2). At the minimum, effects . (b(a) - b(a0)) is the
+    effect of dose a against a0. Both residuals must come from models that were fitted without the row.
+
+    Args:
+        effects: The model's coefficients for each row, of shape (n, d).
+        basis_residual: b(A) - E[b(A) | x], in the same shape.
+        outcome_residual: Y - m.
+        weight: Non-negative sample weights, one a row.
+        reduction: "mean", "sum", or "none" for one loss a row.
+
+    Example:
+        >>> dose_robinson_loss(torch.tensor([[1.0, 2.0]]), torch.tensor([[1.0, 0.5]]), torch.tensor([3.0]))
+        tensor(1.)
+    """
+    check_tensor("effects", effects)
+    check_tensor("basis_residual", basis_residual)
+    if effects.ndim != 2 or effects.shape != basis_residual.shape:
+        raise InputError(
+            "effects and basis_residual must both have shape (rows, functions of the dose), but got "
+            f"{tuple(effects.shape)} and {tuple(basis_residual.shape)}."
+        )
+    fitted = (effects * basis_residual).sum(dim=1)
+    return reduce(
+        (like_score("outcome_residual", outcome_residual, fitted) - fitted).square(), weight, reduction
+    )
 
 
 def psi_transform(t: Tensor, kind: str) -> Tensor:

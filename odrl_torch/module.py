@@ -3,8 +3,10 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import WeightAveraging
@@ -12,34 +14,42 @@ from torch import Tensor, nn
 
 from odrl_torch.callbacks import InputSparsity, KeepConstants
 from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
-from odrl_torch.functional import TRAINING_LOSSES, loss_by_name
+from odrl_torch.functional import TRAINING_LOSSES, loss_by_name, pair_differences
 from odrl_torch.nn.calling import set_training_modes, training_modes
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, two_phase_rate
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.policy.module import scaled_output
 from odrl_torch.training import nets
-from odrl_torch.training.batches import Batch, as_batch
-from odrl_torch.training.logs import held_out_metrics, log_held_out, log_nuisances, sparsity_figures
+from odrl_torch.training.batches import Batch, Batches, as_batch
+from odrl_torch.training.logs import (
+    held_out_metrics,
+    log_held_out,
+    log_histogram,
+    log_nuisances,
+    log_settings,
+    sparsity_figures,
+)
 from odrl_torch.training.measuring import Measuring
-from odrl_torch.training.selection import forget_best, total_steps
+from odrl_torch.training.selection import total_steps
 from odrl_torch.training.trainer import MakeOptimizer, scheduled_optimizer
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 class ODRLModule(LightningModule):
     """Trains a score g(x) within [-1, 1] under the loss -Z g(x). A score of 0 or more means treat.
 
     The hard tanh has no gradient once it saturates, even on the wrong side. So most of the run is a warm-up
-    on the unclipped score, and the rest is under -Z g. The best checkpoint and early stopping count only the
-    second part. Call the module on covariates in their original units: it holds their scaling, which the
-    first fit measures and further training keeps. A fitted or loaded module is in eval mode.
+    on the unclipped score, and the rest is under -Z g. Call the module on covariates in their original units:
+    it holds their scaling, which the first fit measures and further training keeps. A fitted or loaded
+    module is in eval mode, and ``ODRL.from_module`` makes it a policy that reads raw tables.
 
     Args:
         n_features: The number of input columns of the built-in ``ScoreNet``.
-        net: Your own module instead, which gives one unclipped score a row. It reads the DataModule's table
-            standardised, and any other input untouched. Pass it to ``load_from_checkpoint`` too.
+        net: Your own module instead, which gives one unclipped score a row, or one for each of over two
+            arms. It reads the DataModule's table standardised, and any other input untouched. Pass it to
+            ``load_from_checkpoint`` too.
         hidden: The built-in net's widths; (32, 32) by default.
         members: The number of built-in nets to train at once. Their scores are averaged.
         ramps: Whether the built-in net learns a ramp for each input, which helps it to find thresholds.
@@ -57,6 +67,7 @@ class ODRLModule(LightningModule):
         random_state: Seeds the built-in net. None draws from torch's generator.
         optimizer: Makes an optimiser from the trainable parameters, in place of AdamW. Its own rate is the
             highest of the schedule.
+        n_arms: With three or more, the net has a score for each, and trains under ``pairwise_loss``.
 
     Example:
         >>> ODRLModule(n_features=3, random_state=0)(torch.zeros(5, 3)).shape
@@ -86,9 +97,10 @@ class ODRLModule(LightningModule):
         weight_decay: float = RULE_DECAY,
         random_state: int | None = None,
         optimizer: MakeOptimizer | None = None,
+        n_arms: int = 2,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore=["net", "optimizer"])
+        self.save_hyperparameters(ignore=["net", "optimizer"], logger=False)
         if learning_rate is None:
             own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
             self.hparams["learning_rate"] = nets.suited_rate(net) if own else BUILT_IN_RATE  # type: ignore[arg-type]
@@ -99,12 +111,20 @@ class ODRLModule(LightningModule):
         for name in (loss, *warmups):
             check_choice("loss", name, TRAINING_LOSSES)
         check_number("warmup", warmup, 0, 0.99)
+        check_number("n_arms", n_arms, 2, integer=True)
         nets.check_optimizer(optimizer)
         for name in ("input_penalty", "learning_rate", "weight_decay"):
             check_number(name, self.hparams[name], 0)
         if net is None and n_features is not None:
             hidden = (32, 32) if hidden is None else _plain(hidden)
-            net = ScoreNet(n_features, hidden=hidden, members=members, ramps=ramps, random_state=random_state)
+            net = ScoreNet(
+                n_features,
+                hidden=hidden,
+                members=members,
+                ramps=ramps,
+                random_state=random_state,
+                n_arms=n_arms,
+            )
         elif net is None or n_features is not None or hidden is not None or members != 1 or ramps:
             raise InputError(
                 "Give either n_features, with any of hidden, members and ramps, or your own net. "
@@ -116,6 +136,7 @@ class ODRLModule(LightningModule):
             raise InputError(f"warmup_loss, held_out or prices needs {members} values, one for each member.")
 
         self.net: Any = net
+        self.n_arms = net.n_arms if isinstance(net, ScoreNet) else int(n_arms)
         self.scaler = None if isinstance(net, ScoreNet) else Standardize()
         self.register_buffer("scales", torch.ones(2))  # of Z and of the overlap
         self.register_buffer(
@@ -130,9 +151,10 @@ class ODRLModule(LightningModule):
         self._make_optimizer = optimizer
         self.warmup_steps, self._warming_up = 0, False
         self._losses: list[Tensor] = []
-        self._val_metrics, self._test_metrics = held_out_metrics("val"), held_out_metrics("test")
+        self._val_metrics, self._test_metrics = held_out_metrics(), held_out_metrics()
         self._measuring = Measuring()
         self.meaning: dict[str, Any] | None = None  # of the DataModule that it was trained on
+        self.policy_state: bytes | None = None  # all of a saved policy but its rule, from the same DataModule
         self._fitting = False
         self._modes: list[bool] = []  # each layer's, from before the module was put in eval mode
 
@@ -147,19 +169,21 @@ class ODRLModule(LightningModule):
         return self._measuring.settled or self.standardize.fitted or bool((self.scales != 1).any())
 
     def forward(self, x: Any) -> Tensor:
-        """Each row's score within [-1, 1], of shape (rows,)."""
-        return nn.functional.hardtanh(self._average(self._member_scores(x)))
+        """Each row's score within [-1, 1]; or with over two arms (rows, arms), where the highest wins."""
+        scores = self._average(self._member_scores(x))[:, 0]
+        return nn.functional.hardtanh(scores[:, 0]) if self.n_arms == 2 else scores
 
     def batch_loss(self, batch: Batch, warming_up: bool = False) -> Tensor:
         """The sum of the members' losses on a batch, with Z scaled to a mean size of 1."""
         x, z, weight, overlap, fold = batch
-        scores = self._batch_scores(x, z)
+        margins = self._margins(self._member_scores(x), z)
         z = self._gains(z, overlap) / self.scales[0]
-        overlap = None if overlap is None else (overlap / self.scales[1]).unsqueeze(1)
+        overlap = None if overlap is None else overlap[:, None, None] / self.scales[1]
         names = self._warmup_losses if warming_up else [self.hparams["loss"]]
-        losses = loss_by_name(names[0], scores, z, overlap)
+        losses = loss_by_name(names[0], margins, z, overlap)
         for index, name in enumerate(names[1:], start=1):
-            losses = torch.where(self.warmup_choice == index, loss_by_name(name, scores, z, overlap), losses)
+            chosen = self.warmup_choice[:, None] == index
+            losses = torch.where(chosen, loss_by_name(name, margins, z, overlap), losses)
         weight = self._member_weights(weight, fold, training=True)
         return (losses if weight is None else losses * weight).sum() / len(z)
 
@@ -168,13 +192,16 @@ class ODRLModule(LightningModule):
         warming_up = (
             self._warming_up if torch.compiler.is_compiling() else self.global_step < self.warmup_steps
         )
-        return self.batch_loss(as_batch(batch), warming_up)
+        return self.batch_loss(as_batch(batch, self.n_arms), warming_up)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        log_held_out(self, self._val_metrics, *self._held_out(as_batch(batch)), batch_idx)
+        margins = self._judge("val", self._val_metrics, as_batch(batch, self.n_arms))
+        if batch_idx == 0 and self.trainer.loggers and self.trainer.validating:
+            scores = nn.functional.hardtanh(margins).nan_to_num()
+            log_histogram(self.trainer.loggers, "val/score", scores, self.global_step)
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> None:
-        log_held_out(self, self._test_metrics, *self._held_out(as_batch(batch)), batch_idx)
+        self._judge("test", self._test_metrics, as_batch(batch, self.n_arms))
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         return self(batch if isinstance(batch, Tensor | Mapping) else batch[0])
@@ -210,6 +237,7 @@ class ODRLModule(LightningModule):
                 f"precision={self.trainer.precision!r} would round the covariates before they are scaled. "
                 "Use 'bf16-mixed' or '16-mixed'."
             )
+        log_settings(self.trainer.loggers, {k: v for k, v in self.hparams.items() if not k.startswith("_")})
 
     def on_fit_start(self) -> None:
         set_training_modes(self, self._modes)
@@ -218,18 +246,30 @@ class ODRLModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.warmup_steps = self._count_warmup_steps()  # a subclass may have its own optimiser
-        self._measuring.from_loader(self, self.trainer.train_dataloader)
-        self.meaning = getattr(self.trainer.datamodule, "meaning", None)  # type: ignore[attr-defined]
-        nuisances = getattr(self.trainer.datamodule, "nuisances", None)  # type: ignore[attr-defined]
-        if nuisances is not None:
-            log_nuisances(self.trainer, nuisances.losses | nuisances.overlap, nuisances.propensity)
+        trainer, data = self.trainer, self.trainer.datamodule  # type: ignore[attr-defined]
+        meaning = self._check_meaning(trainer.train_dataloader) or getattr(data, "meaning", None)
+        self._measuring.from_loader(self, trainer.train_dataloader)
+        if meaning is not None:
+            self.meaning, self.policy_state = meaning, getattr(data, "policy_state", None)
+        if trainer.loggers and (nuisances := getattr(data, "nuisances", None)) is not None:
+            log_nuisances(trainer.loggers, nuisances)
+
+    def on_validation_start(self) -> None:
+        self._check_meaning(self.trainer.val_dataloaders)
+
+    def on_test_start(self) -> None:
+        self._check_meaning(self.trainer.test_dataloaders)
+
+    def on_predict_start(self) -> None:
+        self._check_meaning(self.trainer.predict_dataloaders)
+
+    def on_validation_epoch_end(self) -> None:
+        if (gain := self._val_metrics["gain"]).update_called:
+            self.log("hp_metric", gain.compute(), sync_dist=True)  # type: ignore[operator]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._measuring.from_batch(self, batch)
-        step = self.global_step
-        self._warming_up = step < self.warmup_steps
-        if 0 < step <= self.warmup_steps:
-            forget_best(self.trainer, warming_up=True)
+        self._warming_up = self.global_step < self.warmup_steps
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs and not self.trainer.barebones:
@@ -267,6 +307,7 @@ class ODRLModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["odrl_torch_format"] = CHECKPOINT_FORMAT
         checkpoint["odrl_torch_meaning"] = self.meaning
+        checkpoint["odrl_torch_policy"] = self.policy_state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (found := checkpoint.get("odrl_torch_format", CHECKPOINT_FORMAT)) > CHECKPOINT_FORMAT:
@@ -275,6 +316,7 @@ class ODRLModule(LightningModule):
                 "Upgrade odrl_torch."
             )
         self.meaning = checkpoint.get("odrl_torch_meaning")
+        self.policy_state = checkpoint.get("odrl_torch_policy")
         self._measuring.settled = True
         self._rest()
 
@@ -287,47 +329,96 @@ class ODRLModule(LightningModule):
         share = self.hparams["warmup"] if self.hparams["loss"] == "bounded_hinge" else 0
         return share and int(share * total_steps(self.trainer))
 
-    def _held_out(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """Scores, gains and weights, with a column for each member that has its own rows or price."""
-        x, z, weight, overlap, fold = batch
-        scores = self._batch_scores(x, z)
-        if self.held_out is None and self.prices is None:
-            scores = self._average(scores).unsqueeze(1)
-        weight = self._member_weights(torch.ones_like(z) if weight is None else weight, fold, training=False)
-        return scores, self._gains(z, overlap), weight
+    def _check_meaning(self, loaders: Any) -> dict[str, Any] | None:
+        """Refuse a DataModule's batches if they mean something else to it. Returns what they mean."""
+        meaning = None
+        for loader in loaders if isinstance(loaders, list | tuple) else [loaders]:
+            if isinstance(loader, Batches) and (meaning := loader.rows.meaning) is not None:
+                if len(meaning["arms"]) != self.n_arms:
+                    raise InputError(
+                        f"The module scores {self.n_arms} arms, but the DataModule has {meaning['arms']}. "
+                        "Build it with n_arms=data.n_arms."
+                    )
+                check_same_meaning(self.meaning, meaning)
+        return meaning
 
-    def _batch_scores(self, x: Any, z: Tensor) -> Tensor:
-        scores = self._member_scores(x).to(self.scales.dtype)
-        if scores.shape[0] != z.shape[0]:
-            raise InputError(f"net must give one score a row, but gave {len(scores)} for {len(z)} rows.")
-        return scores
+    def _judge(self, stage: str, metrics: nn.ModuleDict, batch: Batch) -> Tensor:
+        """Log a held-out batch. Members count one by one if each has its own rows or price."""
+        x, z, weight, overlap, fold = batch
+        scores = self._member_scores(x)
+        if self.held_out is None and self.prices is None:
+            scores = self._average(scores)
+        margins, gains = self._margins(scores, z), self._gains(z, overlap)
+        weight = self._member_weights(z.new_ones(len(z)) if weight is None else weight, fold, training=False)
+        overlap = None if overlap is None else overlap[:, None, None]
+        log_held_out(self, stage, metrics, self.n_arms, margins, gains, weight, overlap)
+        return margins
 
     def _member_scores(self, x: Any) -> Tensor:
-        """Unclipped scores of shape (rows, members)."""
+        """Unclipped scores of shape (rows, members, outputs)."""
         if self.scaler is None:
-            return self.net.member_scores(x)
-        return scaled_output(self.net, self.scaler, x).unsqueeze(1)
-
-    def _gains(self, z: Tensor, overlap: Tensor | None) -> Tensor:
-        """Z as a column, or net of each member's price."""
-        if self.prices is None:
-            return z.unsqueeze(1)
-        if overlap is None:
-            raise InputError("prices needs batches that give each row's overlap, but these have none.")
-        return torch.addr(z.unsqueeze(1), overlap, self.prices, alpha=-0.5)
+            scores = self.net.member_scores(x)
+        else:
+            scores = scaled_output(self.net, self.scaler, x, self.n_arms).unsqueeze(1)
+        return scores.unsqueeze(2) if self.n_arms == 2 else scores
 
     def _average(self, scores: Tensor) -> Tensor:
-        return (scores * self.net.mix).sum(dim=1) if self.scaler is None else scores[:, 0]
+        return (scores * self.net.mix[:, None]).sum(dim=1, keepdim=True) if self.scaler is None else scores
+
+    def _margins(self, scores: Tensor, z: Tensor) -> Tensor:
+        """The score in favour of the later arm of each pair, of shape (rows, members, pairs)."""
+        if scores.shape[0] != z.shape[0]:
+            raise InputError(f"net must give one score a row, but gave {len(scores)} for {len(z)} rows.")
+        scores = scores.to(self.scales.dtype)
+        return scores if self.n_arms == 2 else pair_differences(scores)
+
+    def _gains(self, z: Tensor, overlap: Tensor | None) -> Tensor:
+        """The gain of the later arm of each pair, net of each member's price, shaped as the margins are."""
+        gains = z[:, None, None] if self.n_arms == 2 else z[:, None]
+        if self.prices is not None:
+            if overlap is None:
+                raise InputError("prices needs batches that give each row's overlap, but these have none.")
+            charge = overlap[:, None, None] * self.prices[:, None] / 2
+            gains = gains - (charge if self.n_arms == 2 else charge * self._is_treatment)
+        return gains if self.n_arms == 2 else pair_differences(gains)
+
+    @property
+    def _is_treatment(self) -> Tensor:
+        return torch.arange(self.n_arms, device=self.scales.device) > 0
 
     def _member_weights(self, weight: Tensor | None, fold: Tensor | None, training: bool) -> Any:
         """Each row's weight for each member, which is 0 on the other side of that member's split."""
-        weight = None if weight is None else weight.unsqueeze(1)
+        weight = None if weight is None else weight[:, None, None]
         if self.held_out is None:
             return weight
         if fold is None:
             raise InputError("held_out needs batches that give each row's fold, but these have none.")
-        own = fold.unsqueeze(1) != self.held_out if training else fold.unsqueeze(1) == self.held_out
+        is_held_out = fold[:, None, None] == self.held_out[:, None]
+        own = ~is_held_out if training else is_held_out
         return own if weight is None else own * weight
+
+
+def check_same_meaning(trained: Mapping[str, Any] | None, given: Mapping[str, Any]) -> None:
+    """Refuse a DataModule whose columns or arms are not those that a module was trained on."""
+    if trained is None:
+        return
+    for key in ("arms", "higher_is_better"):
+        if trained[key] != given[key]:
+            raise InputError(
+                f"The module was trained with {key} {trained[key]}, but this DataModule has {given[key]}, so "
+                "a score would recommend another arm. Give the DataModule the settings of the first."
+            )
+    if (inputs := trained["inputs"]) != given["inputs"]:
+        old, new = next(pair for pair in zip_longest(inputs, given["inputs"]) if pair[0] != pair[1])
+        fault = f"has the column {new!r} where the module was trained on {old!r}"
+    elif not all(map(partial(np.allclose, atol=1e-3), trained.get("text", ()), given["text"])):
+        fault = "reduces its text to other components than the module was trained on"
+    else:
+        return
+    raise InputError(
+        f"This DataModule {fault}. To decide for its rows or to evaluate on them, use "
+        "ODRL.from_module(module), which reads raw tables. To learn from them, train a new module."
+    )
 
 
 def _plain(value: Any) -> Any:

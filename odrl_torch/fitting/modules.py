@@ -4,53 +4,144 @@ import copy
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from sklearn.base import clone
 
+from odrl_torch.checks.sketch import make_sketch
+from odrl_torch.data.design import Design
+from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.policy import Fit, Recipe, assemble
 from odrl_torch.nuisance.learners import NAMED
+from odrl_torch.persistence.migrations import migrate
+from odrl_torch.persistence.policies import dump_policy, restore_policy
+from odrl_torch.persistence.storage import from_bytes, to_bytes
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.scorer import dump_scorer
-from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.rules.base import dump_setting
 from odrl_torch.rules.net import NetRule
-from odrl_torch.rules.net.convert import net_scorer
+from odrl_torch.rules.registry import restore_setting
+from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
+
+
+class PackedPolicy(NamedTuple):
+    """What a trained module keeps of its DataModule.
+
+    Attributes:
+        policy: The policy, with a stand-in for its rule.
+        design: The encoding of a table, or None for other inputs.
+        settings: The DataModule's, as keywords of ``ODRL``.
+        batch_size: The DataModule's, which is known to fit in memory.
+    """
+
+    policy: FittedPolicy
+    design: Design | None
+    settings: dict[str, Any]
+    batch_size: int | None
+
+
+def pack_policy(
+    first: FirstStage, seen: Study, design: Design | None, settings: dict[str, Any], batch_size: int | None
+) -> bytes:
+    """A ``PackedPolicy`` for a checkpoint. ``seen`` has the rows of ``first``, and those that validate."""
+    policy = replace(
+        assemble(first, sketch=False), sketch=make_sketch(seen.covariates, seen.groups, seen.repeats)
+    )
+    policy.summary["recommended_shares"] = None
+    rest = {
+        "design": design and design.to_dict(),
+        "settings": dump_setting(settings),
+        "batch_size": batch_size,
+    }
+    return to_bytes(dump_policy(policy) | rest)
+
+
+def unpack_policy(packed: bytes) -> PackedPolicy:
+    """The inverse of ``pack_policy``."""
+    state = migrate(*from_bytes(packed))
+    design = state["design"] and Design.from_dict(state["design"])
+    return PackedPolicy(
+        restore_policy(state), design, restore_setting(state["settings"]), state["batch_size"]
+    )
 
 
 def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
-    """A trained ``ODRLModule`` and its ``CrossFitDataModule`` as a fit, and the nearest recipe for refits."""
-    from odrl_torch.module import ODRLModule  # loads Lightning, which takes seconds
+    fit, settings = fit_from_module(module, data)
+    return fit, Recipe(settings["rule"])
 
-    if not isinstance(module, ODRLModule) or not hasattr(data, "problem"):
+
+def fit_from_module(module: Any, data: Any = None) -> tuple[Fit, dict[str, Any]]:
+    """A trained ``ODRLModule`` as a fit, and the settings of an estimator that holds it."""
+    _check_module(module, data)
+    if data is None:
+        policy, design, settings, batch_size = unpack_policy(module.policy_state)
+        rule = _rule_of(
+            module, policy.scorer.schema, design, batch_size or suited_batch_size(policy.summary["n_rows"])
+        )
+        fit = Fit(replace(policy, scorer=rule.scorer_), rule, None)
+    else:
+        first, design, settings = data.first_stage, data.design, data.settings
+        size = data.batch_size or suited_batch_size(len(first.study))
+        rule = _rule_of(module, first.study.tailored.schema, design, size)
+        fit = Fit(assemble(first, rule.scorer_), rule, data.nuisances)
+    fit.policy.summary.update(trained_by="trainer", denoised=settings["denoise"] and design is not None)
+    return fit, settings | {"rule": clone(rule).set_params(net=rule.net or AlreadyTrained())}
+
+
+def _check_module(module: Any, data: Any) -> None:
+    from odrl_torch.module import ODRLModule, check_same_meaning  # loads Lightning, which takes seconds
+
+    if not isinstance(module, ODRLModule) or not (data is None or hasattr(data, "problem")):
         raise InputError(
-            "from_module needs a trained ODRLModule and the CrossFitDataModule that it trained on, but got "
-            f"{type(module).__name__} and {type(data).__name__}."
+            "from_module needs a trained ODRLModule, with or without the CrossFitDataModule that it trained "
+            f"on, but got {type(module).__name__} and {type(data).__name__}."
         )
     if module.hparams["prices"] is not None:
         raise InputError("A module with prices holds a rule for each price, not one policy. Leave them out.")
     if not module.trained:
         raise InputError("The module has not been trained. Call Trainer.fit(module, data) first.")
-    if (width := module.standardize.statistics.shape[1] or None) != data.table_width:
+    if data is None:
+        if module.policy_state is None:
+            raise InputError(
+                "This module does not hold its encoding and labels. One gets them from Trainer.fit(module, "
+                "data), and keeps them in its checkpoints, unless an earlier release wrote those. Load a "
+                "checkpoint, or pass the DataModule that it trained on: from_module(module, data)."
+            )
+        return
+    check_same_meaning(module.meaning, data.meaning)
+    width = module.standardize.statistics.shape[1] or None
+    if (width, module.n_arms) != (data.table_width, data.n_arms):
         reads, gives = (f"{n} columns" if n else "inputs as they are" for n in (width, data.table_width))
         raise InputError(
-            f"The module reads {reads}, but this DataModule gives {gives}. Pass the one that it trained on."
+            f"The module reads {reads} for {module.n_arms} arms, but this DataModule gives {gives} for "
+            f"{data.n_arms}. Pass the one that it trained on."
         )
-    for key, value in (module.meaning or {}).items():
-        if data.meaning[key] != value:
-            raise InputError(
-                f"The module was trained with {key} {value}, but this DataModule has {data.meaning[key]}. "
-                "Pass the one that it trained on."
-            )
-    rule, scorer = _built_in(module, data) if module.scaler is None else _own(module, data)
-    recipe = Recipe(clone(rule), data.settings["nuisance"], data.settings["n_folds"])
-    problem, nuisances = data.problem, data.nuisances
-    if data.test_share:  # or the test rows would train the effects, which an evaluation ranks them by
-        problem, nuisances = problem.take(~data.is_test), _take(nuisances, ~data.is_test)
-    policy = assemble(FirstStage(problem, nuisances, recipe.nuisance), rule.holding(scorer).scorer_)
-    return Fit(policy, rule, data.nuisances), recipe
+    if module.meaning and (split := module.meaning["test_split"]) != data.meaning["test_split"]:
+        raise InputError(
+            f"The module was trained with test_split {split}, but this DataModule has "
+            f"{data.meaning['test_split']}. Pass the one that it trained on."
+        )
+
+
+def _rule_of(module: Any, schema: Any, design: Design | None, batch_size: int) -> NetRule:
+    """A copy of the module's net, as a fitted rule."""
+    from odrl_torch.policy.module import ModuleScorer, ScaledNet
+    from odrl_torch.training.batches import VALIDATION_BATCH
+
+    if module.scaler is not None:
+        model = copy.deepcopy(ScaledNet(module.net, module.standardize, module.n_arms)).eval()
+        scorer: Any = ModuleScorer(
+            schema, model, design, VALIDATION_BATCH if design else batch_size, in_place=True
+        )
+        return NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"]).holding(scorer)
+    if design is None:
+        raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
+    hidden = tuple(weight.shape[1] for weight in module.net.mlp.weights[:-1])
+    rule = NetRule(hidden, loss=module.hparams["loss"], learning_rate=module.hparams["learning_rate"])
+    return rule.holding(NetScorer(schema, design, module.net.arrays(), []))
 
 
 def loading(net: Any) -> AbstractContextManager:
@@ -65,9 +156,8 @@ def loading(net: Any) -> AbstractContextManager:
 def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
     """The estimator's settings that held modules before it was saved. Without a table, only one can serve."""
     if net is None:
-        return {}
+        return {"rule__net": AlreadyTrained()} if policy.summary.get("trained_by") == "trainer" else {}
     from odrl_torch.policy.module import has_seen_outcomes
-    from odrl_torch.training.nets import AlreadyTrained
 
     trained = has_seen_outcomes(net, dump_scorer(policy.scorer))
     settings: dict[str, Any] = {}
@@ -77,31 +167,6 @@ def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
     if not trained and not policy.schema.columns and set(names.values()) - set(NAMED):
         settings["nuisance"] = {role: name if name in NAMED else net for role, name in names.items()}
     return settings
-
-
-def _take(nuisances: Nuisances, rows: np.ndarray) -> Nuisances:
-    arrays: Any = {name: part[rows] for name, part in vars(nuisances).items() if isinstance(part, np.ndarray)}
-    return replace(nuisances, **arrays, details={})
-
-
-def _built_in(module: Any, data: Any) -> tuple[NetRule, Any]:
-    if data.design is None:
-        raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
-    hidden = tuple(weight.shape[1] for weight in module.net.mlp.weights[:-1])
-    rule = NetRule(hidden, loss=module.hparams["loss"], learning_rate=module.hparams["learning_rate"])
-    return rule, net_scorer(module.net, data.problem.study.tailored.schema, data.design, [])
-
-
-def _own(module: Any, data: Any) -> tuple[NetRule, Any]:
-    from odrl_torch.policy.module import ModuleScorer, ScaledNet
-    from odrl_torch.training.batches import VALIDATION_BATCH
-    from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
-
-    model = copy.deepcopy(ScaledNet(module.net, module.standardize)).eval()
-    inputs = data.problem.study.tailored
-    size = VALIDATION_BATCH if data.design else data.batch_size or suited_batch_size(len(inputs))
-    rule = NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"])
-    return rule, ModuleScorer(inputs.schema, model, data.design, size, in_place=True)
 
 
 def warn_if_not_saved(policy: FittedPolicy) -> None:

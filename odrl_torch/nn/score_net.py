@@ -1,8 +1,9 @@
 """The sparse ReLU score net, and the description of it that the paper's bound needs."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -153,6 +154,28 @@ class ScoreNet(nn.Module):
             for parameter in net.ramps.parameters():
                 parameter.mul_(net.mlp.weights[0].any(dim=1))
         net.mix = (mix / mix.sum()).to(self.mix)[kept]
+        return net
+
+    def arrays(self) -> dict[str, Any]:
+        """A copy of the ``state_dict`` in numpy. The net trained in float32, so that loses nothing."""
+        return {name: value.cpu().float().numpy().copy() for name, value in self.state_dict().items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "ScoreNet":
+        """The inverse of ``arrays``, on the CPU in float64."""
+        depth = sum(name.endswith(".weight") for name in arrays)
+        *hidden, outputs = (arrays[f"mlp.layers.{k}.weight"].shape[1] for k in range(depth))
+        members, _, n_features = arrays["mlp.layers.0.weight"].shape
+        with torch.device("cpu"):
+            net = cls(
+                n_features,
+                hidden=hidden,
+                members=members,
+                ramps="ramps.pace" in arrays,
+                random_state=0,
+                n_arms=max(2, outputs),
+            )
+            net.double().eval().load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return net
 
     def _check_shape(self, x: Tensor) -> None:

@@ -44,9 +44,8 @@ class StackedMLP(nn.Module):
         super().__init__()
 
         def uniform(*shape: int, bound: float) -> Tensor:
-            return torch.empty(members, *shape, dtype=torch.float32).uniform_(
-                -bound, bound, generator=generator
-            )
+            values = torch.empty(members, *shape, dtype=torch.float32, device="cpu")  # as the generator is
+            return values.uniform_(-bound, bound, generator=generator).to(torch.get_default_device())
 
         layers = []
         for depth, (fan_in, fan_out) in enumerate(pairwise([n_inputs, *hidden, outputs])):
@@ -67,6 +66,28 @@ class StackedMLP(nn.Module):
         for depth, layer in enumerate(self.layers):
             x = layer(x.relu_() if depth > 0 else x)
         return x.squeeze(1)
+
+    @torch.no_grad()
+    def importance(self) -> list[Tensor]:
+        """Each parameter, times the squared strengths of the hidden units that it joins.
+
+        A unit is as strong as the paths through it. Pruning by this keeps a few whole units, where pruning by
+        size alone would leave each of many similar units without its weaker inputs.
+        """
+        squares = [weight.square() for weight in self.weights]
+        incoming, outgoing = [squares[0].sum(dim=2, keepdim=True)], [squares[-1].sum(dim=1, keepdim=True)]
+        for square in squares[1:-1]:
+            incoming.append(square @ incoming[-1])
+        for square in reversed(squares[1:-1]):
+            outgoing.insert(0, outgoing[0] @ square)
+        strengths = [into[:, :, 0] * out[:, 0] for into, out in zip(incoming, outgoing, strict=True)]
+        strengths = [strength / (strength.amax(dim=1, keepdim=True) + 1e-30) for strength in strengths]
+        ends = strengths[0].new_ones(1, 1)
+        scaled = []
+        for layer, (below, above) in zip(self.layers, pairwise([ends, *strengths, ends]), strict=True):
+            weight, *bias = layer.parameters()
+            scaled += [weight * above[:, :, None] * below[:, None], *(part * above for part in bias)]
+        return scaled
 
 
 class Ramps(nn.Module):

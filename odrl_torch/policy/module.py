@@ -162,7 +162,7 @@ class ModuleScorer(Scorer):
         if (loading := _LOADING.get()) is None:
             raise ModelFileError(
                 f"This policy is a {state['class']}, and its folder holds the weights but no code. Build "
-                "that module in Python, and pass it: ODRL.load(path, net=module)."
+                "that module in Python, and pass it to load as net=module."
             )
         template, restored = loading
         model = ScaledNet(copy.deepcopy(template), Standardize(), state.get("arms", 2))

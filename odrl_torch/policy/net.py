@@ -1,7 +1,7 @@
 """A fitted ``ScoreNet``, computed with numpy so that deciding never loads torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,15 @@ from odrl_torch.policy.scorer import Scorer, State
 INPUT_LIMIT = 4.0
 RAMP_SLOPE, RAMP_STEEPENING, RAMP_REACH = 0.4, 5.0, 1.5
 _NAMED_COVARIATES = 8
+
+
+def standardised(statistics: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """What ``nn.scaling.Standardize`` makes of the columns ``x``, in float64."""
+    coarse, fine, rate, mean, gain = statistics.astype(np.float64)
+    with np.errstate(over="ignore"):  # the clipping takes care of an infinite input
+        centred = (x - coarse - fine) * rate
+    bent = np.copysign(np.log1p(np.abs(centred)), centred)
+    return ((bent - mean) * gain).clip(-INPUT_LIMIT, INPUT_LIMIT)
 
 
 def how_scores_decide(labels: Sequence[str]) -> str:
@@ -33,8 +42,7 @@ class NetScorer(Scorer):
         design: Expands the covariates into the net's inputs.
         tensors: The ``ScoreNet``'s state dict, in the float32 that it trained in.
         candidates: The settings that were tried, each with its held-out criterion and weight in the rule.
-        strength: How much each input counts, where its first-layer weights would mislead.
-        effect: The estimate of the effect from the same training, which is not saved with the rule.
+        strength: How much each input counts, for a net of format 2 whose first-layer weights mislead.
     """
 
     name = "net"
@@ -43,7 +51,6 @@ class NetScorer(Scorer):
     tensors: dict[str, np.ndarray]
     candidates: list[dict[str, Any]]
     strength: np.ndarray | None = field(default=None, kw_only=True)
-    effect: "NetScorer | None" = field(default=None, kw_only=True)
 
     @cached_property
     def layers(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
@@ -85,8 +92,11 @@ class NetScorer(Scorer):
         scores = self.ranking(covariates)
         return scores.clip(-1, 1) if self.n_arms == 2 else scores
 
-    def effect_estimate(self, arm: int) -> Scorer | None:
-        return self.effect
+    def between(self, earlier: int, later: int) -> "NetScorer":
+        """The two-arm rule whose score is the later arm's less the earlier one's."""
+        name = f"mlp.layers.{len(self.layers) - 1}.weight"
+        weight = self._exact[name]
+        return replace(self, tensors=self.tensors | {name: weight[:, [later]] - weight[:, [earlier]]})
 
     @property
     def columns_used(self) -> list[int]:
@@ -131,11 +141,7 @@ class NetScorer(Scorer):
     def _forward(self, x: np.ndarray) -> np.ndarray:
         """Unclipped (rows, outputs) for rows of the design. Units have shape (members, units, rows)."""
         used = self.inputs_in_use
-        coarse, fine, rate, mean, gain = self._exact["scaler.statistics"][:, used, None]
-        with np.errstate(over="ignore"):  # the clipping takes care of an infinite input
-            centred = (x.T[used] - coarse - fine) * rate
-        bent = np.copysign(np.log1p(np.abs(centred)), centred)
-        units = ((bent - mean) * gain).clip(-INPUT_LIMIT, INPUT_LIMIT)
+        units = standardised(self._exact["scaler.statistics"][:, used], x[:, used]).T
         if self.ramps is not None:
             slope, offset, height = (part[:, used, None] for part in self.ramps)
             units = (offset + slope * units).clip(-1, 1) * height

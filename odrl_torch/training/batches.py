@@ -12,6 +12,7 @@ from torch import Tensor
 from odrl_torch import memory
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
+from odrl_torch.functional import pair_differences
 from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.schedule import batch_size_for
 from odrl_torch.training.devices import fits_on
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
 VALIDATION_BATCH = 4096
+_SCALED_ROWS = 50_000
+_DENOISED_BATCH_FACTOR = 4
+_SHORTEST_DENOISED_EPOCH = 12  # steps: however few the real rows, a boundary takes some hundreds to copy
 _BATCHES_AT_ONCE = 512  # whose row numbers go to the device, or to a Dataset's workers, together
 
 
@@ -29,7 +33,8 @@ class Batch(NamedTuple):
 
     Attributes:
         x: Encoded covariates in their original units, of shape (rows, features), or a module's own inputs.
-        z: The double residual.
+        z: The gain from treating: the double residual, or its denoised form. With three or more arms it has
+            a column for each.
         weight: Sample weights with mean 1; 0 on the rows that pad a shard.
         overlap: (A - e)^2.
         fold: Each row's fold, for members that hold one out.
@@ -42,17 +47,22 @@ class Batch(NamedTuple):
     fold: Tensor | None = None
 
 
-def as_batch(batch: Any) -> Batch:
-    """Accept a user's (x, z), with columns of shape (n,) or (n, 1)."""
-    if isinstance(batch, Batch) and batch.z.ndim == 1:
+def as_batch(batch: Any, n_arms: int = 2) -> Batch:
+    """Accept a user's (x, z), with columns of shape (n,) or (n, 1), and z of (n, arms) for over two arms."""
+    row_shape = () if n_arms == 2 else (n_arms,)
+    if isinstance(batch, Batch) and batch.z.shape[1:] == row_shape:
         return batch
     x, *columns = batch if isinstance(batch, list | tuple) else [batch]
-    sizes = {column.numel() for column in columns if column is not None}
-    if not 1 <= len(columns) <= 4 or len(sizes | ({len(x)} if isinstance(x, Tensor) else set())) > 1:
+    if not 1 <= len(columns) <= 4:
+        raise InputError("A batch must be (x, z) or (x, z, weight, overlap, fold).")
+    z, *rest = columns
+    n = len(x) if isinstance(x, Tensor) else z.numel() // math.prod(row_shape)
+    if z.numel() != n * math.prod(row_shape) or any(part is not None and part.numel() != n for part in rest):
         raise InputError(
-            "A batch must be (x, z) or (x, z, weight, overlap, fold), with one value a row after x."
+            f"A batch of {n} rows must have a z of shape {(n, *row_shape)} for {n_arms} arms, and after that "
+            f"one value a row, but z has shape {tuple(z.shape)}. Check n_arms."
         )
-    return Batch(x, *(None if column is None else column.reshape(-1) for column in columns))  # type: ignore[arg-type]
+    return Batch(x, z.reshape(n, *row_shape), *(None if part is None else part.reshape(n) for part in rest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +71,16 @@ class Rows:
 
     Attributes:
         x: A table, which the model standardises, or inputs that reach it untouched.
-        columns: z, weight, overlap and fold, so that one gather cuts them all.
+        columns: z (a column for each arm, if there are over two), weight, overlap and fold, so that one
+            gather cuts them all.
+        n_real: If the gains are denoised, the number of real rows that these stand for. Otherwise 0.
+        meaning: What the inputs and the arms are, as ``CrossFitDataModule.meaning`` says it.
     """
 
     x: Any
     columns: Tensor
+    n_real: int = 0
+    meaning: dict[str, Any] | None = None
 
     @classmethod
     def pack(
@@ -76,8 +91,9 @@ class Rows:
         overlap: np.ndarray | None,
         fold: np.ndarray,
     ) -> "Rows":
-        columns = np.ones((len(x), 4), np.float32)
-        for position, values in enumerate((z, weight, overlap, fold)):
+        gains = z.reshape(len(x), -1).T
+        columns = np.ones((len(x), len(gains) + 3), np.float32)
+        for position, values in enumerate((*gains, weight, overlap, fold)):
             if values is not None:
                 columns[:, position] = values
         return cls(x, torch.from_numpy(memory.spill(columns)))
@@ -101,10 +117,17 @@ class Rows:
         return replace(self, x=to_device(self.x, device), columns=to_device(self.columns, device))
 
     def scales(self) -> Tensor:
-        """The weighted means of |z| and of the overlap, or 1 in place of 0."""
-        z, weight, overlap, _ = self.columns.unbind(1)
-        means = torch.stack([(weight * z.abs()).mean(), (weight * overlap).mean()]) / weight.mean()
+        """The weighted means of |z| between two arms and of the overlap, or 1 in place of 0."""
+        z, weight, overlap, _ = _unpack(self.columns)
+        stride = 1 + len(z) // _SCALED_ROWS
+        size = z.abs() if z.ndim == 1 else pair_differences(z[::stride]).abs().mean()
+        means = torch.stack([(weight * size).mean(), (weight * overlap).mean()]) / weight.mean()
         return torch.where(means > 0, means, 1.0)
+
+
+def _unpack(columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    weight, overlap, fold = columns[:, -3:].unbind(1)
+    return columns[:, :-3].squeeze(1), weight, overlap, fold
 
 
 class Batches:
@@ -130,8 +153,12 @@ class Batches:
         trainer: "Trainer | None",
     ) -> None:
         self.rows, self._index, self._seed = rows, index, seed
-        batch_size = batch_size or (batch_size_for if rows.is_table else suited_batch_size)(len(index))
-        self._length = math.ceil(len(index) / batch_size)
+        size = batch_size or default_batch_size(rows, len(index))
+        self._per_pass = math.ceil(len(index) / size)
+        # An epoch of denoised rows is as long as one of the real rows, and the next goes on where it ends.
+        self._length = math.ceil((rows.n_real or len(index)) / size)
+        if rows.n_real and batch_size is None:
+            self._length = max(self._length, _SHORTEST_DENOISED_EPOCH)
         self._rank, self._world = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         self.served = 0
 
@@ -141,21 +168,18 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         if self._seed is None:
             self.served = 0
-        return self._one_pass()
+        return self._until(self.served + self._length)
 
-    def _one_pass(self) -> Iterator[Batch]:
-        """A pass that resumes within an epoch runs on into the next."""
-        epoch, position = divmod(self.served, self._length)
-        yield from self._part_of(epoch, range(position, self._length))
-        if position:
-            yield from self._part_of(epoch + 1, range(position))
-
-    def _part_of(self, epoch: int, positions: range) -> Iterator[Batch]:
-        order = self._index
-        if self._seed is not None:
-            order = memory.spill(np.random.default_rng([self._seed, 4, epoch]).permutation(order))
-        for first in range(0, len(positions), _BATCHES_AT_ONCE):
-            yield from self._serve(order, positions[first : first + _BATCHES_AT_ONCE])
+    def _until(self, last: int) -> Iterator[Batch]:
+        """An epoch that resumes within a pass over the rows runs on into the next."""
+        while self.served < last:
+            passes, first = divmod(self.served, self._per_pass)
+            positions = range(first, min(self._per_pass, first + last - self.served))
+            order = self._index
+            if self._seed is not None:
+                order = memory.spill(np.random.default_rng([self._seed, 4, passes]).permutation(order))
+            for start in range(0, len(positions), _BATCHES_AT_ONCE):
+                yield from self._serve(order, positions[start : start + _BATCHES_AT_ONCE])
 
     def _serve(self, order: np.ndarray, positions: range) -> Iterator[Batch]:
         shards, padded = zip(*(self._shard(order, position) for position in positions), strict=True)
@@ -167,7 +191,7 @@ class Batches:
             seed = np.random.default_rng([self._seed or 0, 6, self.served, self._rank]).integers(2**62)
             inputs = self.rows.x.load(shards, int(seed))
         for x, index, has_padding in zip(inputs, indexes, padded, strict=True):
-            z, weight, overlap, fold = self.rows.columns.index_select(0, index).unbind(1)
+            z, weight, overlap, fold = _unpack(self.rows.columns.index_select(0, index))
             if has_padding:
                 weight[-1:].zero_()
             self.served += 1
@@ -175,11 +199,18 @@ class Batches:
 
     def _shard(self, order: np.ndarray, position: int) -> tuple[np.ndarray, bool]:
         """This process's rows of a batch, and whether the last only pads them to the others' number."""
-        start, stop = (len(order) * k // self._length for k in (position, position + 1))
+        start, stop = (len(order) * k // self._per_pass for k in (position, position + 1))
         whole = order[start:stop]
         own = whole[self._rank :: self._world]
         padded = len(own) < math.ceil(len(whole) / self._world)
         return (np.append(own, whole[0]) if padded else own), padded
+
+
+def default_batch_size(rows: Rows, n_rows: int) -> int:
+    """Noise in small batches keeps a net from fitting raw gains too closely. Denoised ones need none."""
+    if rows.n_real:
+        return _DENOISED_BATCH_FACTOR * batch_size_for(max(rows.n_real, 1000))
+    return batch_size_for(n_rows) if rows.is_table else suited_batch_size(n_rows)
 
 
 def reading_batch_size(rows: Rows, batch_size: int | None) -> int:

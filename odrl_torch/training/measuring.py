@@ -37,14 +37,14 @@ class Measuring:
             self._measure(module, loader.rows)
         elif module.scaler is not None and not self._reserved:
             self.settled = True  # the user's loader and the user's net were made for each other
-        elif self._is_due(module) and (sample := _sample_of(loader)) is not None:
+        elif self._is_due(module) and (sample := _sample_of(loader, module.n_arms)) is not None:
             self._measure(module, sample)
 
     def from_batch(self, module: Any, batch: Any) -> None:
         """Before each step, for a loader that could not be read ahead."""
         if not self._is_due(module):
             return
-        rows = module.trainer.strategy.broadcast(_as_rows([as_batch(batch)]))
+        rows = module.trainer.strategy.broadcast(_as_rows([as_batch(batch, module.n_arms)]))
         self._measure(module, rows)
         if len(rows.x) < _FEWEST_ROWS:
             warn(
@@ -65,7 +65,7 @@ class Measuring:
         self.settled = True
 
 
-def _sample_of(loader: Any) -> Rows | None:
+def _sample_of(loader: Any, n_arms: int) -> Rows | None:
     """Evenly spaced rows, the same in every process, or None if reading them would use up a stream."""
     if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
         return None
@@ -76,7 +76,7 @@ def _sample_of(loader: Any) -> Rows | None:
     sample = DataLoader(
         loader.dataset, batch_sampler=[rows], collate_fn=loader.collate_fn, generator=torch.Generator()
     )
-    return _as_rows([as_batch(batch) for batch in sample])
+    return _as_rows([as_batch(batch, n_arms) for batch in sample])
 
 
 def _as_rows(batches: list[Batch]) -> Rows:
@@ -85,5 +85,5 @@ def _as_rows(batches: list[Batch]) -> Rows:
         None if parts[0] is None else torch.cat(parts).detach().cpu() for parts in zip(*batches, strict=True)
     )
     assert z is not None
-    columns = (torch.ones_like(z) if column is None else column for column in (z, weight, overlap, None))
-    return Rows(x, torch.stack([column.float() for column in columns], dim=1))
+    columns = (z.new_ones(len(z)) if column is None else column for column in (z, weight, overlap, None))
+    return Rows(x, torch.column_stack([column.float() for column in columns]))

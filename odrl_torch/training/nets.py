@@ -27,9 +27,9 @@ _FEWEST_STEPS, _EPOCHS = 400, 10
 
 
 class AlreadyTrained(nn.Module):
-    """Marks a module whose weights have seen a study's outcomes, so that no fit may start from them."""
+    """Marks a net that has seen a study's outcomes, so that no fit may start from it or stand in for it."""
 
-    def __init__(self, net: nn.Module) -> None:
+    def __init__(self, net: nn.Module | None = None) -> None:
         super().__init__()
         self.net = net
 
@@ -48,9 +48,9 @@ def suited_batch_size(n_rows: int) -> int:
     return max(4, min(_LARGEST_BATCH, batch_size_for(n_rows)))
 
 
-def suited_steps(n_rows: int, batch_size: int) -> int:
+def suited_steps(steps_per_epoch: int) -> int:
     """A generous run, since the best weights on held-out rows are kept."""
-    return max(_FEWEST_STEPS, _EPOCHS * n_rows // batch_size)
+    return max(_FEWEST_STEPS, _EPOCHS * steps_per_epoch)
 
 
 def check_trainable(net: Any, name: str) -> None:
@@ -59,8 +59,9 @@ def check_trainable(net: Any, name: str) -> None:
         raise InputError(f"{name} must be an instance of torch.nn.Module, but got {net!r}.")
     if isinstance(net, AlreadyTrained):
         raise InputError(
-            "This policy's module has already been trained on the study, so a fit that started from it would "
-            "be flattered. Pass a fresh one: ODRL(NetRule(net=module), nuisance=...)."
+            "This policy's net has already been trained, in a run that cannot be repeated here, so it cannot "
+            "be refitted or cross-evaluated. Evaluate it on held-out rows, or give the recipe to "
+            "ODRL(NetRule(...)), with a fresh module as net= if it is your own."
         )
     if not any(parameter.requires_grad for parameter in net.parameters()):
         raise InputError(f"{name} has no trainable parameter. Unfreeze its last layer at least.")
@@ -145,10 +146,6 @@ def check_standardized(net: nn.Module, x: Tensor) -> None:
         raise InputError(message)
     if reads_ids or any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules()):
         warn(message, DataWarning)
-
-
-def warn_about_embeddings(net: nn.Module) -> None:
-    """``working_copy`` now checks this."""
 
 
 def weights_digest(net: nn.Module) -> str:

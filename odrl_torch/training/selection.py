@@ -146,14 +146,13 @@ def total_steps(trainer: Trainer) -> int:
     return int(steps)
 
 
-def forget_best(trainer: Trainer, warming_up: bool = False) -> None:
-    """Make checkpointing and early stopping forget their best scores, which an unfinished net earned.
+def forget_best(trainer: Trainer) -> None:
+    """Make checkpointing and early stopping forget the best scores of a net that has too many weights.
 
     Checkpoints already written stay until a later one displaces them, as any later one now will.
-    ``KeepBest`` judges a warm-up by its own loss, so it need not forget on that account.
     """
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, KeepBest) and not warming_up:
+        if isinstance(callback, KeepBest):
             callback.forget()
         elif isinstance(callback, EarlyStopping):
             callback.load_state_dict(
@@ -177,6 +176,6 @@ def warn_if_best_is_forgotten(trainer: Trainer) -> None:
         score = getattr(callback, "best_model_score", None)
         if score is not None and score.isinf():
             warn(
-                "The best checkpoint is from before training reached its last phase, since none was scored "
+                "The best checkpoint is from before pruning reached its target, since none was scored "
                 "afterwards. Use the module as it now is, or validate more often."
             )

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import inspect
 import logging
-import math
 import signal
 import threading
 import warnings
@@ -64,33 +63,65 @@ class ResumableDataModule(LightningDataModule):
         return loader
 
 
-class Split(ResumableDataModule):
-    """Rows to train a user's module on, and sets of rows that are held out from it."""
+class RowsDataModule(ResumableDataModule):
+    """Rows to train on, and sets of rows that are held out.
+
+    Args:
+        rows: The rows.
+        train: Those to train on.
+        held_out: Sets of rows to validate on.
+        batch_size: Rows in a batch, or None to choose.
+        seed: Seeds the batches and dropout.
+        held_out_rows: What ``held_out`` indexes, if that is not ``rows``.
+    """
 
     nuisances: Any = None  # for the log
 
     def __init__(
-        self, rows: Rows, train: np.ndarray, held_out: list[np.ndarray], batch_size: int, seed: int
+        self,
+        rows: Rows,
+        train: np.ndarray,
+        held_out: list[np.ndarray],
+        batch_size: int | None,
+        seed: int,
+        held_out_rows: Rows | None = None,
     ) -> None:
         super().__init__()
         self.rows, self.train, self.held_out = rows, train, held_out
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size, self.seed, self.held_out_rows = batch_size, seed, held_out_rows
+        self._loaders: list[Batches] = []
 
     @property
     def table_width(self) -> int | None:
         """The number of columns that the model is to standardise, if any."""
         return self.rows.x.shape[1] if self.rows.is_table else None
 
+    @property
+    def steps_per_epoch(self) -> int:
+        return len(Batches(self.rows, self.train, self.batch_size, None, None))
+
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        self.rows = self.rows.to(self.trainer.strategy.root_device)
+        self._resident = self.rows.to(self.trainer.strategy.root_device)
 
     def train_dataloader(self) -> Batches:
-        return self._continuing(Batches(self.rows, self.train, self.batch_size, self.seed, self.trainer))
+        self._loaders.append(Batches(self._resident, self.train, self.batch_size, self.seed, self.trainer))
+        return self._continuing(self._loaders[-1])
 
     def val_dataloader(self) -> list[Batches]:
-        size = reading_batch_size(self.rows, self.batch_size)
-        return [Batches(self.rows, index, size, None, self.trainer) for index in self.held_out]
+        rows, size = self.held_out_rows or self._resident, reading_batch_size(self.rows, self.batch_size)
+        loaders = [Batches(rows, index, size, None, self.trainer) for index in self.held_out]
+        self._loaders += loaders
+        return loaders
+
+    def teardown(self, stage: str) -> None:
+        """Free the device now. A Trainer is a cycle, and the collector does not see a GPU's memory."""
+        self._resident = self.rows
+        for loader in self._loaders:
+            loader.rows = self.rows
+
+
+Split = RowsDataModule
 
 
 MakeOptimizer = Callable[[Iterable], Optimizer]
@@ -184,6 +215,16 @@ def trainer_options(given: Mapping[str, Any] | None, accelerator: str) -> dict[s
     return options
 
 
+def first_device(options: Mapping[str, Any]) -> torch.device | None:
+    """The device of a Trainer with one process. None for several, whose parent must not start CUDA."""
+    devices = options["devices"]
+    if options.keys() & {"num_nodes", "strategy"} or not isinstance(options["accelerator"], str):
+        return None
+    if isinstance(devices, list | tuple) and len(devices) == 1:
+        return torch.device(resolve_device(options["accelerator"]).type, devices[0])
+    return resolve_device(options["accelerator"]) if devices == 1 else None
+
+
 def make_trainer(**options: Any) -> Trainer:
     """A Trainer, or Lightning's reason for refusing as an ``InputError``."""
     if "strategy" in options:  # a Trainer takes over its strategy, and a fit may need several Trainers
@@ -237,7 +278,11 @@ class _Seeding(Callback):
 
 
 def fit_module(
-    module: LightningModule, data: Split, options: Mapping[str, Any], own: list[Callback], folder: Path | None
+    module: LightningModule,
+    data: RowsDataModule,
+    options: Mapping[str, Any],
+    own: list[Callback],
+    folder: Path | None,
 ) -> Trainer:
     """Train ``module``, continuing from the last checkpoint in ``folder``.
 
@@ -249,15 +294,15 @@ def fit_module(
         folder: Where the checkpoints of this very run go, or None.
     """
     options = dict(options)
-    given = _listed(options.pop("callbacks", None))
-    batches = math.ceil(len(data.train) / data.batch_size)
+    given = listed(options.pop("callbacks", None))
+    batches = data.steps_per_epoch
     defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
     defaults |= {"num_sanity_val_steps": 0, "log_every_n_steps": 1}
     if "max_epochs" not in options:
-        defaults |= {"max_steps": suited_steps(len(data.train), data.batch_size), "max_epochs": -1}
+        defaults |= {"max_steps": suited_steps(batches), "max_epochs": -1}
     steps = (defaults | options).get("max_steps", -1)
     steps = steps if steps > 0 else (options.get("max_epochs") or 1) * batches
-    if (options.get("logger") or given) and _validates(module):
+    if (options.get("logger") or given) and data.held_out and _validates(module):
         defaults["check_val_every_n_epoch"] = max(1, steps // batches // _ROUNDS)
     else:
         defaults["limit_val_batches"] = 0
@@ -269,16 +314,16 @@ def fit_module(
     with contained(), torch.inference_mode(False), torch.enable_grad():
         trainer = make_trainer(callbacks=callbacks, **(defaults | options))
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    # A Trainer is a cycle, and would hold the optimiser's state and the rows until it is collected.
+    # A Trainer is a cycle, and would hold the optimiser's state until it is collected.
     for optimizer in trainer.optimizers:
         optimizer.state.clear()
         optimizer.param_groups.clear()
     return trainer
 
 
-def run_name(net: nn.Module, data: Split, options: Mapping[str, Any], settings: Any) -> str:
+def run_name(net: nn.Module, data: RowsDataModule, options: Mapping[str, Any], settings: Any) -> str:
     """Names the checkpoints of one fit, so that no other fit resumes from them."""
-    callbacks = [_arguments(callback) for callback in _listed(options.get("callbacks"))]
+    callbacks = [_arguments(callback) for callback in listed(options.get("callbacks"))]
     shaping = [options.get(key) for key in _SHAPING]
     facts = weights_digest(net), described(settings), shaping, callbacks, data.batch_size, data.seed
     digest = hashlib.sha256(repr(facts).encode())
@@ -293,7 +338,8 @@ def _validates(module: LightningModule) -> bool:
     return type(module).validation_step is not LightningModule.validation_step
 
 
-def _listed(callbacks: Any) -> list[Callback]:
+def listed(callbacks: Any) -> list[Callback]:
+    """A Trainer's ``callbacks``, which may be one or none."""
     return list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks] if callbacks else []
 
 

@@ -16,6 +16,11 @@ def _plugins_are_looked_for_once():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _quick_effects(linear_effects):
+    """Nothing here is a test of the effect model."""
+
+
 @pytest.fixture
 def make_trainer(tmp_path):
     """A quiet CPU Trainer whose files go to a temporary folder."""

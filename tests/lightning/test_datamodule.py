@@ -7,7 +7,7 @@ import torch
 
 from odrl_torch import CrossFitDataModule, ODRLModule, datamodule
 from odrl_torch.datasets import simulate
-from odrl_torch.errors import InputError, ValidityWarning
+from odrl_torch.errors import ValidityWarning
 from odrl_torch.training.batches import Batches, Rows
 
 
@@ -25,7 +25,7 @@ def test_z_is_the_product_of_the_residuals(make_data):
 def test_it_cross_fits_once_however_often_it_is_set_up(make_data, make_trainer, monkeypatch):
     calls, real = [], datamodule.cross_fit
     monkeypatch.setattr(
-        datamodule, "cross_fit", lambda *a, **k: calls.append(k["place"].device) or real(*a, **k)
+        datamodule, "cross_fit", lambda *a, **k: calls.append(k["context"].device) or real(*a, **k)
     )
     data = make_data(outcome_mean=None, nuisance="linear")
     assert (data.n_features, calls) == (10, [])
@@ -57,7 +57,7 @@ def test_tensors_and_fold_ids_are_accepted():
 
 def test_no_validation_row_or_cluster_is_trained_on(make_data):
     groups = np.arange(400) // 4
-    data = make_data(groups=groups)
+    data = make_data(groups=groups, denoise=False)
     train, held_out = (
         {value for batch in loader for value in batch.x[:, 0].tolist()}
         for loader in (data.train_dataloader(), data.val_dataloader())
@@ -67,7 +67,7 @@ def test_no_validation_row_or_cluster_is_trained_on(make_data):
 
 
 def test_validation_can_be_turned_off(make_data, make_trainer):
-    data, trainer = make_data(validation_share=0), make_trainer(max_epochs=1)
+    data, trainer = make_data(validation_share=0, denoise=False), make_trainer(max_epochs=1)
     trainer.fit(ODRLModule(10), data)
     assert sum(len(batch.z) for batch in data.train_dataloader()) == 400
     assert "val/criterion" not in trainer.callback_metrics
@@ -84,13 +84,39 @@ def test_the_shards_of_a_batch_are_equal_and_together_are_the_batch(n, batch_siz
         assert sorted(torch.cat([part.z[part.weight > 0] for part in parts])) == sorted(batch.z)
 
 
-def test_three_arms_are_refused_by_name():
-    with pytest.raises(InputError, match="two arms"):
-        CrossFitDataModule(np.zeros((9, 1)), np.arange(9.0), treatment=[0, 1, 2] * 3)
+def batches_of(y, **settings):
+    study = simulate(3, 200, random_state=0)
+    known = {"propensity": study.pi, "outcome_mean": study.m, "random_state": 0, "test_share": 0.1}
+    data = CrossFitDataModule(study.X, y, treatment=study.treatment, **known, **settings)
+    return data, next(iter(data.train_dataloader())), next(iter(data.val_dataloader()))
+
+
+def test_training_gains_know_nothing_of_held_out_outcomes_and_validation_gains_are_raw():
+    y = simulate(3, 200, random_state=0).y
+    data, training, validation = batches_of(y)
+    torch.testing.assert_close(validation.z, data.z[data.is_validation].float())
+    held_out = data.is_validation | data.is_test
+    assert torch.equal(batches_of(np.where(held_out, -y, y))[1].z, training.z)
+    assert not torch.equal(batches_of(np.where(held_out, y, -y))[1].z, training.z)
+
+
+def test_an_epoch_of_denoised_rows_is_as_long_as_one_of_the_real_rows(make_data):
+    loader = make_data(batch_size=32).train_dataloader()
+    first, second = (torch.cat([batch.x for batch in loader]) for _ in range(2))
+    assert len(loader) == 10
+    assert len(first) == pytest.approx(320, abs=10)
+    assert len(torch.cat([first, second]).unique(dim=0)) > 600
+
+
+def test_a_work_folder_spares_another_run_the_cross_fitting(make_data, tmp_path, monkeypatch):
+    settings = {"outcome_mean": None, "nuisance": "linear", "workdir": tmp_path}
+    z = make_data(**settings).z
+    monkeypatch.setattr("odrl_torch.problems.first_stage.Learners", None)
+    assert torch.equal(make_data(**settings).z, z)
 
 
 def test_test_rows_are_neither_trained_nor_validated_on(make_data):
-    data, plain = make_data(test_share=0.1), make_data()
+    data, plain = make_data(test_share=0.1, denoise=False), make_data()
     loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
     train, held_out, test = ({v for batch in loader for v in batch.x[:, 0].tolist()} for loader in loaders)
     assert (len(train), len(held_out), len(test), len(train | held_out | test)) == (280, 80, 40, 400)

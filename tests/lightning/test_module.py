@@ -92,7 +92,7 @@ def test_a_checkpoint_holds_the_scaling_and_no_rows(make_data, make_trainer, tmp
 
 def test_a_newer_checkpoint_is_refused():
     with pytest.raises(ModelFileError, match="Upgrade"):
-        ODRLModule(3).on_load_checkpoint({"odrl_torch_format": 2})
+        ODRLModule(3).on_load_checkpoint({"odrl_torch_format": 3})
 
 
 def test_tensorboard_gets_losses_sparsity_diagnostics_histograms_and_settings(

@@ -197,7 +197,7 @@ def test_token_ids_pass_as_they_are_from_a_matrix_or_a_dataset():
 def forecasts(net, values, place=None, n_folds=5):
     X, folds = read_inputs(scans(100)[0]), np.arange(100) % n_folds
     plan = make_plan(folds, None, 0)
-    plan = replace(plan, train=plan.train[:2], uses=[use for use in plan.uses if use.model < 2])
+    plan = replace(plan, train=plan.train[:2], splits=[use for use in plan.splits if use.model < 2])
     return plan, module_forecasts(
         net, X, Target("outcome", values, np.ones(100)), plan, 0, place or TrainingContext()
     )
@@ -206,7 +206,7 @@ def forecasts(net, values, place=None, n_folds=5):
 def test_the_rows_that_a_copy_predicts_play_no_part_in_stopping_it():
     y = scans(100)[1]
     plan, before = forecasts(short(cnn(), 40), y)
-    use = plan.uses[0]
+    use = plan.splits[0]
     _, after = forecasts(short(cnn(), 40), np.where(plan.folds == use.fold, -y, y))
     np.testing.assert_array_equal(before[0].predict, after[0].predict)
     assert not np.allclose(before[1].predict, after[1].predict)

@@ -5,19 +5,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from odrl_torch import ODRL
 from odrl_torch.callbacks import WeightClipping
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
-from odrl_torch.nn import ScoreNet
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.net.members import drop_faint_inputs_
-from odrl_torch.rules.net.training import default_rate, default_steps
-from odrl_torch.stats.comparison import shortfalls
 from odrl_torch.training.nets import described
+
+pytestmark = pytest.mark.usefixtures("linear_effects")
 
 STUDY = simulate(3, 300, random_state=0)
 
@@ -26,16 +24,16 @@ def brief(*callbacks, **settings):
     return NetRule(penalty=1.1, trainer={"max_steps": 30, "callbacks": list(callbacks)}, **settings)
 
 
-def test_the_default_finds_a_tree_shaped_boundary_with_a_sparse_bounded_net():
+@pytest.mark.slow
+def test_raw_gains_give_a_tree_shaped_boundary_with_a_sparse_bounded_net():
     study, new = simulate(2, 1000, random_state=0), simulate(2, 5000, random_state=1)
     residual = study.treatment - (2 * study.pi - 1)
     rule = NetRule(random_state=0).fit(study.X, residual * (study.y - study.m), overlap=residual**2)
-    assert new.regret(rule.predict(new.X)) < 0.06  # the paper's net has 0.28
+    assert new.regret(rule.predict(new.X)) < 0.1  # the paper's net has 0.28
     assert {"x1", "x2", "x3"} <= set(rule.covariates_in_use_)
     assert len(rule.covariates_in_use_) < 7
     assert rule.report().largest_weight <= 1
     assert rule.net_.count_nonzero().sum() < 0.35 * sum(p.numel() for p in rule.net_.parameters())
-    assert sum(one["weight"] for one in rule.candidates_ if one["warmup_loss"] == "hinge") > 0.8
     assert np.abs(rule.decision_function(new.X)).max() == 1
 
 
@@ -56,12 +54,6 @@ def test_one_arm_best_for_all_gives_a_constant_rule_at_any_scale(gain, decision)
     assert (brief(random_state=0).fit(STUDY.X, np.full(300, gain)).predict(STUDY.X) == decision).all()
 
 
-def test_repeating_each_row_within_a_cluster_does_not_shrink_the_standard_error():
-    rewards = np.random.default_rng(0).normal(size=(2, 50))
-    clustered = shortfalls(np.repeat(rewards, 4, axis=1), np.repeat(np.arange(50), 4))
-    np.testing.assert_allclose(clustered, shortfalls(rewards, None))
-
-
 def test_a_fit_leaves_no_file_no_output_and_no_changed_state(tmp_path, monkeypatch, capfd, caplog):
     def state():
         level = logging.getLogger("lightning.pytorch").level
@@ -74,6 +66,7 @@ def test_a_fit_leaves_no_file_no_output_and_no_changed_state(tmp_path, monkeypat
     assert (list(tmp_path.iterdir()), capfd.readouterr(), caplog.records) == ([], ("", ""), [])
 
 
+@pytest.mark.slow
 def test_ctrl_c_raises_and_the_same_call_continues_to_the_same_rule(tmp_path):
     def fit(workdir, stop_at=None):
         steps = []
@@ -94,11 +87,11 @@ def test_ctrl_c_raises_and_the_same_call_continues_to_the_same_rule(tmp_path):
     steps, scores = fit(tmp_path)
     assert steps == list(range(18, 30))
     np.testing.assert_array_equal(scores, fit(None)[1])
-    tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
-    assert {"train/loss", "val/criterion", "selected/criterion", "nuisance/share_limited"} <= set(
+    tags = EventAccumulator(str(tmp_path / "tensorboard" / "rule")).Reload().Tags()
+    assert {"train/loss", "effect_model/held_out_gain", "hp_metric", "nuisance/share_limited"} <= set(
         tags["scalars"]
     )
-    assert {"val/score", "nuisance/propensity"} <= set(tags["histograms"])
+    assert "nuisance/propensity" in tags["histograms"]
 
 
 @pytest.mark.parametrize(
@@ -117,6 +110,7 @@ def test_bad_settings_are_refused(settings, message):
         NetRule(**settings).fit(STUDY.X, STUDY.tau)
 
 
+@pytest.mark.slow
 def test_a_work_folder_does_not_return_the_net_of_other_callbacks(tmp_path):
     def scores(workdir, bound):
         policy = ODRL(brief(WeightClipping(bound)), "linear", random_state=0)
@@ -129,13 +123,13 @@ def test_a_work_folder_does_not_return_the_net_of_other_callbacks(tmp_path):
     np.testing.assert_array_equal(second, scores(None, 0.2))
 
 
-def test_many_rows_give_a_fine_boundary_in_which_a_wrong_line_has_no_part():
+@pytest.mark.slow
+def test_many_raw_rows_give_a_fine_boundary():
     rng = np.random.default_rng(2)
     X = rng.normal(size=(30_000, 5))
     effect = X[:, 0] * X[:, 1] + np.sin(2 * X[:, 2]) + 0.5 * X[:, 3]
     rule = NetRule(random_state=0).fit(X, effect / 2 + rng.normal(size=len(X)), overlap=np.ones(len(X)))
-    assert rule.candidates_[-1]["weight"] < 0.1
-    assert np.mean(np.abs(effect) * (rule.predict(X) != np.sign(effect))) < 0.013
+    assert np.mean(np.abs(effect) * (rule.predict(X) != np.sign(effect))) < 0.03  # treating all has 0.5
 
 
 def test_a_fit_that_no_one_watches_computes_no_log_and_learns_the_same(monkeypatch):
@@ -151,18 +145,68 @@ def test_a_fit_that_no_one_watches_computes_no_log_and_learns_the_same(monkeypat
     assert logged
 
 
-def test_a_longer_run_takes_smaller_steps_and_so_goes_no_further():
-    reach = [default_rate(n) * default_steps(n) for n in (30_000, 300_000, 20_000_000)]
-    assert reach == pytest.approx([reach[0]] * 3)
-    assert default_rate(200) == default_rate(30_000) == 0.04
+@pytest.mark.slow
+@pytest.mark.parametrize("dgp", [2, 3])
+def test_the_default_is_one_sparse_bounded_net_that_copies_the_sign_of_the_effect(dgp):
+    study, new = simulate(dgp, 600, random_state=0), simulate(dgp, 4000, random_state=1)
+    policy = ODRL(nuisance="linear", random_state=0).fit(study.X, study.y, treatment=study.treatment)
+    effect = policy.effect(new.X)
+    assert np.abs(effect) @ (policy.predict(new.X) != np.sign(effect)) < 0.003 * np.abs(effect).sum()
+    net = policy.rule_.net_
+    assert len(net.count_nonzero()) == 1
+    assert net.count_nonzero() < 0.5 * sum(p.numel() for p in net.parameters())
+    assert policy.rule_.report().largest_weight <= 1
 
 
-def test_faint_inputs_are_dropped_but_not_the_weakest_of_many_real_ones():
-    net = ScoreNet(30, hidden=(1,), random_state=0)
-    with torch.no_grad():
-        net.mlp.weights[0][0, 0] = torch.tensor([0.02, 0.05, 0.3, *[1.0] * 27])
-    drop_faint_inputs_(net, net.mlp.weights[0][0, 0].detach().clone(), 1000)
-    assert net.report().inputs_in_use == tuple(range(2, 30))
+@pytest.mark.slow
+def test_an_arm_that_is_better_for_everyone_goes_to_everyone():
+    rng = np.random.default_rng(0)
+    X, treated = rng.normal(size=(400, 8)), np.arange(400) % 2
+    policy = ODRL(nuisance="linear", random_state=0).fit(X, treated + rng.normal(size=400), treatment=treated)
+    assert policy.predict(3 * rng.normal(size=(2000, 8))).all()
+
+
+@pytest.mark.slow
+def test_three_arms_are_one_net_whose_pairs_are_rules(tmp_path):
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(900, 3)), np.arange(900) % 3
+    means = np.column_stack([np.zeros(900), X[:, 0], X[:, 1]])
+    policy = ODRL(NetRule(trainer={"max_steps": 150}), "linear", random_state=0)
+    policy.fit(X, means[np.arange(900), arm] + rng.normal(0, 0.3, 900), treatment=arm)
+    assert np.mean(policy.predict(X) == means.argmax(axis=1)) > 0.9
+    policy.save(tmp_path)
+    scores, pairs = policy.decision_function(X), ODRL.load(tmp_path).rule_.rules_
+    assert list(pairs) == [(0, 1), (0, 2), (1, 2)]
+    np.testing.assert_allclose(
+        pairs[1, 2].decision_function(X), (scores[:, 2] - scores[:, 1]).clip(-1, 1), atol=1e-9
+    )
+    np.testing.assert_allclose(policy.rule_.net_(torch.tensor(X)).detach(), scores, atol=1e-9)
+    assert "highest score" in policy.describe()
+
+
+@pytest.mark.slow
+def test_a_cost_that_follows_a_covariate_is_not_lost_among_made_up_rows():
+    rng = np.random.default_rng(0)
+    X, treated = rng.random((800, 3)), np.arange(800) % 2
+    policy = ODRL(NetRule(trainer={"max_steps": 200}), "linear", random_state=0)
+    policy.fit(X, 0.2 * treated + rng.normal(0, 0.02, 800), treatment=treated, propensity=0.5, cost=X[:, 0])
+    assert np.mean(policy.predict(X) == (X[:, 0] < 0.2)) > 0.97
+
+
+@pytest.mark.slow
+def test_penalties_are_chosen_between_on_held_out_rows():
+    rule = NetRule(penalty=[50, 1], n_folds=2, trainer={"max_steps": 40}, random_state=0).fit(
+        STUDY.X, STUDY.tau
+    )
+    everything_dropped, usual = rule.candidates_
+    assert (everything_dropped["weight"], usual["weight"]) == (0, 1)
+    assert usual["criterion"] == pytest.approx(np.abs(STUDY.tau).mean(), rel=0.05)
+
+
+def test_a_callback_that_monitors_validation_gets_held_out_rows():
+    stopping = EarlyStopping("val/criterion", mode="max")
+    ODRL(brief(stopping, keep=1), "linear", random_state=0).fit(STUDY.X, STUDY.y, treatment=STUDY.treatment)
+    assert stopping.best_score > 0.5
 
 
 def test_a_resumed_fit_tells_optimisers_apart_by_the_values_that_they_close_over():

@@ -1,7 +1,7 @@
-"""``NetRule``: the sklearn face of the stacked Lightning training."""
+"""``NetRule``: the sklearn face of the net and its Lightning run."""
 
 from collections.abc import Mapping, Sequence
-from itertools import chain
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,45 +11,43 @@ from sklearn.base import clone
 from odrl_torch.data.features import require_table
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
-from odrl_torch.nn.score_net import NetReport, check_hidden
+from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.policy.net import NetScorer
-from odrl_torch.policy.scorer import Scorer
-from odrl_torch.rules.base import Rule
-from odrl_torch.rules.net.choice import Choice
-from odrl_torch.rules.net.convert import net_scorer, torch_net
-from odrl_torch.rules.net.members import LINE_WIDTH, room_for_terms
-from odrl_torch.rules.net.selection import Candidate, Folded, list_candidates
+from odrl_torch.policy.pairwise import list_pairs
+from odrl_torch.policy.scorer import chosen_arms
+from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
+from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.devices import threads_for
+from odrl_torch.training.nets import check_optimizer, check_trainable
 
-_CANDIDATES_AT_A_PRICE = 2  # a budget needs several prices, so each gets a smaller stack
+_PENALTY = 1.0
 
 
 class NetRule(Rule[NetScorer]):
-    """A sparse ReLU net with a hard-tanh output, whose last phase of training is under -z * g(x).
+    """One sparse ReLU net with a hard-tanh output, trained under -z * g(x) after a warm-up under the hinge.
 
-    One stack trains a net for each candidate and each fold, and one that starts as a sparse Bayesian line.
-    The rule is their average, weighted by Robinson's loss on held-out rows.
+    With three or more arms it has a score for each.
 
     Args:
         hidden: The width of each hidden layer.
-        penalty: The ``InputSparsity`` penalty, or several to choose from. None tries several, and the line.
+        penalty: The ``InputSparsity`` penalty, or several to choose from by cross-validation. None is 1.
         keep: The share of the parameters between hidden layers that pruning leaves.
-        ramps: Whether some candidates learn a ramp for each input, which can steepen into a threshold.
+        ramps: Whether it learns a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
-        n_folds: The folds of the cross-validation. Above 50,000 rows only two are held out.
+        n_folds: The folds of raw gains, where some are held out. Denoised gains have the effect model's.
         learning_rate: AdamW's highest rate. None is 0.04, or less on a long table or for your own module.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"precision": "bf16-mixed"}``.
         random_state: The seed.
-        net: Your own module in place of the stack: a copy is trained, and stopped early on one fold.
+        net: Your own module in place of the built-in one. A copy is trained, for each pair of arms.
         optimizer: Makes the optimiser of your own module from its parameters, in place of AdamW.
 
     Attributes:
         net_: The fitted ``ScoreNet``, on the CPU in float64, or the trained copy of your own module.
         feature_names_: The names of its input columns.
-        candidates_: Each candidate's warm-up loss, penalty, held-out criterion and weight in the rule.
+        candidates_: Each penalty's held-out criterion, which is NaN if it was the only one, and a weight of 1
+            for the one that was chosen.
 
     Example:
         >>> X = np.random.default_rng(0).normal(size=(400, 3))
@@ -91,26 +89,49 @@ class NetRule(Rule[NetScorer]):
         self.optimizer = optimizer
 
     @property
+    def takes_rewards(self) -> bool:  # type: ignore[override]
+        return self.net is None
+
+    @property
     def net_(self) -> Any:
         scorer: Any = self.fitted_scorer()
-        return torch_net(scorer) if isinstance(scorer, NetScorer) else scorer.model.net
+        return ScoreNet.from_arrays(scorer.tensors) if isinstance(scorer, NetScorer) else scorer.model.net
 
     @property
     def candidates_(self) -> list[dict[str, Any]]:
-        return self._stack("candidates_").candidates
+        return self._built_in("candidates_").candidates
 
     @property
     def feature_names_(self) -> list[str]:
-        return list(self._stack("feature_names_").design.names)
+        return list(self._built_in("feature_names_").design.names)
 
     @property
     def covariates_in_use_(self) -> list[str]:
         """The covariates that the score depends on."""
         return [self.schema_.names[index] for index in self.fitted_scorer().columns_used]
 
+    @property
+    def rules_(self) -> dict[tuple[int, int], "NetRule"]:
+        """The net's rule for each pair of arm indexes. A score of 0 or more favours the later arm."""
+        scorer = self._built_in("rules_")
+        if scorer.n_arms == 2:
+            raise AttributeError(
+                "rules_ holds the rule of each pair among three or more arms, but there are two."
+            )
+        return {pair: clone(self).holding(scorer.between(*pair)) for pair in list_pairs(scorer.n_arms)}
+
     def report(self) -> NetReport:
         """The fitted net's depth, widths, non-zeros and largest weight, and the paper's q_n(delta)."""
-        return torch_net(self._stack("report")).report()
+        return ScoreNet.from_arrays(self._built_in("report").tensors).report()
+
+    def describe(
+        self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[str] | None = None
+    ) -> str:
+        """The fitted rule in plain text. ``labels`` names each of three or more arms, control first."""
+        scorer = self.fitted_scorer()
+        return scorer.describe(
+            arm_words(control, treated, labels, scorer.n_arms if scorer.n_arms > 2 else None)
+        )
 
     def check_features(self, features: Any) -> None:
         if self.net is None:
@@ -119,94 +140,9 @@ class NetRule(Rule[NetScorer]):
     def trainer_settings(self) -> Mapping[str, Any]:
         return {} if self.trainer is None else self.trainer
 
-    def held_out_scores(self, sample: Sample, folds: np.ndarray) -> np.ndarray | None:
-        """The stack's own held-out scores; NaN in the folds that it did not hold out."""
-        if self.net is not None:
-            return None
-        ((scorer, choice),) = self._train(sample, folds, self._candidates(), [0.0])
-        self.holding(scorer)
-        scores = np.full(len(sample), np.nan)
-        scores[choice.rows] = choice.scores()
-        return scores
-
-    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
-        """A rule for each price, from one stack of the candidates that did best at this rule's own."""
-        if self.net is not None:
-            return super().fit_prices(sample, prices)
-        candidates = self._candidates()
-        nets = self.candidates_[: len(candidates)]
-        order = np.lexsort([[-one[key] for one in nets] for key in ("criterion", "weight")])
-        best = [candidates[index] for index in order[:_CANDIDATES_AT_A_PRICE]]
-        return [clone(self).holding(one).scorer_ for one, _ in self._train(sample, None, best, prices)]
-
-    def _fit(self, sample: Sample) -> Any:
-        if self.net is not None:
-            from odrl_torch.rules.net.own import train_own_net
-
-            self.check_settings()
-            return train_own_net(self, sample, resolve_seed(self.random_state))
-        return self._train(sample, None, self._candidates(), [0.0])[0][0]
-
-    def _stack(self, wanted: str) -> NetScorer:
-        scorer = self.fitted_scorer()
-        if not isinstance(scorer, NetScorer):
-            raise AttributeError(f"{wanted} describes the built-in nets, but this rule is your own module.")
-        return scorer
-
-    def _candidates(self) -> list[Candidate]:
-        self.check_settings()
-        penalties = None if self.penalty is None else np.ravel(self.penalty).tolist()
-        return list_candidates(penalties, self.loss, bool(self.ramps))
-
-    def _train(
-        self, sample: Sample, folds: np.ndarray | None, candidates: list[Candidate], prices: Sequence[float]
-    ) -> list[tuple[NetScorer, Choice]]:
-        """The rule at each price, and the choice that led to it."""
-        # Lightning takes seconds to import, and predicting never needs it.
-        from odrl_torch.rules.net.training import Stack, default_rate, log_selection, train, warmup_share
-        from odrl_torch.training.trainer import trainer_options
-
-        seed, every_row = resolve_seed(self.random_state), folds is not None
-        if folds is None:
-            sample = sample.weighted_rows()
-            folds = sample.folds(self.n_folds, seed)
-        ramps = any(candidate.ramps for candidate in candidates)
-        folded = Folded(sample, folds, ramps, room_for_terms(self.hidden, self.keep))
-        priced = [[candidate._replace(price=float(price)) for candidate in candidates] for price in prices]
-        holds_a_line = min(self.hidden) >= LINE_WIDTH
-        with_line = holds_a_line and self.penalty is None and self.loss == "bounded_hinge"
-        line_prices = [float(price) for price in prices if with_line]
-        rate = default_rate(len(sample)) if self.learning_rate is None else self.learning_rate
-        settings = {"hidden": self.hidden, "loss": self.loss, "learning_rate": rate}
-        settings["warmup"] = warmup_share(len(sample))
-        stack = Stack(
-            [*chain(*priced)], folded.n_held_out, line_prices, settings, self.keep, self.batch_size, seed
-        )
-        members = np.arange(len(stack.candidates) * folded.n_held_out).reshape(
-            len(prices), len(candidates), -1
-        )
-
-        fitted = []
-        with threads_for(sample.covariates):
-            net, trainer = train(stack, folded, trainer_options(self.trainer, sample.run.accelerator))
-            for index, own in enumerate(priced):
-                line = members.size + index if with_line else None
-                choice = Choice(folded, net, own, members[index], line, folded.judged(every_row))
-                chosen = choice.net()
-                scorer = net_scorer(chosen, sample.covariates.schema, folded.design, choice.table())
-                scorer.strength = choice.strength
-                if holds_a_line and not choice.price:
-                    scorer.effect = choice.effect()
-                if trainer.loggers:
-                    log_selection(trainer, chosen, choice.scores(), choice.held_out.gain / 2)
-                fitted.append((scorer, choice))
-        return fitted
-
     def check_settings(self) -> None:
         if self.net is not None or self.optimizer is not None:
-            from odrl_torch.rules.net.own import check_own_settings
-
-            check_own_settings(self)
+            self._check_own_net()
         if self.trainer is not None:
             from odrl_torch.training.trainer import trainer_options
 
@@ -217,8 +153,70 @@ class NetRule(Rule[NetScorer]):
         check_number("keep", self.keep, 0, 1)
         check_number("n_folds", self.n_folds, 2, integer=True)
         check_number("batch_size", 1 if self.batch_size is None else self.batch_size, 1, integer=True)
-        penalties = [0] if self.penalty is None else np.ravel(np.asarray(self.penalty, dtype=object))
-        if not len(penalties):
+        if not self._penalties:
             raise InputError("penalty must be None, a number or a list of numbers, but got an empty list.")
-        for penalty in penalties:
+        for penalty in self._penalties:
             check_number("penalty", penalty, 0)
+
+    def _fit(self, sample: Sample) -> Any:
+        # Lightning takes seconds to import, and predicting never needs it.
+        from odrl_torch.rules.net.training import train_net
+
+        self.check_settings()
+        sample, seed, penalties = sample.weighted_rows(), resolve_seed(self.random_state), self._penalties
+        criteria = (
+            [self._cross_validate(sample, one, seed) for one in penalties] if penalties[1:] else [np.nan]
+        )
+        best = int(np.argmax(criteria))
+        scorer = train_net(self, sample, penalties[best], seed)
+        if not isinstance(scorer, NetScorer):
+            return scorer
+        common = {
+            "warmup_loss": "hinge" if self.loss == "bounded_hinge" else self.loss,
+            "ramps": bool(self.ramps),
+        }
+        candidates = [
+            common | {"penalty": float(penalty), "criterion": criterion, "weight": float(index == best)}
+            for index, (penalty, criterion) in enumerate(zip(penalties, criteria, strict=True))
+        ]
+        return replace(scorer, candidates=candidates)
+
+    def _cross_validate(self, sample: Sample, penalty: float, seed: int) -> float:
+        """The mean of z * d(x) over held-out rows, with their raw gains."""
+        from odrl_torch.rules.net.training import train_net
+
+        folds, total, weight = sample.folds(self.n_folds, seed), 0.0, 0.0
+        for fold in range(folds_to_hold_out(len(sample), folds.max() + 1)):
+            rest = sample.without_fold(folds, fold).named(f"penalty-{penalty:g}-fold-{fold}")
+            held_out = sample.raw.take(folds == fold)
+            arms = chosen_arms(train_net(self, rest, penalty, seed).scores(held_out.covariates))
+            rewards = held_out.rewards
+            total += 2 * held_out.weight @ (rewards[np.arange(len(arms)), arms] - rewards.mean(axis=1))
+            weight += held_out.weight.sum()
+        return float(total / weight)
+
+    @property
+    def _penalties(self) -> list[Any]:
+        return np.ravel(np.asarray(_PENALTY if self.penalty is None else self.penalty, dtype=object)).tolist()
+
+    def _built_in(self, wanted: str) -> NetScorer:
+        scorer = self.fitted_scorer()
+        if not isinstance(scorer, NetScorer):
+            raise AttributeError(f"{wanted} describes the built-in net, but this rule is your own module.")
+        return scorer
+
+    def _check_own_net(self) -> None:
+        """Refuse what would be ignored, or could not be trained."""
+        if self.net is None:
+            raise InputError(
+                "optimizer= applies only to your own module. Give that as net=, or leave it out."
+            )
+        check_trainable(self.net, "net")
+        check_optimizer(self.optimizer)
+        defaults = type(self)()
+        for name in ("hidden", "penalty", "keep", "ramps"):
+            if not np.array_equal(getattr(self, name), getattr(defaults, name)):
+                raise InputError(
+                    f"{name}= shapes the built-in net, and does not apply to your own. To prune that, give "
+                    "trainer={'callbacks': [...]} some of odrl_torch.callbacks."
+                )

@@ -1,158 +1,192 @@
-"""Train the stack of candidates and folds with the library's own Lightning parts."""
+"""``NetRule``'s run: the batches, the module and the callbacks that a user's own Trainer would get."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from odrl_torch.callbacks import InputSparsity, MagnitudePruning, WeightClipping
+from odrl_torch.callbacks import MagnitudePruning, WeightClipping
+from odrl_torch.data.design import Design
 from odrl_torch.module import ODRLModule
-from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for, steps_for
-from odrl_torch.nn.score_net import ScoreNet
-from odrl_torch.rules.net.line import Line
-from odrl_torch.rules.net.members import LINE_WIDTH, line_member
-from odrl_torch.rules.net.selection import Candidate, Folded
-from odrl_torch.training.trainer import Progress, Split, fit_module, run_name
+from odrl_torch.nn.schedule import BUILT_IN_RATE
+from odrl_torch.policy.module import ModuleScorer, ScaledNet
+from odrl_torch.policy.net import NetScorer
+from odrl_torch.rules.net.rows import real_rows, training_rows
+from odrl_torch.rules.sample import DenoisedSample, Sample
+from odrl_torch.training.batches import Batch, reading_batch_size
+from odrl_torch.training.devices import threads_for
+from odrl_torch.training.nets import suited_batch_size, working_copy
+from odrl_torch.training.selection import KeepBest
+from odrl_torch.training.trainer import (
+    Progress,
+    RowsDataModule,
+    first_device,
+    fit_module,
+    listed,
+    run_name,
+    trainer_options,
+)
 
-_STEP_SHARE = 0.7  # of the nuisances' steps, whose batches are half as large
-_FEWEST_STEPS = 300  # with fewer, a boundary that is curved in many covariates is left half learnt
-_LAST_PHASE, _SHORTEST_LAST_PHASE = 0.15, 0.01  # shares of the shortest run, and of any
-_ROWS_AT_FULL_RATE = 30_000
-_MOST_VALIDATION_ROWS = 20_000  # for the log only
-_NO_FOLD = -1
+if TYPE_CHECKING:
+    from odrl_torch.rules.net.rule import NetRule
+
+_RAW_STEPS, _DENOISED_STEPS, _GROWTH = 300, 400, 0.25  # for 1,000 rows, and the power by which they grow
+_STEPS_AT_FULL_RATE = 600  # a longer run at the full rate loses units
+_MOST_HELD_OUT = 5000  # they are read at every check, and more would not choose better
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
 _UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision", "plugins"}
 
 
-def default_steps(n_rows: int) -> int:
-    """The length of the run."""
-    return max(_FEWEST_STEPS, round(_STEP_SHARE * steps_for(n_rows)))
+def train_net(rule: "NetRule", sample: Sample, penalty: float, seed: int) -> NetScorer | ModuleScorer:
+    """The built-in net or a copy of the user's, trained. In a work folder the run is logged, and resumes."""
+    table, options = sample.features.table, trainer_options(rule.trainer, sample.run.accelerator)
+    design = None if table is None else Design.fit(table)
+    if rule.net is not None:
+        return _train_own(rule, sample, design, options, seed)
+    assert design is not None
+    with threads_for(sample.covariates):
+        return _train_built_in(rule, sample, design, options, penalty, seed)
 
 
-def default_rate(n_rows: int) -> float:
-    """The highest learning rate. A long run at the full one loses units, and its last phase strays far."""
-    return BUILT_IN_RATE * min(1.0, default_steps(_ROWS_AT_FULL_RATE) / default_steps(n_rows))
-
-
-def warmup_share(n_rows: int) -> float:
-    """The share of the run before -Z g. With many rows that loss has little to mend, and blurs a fine fit."""
-    return 1 - max(_SHORTEST_LAST_PHASE, _LAST_PHASE * (_FEWEST_STEPS / default_steps(n_rows)) ** 2)
-
-
-@dataclass(frozen=True)
-class Stack:
-    """A member for each candidate and held-out fold, and then a line for each of ``line_prices``."""
-
-    candidates: list[Candidate]
-    n_held_out: int
-    line_prices: list[float]
-    settings: dict[str, Any]  # for ODRLModule
-    keep: float
-    batch_size: int | None
-    seed: int
-
-    @property
-    def members(self) -> list[Candidate]:
-        lines = [Candidate("robinson", 0.0, False, price) for price in self.line_prices]
-        return [candidate for candidate in self.candidates for _ in range(self.n_held_out)] + lines
-
-    def module(self, n_features: int) -> ODRLModule:
-        members = self.members
-        return ODRLModule(
-            n_features,
-            members=len(members),
-            warmup_loss=[member.warmup_loss for member in members],
-            ramps=[member.ramps for member in members],
-            prices=[member.price for member in members] if any(member.price for member in members) else None,
-            held_out=[*range(self.n_held_out)] * len(self.candidates) + [_NO_FOLD] * len(self.line_prices),
-            random_state=self.seed,
-            **self.settings,
-        )
-
-    def callbacks(self, folded: Folded) -> list[Callback]:
-        hidden = self.settings["hidden"]
-        lines = [folded.line(price) for price in self.line_prices]
-        # Pruning the first layer too costs accuracy where many covariates matter.
-        inner = range(1, len(hidden)) or [0]
-        return [
-            *([_HoldLines(lines, hidden)] if lines else []),
-            InputSparsity([member.penalty for member in self.members]),
-            *([MagnitudePruning(keep=self.keep, layers=inner)] if self.keep < 1 else []),
-            WeightClipping(),
-        ]
-
-
-class _HoldLines(Callback):
-    """Holds the last members at the fitted lines. After the warm-up their slopes train under -Z g too.
-
-    The terms stay as they are: a threshold is a small difference of large weights, which that would swamp.
-    """
-
-    def __init__(self, lines: list[Line], hidden: Sequence[int]) -> None:
-        by_line = [line_member(line, hidden)[0] for line in lines]
-        self._values = [torch.stack(layer) for layer in zip(*by_line, strict=True)]
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, ODRLModule)
-        self._values = [value.to(pl_module.device) for value in self._values]
-        views = [whole.detach()[-len(self._values[0]) :] for whole in pl_module.net.mlp.parameters()]
-        self._whole = list(zip(views, self._values, strict=True))
-        first_layer = [(view[:, LINE_WIDTH:], value[:, LINE_WIDTH:]) for view, value in self._whole[:2]]
-        self._terms = first_layer + self._whole[2:]
-        self._hold(trainer, pl_module)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: ODRLModule, *_: Any) -> None:  # type: ignore[override]
-        self._hold(trainer, pl_module)
-
-    def _hold(self, trainer: Trainer, module: ODRLModule) -> None:
-        for view, value in self._whole if trainer.global_step <= module.warmup_steps else self._terms:
-            view.copy_(value)
-
-
-class _AllRows(Split):
-    """Serves every row for training and for validation: each member masks its own side of the split."""
-
-    def __init__(self, folded: Folded, stack: Stack) -> None:
-        rows = np.arange(len(folded.sample))
-        validated = rows[:: 1 + len(rows) // _MOST_VALIDATION_ROWS]
-        size = stack.batch_size or batch_size_for(len(rows))
-        super().__init__(folded.rows, rows, [validated], size, stack.seed)
-        self.nuisances = folded.sample.run.nuisances
-
-
-def train(stack: Stack, folded: Folded, options: Mapping[str, Any]) -> tuple[ScoreNet, Trainer]:
-    """The trained stack. In a work folder the run is logged, and continues from its last checkpoint."""
-    run, data, options = folded.sample.run, _AllRows(folded, stack), dict(options)
+def _train_built_in(
+    rule: "NetRule", sample: Sample, design: Design, options: dict[str, Any], penalty: float, seed: int
+) -> NetScorer:
+    data = _data(rule, sample, design, _is_monitored(options), seed)
+    steps = _DENOISED_STEPS if sample.denoised else _RAW_STEPS
+    steps = round(steps * max(1.0, len(sample) / 1000) ** _GROWTH)
+    rate = BUILT_IN_RATE * min(1.0, _STEPS_AT_FULL_RATE / steps) ** 0.5
     with torch.inference_mode(False):
-        module = stack.module(folded.rows.x.shape[1])
-        module.net.scaler.load_state_dict(folded.scaler.state_dict())
+        module = ODRLModule(
+            len(design.names),
+            hidden=rule.hidden,
+            ramps=bool(rule.ramps),
+            input_penalty=penalty,
+            loss=rule.loss,
+            learning_rate=rate if rule.learning_rate is None else rule.learning_rate,
+            random_state=seed,
+            n_arms=sample.n_arms,
+        )
+    # Pruning the first layer too costs accuracy where many covariates matter.
+    inner = range(1, len(rule.hidden)) or [0]
+    callbacks: list[Callback] = [MagnitudePruning(keep=rule.keep, layers=inner)] if rule.keep < 1 else []
     if "max_epochs" not in options:
-        options.setdefault("max_steps", default_steps(len(folded.sample)))
-    callbacks, folder = stack.callbacks(folded), None
+        options.setdefault("max_steps", steps)
+    if sample.run.workdir is None and options.keys() <= _UNWATCHED:
+        options |= {"barebones": True, "log_every_n_steps": 0}
+    _run(module, data, sample, options, [*callbacks, WeightClipping()], (dict(module.hparams), rule.keep))
+    return NetScorer(sample.features.schema, design, module.net.arrays(), [])
+
+
+def _train_own(
+    rule: "NetRule", sample: Sample, design: Design | None, options: dict[str, Any], seed: int
+) -> ModuleScorer:
+    assert rule.net is not None
+    stops_early = not sample.denoised  # denoised gains have no noise to overfit
+    data = _data(rule, sample, design, stops_early or _is_monitored(options), seed)
+    if stops_early:
+        data.batch_size = data.batch_size or suited_batch_size(len(data.train))
+    settings = {"loss": rule.loss, "learning_rate": rule.learning_rate, "optimizer": rule.optimizer}
+    net = working_copy(rule.net, data.rows.x, seed, first_device(options))
+    # Under the hinge, a deep net often settles on one decision for everyone before it has learnt to see.
+    module = ODRLModule(net=net, warmup_loss="logistic", **settings)
+    callbacks = [_Rewind(), _OneSetOfBuffers()] if stops_early else [_OneSetOfBuffers()]
+    trainer = _run(module, data, sample, options, callbacks, settings)
+    if trainer.world_size == 1:  # or this process may have to fork again, and so must not start CUDA
+        module.to(trainer.strategy.root_device)
+    module.zero_grad()
+    model = ScaledNet(module.net, module.standardize).eval()
+    return ModuleScorer(sample.features.schema, model, design, reading_batch_size(data.rows, data.batch_size))
+
+
+def _data(
+    rule: "NetRule", sample: Sample, design: Design | None, hold_out: bool, seed: int
+) -> RowsDataModule:
+    """The rows to train on and, if any are held out, one fold with its raw gains."""
+    held_out, judged = None, []
+    if hold_out:
+        folds = sample.folds(rule.n_folds, seed)
+        first = np.flatnonzero(folds == 0)
+        first = first[:: 1 + len(first) // _MOST_HELD_OUT]
+        held_out, judged = real_rows(sample.raw.take(first), design, folds[first]), [np.arange(len(first))]
+        sample = sample.without_fold(folds, 0)
+    rows = training_rows(sample, design, seed, near_boundary=rule.net is None)
+    data = RowsDataModule(rows, np.arange(len(rows.x)), judged, rule.batch_size, seed, held_out)
+    data.nuisances = sample.run.nuisances
+    return data
+
+
+def _is_monitored(options: dict[str, Any]) -> bool:
+    """Whether one of the user's callbacks, such as early stopping, goes by a figure from held-out rows."""
+    names = [getattr(callback, "monitor", None) or "" for callback in listed(options.get("callbacks"))]
+    return any(name.startswith(("val/", "hp_metric")) for name in names)
+
+
+def _run(
+    module: ODRLModule,
+    data: RowsDataModule,
+    sample: Sample,
+    options: dict[str, Any],
+    callbacks: list[Any],
+    settings: Any,
+) -> Trainer:
+    run, folder = sample.run, None
     if run.verbose:
         callbacks.append(Progress("Learning the rule"))
     if run.workdir is not None:
-        folder = run.workdir / "resume" / f"net-{run_name(module.net, data, options, repr(stack))}"
-        logger = TensorBoardLogger(run.workdir, "tensorboard", run.name, default_hp_metric=False)
-        options.setdefault("logger", logger)
-    elif options.keys() <= _UNWATCHED:
-        options |= {"barebones": True, "log_every_n_steps": 0}
+        folder = run.workdir / "resume" / f"net-{run_name(module.net, data, options, settings)}"
+        name = "-".join(filter(None, ("rule", run.name)))
+        options.setdefault("logger", TensorBoardLogger(run.workdir, "tensorboard", name))
     trainer = fit_module(module, data, options, callbacks, folder)
-    # After several processes, this one may have to fork again, and so must not start CUDA.
-    return module.net.to(trainer.strategy.root_device if trainer.world_size == 1 else "cpu"), trainer
+    if trainer.loggers and isinstance(sample, DenoisedSample) and not data.held_out:
+        gain = _held_out_gain(sample)
+        for logger in trainer.loggers:
+            logger.log_metrics({"effect_model/held_out_gain": gain, "hp_metric": gain}, trainer.global_step)
+            logger.finalize("success")
+    return trainer
 
 
-def log_selection(trainer: Trainer, net: ScoreNet, scores: np.ndarray, gain: np.ndarray) -> None:
-    """Log the chosen blend, from its held-out scores. The rest of the log is of the whole stack."""
-    figures = {
-        "selected/criterion": float(np.mean(np.where(scores >= 0, gain, -gain))),
-        "selected/share_treated": float(np.mean(scores >= 0)),
-        "selected/nonzero": float(net.count_nonzero().sum()),
-    }
-    for logger in trainer.loggers:
-        logger.log_metrics(figures, trainer.global_step)
-        logger.finalize("success")
+def _held_out_gain(sample: DenoisedSample) -> float:
+    """What the rule that the net copies gains over the control, with each fold decided without it."""
+    gain = overlap = 0.0
+    for fold in np.unique(sample.model_folds).tolist():
+        rows = np.flatnonzero(sample.model_folds == fold)
+        part = sample.take(rows[:: 1 + len(rows) // _MOST_HELD_OUT])
+        modelled = Sample(part.features, part.modelled_z(part.features, fold), part.weight)
+        rewards = part.raw.rewards
+        chosen = rewards[np.arange(len(part)), modelled.rewards.argmax(axis=1)]
+        gain += part.weight @ (chosen - rewards[:, 0])
+        overlap += part.weight @ part.raw.overlap  # type: ignore[operator]
+    return float(2 * gain / overlap)
+
+
+class _Rewind(KeepBest):
+    """Ends the warm-up, or a run that has none, on the weights that did best under its own loss."""
+
+    def __init__(self) -> None:
+        super().__init__(self._warmup_loss)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+        assert isinstance(pl_module, ODRLModule)
+        last = pl_module.warmup_steps or trainer.estimated_stepping_batches
+        if trainer.global_step < last:
+            super().on_train_batch_end(trainer, pl_module)
+        elif trainer.global_step == last and self.records:
+            self.check(trainer, pl_module)
+            self.restore(pl_module)
+            self.records = []
+
+    @staticmethod
+    def _warmup_loss(module: ODRLModule, batch: Batch) -> Any:
+        return module.batch_loss(batch, module.warmup_steps > 0)
+
+
+class _OneSetOfBuffers(Callback):
+    """Each process has batch statistics of its own, and all must end with one policy."""
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.world_size > 1:
+            firsts = trainer.strategy.broadcast([buffer.cpu() for buffer in pl_module.buffers()])
+            for buffer, first in zip(pl_module.buffers(), firsts, strict=True):
+                buffer.copy_(first)
