@@ -415,7 +415,7 @@ class CrossFitDataModule(ResumableDataModule):
         return replace(rows, meaning=self.meaning)
 
     def _judged_rows(self) -> Rows:
-        """All the rows with their raw gains. Outside a fit, a trained module gets them as it encodes them."""
+        """All the rows, with raw gains. Outside a fit, a trained module gets them in its own encoding."""
         self._agree()
         rows, packed = self._resident("raw", self._raw_rows), self._trained_on()
         if packed is None or packed.design is None or self.design is None:
@@ -442,8 +442,8 @@ class CrossFitDataModule(ResumableDataModule):
             return
         if (share := packed.policy.seen_share(self._study.covariates.take(self.is_test))) > 0:
             warn(
-                f"The module was trained or validated on about {share:.0%} of these test rows, which flatters "
-                "it. Give the DataModule the random_state and the shares of the one that it trained on.",
+                f"The module was trained or validated on about {share:.0%} of these test rows, which "
+                "flatters it. Give the DataModule the random_state and shares of the one that it trained on.",
                 ValidityWarning,
             )
 

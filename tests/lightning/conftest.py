@@ -36,11 +36,11 @@ def make_trainer(tmp_path):
 
 @pytest.fixture
 def make_data():
-    """A DataModule with the true nuisances, so that no first stage is trained."""
+    """A DataModule with the true nuisances, so that none is trained, and by default with raw gains."""
 
     def make(dgp=3, n=400, **options):
         study = simulate(dgp, n, random_state=0)
-        known = {"propensity": study.pi, "outcome_mean": study.m, "random_state": 0}
+        known = {"propensity": study.pi, "outcome_mean": study.m, "random_state": 0, "denoise": False}
         return CrossFitDataModule(study.X, study.y, treatment=study.treatment, **{**known, **options})
 
     return make

@@ -97,11 +97,13 @@ def test_the_best_checkpoint_and_early_stopping_wait_for_the_target(make_trainer
     assert len(list(tmp_path.glob("*.ckpt"))) == top
 
 
-def test_the_best_checkpoint_comes_after_the_warm_up(make_data, make_trainer, tmp_path):
+def test_without_pruning_any_epoch_can_be_the_best_and_the_last(make_data, make_trainer, tmp_path):
     first_is_best = ModelCheckpoint(tmp_path, monitor="step", mode="min")
-    module = ODRLModule(10, warmup=0.5, input_penalty=0)
-    make_trainer(max_epochs=4, callbacks=[first_is_best]).fit(module, make_data())
-    assert "epoch=2" in first_is_best.best_model_path
+    stopping = EarlyStopping("val/criterion", mode="max", min_delta=10, patience=2)
+    trainer = make_trainer(max_epochs=40, callbacks=[first_is_best, stopping])
+    trainer.fit(ODRLModule(10), make_data())
+    assert "epoch=0" in first_is_best.best_model_path
+    assert trainer.current_epoch == 3
 
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")

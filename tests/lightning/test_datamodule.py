@@ -57,7 +57,7 @@ def test_tensors_and_fold_ids_are_accepted():
 
 def test_no_validation_row_or_cluster_is_trained_on(make_data):
     groups = np.arange(400) // 4
-    data = make_data(groups=groups, denoise=False)
+    data = make_data(groups=groups)
     train, held_out = (
         {value for batch in loader for value in batch.x[:, 0].tolist()}
         for loader in (data.train_dataloader(), data.val_dataloader())
@@ -67,7 +67,7 @@ def test_no_validation_row_or_cluster_is_trained_on(make_data):
 
 
 def test_validation_can_be_turned_off(make_data, make_trainer):
-    data, trainer = make_data(validation_share=0, denoise=False), make_trainer(max_epochs=1)
+    data, trainer = make_data(validation_share=0), make_trainer(max_epochs=1)
     trainer.fit(ODRLModule(10), data)
     assert sum(len(batch.z) for batch in data.train_dataloader()) == 400
     assert "val/criterion" not in trainer.callback_metrics
@@ -101,7 +101,7 @@ def test_training_gains_know_nothing_of_held_out_outcomes_and_validation_gains_a
 
 
 def test_an_epoch_of_denoised_rows_is_as_long_as_one_of_the_real_rows(make_data):
-    loader = make_data(batch_size=32).train_dataloader()
+    loader = make_data(batch_size=32, denoise=True).train_dataloader()
     first, second = (torch.cat([batch.x for batch in loader]) for _ in range(2))
     assert len(loader) == 10
     assert len(first) == pytest.approx(320, abs=10)
@@ -116,7 +116,7 @@ def test_a_work_folder_spares_another_run_the_cross_fitting(make_data, tmp_path,
 
 
 def test_test_rows_are_neither_trained_nor_validated_on(make_data):
-    data, plain = make_data(test_share=0.1, denoise=False), make_data()
+    data, plain = make_data(test_share=0.1), make_data()
     loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
     train, held_out, test = ({v for batch in loader for v in batch.x[:, 0].tolist()} for loader in loaders)
     assert (len(train), len(held_out), len(test), len(train | held_out | test)) == (280, 80, 40, 400)

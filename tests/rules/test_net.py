@@ -204,9 +204,13 @@ def test_penalties_are_chosen_between_on_held_out_rows():
 
 
 def test_a_callback_that_monitors_validation_gets_held_out_rows():
-    stopping = EarlyStopping("val/criterion", mode="max")
-    ODRL(brief(stopping, keep=1), "linear", random_state=0).fit(STUDY.X, STUDY.y, treatment=STUDY.treatment)
-    assert stopping.best_score > 0.5
+    criteria = []
+    watch = LambdaCallback(
+        on_validation_end=lambda run, _: criteria.append(run.callback_metrics["val/criterion"])
+    )
+    rule = brief(EarlyStopping("val/criterion", mode="max"), watch)
+    ODRL(rule, "linear", random_state=0).fit(STUDY.X, STUDY.y, treatment=STUDY.treatment)
+    assert criteria[-1] > 0.5
 
 
 def test_a_resumed_fit_tells_optimisers_apart_by_the_values_that_they_close_over():
