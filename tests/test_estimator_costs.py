@@ -9,10 +9,14 @@ from sklearn.neighbors import KNeighborsRegressor
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError, ValidityWarning
+from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.policy import Recipe, second_stage
-from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.problem import Problem
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Run, Sample
+
+pytestmark = pytest.mark.usefixtures("linear_effects")
 
 
 def quick(rule="linear", **settings):
@@ -79,26 +83,20 @@ def test_weights_decide_whatever_their_scale_and_cannot_be_negative():
 @pytest.mark.parametrize(
     "rule", [TreeRule(2, 1), LinearRule(penalty=0, random_state=0)], ids=lambda r: r.name
 )
-@pytest.mark.parametrize("budget", [None, 0.25])
 @pytest.mark.parametrize("arms", [2, 3])
-@pytest.mark.filterwarnings("ignore:The rule treats only")
-def test_weights_act_as_duplicated_rows_in_both_stages(arms, budget, rule):
+def test_weights_act_as_duplicated_rows_in_both_stages(arms, rule):
     X, y, arm = trial(arms=arms)
     counts = np.random.default_rng(1).integers(4, size=len(y))
     fits = []
     for rows, weight in ((np.arange(len(y)), counts), (np.repeat(np.arange(len(y)), counts), None)):
         study = make_study(X[rows], y[rows], treatment=arm[rows], sample_weight=weight, groups=rows)
         nuisances = cross_fit(Problem(study), DummyRegressor(), folds=rows % 4, seed=0, arm_means=True)
-        fit = second_stage(Problem(study), nuisances, Recipe(rule, budget=budget), 0, Run())
+        fit = second_stage(FirstStage(Problem(study), nuisances), Recipe(rule, denoise=False), Run())
         fits.append((nuisances, fit.rule))
     (weighted_stage, weighted), (repeated_stage, repeated) = fits
     np.testing.assert_allclose(weighted_stage.arm_means[rows], repeated_stage.arm_means)
     np.testing.assert_allclose(weighted_stage.propensity[rows], repeated_stage.propensity)
     np.testing.assert_array_equal(weighted.predict(X[rows]), repeated.predict(X[rows]))
-    if budget:
-        assert weighted.share_ == pytest.approx(repeated.share_)
-        assert weighted.share_error_ == pytest.approx(repeated.share_error_)
-        assert weighted.price_ == pytest.approx(repeated.price_, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*all but determines")
@@ -130,7 +128,7 @@ def test_the_first_stage_cannot_learn_from_a_rows_own_cluster():
     ids=lambda rule: rule.name,
 )
 @pytest.mark.filterwarnings("ignore:The rule treats only")
-def test_inner_folds_keep_clusters_whole_in_every_pair_and_at_every_price(monkeypatch, rule):
+def test_inner_folds_keep_clusters_whole_in_every_pair_and_under_a_budget(monkeypatch, rule):
     X, y, arm = trial(arms=3)
     X[:, 2] = site = np.arange(len(y)) // 8  # so that a part of the rows shows its own clusters
     splits, folds = [], Sample.folds
@@ -141,7 +139,7 @@ def test_inner_folds_keep_clusters_whole_in_every_pair_and_at_every_price(monkey
         return ids
 
     monkeypatch.setattr(Sample, "folds", watched)
-    policy = quick(rule, budget=0.2).fit(X, y, treatment=arm, groups=site)
-    assert len(splits) > 3
+    policy = quick(rule, budget=0.2, denoise=False).fit(X, y, treatment=arm, groups=site)
+    assert splits
     assert set(splits) == {1}
     assert pd.Series(policy.nuisances_.folds).groupby(site).nunique().max() == 1

@@ -18,6 +18,7 @@ from odrl_torch.export.labels import level_codes
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import LimitedScorer
 from odrl_torch.policy.linear import LinearScorer
 from odrl_torch.policy.nodes import Node, Split
 from odrl_torch.policy.pairwise import PairwiseScorer
@@ -26,6 +27,7 @@ from odrl_torch.policy.tree import TreeScorer
 
 _RESERVED = ("score", "arm", "")
 _BATCH_ROWS = 1024
+MADE_UP, GIVEN = "the rows made up to check it", "the rows of X"
 _MOST_ROWS, _FEWEST_ROWS, _CELLS = 4096, 64, 2**19
 _NEW_LABEL = "a label that no fit has seen"
 _AT_EDGE, _FAR, _UNUSUAL = 0.3, 0.02, 0.15  # the shares of a column's cells
@@ -41,6 +43,8 @@ class Trial(NamedTuple):
 
 class Inputs(Protocol):
     """What a file takes: raw columns, or a module's tensors."""
+
+    gives_effects: bool  # whether they hold all that the effects depend on
 
     def declare(self, graph: Graph) -> Any:
         """Add the graph's inputs, and return what its rule reads."""
@@ -72,6 +76,10 @@ class ColumnInputs:
         self.texts = {source_of(column): column.embedding for column in self.embedded.values()}
         numbers = [column for column in self.plain.values() if not column.levels]
         self.is_matrix = not self.schema.named and len(numbers) == len(columns)
+        self.effect_columns = self.policy.effect_columns if self.policy.has_effects else []
+        self.gives_effects = self.policy.has_effects and {*self.plain, *self.embedded} >= set(
+            self.effect_columns
+        )
 
     def declare(self, graph: Graph) -> Value:
         """The result holds what ``Covariates.values`` does. An array of numbers stays one input."""
@@ -102,8 +110,11 @@ class ColumnInputs:
             for name, text in self.texts.items()
         }  # type: ignore[attr-defined]
         used = self.schema.inputs(self.policy.columns_used)
+        for_effect = self.schema.inputs(self.effect_columns) if self.gives_effects else []
         return [
-            {"name": self.names[name], "column": name, "used": name in used, "type": "float64"} | kind
+            {"name": self.names[name], "column": name, "type": "float64"}
+            | kind
+            | {"used": name in used, "used_by_effect": name in for_effect}
             for name, kind in kinds.items()
         ]
 
@@ -114,10 +125,10 @@ class ColumnInputs:
         for j, part in self.embedded.items():
             if part.axis is not None:
                 values[:, j] = probes[part.name].fillna(0).round(DECIMALS)
-        yield from self._batches(probes, Covariates(values, self.schema), "the rows made up to check it")
+        yield from self._batches(probes, Covariates(values, self.schema), MADE_UP)
         if self.X is not None:
             rows = require_table(self.policy.read(self.X), "This policy")
-            yield from self._batches(self._as_written(), rows, "the rows of X")
+            yield from self._batches(self._as_written(), rows, GIVEN)
 
     def _parts(self, text: str) -> dict[int, TextColumn]:
         return {j: column for j, column in self.embedded.items() if source_of(column) == text}
@@ -208,6 +219,8 @@ def plain_rules(rule: Scorer) -> Iterator[Scorer]:
             inner = [rule.chosen]
         case PairwiseScorer():
             inner = rule.rules
+        case LimitedScorer():
+            inner = [rule.in_use]
         case BudgetScorer():
             inner = [rule.in_use, *filter(None, [rule.cut.tie_rule])]
         case _:

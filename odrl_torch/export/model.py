@@ -11,7 +11,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
 from odrl_torch.export import rules
 from odrl_torch.export.graph import Graph
-from odrl_torch.export.inputs import ColumnInputs, Inputs, plain_rules
+from odrl_torch.export.inputs import MADE_UP, ColumnInputs, Inputs, plain_rules
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
 
@@ -23,14 +23,21 @@ _FATAL_ONLY = 4
 def checked_model(policy: FittedPolicy, X: Any) -> bytes:
     """The file's content. It is refused unless it gives what the policy does, for made-up rows and for X."""
     inputs, graph, n_arms = _inputs(policy, X), Graph(), len(policy.coding.labels)
-    score = rules.scores(policy.scorer, inputs.declare(graph), n_arms)
+    x = inputs.declare(graph)
+    score = rules.scores(policy.scorer, x, n_arms)
     graph.output("score", score, np.float64, [] if n_arms == 2 else [n_arms])
     graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
+    if inputs.gives_effects:
+        name, taken = "effect", [each.name for each in graph.inputs]
+        while name in taken:  # a column keeps the name under which servers already send it
+            name += "_"
+        graph.output(name, rules.effects(policy, x), np.float64, [] if n_arms == 2 else [n_arms - 1])
     if sum(constant.ByteSize() for constant in graph.constants) > _LARGEST_FILE:
         raise InputError("This policy cannot be exported: its weights are over ONNX's limit of 2 GB a file.")
     model = graph.model()
     model.producer_name, model.producer_version = "odrl_torch", __version__
     facts = {"labels": list(policy.coding.labels), "inputs": inputs.describe(), "budget": policy.budget}
+    facts["limits"] = [each["limit"] for each in policy.scorer.limit_facts]
     for key, value in facts.items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
@@ -55,7 +62,9 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
     single_precision = any(rule.name == "module" for rule in plain_rules(policy.scorer))
     for feed, rows, origin in inputs.trials():
         expected = policy.scores(rows)
-        score, arm = _attempt(session.run, ["score", "arm"], feed)
+        score, arm, *effect = _attempt(session.run, None, feed)
+        if effect and origin == MADE_UP:  # X need not have the effects' columns
+            _check_effects(effect[0], policy.effect(rows))
         if score.shape != expected.shape:
             raise _refusal(f"gives scores of shape {score.shape} for {len(rows)} of {origin}")
         tolerance = _MODULE_TOLERANCE if single_precision else _TOLERANCE
@@ -69,6 +78,13 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
                 f"{'decides' if changed.any() else 'scores'} differently for some of {origin}. For "
                 f"{_shown(feed, row)} its score is {score[row]}, and the policy's is {expected[row]}"
             )
+
+
+def _check_effects(found: np.ndarray, expected: np.ndarray) -> None:
+    if not np.allclose(found, expected, _TOLERANCE, _TOLERANCE * np.abs(expected).mean()):
+        raise _refusal(
+            f"gives effects that differ from the policy's by up to {np.abs(found - expected).max():.3g}"
+        )
 
 
 def _attempt(function: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -19,7 +19,7 @@ from odrl_torch.data.sources import leaves
 from odrl_torch.data.tensors import InputSchema
 from odrl_torch.errors import InputError, import_extra
 from odrl_torch.export.graph import OPSET, Graph, Value
-from odrl_torch.export.inputs import Trial, free_names, plain_rules
+from odrl_torch.export.inputs import GIVEN, MADE_UP, Trial, free_names, plain_rules
 from odrl_torch.export.rules import encoded, standardised
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.fitted import FittedPolicy
@@ -43,6 +43,7 @@ class TensorInputs:
 
     policy: FittedPolicy
     X: Any
+    gives_effects: bool = False
 
     def __post_init__(self) -> None:
         self.schema = cast(InputSchema, self.policy.scorer.schema)
@@ -69,7 +70,7 @@ class TensorInputs:
     def trials(self) -> Iterator[Trial]:
         size, n = min(_PROBE_ROWS, *(rule.batch_size for rule in self.rules)), len(self.rows)
         batches = [np.arange(1), *np.array_split(np.arange(n), math.ceil(n / size))]
-        origin = "the rows made up to check it" if self.X is None else "the rows of X"
+        origin = MADE_UP if self.X is None else GIVEN
         for rows, batch in zip(batches, self.rows.load(batches), strict=True):
             yield Trial(self._feed(batch), self.rows.take(rows), origin)
 

@@ -1,5 +1,6 @@
 """Each fitted rule's arithmetic as a graph. It mirrors ``odrl_torch.policy``, against which it is checked."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import count, pairwise
@@ -12,7 +13,10 @@ from odrl_torch.errors import InputError
 from odrl_torch.export.graph import Value, side_by_side
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
+from odrl_torch.policy.effects import Basis, Products, ScorerEffects, Waves
+from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.kernel import KernelScorer
+from odrl_torch.policy.limited import LimitedScorer, Linear
 from odrl_torch.policy.linear import LinearScorer
 from odrl_torch.policy.net import INPUT_LIMIT, NetScorer
 from odrl_torch.policy.nodes import Leaf, Node
@@ -40,6 +44,10 @@ def scores(rule: Scorer, x: Value, n_arms: int) -> Value:
     match rule:
         case ChosenScorer():
             return scores(rule.chosen, x, n_arms)
+        case LimitedScorer(shift=None):
+            return scores(rule.in_use, x, n_arms)
+        case LimitedScorer(shift=Linear() as shift):
+            return _ranking(rule.in_use, x) + _linear(shift, x, 1 if n_arms == 2 else slice(None))
         case BudgetScorer():
             return _under_cut(rule, x, n_arms) if rule.cut.is_moved else scores(rule.in_use, x, n_arms)
         case NetScorer() | KernelScorer(clipped=True) | Scorer(name="module") if n_arms == 2:
@@ -50,6 +58,46 @@ def scores(rule: Scorer, x: Value, n_arms: int) -> Value:
 def chosen_arms(score: Value, n_arms: int) -> Value:
     """Arm codes, with 0 for the control."""
     return (score >= 0.0).as_integer() if n_arms == 2 else score.argmax()
+
+
+def effects(policy: FittedPolicy, x: Value) -> Value:
+    """``policy.effect``."""
+    model = policy.effects
+    assert model is not None
+    if isinstance(model, ScorerEffects):
+        mean = side_by_side([_ranking(scorer, x) for scorer in model.scorers])
+    else:
+        inputs = standardised(encoded(model.design, x), model.statistics)
+        parts = (
+            _basis(fit.basis, inputs) @ (model.weights[name] * fit.coefficients)
+            for name, fit in model.candidates.items()
+        )
+        mean = reduce(operator.add, parts)
+    if (largest := policy.summary.get("largest_effect")) is not None:
+        mean = mean.clip(largest)
+    return (mean.columns(0) if len(policy.coding.labels) == 2 else mean) * float(policy.coding.sign)
+
+
+def _basis(basis: Basis, x: Value) -> Value:
+    """``basis.values``. Some runtimes have no float64 Cos."""
+    if isinstance(basis, Products):
+        product = x.full(1.0).as_column() * np.ones(len(basis.column))
+        for column, slope, offset, low, high in zip(*(field.T for field in basis), strict=True):
+            product = product * (x.columns(column) * slope + offset).op("Max", low).op("Min", high)
+        return product
+    if isinstance(basis, Waves):
+        waves = (x @ basis.frequency + basis.phase + np.pi / 2).op("Sin")
+        return x.columns(basis.column).op("Concat", waves, axis=1)
+    first = (x @ basis.first_weight.swapaxes(1, 2) + basis.first_bias[:, None]).op("Max", 0.0)
+    second = (first @ basis.second_weight.swapaxes(1, 2) + basis.second_bias[:, None]).op("Max", 0.0)
+    return second.op("Transpose", perm=[1, 0, 2]).op("Flatten")
+
+
+def _linear(line: Linear, x: Value, functions: int | slice) -> Value | np.ndarray:
+    coefficients = line.coefficients[:, functions]
+    if line.design is None or not len(line.terms):
+        return coefficients[0]
+    return encoded(line.design, x).columns(line.terms) @ coefficients[1 + line.terms] + coefficients[0]
 
 
 def _ranking(rule: Scorer, x: Value) -> Value:

@@ -6,30 +6,29 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.study import Study
-from odrl_torch.inference.decisions import Basis, Decisions, by_fold
-from odrl_torch.inference.explain import ESTIMATE_COLUMNS, estimate_cells
-from odrl_torch.memory import by_block, spill
+from odrl_torch.inference.basis import ArmBasis, Decisions, by_fold
+from odrl_torch.memory import by_block
 from odrl_torch.policy.allocation import allocations
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, estimate_cells
 
 BUDGETS = (0.05, *(k / 10 for k in range(1, 11)))
 
 
-def budget_table(basis: Basis) -> pd.DataFrame:
+def budget_table(basis: ArmBasis) -> pd.DataFrame:
     """The value, and the gain over the control, when each budget is spent on these rows by priority.
 
     Nothing is refitted and no outcome is read.
     """
-    rows, study, sampling = basis.rows, basis.study, basis.rows.sampling
+    study, sampling = basis.study, basis.sampling
+    control = basis.scores(next(iter(basis.constants.values())))
     budgets, records = sorted({*BUDGETS, basis.budget or 1.0}), []
     by_fit = [_allocations(fit, study, budgets) for fit in basis.fits]
     for budget in budgets:
         arms = np.stack([next(own) for own in by_fit], dtype=np.int8)
-        rule = Decisions(arms if basis.folds is None else by_fold(arms, basis.folds))
-        benefits = rule.pick(rows.benefits)
-        contrast = rule.contrast(study.n_arms) - (np.arange(study.n_arms) == 0)
-        gain = basis.intervals.mean(spill(benefits - rows.benefits[:, 0]), contrast, basis.rule.optimistic)
-        value = sampling.weight @ rows.as_outcome(benefits[0])
+        rule = Decisions(arms if basis.folds is None else by_fold(arms, basis.folds), basis.rule.optimistic)
+        scores = basis.scores(rule)
+        gain, value = basis.gain(scores - control), basis.value(scores).value
         records.append((budget, sampling.weight @ (rule.own > 0), value, *estimate_cells(gain)))
     return pd.DataFrame(records, columns=["budget", "share_treated", "value", "gain", *ESTIMATE_COLUMNS])
 

@@ -1,13 +1,13 @@
-"""A rule under a budget, with the same rule at other prices, which rank a batch."""
+"""A rule under a budget as formats 1 and 2 saved it, with its fits at other prices, which rank a batch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from odrl_torch.data.schema import Schema
-from odrl_torch.policy.allocation import highest_prices
+from odrl_torch.policy.pairwise import PairwiseScorer
 from odrl_torch.policy.scorer import Contest, Scorer, State, columns_of, dump_scorer, restore_scorer
 
 
@@ -81,9 +81,6 @@ class BudgetScorer(Scorer):
         ]
         return np.column_stack([highest_prices(self.prices, margins, self.used), margin, treatment])
 
-    def effect_estimate(self, arm: int) -> Scorer | None:
-        return self.rules[0].effect_estimate(arm)  # the rule at a price of 0
-
     @property
     def columns_used(self) -> list[int]:
         return columns_of([*self.rules, *filter(None, [self.cut.tie_rule])])
@@ -97,15 +94,20 @@ class BudgetScorer(Scorer):
         cap, price = self.settings["budget"], self.prices[self.used]
         return {"cap": cap, "price": price, "share": self.share, "std_error": self.share_error}
 
-    def describe(self, labels: Sequence[str]) -> str:
-        return self.around(self.in_use.describe(labels), several_arms=len(labels) > 2)
+    @property
+    def limit_facts(self) -> list[dict[str, Any]]:
+        limit, price = {"budget": self.settings["budget"]}, self.prices[self.used]
+        return [{"limit": limit, "price": price, "use": self.share, "std_error": self.share_error}]
 
-    def around(self, text: str, several_arms: bool) -> str:
+    def describe(self, labels: Sequence[str]) -> str:
+        return self.around(self.in_use.describe(labels), labels)
+
+    def around(self, text: str, labels: Sequence[str]) -> str:
         """The description of the rule in use, with what the cut does to it."""
         if not self.cut.is_moved:
             return text
         level, lines = f"{self.cut.level:.6g}", ["Before the budget moves its cut, the rule is this.", text]
-        if not several_arms:
+        if len(labels) == 2:
             lines.append(f"To meet the budget, the score must reach {level}, not 0.")
         else:
             lines.append(f"To meet the budget, a treatment must lead the control by {level}, not by 0.")
@@ -121,7 +123,7 @@ class BudgetScorer(Scorer):
         cut = self.cut
         return {
             "free": dump_scorer(free),
-            "priced": [list(map(dump_scorer, rule.priced_parts)) for rule in priced],
+            "priced": [list(map(dump_scorer, _priced_parts(rule))) for rule in priced],
             "prices": self.prices,
             "used": self.used,
             "cut": {
@@ -137,8 +139,43 @@ class BudgetScorer(Scorer):
     def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
         free = restore_scorer(state["free"], schema)
         priced = [[restore_scorer(part, schema) for part in parts] for parts in state["priced"]]
-        rules = [free, *map(free.with_priced_parts, priced)]
+        rules = [free, *(_with_priced_parts(free, parts) for parts in priced)]
         level, tie_rule, tie_weight = (state["cut"][key] for key in ("level", "tie_rule", "tie_weight"))
         cut = Cut(level, tie_rule and restore_scorer(tie_rule, schema), tie_weight)
         shares = state["share"], state["share_error"]
         return cls(schema, rules, state["prices"], state["used"], cut, *shares, settings=settings)
+
+
+def highest_prices(prices: Sequence[float], margins: Sequence[np.ndarray], used: int) -> np.ndarray:
+    """The highest price at which each row is still treated; negative for one not treated even for nothing.
+
+    Margins are interpolated between the rising ``prices``. Noise can switch a row on and off as the price
+    rises, so its answer is the length of the range over which it is on, counted from ``prices[used]``. That
+    is the price at which it switches off if it does so only once, and it always agrees with the rule in use.
+
+    Example:
+        >>> effects = np.array([-1.0, 0.5, 3])
+        >>> highest_prices([0, 2, 4], [effects, effects - 2, effects - 4], used=1).tolist()
+        [-1.0, 0.5, 3.0]
+    """
+    treated = margins[used] >= 0
+    result = np.where(treated, prices[used], 0.0)
+    for k in range(len(prices) - 1):
+        low, high = margins[k], margins[k + 1]
+        size = np.abs(low) + np.abs(high)
+        on = np.divide(low.clip(0) + high.clip(0), size, out=np.ones(len(size)), where=size > 0)
+        result += (prices[k + 1] - prices[k]) * on * (treated == (k >= used))
+    return np.where(treated | (margins[0] >= 0), result, margins[0])
+
+
+def _priced_parts(rule: Scorer) -> list[Scorer]:
+    """A price cancels between two treatments, so only the control's pairs were saved at each."""
+    return rule.rules[: rule.n_arms - 1] if isinstance(rule, PairwiseScorer) else [rule]
+
+
+def _with_priced_parts(rule: Scorer, parts: list[Scorer]) -> Scorer:
+    return (
+        replace(rule, rules=[*parts, *rule.rules[len(parts) :]])
+        if isinstance(rule, PairwiseScorer)
+        else parts[0]
+    )

@@ -10,7 +10,7 @@ import pytest
 from odrl_torch import ODRL
 from odrl_torch.errors import InputError
 from odrl_torch.export import export_policy
-from odrl_torch.policy.budget import Cut
+from odrl_torch.limits import Parity
 from odrl_torch.rules import LinearRule, TreeRule
 
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -35,12 +35,15 @@ def serve(path, X):
         cells = X[part["column"]]
         text = cells.astype(object).fillna("").map(str)
         feed[part["name"]] = text.to_numpy(object) if part["type"] == "string" else cells.to_numpy(float)
-    score, arm = session.run(["score", "arm"], feed)
-    return score, np.array(facts["labels"])[arm]
+    score, arm, *effect = session.run(None, feed)
+    return score, np.array(facts["labels"])[arm], effect
 
 
 def assert_serves_alike(policy, path, X):
-    score, arm = serve(path, X)
+    score, arm, effect = serve(path, X)
+    assert len(effect) == policy.policy_.has_effects
+    if effect:
+        np.testing.assert_allclose(effect[0], policy.effect(X), rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(score, policy.decision_function(X), rtol=1e-8, atol=1e-8)
     np.testing.assert_array_equal(arm, policy.predict(X))
 
@@ -96,12 +99,11 @@ def test_new_rows_are_served_alike_in_batches_of_any_size(rule, tmp_path):
     assert serve(path, X[:0])[0].shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["linear", TreeRule(2)], ids=str)
-@pytest.mark.parametrize("level", [-0.4, 0.4])
-def test_a_moved_cut_among_three_arms_is_served_alike(rule, level, tmp_path):
-    policy = fit(rule, arms=("none", "sms", "visit"), budget=0.3)
-    scorer = replace(policy.policy_.scorer, cut=Cut(level))
-    policy.policy_ = replace(policy.policy_, scorer=scorer)
+@pytest.mark.parametrize("arms", [("none", "sms"), ("none", "sms", "visit")], ids=len)
+def test_a_rule_under_limits_is_served_alike(rule, arms, tmp_path):
+    policy = fit(rule, arms=arms, budget=0.3, limits=[Parity("site", 0.2)], higher_is_better=False)
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(1000, 2))
 
 
@@ -122,6 +124,26 @@ def test_a_rule_that_reads_text_takes_its_embedding(text_encoder, tmp_path):
     score, arms = onnxruntime.InferenceSession(tmp_path / "rule.onnx").run(["score", "arm"], feed)
     np.testing.assert_allclose(score, policy.decision_function(X[:5]), atol=1e-8)
     assert arms.tolist() == [1, 1, 0, 0, 1]
+
+
+@pytest.mark.slow
+def test_every_candidate_of_the_effect_model_is_served_alike(tmp_path):
+    from odrl_torch.policy import effects
+
+    policy, rng = fit(), np.random.default_rng(0)
+    model = policy.policy_.effects
+    width, draw = len(model.design.names), lambda *shape: rng.normal(size=shape)
+    bases = {
+        "products": effects.Products(
+            rng.integers(width, size=(6, 2)), *draw(2, 6, 2), *np.sort(draw(2, 6, 2), 0)
+        ),
+        "waves": effects.Waves(np.arange(2), draw(width, 4), draw(4)),
+        "units": effects.Units(draw(2, 4, width), draw(2, 4), draw(2, 3, 4), draw(2, 3)),
+    }
+    candidates = {name: effects.Posterior(basis, draw(4, 6, 1)) for name, basis in bases.items()}
+    model = replace(model, candidates=candidates, weights=dict.fromkeys(bases, 1 / 3))
+    policy.policy_ = replace(policy.policy_, effects=model)
+    assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(200, 2))
 
 
 def test_labels_are_matched_as_in_python(tmp_path):

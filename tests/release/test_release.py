@@ -1,10 +1,10 @@
 """What each release did, which every later one must go on doing. Words may change; numbers may not."""
 
-import inspect
 import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from odrl_torch import ODRL, DynamicODRL, ODRLModule
@@ -23,8 +23,14 @@ CORRECTED = {
     "release1/linear-arms-budget": ("/evaluation/by_budget", "/evaluation/importance"),
     # People who could not be lost to follow-up stood in for those who were.
     "release2/linear-regime-lost": ("/evaluation",),
+    # The curve ranked rows by the effect model, and so said nothing of the user's net.
+    **dict.fromkeys(
+        ("release2/own-plain", "release2/own-budget", "release2/lightning-plain"), ("/evaluation/toc",)
+    ),
 }
 PROSE = re.compile(r"/text|/description|.*/(verdict|notes|method|assumptions|omitted/\w+)(/\d+)?")
+# These ran past what a share or an outcome can be.
+UNBOUNDED = re.compile(r"/evaluation/calibration/\d+/(low|high|observed)")
 # The first release's intervals were too narrow in some designs, so they may widen.
 INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high)")
 # Users are handed these, so their arguments were internal.
@@ -66,11 +72,6 @@ def load(name, folder=None):
     return ODRL.load(folder or FIXTURES / name, net=cases.own_net(Path(name).name))
 
 
-def as_published(estimator):
-    """The setting under which an estimator learns from the raw gains, as every release did."""
-    return {"denoise": False} if "denoise" in inspect.signature(estimator).parameters else {}
-
-
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_released_model_decides_as_it_did_and_can_be_saved_again(name, tmp_path):
     case, recorded = Path(name).name, golden(name)
@@ -92,6 +93,7 @@ def test_a_released_model_evaluates_as_it_did(name):
     recorded.pop("text", None)
     found = cases.outputs(case, load(name), effects="effects" in recorded)
     moved = differences(found, recorded, rel=1e-3 if case.startswith("own") else 1e-6)
+    moved = [path for path in moved if not UNBOUNDED.fullmatch(path)]
     if name.startswith("release1"):
         moved = [path for path in moved if not INTERVALS.fullmatch(path)]
         rivals = recorded["evaluation"]["contrasts"]
@@ -101,10 +103,14 @@ def test_a_released_model_evaluates_as_it_did(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("linear_effects")
 @pytest.mark.parametrize("name", [name for name in POLICIES if re.search("/(tree|pruned|linear)", name)])
 def test_a_rule_with_one_optimum_is_learnt_as_it_was(name):
     case, recorded = Path(name).name, golden(name)
-    found = cases.decisions(case, cases.fit(case, **as_published(ODRL)))
+    found = cases.decisions(case, cases.fit(case, denoise=False))
+    if "budget" in case:  # its price now comes from the effect model
+        assert np.mean(np.equal(found["decisions"], recorded["decisions"])) >= 0.8
+        return
     assert differences(found, {key: recorded[key] for key in ("decisions", "scores")}) == []
 
 
@@ -122,7 +128,7 @@ def test_a_released_regime_decides_and_evaluates_as_it_did(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in REGIMES if "/net" not in name])
 def test_a_regime_with_one_optimum_is_learnt_as_it_was(name):
     case = Path(name).name
-    regime = cases.fit_regime(case, **as_published(DynamicODRL))
+    regime = cases.fit_regime(case, denoise=False)
     assert cases.regime_decisions(case, regime) == golden(name)["decisions"]
 
 
@@ -154,6 +160,9 @@ def test_every_released_name_argument_and_flag_is_still_there(release):
                 [[*each[:2], "None"] if each[0] == "learning_rate" else each for each in arguments]
                 for arguments in (recorded, found[name])
             )
+        for old in recorded:  # an argument that was required may gain a default
+            if "_empty" in old[2]:
+                found[name] = [old if new[:2] == old[:2] else new for new in found[name]]
         assert [argument for argument in recorded if argument not in found[name]] == [], name
         positional = [argument for argument in recorded if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert found[name][: len(positional)] == positional, name

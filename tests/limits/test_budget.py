@@ -1,15 +1,19 @@
-import itertools
+"""``budget=``, the limit on the share treated."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from benchmarks.budget import uneven_overlap
 from odrl_torch import ODRL
-from odrl_torch.errors import InputError, ODRLWarning
-from odrl_torch.policy.allocation import allocate, highest_prices, lowest_cut
+from odrl_torch.errors import BudgetWarning, InputError, ODRLWarning
+from odrl_torch.nuisance import NuisanceNet
+from odrl_torch.policy.allocation import by_priority
+from odrl_torch.policy.budget import highest_prices
 from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
-from odrl_torch.rules.budget import BudgetRule
 
 pytestmark = pytest.mark.usefixtures("linear_effects")
 
@@ -53,20 +57,6 @@ def test_a_budget_that_ties_leave_unused_is_reported_and_a_batch_can_fill_it():
     assert policy.predict(batch, budget=1).sum() == 300
 
 
-@pytest.mark.filterwarnings("ignore:The rule treats only")
-@pytest.mark.parametrize("seed", range(4))
-def test_the_tree_is_the_best_at_its_price_and_no_lower_price_fits(seed):
-    rng = np.random.default_rng(seed)
-    X, z = rng.normal(size=(60, 2)), rng.normal(0.5, 1, 60)
-    fitted = BudgetRule(TreeRule(2, 1), 0.3).fit(X, z)
-
-    def at(price):
-        return TreeRule(2, 1).fit(X, z - price / 2).predict(X)
-
-    np.testing.assert_array_equal(fitted.predict(X), at(fitted.price_ * (1 + 1e-6)))
-    assert np.mean(fitted.predict(X) > 0) <= 0.3 < np.mean(at(fitted.price_ * (1 - 1e-6)) > 0)
-
-
 def test_a_budget_that_does_not_bind_changes_nothing():
     X, free = sloped(None)
     _, policy = sloped(0.7)
@@ -93,7 +83,7 @@ def test_a_budget_is_still_spent_where_the_rule_finds_everyone_alike(tmp_path, r
     policy = ODRL(rule, "linear", budget=0.3, random_state=0).fit(X, arm * (2 + X[:, 0]), treatment=arm)
     assert np.bincount(policy.predict(X))[[0, -1]].tolist() == [210, 90]
     assert X[policy.predict(X) > 0, 0].mean() > 1
-    assert "Too many rows tie" in policy.describe()
+    assert "To meet the limits" in policy.describe()
     policy.save(tmp_path / "model")
     np.testing.assert_array_equal(
         ODRL.load(tmp_path / "model").decision_function(X), policy.decision_function(X)
@@ -150,38 +140,10 @@ def test_the_stated_drift_is_what_new_batches_show():
     assert np.mean([0.165 <= policy.predict(batch).mean() <= 0.235 for batch in batches]) >= 0.9
 
 
-def test_clusters_widen_the_drift():
-    X, z = np.repeat([[1.0], [0.0]], 50, axis=0), np.repeat([1.0, -1.0], 50)
-    rule = BudgetRule(TreeRule(1), 0.5)
-    assert rule.fit(X, z, groups=np.arange(100) // 25).share_error_ == pytest.approx(0.5 / 3**0.5)
-    assert rule.fit(X, z).share_error_ == pytest.approx(0.5 / 99**0.5)
-
-
 @pytest.mark.parametrize("budget", [0, -0.1, 20, "20%", np.nan, True])
 def test_a_budget_must_be_a_share(budget):
     with pytest.raises(InputError, match="budget"):
         sloped(budget, n=50)
-
-
-def test_a_batch_cap_needs_a_fit_with_a_budget():
-    X, policy = sloped(None, n=50)
-    with pytest.raises(InputError, match="fitted without one"):
-        policy.predict(X, budget=0.2)
-    with pytest.raises(InputError, match="from 0 to 1"):
-        sloped(1, n=50)[1].predict(X, budget=5)
-
-
-def test_the_cut_passes_as_much_as_any_threshold_within_the_budget():
-    rng = np.random.default_rng(0)
-    for _, budget in itertools.product(range(40), (0.05, 0.25, 0.5, 1)):
-        margin, weight = rng.integers(-3, 4, 12) * 1.0, np.r_[1, rng.integers(0, 4, 11)] * 1.0
-        shares = [weight @ (margin >= cut) / weight.sum() for cut in range(-3, 5)]
-        passed = weight @ (margin >= lowest_cut(margin, weight, budget)) / weight.sum()
-        assert passed == max(share for share in shares if share <= budget)
-
-
-def test_rounding_error_does_not_split_a_tie():
-    assert lowest_cut(np.array([1 + 1e-15, 1, 0]), np.ones(3), 0.4) > 1.1
 
 
 def test_a_row_that_one_noisy_rung_treats_does_not_outrank_those_treated_throughout():
@@ -192,4 +154,51 @@ def test_a_row_that_one_noisy_rung_treats_does_not_outrank_those_treated_through
 
 def test_a_weighted_allocation_counts_weight():
     priorities = np.array([[3.0, 0, 1], [2, 0, 1], [1, 0, 1]])
-    assert allocate(priorities, 0.7, np.array([6.0, 3, 1]), 0).tolist() == [1, 0, 0]
+    assert by_priority(priorities, 0.7, np.array([6.0, 3, 1]), 0).tolist() == [1, 0, 0]
+
+
+def test_clusters_widen_the_drift():
+    X, arm = np.repeat([[1.0], [0.0]], 60, axis=0), np.arange(120) % 2
+    policy = ODRL(TreeRule(1), "linear", budget=0.5, random_state=0)
+    policy.fit(X, arm * (2 * X[:, 0] - 1), treatment=arm, propensity=0.5, groups=np.arange(120) // 20)
+    assert policy.summary_["budget"]["std_error"] == pytest.approx(0.5 / 5**0.5)
+
+
+def test_a_batch_can_be_capped_after_a_fit_without_a_budget():
+    X, policy = sloped(None)
+    assert X[policy.predict(X, budget=0.2) == 1, 0].min() > 0.5
+    np.testing.assert_array_equal(policy.predict(X, budget=1), policy.predict(X))
+    with pytest.raises(InputError, match="from 0 to 1"):
+        policy.predict(X, budget=5)
+
+
+@pytest.mark.filterwarnings("ignore::odrl_torch.errors.DataWarning")
+def test_new_rows_that_break_the_budget_draw_a_warning_and_like_rows_do_not():
+    _, policy = sloped(0.2)
+    batches = np.random.default_rng(1).uniform(-1, 1, (50, 200, 3))
+    with warnings.catch_warnings(action="error"):
+        for batch in batches:
+            policy.predict(batch)
+    with pytest.warns(BudgetWarning, match="share treated is 3.*over the limit of 20.0%"):
+        policy.predict(np.abs(np.concatenate(batches)))
+
+
+@pytest.mark.slow
+def test_inputs_with_no_effect_model_are_rationed_by_their_own_net(tmp_path):
+    rng = np.random.default_rng(0)
+    brightness, arm = rng.uniform(-1, 1, 600), np.arange(600) % 2
+    scans = (brightness[:, None, None] + 0.1 * rng.normal(size=(600, 2, 2))).astype("f")
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        net, short = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(4, 1)), {"max_steps": 80}
+    policy = ODRL(
+        NetRule(net=net, trainer=short), NuisanceNet(net, trainer=short), 2, budget=0.25, random_state=0
+    )
+    policy.fit(
+        scans, (arm - 0.5) * (2 + brightness) + 0.2 * rng.normal(size=600), treatment=arm, propensity=0.5
+    )
+    assert policy.predict(scans).mean() == 0.25
+    assert policy.price_ == pytest.approx(2.5, abs=0.2)
+    assert brightness[policy.predict(scans) == 1].mean() > 0.65
+    assert brightness[policy.predict(scans, budget=0.1) == 1].mean() > 0.8
+    assert policy.predict(scans, budget=1).all()

@@ -1,0 +1,35 @@
+"""A harm as an outcome of its own, beside the one that a study is about."""
+
+from dataclasses import replace
+from typing import Any
+
+from odrl_torch.data.study import Study
+from odrl_torch.errors import OverlapWarning, prefixed, silenced
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.nuisances import Nuisances
+from odrl_torch.problems.problem import Problem
+from odrl_torch.problems.rows import ScoredRows
+from odrl_torch.training.context import TrainingContext
+
+_BUILT_IN = ("net", "linear", "super_learner")
+
+
+def scored_harms(
+    study: Study, columns: list[str], main: Nuisances, learner: Any, clip: float, context: TrainingContext
+) -> dict[str, ScoredRows]:
+    """Each of the study's harms, whose names are ``columns``, cross-fitted with the ``main`` propensities.
+
+    A user's own ``learner`` was built for the main outcome, so the default net stands in for it.
+    """
+    learner = learner if isinstance(learner, str) and learner in _BUILT_IN else "net"
+    context, scored = replace(context, workdir=None), {}
+    for column, values in zip(columns, () if study.harms is None else study.harms.T, strict=True):
+        coding = replace(study.coding, outcome_name=column, higher_is_better=True, good_outcome=None)
+        unused: dict[str, Any] = dict.fromkeys(("cost", "observed", "dropped"))
+        problem = Problem(replace(study, outcome=values, coding=coding, propensity=main.propensity, **unused))
+        with silenced(OverlapWarning), prefixed(f"For the harm {column!r}: "):
+            fitted = cross_fit(
+                problem, learner, folds=main.folds, seed=main.seed, arm_means=True, context=context
+            )
+        scored[column] = ScoredRows(problem, fitted, clip)
+    return scored
