@@ -6,10 +6,11 @@ import pandas as pd
 from benchmarks.methods import LinearEffect, paper_methods, treats
 from odrl_torch.data.study import Study
 from odrl_torch.evaluation import Estimate, Evaluation
-from odrl_torch.inference.decisions import Basis, Decisions, constant_name
+from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.inference.explain import agreement_table
 from odrl_torch.problems.nuisances import Nuisances
-from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import DEFAULT_CLIP, ScoredRows
 from odrl_torch.rules.base import Rule
 
@@ -46,8 +47,8 @@ def evaluate_all(
     for name in names:
         arms = np.array([treats(each[name], study.covariates) for each in (fits, *refits)], np.int64)
         rotated = np.take_along_axis(arms[1:], own_fold_first, axis=0)
-        held_out[name] = Evaluation(Basis(rows, Decisions(rotated), {}, seed))
-        trained[name] = Evaluation(Basis(rows, Decisions(arms[:1], optimistic=True), {}, seed))
+        held_out[name] = Evaluation(ArmBasis(rows, Decisions(rotated), {}, seed))
+        trained[name] = Evaluation(ArmBasis(rows, Decisions(arms[:1], optimistic=True), {}, seed))
     return fits, nuisances, held_out, trained
 
 

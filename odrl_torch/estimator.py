@@ -10,7 +10,7 @@ import numpy as np
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.errors import InputError, collect_doubts
-from odrl_torch.evaluation.held_out import evaluate_policy, score_policy
+from odrl_torch.evaluation.held_out import evaluate_estimator, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
 from odrl_torch.fitting.estimators import (
@@ -268,6 +268,11 @@ class ODRL(PolicyEstimator):
         adjust: Any = None,
         missing_outcome: str | None = None,
         random_state: int | None = None,
+        by: Any = None,
+        higher_is_better: bool | None = None,
+        good_outcome: Any = None,
+        cause: Any = None,
+        censored: Any = None,
     ) -> Evaluation:
         """The rule's doubly robust value on held-out rows, with intervals, contrasts and diagnostics.
 
@@ -281,18 +286,19 @@ class ODRL(PolicyEstimator):
                 measured before treatment. Other columns are never used, and draw a warning.
             missing_outcome: What to do about missing outcomes in these rows, in place of what the fit did.
             random_state: Seeds the nuisances and the diagnostics. None takes the seed of the fit.
+            by: Columns that define subgroups: names in ``X``, or a data frame.
+            higher_is_better: The direction of ``y``, where it is another outcome than the fit's.
+            good_outcome: Its better label, likewise.
+            cause: The code of the event, where these rows are coded otherwise than the fit's.
+            censored: The code of a censored time, likewise.
         """
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
-        policy = policy_of(self)
-        if nuisance is None:
-            nuisance = self.nuisance
-            warn_if_replaced(policy, nuisance)
-        seed = policy.summary["seed"] if random_state is None else random_state
-        recipe = replace(recipe_of(self), nuisance=nuisance, random_state=seed)
-        if missing_outcome is not None:
-            policy = replace(policy, question=policy.question | {"missing_outcome": missing_outcome})
-        return evaluate_policy(policy, recipe, X, y, columns, adjust=adjust, compare=compare, clip=clip)
+        return evaluate_estimator(
+            self, X, y, columns, nuisance=nuisance, random_state=random_state, missing_outcome=missing_outcome,
+            cause=cause, censored=censored, by=by, adjust=adjust, compare=compare, clip=clip,
+            higher_is_better=higher_is_better, good_outcome=good_outcome,
+        )
 
     def score(
         self,
@@ -369,15 +375,6 @@ class ODRL(PolicyEstimator):
     def price_(self) -> float:
         facts = policy_of(self).scorer.budget_facts
         return 0.0 if facts is None else facts["price"]
-
-    def recipe(self) -> Recipe:
-        return recipe_of(self)
-
-    def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem:
-        return read_as(self, X, y, **columns)
-
-    def holding(self, fit: Fit) -> Self:
-        return with_fit(self, fit)
 
     def _fit_datamodule(self, data: Any, workdir: Path | None) -> Fit:
         self.set_params(**adopt_settings(self, data.settings))

@@ -11,6 +11,7 @@ from sklearn.linear_model import Ridge
 
 from odrl_torch import ODRL, DynamicODRL, Stage
 from odrl_torch.cli import main
+from odrl_torch.fitting.estimators import read_as
 from odrl_torch.errors import DataWarning, InputError, ValidityWarning
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.report import html_report
@@ -117,7 +118,7 @@ def test_times_that_are_missing_only_for_events_draw_a_warning(missing_outcome):
     def doubts(missing):
         columns = survival(table) | {"y": table["time"].mask(missing)}
         with warnings.catch_warnings(record=True, action="always") as caught:
-            ODRL(horizon=1, missing_outcome=missing_outcome).read_problem(**columns)
+            read_as(ODRL(horizon=1, missing_outcome=missing_outcome), **columns)
         return [each for each in caught if "missing at random" in str(each.message)]
 
     table = trial(400, 0)
@@ -128,7 +129,7 @@ def test_times_that_are_missing_only_for_events_draw_a_warning(missing_outcome):
 def test_a_missing_time_is_not_also_counted_as_censored():
     table = trial(200, 0)
     columns = survival(table) | {"y": table["time"].mask(table.index < 20)}
-    facts = ODRL(horizon=1, missing_outcome="model").read_problem(**columns).facts()
+    facts = read_as(ODRL(horizon=1, missing_outcome="model"), **columns).facts()
     assert sum(facts["missing_by_arm"]) == 20
     assert sum(facts["censored_by_arm"]) == len(table[20:].query("status == 0 and time < 1"))
 

@@ -1,29 +1,35 @@
 """Fit each candidate, and weigh them by Robinson's loss on held-out rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
+from odrl_torch.effects.baseline import Baseline, refitted_residual
+from odrl_torch.effects.nets import fit_nets
 from odrl_torch.effects.process import fit_process
-from odrl_torch.effects.regression import Regression, fit_constant
+from odrl_torch.effects.regression import Candidate, Inputs, Regression, fit_constant, root_mean_square
 from odrl_torch.effects.sparse import fit_sparse
-from odrl_torch.nn.scaling import Standardize
+from odrl_torch.memory import by_block
 from odrl_torch.policy.effects import EffectModel, Posterior
+from odrl_torch.stats.blending import convex_weights
 from odrl_torch.stats.folds import make_folds
-from odrl_torch.training.devices import feature_tensor, threads_for
+from odrl_torch.training.devices import threads_for
 
-Candidate = Callable[[Regression, np.random.Generator], list[Posterior]]
-
-CANDIDATES: dict[str, Candidate] = {"constant": fit_constant, "sparse": fit_sparse, "process": fit_process}
+# Each candidate, and its weight until held-out rows say otherwise.
+CANDIDATES: dict[str, tuple[Candidate, float]] = {
+    "constant": (fit_constant, 0.0),
+    "sparse": (fit_sparse, 0.6),
+    "process": (fit_process, 0.4),
+    "nets": (fit_nets, 0.0),
+}
+PRIOR_STRENGTH = 10.0  # one over the prior variance of a weight
 N_FOLDS = 5
-MOST_CELLS = 2**25
-MOST_JUDGED = 50_000
-SMALLEST_WEIGHT = 0.02
+_MOST_CELLS = 2**26  # of the inputs that are held on the device
+_MOST_JUDGED = 50_000  # more would not weigh the candidates better
+_SMALLEST_WEIGHT = 0.02  # a candidate with less is not worth computing
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,7 @@ class Residuals:
         weight: Sample weights with mean 1.
         groups: Cluster codes, which no fold may split, or None.
         prior: The covariance of the d effects, up to a factor. None takes all arms alike, the control too.
+        baseline: The m of ``outcome``, if it is to be improved on.
     """
 
     covariates: Covariates
@@ -46,6 +53,7 @@ class Residuals:
     weight: np.ndarray
     groups: np.ndarray | None = None
     prior: np.ndarray | None = None
+    baseline: Baseline | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,92 +72,68 @@ class EffectFit:
 def fit_effects(residuals: Residuals, seed: int, device: torch.device | str = "cpu") -> EffectFit:
     """Regress the outcome's residual on the treatment's, with coefficients that depend on the covariates."""
     with threads_for(residuals.covariates), torch.inference_mode(False), torch.no_grad():
-        prepared = Prepared(residuals, seed, torch.device(device))
-        fits = {name: prepared.fit(name) for name in CANDIDATES}
-        held_out = np.column_stack([prepared.held_out(posteriors) for posteriors in fits.values()])
-    models = []
-    for k in range(prepared.n_folds + 1):
-        weights = prepared.weights(held_out, k)
-        weights[weights < SMALLEST_WEIGHT] = 0
+        rows = HeldOutRows(residuals, seed, torch.device(device))
+        fits = {name: rows.fit(candidate) for name, (candidate, _) in CANDIDATES.items()}
+        predictions = np.column_stack([rows.predictions(posteriors) for posteriors in fits.values()])
+    models, prior = [], np.array([weight for _, weight in CANDIDATES.values()])
+    for k in range(rows.n_folds + 1):
+        weights = rows.weights(predictions, prior, without=k)
+        weights[weights < _SMALLEST_WEIGHT] = 0
         kept = {name: float(w) for name, w in zip(fits, weights / weights.sum(), strict=True) if w}
-        models.append(
-            EffectModel(prepared.design, prepared.statistics, {name: fits[name][k] for name in kept}, kept)
-        )
-    return EffectFit(models[-1], prepared.folds, models[:-1])
+        candidates = {name: fits[name][k] for name in kept}
+        models.append(EffectModel(rows.inputs.design, rows.inputs.statistics, candidates, kept))
+    return EffectFit(models[-1], rows.folds, models[:-1])
 
 
-class Prepared:
+class HeldOutRows:
+    """The rows in folds: a regression on all but each fold, and the folds to judge its fits by."""
+
     def __init__(self, residuals: Residuals, seed: int, device: torch.device) -> None:
-        self.seed, self.residuals = seed, residuals
-        n, d = residuals.treatment.shape
-        units = n if residuals.groups is None else len(np.unique(residuals.groups))
+        self.seed, (n, d), groups = seed, residuals.treatment.shape, residuals.groups
+        units = n if groups is None else len(np.unique(groups))
         self.n_folds = min(N_FOLDS, units) if units > 1 else 0
-        self.folds = (
-            make_folds(n, self.n_folds, groups=residuals.groups, seed=seed)
-            if self.n_folds
-            else np.zeros(n, int)
-        )
-        self.design = Design.fit(residuals.covariates)
-        order = np.random.default_rng([seed, 7]).permutation(np.flatnonzero(residuals.weight))
-        self.order = order = order[: max(MOST_JUDGED, MOST_CELLS // len(self.design.names))]
-        x = feature_tensor(self.design, residuals.covariates.take(order))
-        scaler = Standardize().fit_(x)
-        self.statistics = scaler.statistics.numpy()
-        self.x = scaler(x)
-        weight = residuals.weight[order] / residuals.weight[order].mean()
-        variances, axes = np.linalg.eigh(np.eye(d) + 1 if residuals.prior is None else residuals.prior)
-        root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]
-        treatment = residuals.treatment[order] @ root
-        size = np.sqrt(np.average(np.square(treatment).sum(axis=1), weights=weight)) or 1.0
-        outcome = residuals.outcome[order]
-        largest = np.abs(outcome).max() or 1.0
-        unit = largest * (np.sqrt(np.average(np.square(outcome / largest), weights=weight)) or 1.0)
-        self.to_effects = (root * unit / size).T
-        treatment, outcome = treatment / size, outcome / unit
-        self.unit = unit
-        groups = None if residuals.groups is None else residuals.groups[order]
-        self.inflation = design_effect(weight * outcome * treatment[:, 0], groups)
-        sets = np.stack([weight * (self.folds[order] != k) for k in range(self.n_folds)] + [weight])
-        tensors = (torch.tensor(a, dtype=torch.float32).to(device) for a in (treatment, outcome, sets))
-        source = torch.from_numpy(self.design.source).to(device)
-        self.rows = Regression(self.x.to(device), *tensors, source, self.inflation)
+        self.folds = np.zeros(n, int) if units == 1 else make_folds(n, self.n_folds, groups=groups, seed=seed)
 
-    def fit(self, name: str) -> list[Posterior]:
-        fits = CANDIDATES[name](self.rows, np.random.default_rng([self.seed, 8]))
-        return [Posterior(fit.basis, fit.draws @ self.to_effects) for fit in fits]
+        rng, width = np.random.default_rng([seed, 7]), len(Design.fit(residuals.covariates).names)
+        rows = rng.permutation(np.flatnonzero(residuals.weight))[: max(_MOST_JUDGED, _MOST_CELLS // width)]
+        treatment, outcome, weight = residuals.treatment[rows], residuals.outcome[rows], residuals.weight[rows]
+        groups, folds = None if groups is None else groups[rows], self.folds[rows]
+        if residuals.baseline is not None:
+            outcome = refitted_residual(residuals.baseline, rows, outcome, weight, rng, device)
+        self.inputs = Inputs.of(residuals.covariates, rows)
+        sets = np.stack([weight * (folds != k) for k in range(self.n_folds + 1)]) if self.n_folds else weight[None]
+        prior = np.eye(d) + 1 if residuals.prior is None else residuals.prior
+        self.regression = Regression.of(self.inputs, treatment, outcome, sets, groups, prior, device)
 
-    def held_out(self, posteriors: list[Posterior]) -> np.ndarray:
-        order = self.order[:MOST_JUDGED]
-        x, fitted = self.x[:MOST_JUDGED].numpy().astype(np.float64), np.zeros(len(order))
+        judged, unit = slice(_MOST_JUDGED), root_mean_square(outcome, weight)
+        self._treatment, self._outcome = treatment[judged] / unit, outcome[judged] / unit
+        self._overlap = np.square(treatment[judged]).sum(axis=1)
+        self._sets, self._folds = sets[:, judged], folds[judged]
+
+    def fit(self, candidate: Candidate) -> list[Posterior]:
+        return self.regression.fit(candidate, np.random.default_rng([self.seed, 8]))
+
+    def predictions(self, posteriors: list[Posterior]) -> np.ndarray:
+        """Each judged row's outcome residual, as the fit without its fold predicts it."""
+        x, predicted = self.inputs.x[:_MOST_JUDGED].numpy(), np.zeros(len(self._folds))
         for k, fit in enumerate(posteriors[:-1]):
-            own = self.folds[order] == k
-            fitted[own] = np.sum(fit.mean(x[own]) * self.residuals.treatment[order[own]], axis=1)
-        return fitted / self.unit
+            own = self._folds == k
+            predicted[own] = np.sum(fit.mean(x[own]) * self._treatment[own], axis=1)
+        return predicted
 
-    def weights(self, held_out: np.ndarray, k: int, prior: float = 0.5, tempering: float = 1.0) -> np.ndarray:
-        order = self.order[:MOST_JUDGED]
-        weight = self.residuals.weight[order] * (self.folds[order] != k)
-        outcome = self.residuals.outcome[order] / self.unit
-        overlap = np.square(self.residuals.treatment[order]).sum(axis=1) * weight
-        middle = held_out.mean(axis=1)
-        residual, deviations = outcome - middle, held_out - middle[:, None]
-        noise = self.inflation * (overlap * weight) @ residual**2 / max(overlap.sum(), 1e-12)
-        draws = _dirichlet(tuple(np.broadcast_to(prior, held_out.shape[1])))
-        gram = deviations.T * weight @ deviations
-        fit = draws @ (weight * residual @ deviations) - 0.5 * np.sum(draws @ gram * draws, axis=1)
-        chances = np.exp(tempering * (fit - fit.max()) / max(noise, 1e-12))
-        return chances @ draws / chances.sum()
+    def weights(self, predictions: np.ndarray, prior: np.ndarray, without: int) -> np.ndarray:
+        """The convex weights of least Robinson's loss outside a fold, drawn toward ``prior``.
 
-
-@cache
-def _dirichlet(prior: tuple[float, ...]) -> np.ndarray:
-    draws = np.random.default_rng(0).gamma(prior, size=(4000, len(prior)))
-    return draws / draws.sum(axis=1, keepdims=True)
-
-
-def design_effect(terms: np.ndarray, groups: np.ndarray | None) -> float:
-    """How many times the clusters multiply the variance of a sum of ``terms``, and at least 1."""
-    centred = terms - terms.mean()
-    if groups is None or not centred.any():
-        return 1.0
-    return max(1.0, float(np.square(np.bincount(groups, centred)).sum() / np.square(centred).sum()))
+        The best weights alone would follow the noise of a few hundred rows.
+        """
+        weight, expected = self._sets[without], predictions @ prior
+        residual, deviations = self._outcome - expected, predictions - expected[:, None]
+        overlap = weight * self._overlap
+        noise = self.regression.design_effect * (overlap * weight) @ residual**2 / (overlap.sum() or 1.0)
+        root = np.sqrt(weight / max(noise, 1e-12))
+        # Only the part of the residual that some blend could explain matters.
+        basis, explained = np.linalg.qr(deviations * root[:, None])
+        pull = np.sqrt(PRIOR_STRENGTH)
+        columns = np.vstack([explained, pull * np.eye(len(prior))])
+        values = np.append(basis.T @ (residual * root), pull * prior)
+        return convex_weights(columns, values, np.ones(len(values)))

@@ -4,15 +4,38 @@ Every candidate is fitted to several training sets at once: all the rows, and al
 basis, each is a Bayesian linear regression.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates
+from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.effects import Posterior, Products
+from odrl_torch.training.devices import feature_tensor
 
-_CONSTANT_DRAWS = 64
+MOST_INPUTS = 300  # a Gaussian process costs their cube
+_LEAST_NOISE = 1e-3  # of the outcome's variance, so that a fit without noise divides by no 0
+_CONSTANT_PAIRS = 32
+
+
+class Inputs(NamedTuple):
+    """Covariates as standardised columns ``x``, and the ``design`` and ``statistics`` that made them so."""
+
+    x: Tensor
+    design: Design
+    statistics: np.ndarray
+
+    @classmethod
+    def of(cls, covariates: Covariates, rows: np.ndarray) -> "Inputs":
+        design = Design.fit(covariates)
+        x = feature_tensor(design, covariates.take(rows))
+        scaler = Standardize().fit_(x)
+        return cls(scaler(x), design, scaler.statistics.numpy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,20 +44,53 @@ class Regression:
 
     Attributes:
         x: Standardised inputs, of shape (n, inputs).
+        source: The covariate behind each input.
         treatment: Treatment residuals of shape (n, d), turned so that the d effects are independent and alike
             a priori, and scaled to a mean square length of 1.
         outcome: Outcome residuals, with a mean square of 1.
-        weight: Each row's weight in each training set, of shape (sets, n).
-        source: The covariate behind each input.
+        weight: Each row's weight in each training set, of shape (sets, n). The last set has all the rows.
         design_effect: How many times the clusters multiply the variance of a sum over rows.
+        to_effects: The matrix that undoes the turning and the scaling, for a row of d coefficients.
     """
 
     x: Tensor
+    source: Tensor
     treatment: Tensor
     outcome: Tensor
     weight: Tensor
-    source: Tensor
     design_effect: float
+    to_effects: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Inputs,
+        treatment: np.ndarray,
+        outcome: np.ndarray,
+        weight: np.ndarray,
+        groups: np.ndarray | None,
+        prior: np.ndarray,
+        device: torch.device,
+    ) -> "Regression":
+        """The regression for effects whose covariance is in proportion to ``prior``."""
+        variances, axes = np.linalg.eigh(prior)
+        root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]  # the leading direction comes first
+        treatment, weight = treatment @ root, weight / weight[-1].mean()
+        length = root_mean_square(np.linalg.norm(treatment, axis=1), weight[-1])
+        unit = root_mean_square(outcome, weight[-1])
+        treatment, outcome = treatment / length, outcome / unit
+        inflation = design_effect(weight[-1] * outcome * treatment[:, 0], groups)
+        columns = (torch.from_numpy(part.astype(np.float32)).to(device) for part in (treatment, outcome, weight))
+        source = torch.from_numpy(inputs.design.source).to(device)
+        return cls(inputs.x.to(device), source, *columns, inflation, root.T * unit / length)
+
+    def fit(self, candidate: "Candidate", rng: np.random.Generator) -> list[Posterior]:
+        """A candidate's posterior for each training set, in the units of the outcome and the treatments."""
+        if self.x.shape[1] <= MOST_INPUTS:
+            fits = candidate(self, rng)
+        else:
+            fits = [self._fit_screened(candidate, weight, rng) for weight in self.weight]
+        return [replace(fit, draws=fit.draws @ self.to_effects) for fit in fits]
 
     def first(self, n_rows: int) -> "Regression":
         """A random sample of at most this many rows."""
@@ -49,14 +105,42 @@ class Regression:
         """
         overlap = weight * self.treatment.square().sum(dim=1)
         noise = (overlap * weight * residual.square()).sum(dim=1) / overlap.sum(dim=1).clamp(min=1e-9)
-        return weight / (self.design_effect * noise.clamp(min=LEAST_NOISE)).unsqueeze(1)
+        return weight / (self.design_effect * noise.clamp(min=_LEAST_NOISE)).unsqueeze(1)
 
     def normal(self, rng: np.random.Generator, *shape: int) -> Tensor:
         """Standard normal draws, which are the same on every device."""
         return torch.from_numpy(rng.standard_normal(shape, np.float32)).to(self.x.device)
 
+    def _fit_screened(self, candidate: "Candidate", weight: Tensor, rng: np.random.Generator) -> Posterior:
+        """Fit one training set to the inputs that go most with its own gains."""
+        gains = self.treatment * (weight * self.outcome).unsqueeze(1)
+        strength = (self.x.T @ (gains - gains.mean(dim=0))).square().sum(dim=1)
+        kept = strength.topk(MOST_INPUTS).indices.sort().values
+        (fit,) = candidate(replace(self, x=self.x[:, kept], source=self.source[kept], weight=weight[None]), rng)
+        return replace(fit, basis=fit.basis.widened(kept.cpu().numpy(), self.x.shape[1]))
 
-LEAST_NOISE = 1e-3  # of the outcome's variance, so that a fit without noise divides by no 0
+
+Candidate = Callable[[Regression, np.random.Generator], list[Posterior]]
+
+
+def root_mean_square(values: np.ndarray, weight: np.ndarray) -> float:
+    """That of the values, or 1 in place of 0. No square overflows."""
+    largest = float(np.abs(values).max()) or 1.0
+    return largest * float(np.sqrt(np.average(np.square(values / largest), weights=weight))) or 1.0
+
+
+def design_effect(terms: np.ndarray, groups: np.ndarray | None) -> float:
+    """How many times the clusters multiply the variance of a sum of ``terms``, and at least 1."""
+    centred = terms - terms.mean()
+    if groups is None or not centred.any():
+        return 1.0
+    return max(1.0, float(np.square(np.bincount(groups, centred)).sum() / np.square(centred).sum()))
+
+
+def owners(rows: Regression, each_fold: int, final: int) -> np.ndarray:
+    """The training set of each of several fits. A fold's need fewer, since they only judge the candidate."""
+    n_sets = len(rows.weight)
+    return np.repeat(np.arange(n_sets), [each_fold] * (n_sets - 1) + [final])
 
 
 def posterior_root(gram: Tensor) -> Tensor:
@@ -83,7 +167,7 @@ def posterior_draws(gram: Tensor, score: Tensor, normal: Tensor) -> Tensor:
 def fit_constant(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The effect is the same for everyone. Its prior is as wide as the outcome's own spread."""
     weighted = rows.precision(rows.weight, rows.outcome).unsqueeze(1) * rows.treatment.T
-    normal = rows.normal(rng, *weighted.shape[:2], _CONSTANT_DRAWS)
+    normal = rows.normal(rng, *weighted.shape[:2], _CONSTANT_PAIRS)
     draws = posterior_draws(weighted @ rows.treatment, weighted @ rows.outcome, normal).cpu().numpy()
     no_factors = Products(np.zeros((1, 0), np.int64), *np.zeros((4, 1, 0), np.float32))
     return [Posterior(no_factors, own[:, None, :]) for own in draws]

@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odrl_torch.effects.regression import Regression, posterior_draws
+from odrl_torch.effects.regression import Regression, owners, posterior_draws
 from odrl_torch.policy.effects import Posterior, Products
 
 TERMS, FACTORS = 8, 3
-SWEEPS, BURN_IN = 14, 5
-FOLD_CHAINS, FINAL_CHAINS = 2, 6  # a fold's fit only has to judge the candidate
+SWEEPS, BURN_IN = 9, 3
+FOLD_CHAINS, FINAL_CHAINS = 1, 4
 MOST_ROWS = 30_000
-BINS = 48
+BIN_RATE = 1.0
 KNOTS = 5  # of ramps and hinges. Steps are tried between all bins
 ABSENT_CHANCE, ABSENT_WEIGHT = 0.7, 6.0  # that a factor is 1, and the factors' worth of belief in that
 INPUT_WEIGHT = 2.0  # the factors' worth of belief that all inputs are equally likely
 FIRST_SIZE, SIZE_WEIGHT = 3.0, 2.0  # a coefficient in standard errors, and the terms' worth of belief in it
-CHANCES = {"line": 0.45, "step": 0.3, "ramp": 0.125, "hinge": 0.125}
+CHANCES = {"line": 0.45, "step": 0.3, "ramp": 0.125, "hinge": 0.125, "sign": 0.1}
 _UNBOUNDED = 1e6
 
 
@@ -46,15 +46,14 @@ class _Factors(NamedTuple):
     starts: Tensor
 
 
-def fit_sparse(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
+def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None = None) -> list[Posterior]:
     """The posterior of each training set."""
-    rows = rows.first(MOST_ROWS)
-    n_sets = len(rows.weight)
-    owner = np.repeat(np.arange(n_sets), [FOLD_CHAINS] * (n_sets - 1) + [FINAL_CHAINS])
-    chains = _Chains(rows, rows.weight[owner.tolist()], _list_factors(rows.x), rng)
+    rows, n_sets = rows.first(MOST_ROWS), len(rows.weight)
+    owner = owners(rows, FOLD_CHAINS, FINAL_CHAINS)
+    chains = _Chains(rows, rows.weight[owner.tolist()], _list_factors(rows.x), n_terms or TERMS, rng)
     kept = []
     for sweep in range(SWEEPS):
-        for term in range(TERMS):
+        for term in range(chains.n_terms):
             for position in range(FACTORS):
                 chains.draw_factor(term, position)
         draws = chains.draw_coefficients()
@@ -68,18 +67,19 @@ def fit_sparse(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
 class _Chains:
     """Several Gibbs samplers, in step. Arrays over the rows have shape (chains, n)."""
 
-    def __init__(self, rows: Regression, weight: Tensor, factors: _Factors, rng: np.random.Generator) -> None:
+    def __init__(self, rows: Regression, weight: Tensor, factors: _Factors, n_terms: int, rng: np.random.Generator) -> None:
         self.rows, self.weight, self.factors, self.rng = rows, weight, factors, rng
-        n_chains, n = weight.shape
+        (n_chains, n), self.n_terms = weight.shape, n_terms
         self.inputs = rows.x.T.contiguous()
         self.n_shapes = factors.chance.shape[1]
         # Each factor's place among all inputs and shapes, and its values.
-        self.choice = torch.zeros(n_chains, TERMS, FACTORS, dtype=torch.int64, device=weight.device)
-        self.values = weight.new_ones(TERMS, FACTORS, n_chains, n)
+        self.choice = torch.zeros(n_chains, n_terms, FACTORS, dtype=torch.int64, device=weight.device)
+        self.values = weight.new_ones(n_terms, FACTORS, n_chains, n)
         self.residual = rows.outcome.expand(n_chains, n)
         self.precision = rows.precision(weight, self.residual)
         self.first_variance = FIRST_SIZE**2 / self.precision.sum(dim=1).clamp(min=1e-9)
         self.variance = self.first_variance
+        self.inflation = weight.new_ones(n_chains, 1 + n_terms)
         self.squares = factors.values.square()
         self.draw_coefficients()
 
@@ -95,11 +95,15 @@ class _Chains:
         weighted = self.precision * treatment
         total = (weighted * treatment).sum(dim=1).clamp(min=1e-9)
         residual = residual - treatment * ((weighted * residual).sum(dim=1) / total).unsqueeze(1)
-        sums = self._sum_by_bin(torch.stack([residual, treatment, others]) * (self.precision * others))
-        score, cross = (sums[:, : 2 * len(total)] @ self.factors.values.mT).chunk(2, dim=1)
-        information = sums[:, 2 * len(total) :] @ self.squares.mT - cross.square() / total.unsqueeze(1)
-        precision = information.clamp_(min=0) + 1 / self.variance.unsqueeze(1)
-        evidence = 0.5 * (score.square() / precision - precision.log())
+        pull = self.precision * others
+        sums = self._sum_by_bin(torch.stack([residual, treatment, others, pull * residual.square()]) * pull)
+        linear, quadratic = sums.chunk(2, dim=1)
+        score, cross = (linear @ self.factors.values.mT).chunk(2, dim=1)
+        square, noise = (quadratic @ self.squares.mT).chunk(2, dim=1)
+        information = (square - cross.square() / total.unsqueeze(1)).clamp_(min=0)
+        inflation = (noise / (square + 1e-9) * (self.rows.design_effect / ROBUST)).clamp_(min=1)
+        precision = information / inflation + 1 / self.variance.unsqueeze(1)
+        evidence = 0.5 * ((score / inflation).square() / precision - precision.log())
         chosen = self._choose(evidence.transpose(0, 1), term, position)
 
         column, shape = chosen // self.n_shapes, chosen % self.n_shapes
@@ -109,10 +113,11 @@ class _Chains:
         basis = others * values[position]
         basis -= treatment * ((weighted * basis).sum(dim=1) / total).unsqueeze(1)
         pull = self.precision * basis
-        precision = (pull * basis).sum(dim=1) + 1 / self.variance
-        drawn = (pull * residual).sum(dim=1) / precision + self.rows.normal(
-            self.rng, len(total)
-        ) * precision.rsqrt()
+        inflation = inflation[column, torch.arange(len(column), device=column.device), shape]
+        self.inflation[:, 1 + term] = inflation
+        precision = (pull * basis).sum(dim=1) + inflation / self.variance
+        drawn = (pull * residual).sum(dim=1) / precision
+        drawn += self.rows.normal(self.rng, len(total)) * precision.rsqrt()
         coefficient *= drawn.unsqueeze(1) / size.clamp(min=1e-20)
         self.residual = torch.addcmul(residual, basis, drawn.unsqueeze(1), value=-1)
 
@@ -124,7 +129,7 @@ class _Chains:
         treatment, terms = self.rows.treatment.T, self.values.prod(dim=1).transpose(0, 1)
         overlap = self.weight * treatment.square().sum(dim=0)
         means = terms @ (overlap / overlap.sum(dim=1, keepdim=True).clamp(min=1e-9)).unsqueeze(2)
-        size = self.variance.sqrt().view(-1, 1, 1)
+        size = (self.variance.unsqueeze(1) / self.inflation).sqrt().unsqueeze(2)
         basis = torch.cat([MEAN_SIZE * torch.ones_like(terms[:, :1]), terms - means], dim=1) * size
         features = (basis.unsqueeze(2) * treatment).flatten(1, 2)
         weighted = features * self.precision.unsqueeze(1)
@@ -133,7 +138,7 @@ class _Chains:
         self.residual = self.rows.outcome - (draws[:, :1] @ features).squeeze(1)
         self.precision = self.rows.precision(self.weight, self.residual)
 
-        draws = draws.unflatten(2, (1 + TERMS, -1)) * size.unsqueeze(1)
+        draws = draws.unflatten(2, (1 + self.n_terms, -1)) * size.unsqueeze(1)
         draws[:, :, 0] = MEAN_SIZE * draws[:, :, 0] - (means.unsqueeze(1) * draws[:, :, 1:]).sum(dim=2)
         self.coefficients = draws[:, 0, 1:].clone()
         present = (self.choice % self.n_shapes > 0).any(dim=2)
@@ -155,7 +160,7 @@ class _Chains:
         uses.scatter_add_(1, self.choice.flatten(1) // self.n_shapes, present.flatten(1))
         count = present.sum(dim=(1, 2)).unsqueeze(1)
         belief = ABSENT_WEIGHT * (1 - ABSENT_CHANCE)
-        odds = (count + belief) / (TERMS * FACTORS - 1 - count + ABSENT_WEIGHT - belief)
+        odds = (count + belief) / (self.n_terms * FACTORS - 1 - count + ABSENT_WEIGHT - belief)
         prior = uses.unsqueeze(2) * self.factors.chance
         prior[:, :, 0] = uses / odds
         # Far smaller numbers would be subnormal, and slow.
@@ -167,10 +172,12 @@ class _Chains:
 
 
 MEAN_SIZE = 2.0
+ROBUST = 1.0
 
 
 def _list_factors(x: Tensor) -> _Factors:
     n, width = x.shape
+    BINS = int(np.clip(BIN_RATE * n**0.5, 16, 128))
     ordered, order = x.T.contiguous().sort(dim=1, stable=True)
     # A cut lies between two distinct values: the last one at a quantile, and the next.
     at_quantiles = ordered[:, torch.arange(1, BINS, device=x.device) * n // BINS].contiguous()
@@ -187,8 +194,9 @@ def _list_factors(x: Tensor) -> _Factors:
         (origin, 0, 1, 1, 1, 0),
         (origin, 1, 0, -_UNBOUNDED, _UNBOUNDED, CHANCES["line"]),
     ]
+    kinds.append((cuts, STEP_RATE * BINS, 0, -1, 1, CHANCES["sign"]))
     for sign in (1, -1):
-        kinds.append((cuts, sign * STEP_SLOPE, HEIGHT / 2, 0, HEIGHT, CHANCES["step"] / 2))
+        kinds.append((cuts, sign * STEP_RATE * BINS, HEIGHT / 2, 0, HEIGHT, CHANCES["step"] / 2))
         kinds.append((knots, sign * RAMP_SLOPE, HEIGHT / 2, 0, HEIGHT, CHANCES["ramp"] / 2))
         kinds.append((knots, sign * HINGE_SLOPE, 0, 0, _UNBOUNDED, CHANCES["hinge"] / 2))
     table = []
@@ -202,13 +210,13 @@ def _list_factors(x: Tensor) -> _Factors:
     return _Factors(shapes, chance.squeeze(2), values, order.flatten(), starts.flatten())
 
 
-STEP_SLOPE, RAMP_SLOPE, HINGE_SLOPE, HEIGHT = 60.0, 1.5, 1.5, 2.0
+STEP_RATE, RAMP_SLOPE, HINGE_SLOPE, HEIGHT = 1.5, 1.5, 1.5, 2.0
 
 
 def _posterior(choices: np.ndarray, draws: np.ndarray, shapes: np.ndarray) -> Posterior:
     """Gather the chains' states on one basis, which lists each distinct term once."""
     n_shapes, d = shapes.shape[1], draws.shape[-1]
-    choices = choices.reshape(-1, TERMS, FACTORS)
+    choices = choices.reshape(-1, *choices.shape[-2:])
     choices = np.where(choices % n_shapes > 0, choices, 0)
     with_constant = np.pad(np.sort(choices, axis=2), ((0, 0), (1, 0), (0, 0)))
     terms, place = np.unique(with_constant.reshape(-1, FACTORS), axis=0, return_inverse=True)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
-from odrl_torch.effects import EffectFit, Residuals, fit_effects
+from odrl_torch.effects import Baseline, EffectFit, Residuals, fit_effects
 from odrl_torch.policy.effects import EffectModel
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.gains import needs_arm_means
@@ -122,7 +122,11 @@ class FirstStage:
     def _residuals(self, table: Covariates) -> Residuals:
         study = self.study
         if study.tailor is None or (study.n_arms == 2 and self.objective != "doubly_robust"):
-            return Residuals(table, *self.problem.residuals(self.nuisances), study.weights, study.groups)
+            treatment, outcome = self.problem.residuals(self.nuisances)
+            baseline = None
+            if study.covariates.table is not None:
+                baseline = Baseline(study.covariates.table, study.coding.sign * self.nuisances.outcome_mean)
+            return Residuals(table, treatment, outcome, study.weights, study.groups, baseline=baseline)
         # Over the covariates that the rule may not read, Robinson's loss would weigh people by their
         # propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
         free = replace(self.problem, study=replace(self.problem.study, cost=None))

@@ -56,13 +56,6 @@ class Fit(NamedTuple):
     nuisances: Nuisances | None
 
 
-@runtime_checkable
-class Procedure(Protocol):
-    def recipe(self) -> Recipe: ...
-    def read_problem(self, X: Any, y: Any, **columns: Any) -> Problem: ...
-    def holding(self, fit: Fit) -> Self: ...
-
-
 def fit_policy(problem: Problem, recipe: Recipe, workdir: Path | None = None) -> Fit:
     """Cross-fit the nuisances, and learn the rule from the gains that they give."""
     check_recipe(recipe, problem)

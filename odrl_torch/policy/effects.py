@@ -36,6 +36,10 @@ class Products(NamedTuple):
     def inputs(self) -> np.ndarray:
         return self.column[self.slope != 0]
 
+    def widened(self, kept: np.ndarray, width: int) -> "Products":
+        """The same functions, of ``width`` inputs among which its own are ``kept``."""
+        return self._replace(column=kept[self.column])
+
 
 class Waves(NamedTuple):
     """The inputs in ``column``, and then ``cos(x @ frequency + phase)``: a Gaussian process's features."""
@@ -49,6 +53,11 @@ class Waves(NamedTuple):
 
     def inputs(self) -> np.ndarray:
         return np.union1d(self.column, np.flatnonzero(self.frequency.any(axis=1)))
+
+    def widened(self, kept: np.ndarray, width: int) -> "Waves":
+        frequency = np.zeros((width, len(self.phase)), np.float32)
+        frequency[kept] = self.frequency
+        return Waves(kept[self.column], frequency, self.phase)
 
 
 class Units(NamedTuple):
@@ -66,6 +75,11 @@ class Units(NamedTuple):
 
     def inputs(self) -> np.ndarray:
         return np.flatnonzero(self.first_weight.any(axis=(0, 1)))
+
+    def widened(self, kept: np.ndarray, width: int) -> "Units":
+        weight = np.zeros((*self.first_bias.shape, width), np.float32)
+        weight[:, :, kept] = self.first_weight
+        return self._replace(first_weight=weight)
 
 
 Basis = Products | Waves | Units
@@ -91,7 +105,9 @@ class Posterior:
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """Shape (n, treatments)."""
-        return self.basis.values(x) @ self.coefficients
+        blocks = row_blocks(len(x), len(self.coefficients))
+        parts = [self.basis.values(x[rows]) @ self.coefficients for rows in blocks]
+        return np.concatenate(parts) if parts else np.zeros((0, self.coefficients.shape[1]))
 
     def effects(self, x: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
         """Each draw of each contrast of the treatments, of shape (draws, n, contrasts)."""
