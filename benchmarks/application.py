@@ -8,8 +8,8 @@ from odrl_torch.data.study import Study
 from odrl_torch.evaluation import Estimate, Evaluation
 from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.inference.explain import agreement_table
-from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import DEFAULT_CLIP, ScoredRows
 from odrl_torch.rules.base import Rule

@@ -24,8 +24,8 @@ from benchmarks.problems import PAPER, draw, fresh_rows
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import Study, make_study
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
-from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 
 GROUPS = {

@@ -21,10 +21,14 @@ from odrl_torch.fitting.estimators import (
     recipe_of,
     with_fit,
 )
-from odrl_torch.fitting.modules import loading, module_fit, settings_for, warn_if_not_saved, warn_if_replaced
-from odrl_torch.fitting.policy import Fit, Recipe, check_recipe, fit_policy, second_stage
+from odrl_torch.fitting.modules import (
+    fit_from_module,
+    loading,
+    settings_for,
+    warn_if_not_saved,
+)
+from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
-from odrl_torch.problems.problem import Problem
 from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
@@ -202,15 +206,15 @@ class ODRL(PolicyEstimator):
         return with_fit(self, fit)
 
     @classmethod
-    def from_module(cls, module: Any, data: Any) -> Self:
+    def from_module(cls, module: Any, data: Any = None) -> Self:
         """A trained Lightning module as a policy, which can be evaluated and saved like any other.
 
         Args:
             module: The ``ODRLModule``. Its weights are copied, so further training leaves the policy alone.
-            data: The ``CrossFitDataModule`` that it trained on.
+            data: The ``CrossFitDataModule`` that it trained on. Only an older checkpoint needs it.
         """
-        fit, recipe = module_fit(module, data)
-        return with_fit(cls(recipe.rule, **data.settings), fit)
+        fit, settings = fit_from_module(module, data)
+        return with_fit(cls(**settings), fit)
 
     def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
         """The recommended arm for each row, under the caller's own labels.
@@ -295,9 +299,21 @@ class ODRL(PolicyEstimator):
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
         return evaluate_estimator(
-            self, X, y, columns, nuisance=nuisance, random_state=random_state, missing_outcome=missing_outcome,
-            cause=cause, censored=censored, by=by, adjust=adjust, compare=compare, clip=clip,
-            higher_is_better=higher_is_better, good_outcome=good_outcome,
+            self,
+            X,
+            y,
+            columns,
+            nuisance=nuisance,
+            random_state=random_state,
+            missing_outcome=missing_outcome,
+            cause=cause,
+            censored=censored,
+            by=by,
+            adjust=adjust,
+            compare=compare,
+            clip=clip,
+            higher_is_better=higher_is_better,
+            good_outcome=good_outcome,
         )
 
     def score(

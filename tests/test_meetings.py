@@ -11,9 +11,9 @@ from sklearn.linear_model import Ridge
 
 from odrl_torch import ODRL, DynamicODRL, Stage
 from odrl_torch.cli import main
-from odrl_torch.fitting.estimators import read_as
 from odrl_torch.errors import DataWarning, InputError, ValidityWarning
 from odrl_torch.evaluation import cross_evaluate
+from odrl_torch.fitting.estimators import read_as
 from odrl_torch.report import html_report
 
 QUICK = {"rule": "linear", "nuisance": "linear", "random_state": 0}

@@ -1,8 +1,8 @@
 """Take from the outcome's residual what the covariates can still explain, since to the effect that is noise.
 
 The cross-fitted m learnt from only part of the rows. Here the sparse regression and the Gaussian process fit
-the outcome on all of them, and a row's own pull on their fit is taken out by its leverage, as if it had been left
-out. The treatment's residual has mean 0 given the covariates, so the effect is the same under any baseline.
+the outcome on all of them, and a row's own pull on their fit is taken out by its leverage, as if it had been
+left out. The treatment's residual has mean 0 given the covariates, so any baseline gives the same effect.
 """
 
 from functools import partial
@@ -53,7 +53,9 @@ def refitted_residual(
         missed = outcome[:n] - draws.mean(axis=0)
         # A posterior mean moves with a row's outcome by its variance there, over the noise's.
         variance = own * draws.var(axis=0)
-        leverage = (variance / (np.mean(own**2 * missed**2) + variance.mean() + 1e-12)).clip(max=_MOST_LEVERAGE)
+        leverage = (variance / (np.mean(own**2 * missed**2) + variance.mean() + 1e-12)).clip(
+            max=_MOST_LEVERAGE
+        )
         fits.append(fit)
         left_out.append(missed / (1 - leverage))
         residuals.append(missed / (1 - (leverage.mean() if MEAN_LEVERAGE else leverage)))

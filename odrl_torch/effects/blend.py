@@ -12,7 +12,6 @@ from odrl_torch.effects.nets import fit_nets
 from odrl_torch.effects.process import fit_process
 from odrl_torch.effects.regression import Candidate, Inputs, Regression, fit_constant, root_mean_square
 from odrl_torch.effects.sparse import fit_sparse
-from odrl_torch.memory import by_block
 from odrl_torch.policy.effects import EffectModel, Posterior
 from odrl_torch.stats.blending import convex_weights
 from odrl_torch.stats.folds import make_folds
@@ -96,13 +95,23 @@ class HeldOutRows:
 
         rng, width = np.random.default_rng([seed, 7]), len(Design.fit(residuals.covariates).names)
         rows = rng.permutation(np.flatnonzero(residuals.weight))[: max(_MOST_JUDGED, _MOST_CELLS // width)]
-        treatment, outcome, weight = residuals.treatment[rows], residuals.outcome[rows], residuals.weight[rows]
+        treatment, outcome, weight = (
+            residuals.treatment[rows],
+            residuals.outcome[rows],
+            residuals.weight[rows],
+        )
         groups, folds = None if groups is None else groups[rows], self.folds[rows]
-        if residuals.baseline is not None:
-            outcome = refitted_residual(residuals.baseline, rows, outcome, weight, rng, device)
         self.inputs = Inputs.of(residuals.covariates, rows)
-        sets = np.stack([weight * (folds != k) for k in range(self.n_folds + 1)]) if self.n_folds else weight[None]
+        sets = np.stack([weight * (folds != k) for k in range(self.n_folds)] + [weight])
         prior = np.eye(d) + 1 if residuals.prior is None else residuals.prior
+        if residuals.baseline is not None:
+            # To the baseline the effect is noise, so a first estimate of it is set aside.
+            pilot = Regression.of(self.inputs, treatment, outcome, weight[None], groups, prior, device)
+            (fit,) = pilot.fit(fit_process, rng)
+            effect = np.sum(fit.mean(self.inputs.x.numpy()) * treatment, axis=1)
+            outcome = effect + refitted_residual(
+                residuals.baseline, rows, outcome - effect, weight, rng, device
+            )
         self.regression = Regression.of(self.inputs, treatment, outcome, sets, groups, prior, device)
 
         judged, unit = slice(_MOST_JUDGED), root_mean_square(outcome, weight)

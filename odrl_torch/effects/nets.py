@@ -1,4 +1,4 @@
-"""Small sparse ReLU nets. They find what is curved in many covariates at once, and gain most from many rows."""
+"""Small sparse ReLU nets, which find an effect that is curved in many covariates at once."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ def fit_nets(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     (n, width), d = rows.x.shape, rows.treatment.shape[1]
     owner, size = owners(rows, FOLD_NETS, FINAL_NETS), batch_size_for(n)
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-    net = StackedMLP(len(owner), width, HIDDEN, generator, n_outputs=d).to(rows.x.device)
+    net = StackedMLP(len(owner), width, HIDDEN, generator, outputs=d).to(rows.x.device)
     # An output of 1 stands for a typical gain.
     unit = (rows.treatment.norm(dim=1) * rows.outcome).abs().mean().clamp(min=1e-6)
     sets = torch.from_numpy(owner).to(rows.x.device)
@@ -39,7 +39,14 @@ def fit_nets(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     shrinkage = rows.x.new_full((len(owner),), PENALTY * noise_level(HIDDEN[0], size / n))
     rate = RATE * min(1.0, steps_for(30_000) / steps_for(n))
     kept = train_stack(
-        net, batches(), _robinson_gradient, stops=[steps], shrinkage=shrinkage, rate=rate, decay=DECAY, knee=KNEE
+        net,
+        batches(),
+        _robinson_gradient,
+        stops=[steps],
+        shrinkage=shrinkage,
+        rate=rate,
+        decay=DECAY,
+        knee=KNEE,
     )
     *hidden, last = (parameter[0].cpu().numpy() for parameter in kept)
     fits = []

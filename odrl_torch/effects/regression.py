@@ -80,7 +80,9 @@ class Regression:
         unit = root_mean_square(outcome, weight[-1])
         treatment, outcome = treatment / length, outcome / unit
         inflation = design_effect(weight[-1] * outcome * treatment[:, 0], groups)
-        columns = (torch.from_numpy(part.astype(np.float32)).to(device) for part in (treatment, outcome, weight))
+        columns = (
+            torch.from_numpy(part.astype(np.float32)).to(device) for part in (treatment, outcome, weight)
+        )
         source = torch.from_numpy(inputs.design.source).to(device)
         return cls(inputs.x.to(device), source, *columns, inflation, root.T * unit / length)
 
@@ -116,7 +118,9 @@ class Regression:
         gains = self.treatment * (weight * self.outcome).unsqueeze(1)
         strength = (self.x.T @ (gains - gains.mean(dim=0))).square().sum(dim=1)
         kept = strength.topk(MOST_INPUTS).indices.sort().values
-        (fit,) = candidate(replace(self, x=self.x[:, kept], source=self.source[kept], weight=weight[None]), rng)
+        (fit,) = candidate(
+            replace(self, x=self.x[:, kept], source=self.source[kept], weight=weight[None]), rng
+        )
         return replace(fit, basis=fit.basis.widened(kept.cpu().numpy(), self.x.shape[1]))
 
 

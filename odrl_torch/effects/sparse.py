@@ -67,7 +67,9 @@ def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None =
 class _Chains:
     """Several Gibbs samplers, in step. Arrays over the rows have shape (chains, n)."""
 
-    def __init__(self, rows: Regression, weight: Tensor, factors: _Factors, n_terms: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, rows: Regression, weight: Tensor, factors: _Factors, n_terms: int, rng: np.random.Generator
+    ) -> None:
         self.rows, self.weight, self.factors, self.rng = rows, weight, factors, rng
         (n_chains, n), self.n_terms = weight.shape, n_terms
         self.inputs = rows.x.T.contiguous()

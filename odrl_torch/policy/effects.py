@@ -14,7 +14,7 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.errors import InputError
 from odrl_torch.memory import row_blocks
-from odrl_torch.policy.net import INPUT_LIMIT
+from odrl_torch.policy.net import standardised
 from odrl_torch.policy.scorer import Scorer, State, columns_of, dump_scorer, restore_scorer
 
 
@@ -213,12 +213,3 @@ def restore_effects(state: State, schema: Schema) -> Effects:
         for name, fit in state["candidates"].items()
     }
     return EffectModel(Design.from_dict(state["design"]), state["statistics"], candidates, state["weights"])
-
-
-def standardised(statistics: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """What ``nn.scaling.Standardize`` makes of the columns ``x``, in float64."""
-    coarse, fine, rate, mean, gain = statistics.astype(np.float64)
-    with np.errstate(over="ignore"):  # the clipping takes care of an infinite input
-        centred = (x - coarse - fine) * rate
-    bent = np.copysign(np.log1p(np.abs(centred)), centred)
-    return ((bent - mean) * gain).clip(-INPUT_LIMIT, INPUT_LIMIT)

@@ -35,9 +35,14 @@ class Contest(NamedTuple):
     treatment: np.ndarray
 
 
+def is_by_arm(scores: np.ndarray) -> bool:
+    """Whether scores or gains have a column for each arm. Otherwise each is treatment's lead over control."""
+    return scores.ndim == 2
+
+
 def chosen_arms(scores: np.ndarray) -> np.ndarray:
     """Arm codes, with 0 for the control, from scores of shape (n,) or (n, arms)."""
-    return (scores >= 0).astype(np.int64) if scores.ndim == 1 else scores.argmax(axis=1)
+    return scores.argmax(axis=1) if is_by_arm(scores) else (scores >= 0).astype(np.int64)
 
 
 @dataclass(eq=False)
@@ -65,7 +70,7 @@ class Scorer(ABC):
     def contest(self, covariates: Any) -> Contest:
         """What a budget needs to know of each row."""
         scores = self.ranking(covariates)
-        if scores.ndim == 1:
+        if not is_by_arm(scores):
             return Contest(scores, scores, np.ones(len(scores), np.int64))
         return Contest(scores, scores[:, 1:].max(axis=1) - scores[:, 0], 1 + scores[:, 1:].argmax(axis=1))
 

@@ -14,7 +14,7 @@ from odrl_torch.data.features import Features, read_features, require_table
 from odrl_torch.data.frames import as_groups, as_numbers, as_weights, check_aligned
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
-from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.policy.scorer import Scorer, chosen_arms, is_by_arm
 from odrl_torch.rules.released import SubclassScorer
 from odrl_torch.rules.sample import Sample
 
@@ -67,14 +67,18 @@ class Rule(BaseEstimator, ABC, Generic[S]):
     def predict(self, X: Any) -> np.ndarray:
         """+1 for each row to treat and -1 for the others; with three or more arms, the arm's index."""
         scores = self.decision_function(X)
-        return 2 * chosen_arms(scores) - 1 if scores.ndim == 1 else chosen_arms(scores)
+        return chosen_arms(scores) if is_by_arm(scores) else 2 * chosen_arms(scores) - 1
 
     def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
-        """The criterion mean(z * d(x)), which is higher for better rules."""
+        """The criterion mean(z * d(x)); after a fit to rewards, the mean reward of the chosen arms."""
         check_aligned(X=X, z=z, sample_weight=sample_weight)
-        decisions = self.predict(X)
-        n = len(decisions)
-        return float(np.average(as_numbers("z", z, n) * decisions, weights=as_weights(sample_weight, n)))
+        scores = self.decision_function(X)
+        n, arms = len(scores), chosen_arms(scores)
+        gains = as_numbers("z", z, n, columns=self.takes_rewards)
+        if gains.shape != scores.shape:
+            raise InputError(f"z must have the shape of the scores, {scores.shape}, but got {gains.shape}.")
+        earned = gains[np.arange(n), arms] if is_by_arm(gains) else gains * (2 * arms - 1)
+        return float(np.average(earned, weights=as_weights(sample_weight, n)))
 
     def describe(self, control: str = "do not treat", treated: str = "treat") -> str:
         """The fitted rule in plain text, with the given words for the two decisions."""

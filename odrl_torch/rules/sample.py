@@ -11,6 +11,7 @@ from odrl_torch import memory
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.policy.pairwise import list_pairs
+from odrl_torch.policy.scorer import is_by_arm
 from odrl_torch.stats.folds import make_folds
 
 # Each arm's benefit for any rows, of shape (n, arms), by the model without a fold. None leaves out none.
@@ -73,7 +74,7 @@ class Sample:
     @property
     def by_arm(self) -> bool:
         """Whether ``z`` holds a reward for each arm."""
-        return self.z.ndim == 2
+        return is_by_arm(self.z)
 
     @property
     def n_arms(self) -> int:

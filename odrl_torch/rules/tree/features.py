@@ -47,8 +47,8 @@ class Feature:
 def unit_rewards(sample: Sample) -> np.ndarray:
     """Each row's weighted reward under each arm, shape (n, arms), scaled so that no sum overflows."""
     scale = np.abs(sample.z).max() or 1.0
-    gain = np.ldexp(sample.z.T, -np.frexp(scale)[1]) * sample.weight  # a power of two rounds nothing
-    return np.column_stack([np.zeros_like(gain), gain]) if gain.ndim == 1 else gain.T
+    scaled = np.ldexp(sample.rewards, -np.frexp(scale)[1])  # a power of two rounds nothing
+    return scaled * sample.weight[:, None]
 
 
 def list_features(sample: Sample, min_leaf: int, max_bins: int | None, sets: Sets) -> list[Feature]:

@@ -117,7 +117,7 @@ class _Grower:
         weight = self.sample.weight[rows]
         terms = self.sample.z[rows].T * (weight / np.sort(weight).sum())
         mean = np.sort(np.ascontiguousarray(terms)).sum(axis=-1)  # sorted, so the rows' order has no effect
-        if mean.ndim == 0:
+        if not self.sample.by_arm:
             size = 0.0 if tied.all() else max(abs(float(mean)), np.finfo(float).smallest_subnormal)
             return Leaf(len(rows), int(tied[1]), float(size if tied[1] else -size))
         top = mean[tied].max()

@@ -33,6 +33,5 @@ class Plan:
 
     def seconds(self, sample: Sample, features: list[Feature]) -> float:
         """Roughly how long the search takes on one core."""
-        arms = 2 if sample.z.ndim == 1 else sample.z.shape[1]
         depth = min(self.depth, max(len(sample) // self.min_leaf - 1, 0))
-        return search_seconds(features, len(sample), arms, depth, self.lookahead)
+        return search_seconds(features, len(sample), sample.n_arms, depth, self.lookahead)

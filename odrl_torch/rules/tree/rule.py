@@ -9,10 +9,9 @@ import joblib
 import numpy as np
 from sklearn.base import clone
 
-from odrl_torch.data.frames import as_numbers, as_weights, check_aligned
 from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.policy import nodes
-from odrl_torch.policy.scorer import Scorer
+from odrl_torch.policy.scorer import Scorer, is_by_arm
 from odrl_torch.policy.tree import Size, TreeScorer
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
@@ -86,21 +85,6 @@ class TreeRule(Rule[TreeScorer]):
     @property
     def exact_(self) -> bool:
         return not self.fitted_scorer().shortcuts and self.scorer_.pruning is None
-
-    def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
-        """The criterion mean(z * d(x)); after a fit to rewards, the mean reward of the chosen arms."""
-        if self.fitted_scorer().leaf_scores.ndim == 1:
-            return super().score(X, z, sample_weight)
-        check_aligned(X=X, z=z, sample_weight=sample_weight)
-        scores = self.decision_function(X)
-        n = len(scores)
-        rewards = as_numbers("z", z, n, columns=True)
-        if rewards.shape != scores.shape:
-            raise InputError(
-                f"z must have a column for each arm, shape {scores.shape}, but got {rewards.shape}."
-            )
-        chosen = rewards[np.arange(n), scores.argmax(axis=1)]
-        return float(np.average(chosen, weights=as_weights(sample_weight, n)))
 
     def apply(self, X: Any) -> np.ndarray:
         """Each row's leaf, numbered from 0 in printed order."""
@@ -206,7 +190,7 @@ class TreeRule(Rule[TreeScorer]):
 
     def _n_arms(self) -> int | None:
         scores = self.fitted_scorer().leaf_scores
-        return None if scores.ndim == 1 else scores.shape[1]
+        return scores.shape[1] if is_by_arm(scores) else None
 
     def check_settings(self) -> None:
         check_number("depth", self.depth, 0, MAX_DEPTH, integer=True)
