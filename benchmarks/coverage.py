@@ -23,8 +23,8 @@ from benchmarks import runner
 from benchmarks.designs import Draw, draw
 from odrl_torch import ODRL
 from odrl_torch.evaluation import Estimate, Evaluation
+from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
-from odrl_torch.problems.problem import cross_fit
 
 RULES, TRUTH_ROWS = 5, 400_000
 

@@ -1,10 +1,9 @@
 """How often the intervals of ``cross_evaluate`` hold the refitted rules' mean value, and claim a false gain.
 
 A case is ``<rule>:<study>``. The net is the default policy, with the default nuisances. The others use plain
-regressions as nuisances, and the tree is the exact one of depth 2, which always finds some split.
+regressions as nuisances, and the tree is the exact one of depth 2, which always finds some split in
+raw gains.
 """
-
-from unittest.mock import patch
 
 import numpy as np
 
@@ -28,9 +27,8 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     rule, study = case.split(":")
     data, fresh = draw(study, seed), draw(study, seed, TRUTH_ROWS)
     nuisance = "net" if rule == "net" else models(study, "glm")
-    policy = ODRL(TreeRule() if rule == "tree" else rule, nuisance, random_state=seed)
-    with patch("odrl_torch.fitting.policy.fit_effects", return_value=()):  # no decision depends on them
-        report = cross_evaluate(policy, data.X, data.y, treatment=data.arm)
+    policy = ODRL(TreeRule() if rule == "tree" else rule, nuisance, random_state=seed, denoise=rule != "tree")
+    report = cross_evaluate(policy, data.X, data.y, treatment=data.arm)
     given = np.mean([np.eye(2)[fit.predict(fresh.X)] for fit in report.refits], axis=0)
     return measures(report, truths(fresh, given))
 

@@ -4,6 +4,7 @@ from odrl_torch.evaluation.held_out import evaluate_decisions
 from odrl_torch.evaluation.refitting import cross_evaluate
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.inference.explain import TreeView
+from odrl_torch.inference.heterogeneity import Heterogeneity
 from odrl_torch.inference.ranking import EffectCheck, Toc
 from odrl_torch.inference.sensitivity import Sensitivity
 from odrl_torch.problems.scores import doubly_robust_scores
@@ -13,6 +14,7 @@ __all__ = [
     "EffectCheck",
     "Estimate",
     "Evaluation",
+    "Heterogeneity",
     "Sensitivity",
     "Toc",
     "TreeView",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from odrl_torch.checks.leaks import warn_about_columns
 from odrl_torch.data.cells import as_text, listed
-from odrl_torch.data.coding import infer_coding
+from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import as_column, as_native, check_aligned, find_columns
 from odrl_torch.data.outcomes import missing_outcomes
@@ -79,13 +79,43 @@ def read_for_policy(
     # A file that was too large for a data frame comes with the further columns already in place.
     added = X.schema.names[len(schema.columns) :] if isinstance(X, Covariates) else []
     if added:
-        _check_not_roles(added, policy)
+        _check_not_roles("adjust", added, policy.coding)
         tailor = tailor or tuple(range(len(schema.columns)))
     problem = read_problem(X, y, **columns, schema=schema, coding=policy.coding, **policy.question)
     study = replace(problem.study, tailor=tailor)
     if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
     return replace(problem, study=study), absent
+
+
+def read_by(by: Any, X: Any, study: Study) -> Covariates | None:
+    """The columns that define subgroups: names or positions in ``X``, or a table of their own."""
+    if by is None:
+        return None
+    if isinstance(by, Mapping | pd.Series):
+        by = pd.DataFrame(by)
+    if hasattr(by, "columns"):
+        table = as_native("by", by)
+        check_aligned(X=X, by=table)
+    elif isinstance(X, Covariates):
+        table = X.select(pick_columns("by", by, X.schema.names))
+    elif not study.covariates.schema.columns:
+        raise InputError("These inputs have no columns to name, so by= must be a data frame of its own.")
+    else:
+        table = as_native("X", X)
+        names = (
+            list(map(as_text, table.columns))
+            if hasattr(table, "columns")
+            else [f"x{j}" for j in range(table.shape[1])]
+        )
+        positions = pick_columns("by", by, names)
+        table = pd.DataFrame(table).iloc[:, positions].set_axis([names[j] for j in positions], axis=1)
+    columns = as_covariates(table)
+    _check_not_roles("by", columns.schema.names, study.coding)
+    rows = study.kept(np.arange(len(columns)))
+    if len(rows) != len(study):
+        raise InputError(f"by must have {len(study):,} rows, one for each person, but has {len(rows):,}.")
+    return columns if len(rows) == len(columns) else columns.take(rows)
 
 
 def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: Iterable[Any]) -> None:
@@ -142,11 +172,11 @@ def _split(X: Any, adjust: Any, schema: Schema) -> tuple[Any, pd.DataFrame | Non
     return np.delete(table, positions, axis=1), further if positions else None
 
 
-def _check_not_roles(names: Iterable[str], policy: FittedPolicy) -> None:
-    roles = {policy.coding.outcome_name: "outcome", policy.coding.treatment_name: "treatment"}
+def _check_not_roles(argument: str, names: Iterable[str], coding: Coding) -> None:
+    roles = {coding.outcome_name: "outcome", coding.treatment_name: "treatment"}
     if named := [name for name in names if name in roles]:
         raise InputError(
-            f"{named[0]!r} is the {roles[named[0]]}, so it cannot be in adjust=, which is for what came "
+            f"{named[0]!r} is the {roles[named[0]]}, so it cannot be in {argument}=, which is for what came "
             "before treatment."
         )
 

@@ -15,6 +15,7 @@ from odrl_torch.evaluation.adjustment import (
     for_outcome,
     narrowed,
     policy_columns,
+    read_by,
     read_for_policy,
     warn_of_unused_columns,
 )
@@ -30,6 +31,7 @@ from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
 from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.fitting.policy import Recipe
 from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
+from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
@@ -59,6 +61,7 @@ def evaluate_decisions(
     cause: Any = None,
     censored: Any = None,
     ranking: Any = None,
+    by: Any = None,
     compare: Mapping[str, Any] | None = None,
     clip: float | None = None,
     nuisance: Any = "net",
@@ -88,6 +91,7 @@ def evaluate_decisions(
         cause: The codes of ``event`` that mean the event of interest, as in ODRL.
         censored: Those that mean a censored time.
         ranking: With two arms, a score that is higher where treating should help more, for the TOC curve.
+        by: Columns that define subgroups: names or positions in ``X``, or a data frame of their own.
         compare: Other rules by name, each an array of labels or a fitted ODRL.
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
         nuisance: The models of treatment and outcome, as in ODRL.
@@ -121,8 +125,9 @@ def evaluate_decisions(
         ranking = as_numbers("ranking", study.kept(ranking), len(study))
     others = _comparators(compare, study, aligned)
     seed = resolve_seed(random_state)
-    rows = score_rows(problem.for_report(), nuisance, clip=clip, n_folds=n_folds, seed=seed)
-    return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranking, nuisance=nuisance))
+    by = read_by(by, X, study)
+    rows = score_as(Recipe("linear", nuisance, n_folds, accelerator="cpu"), problem, clip, seed)
+    return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranking, by=by, nuisance=nuisance))
 
 
 @keeping_doubts
@@ -137,7 +142,6 @@ def evaluate_estimator(
     missing_outcome: str | None,
     cause: Any,
     censored: Any,
-    by: Any,
     **options: Any,
 ) -> Evaluation:
     """``ODRL.evaluate``, which documents the arguments."""
@@ -167,6 +171,7 @@ def evaluate_policy(
     clip: float | None,
     higher_is_better: bool | None = None,
     good_outcome: Any = None,
+    by: Any = None,
     estimator: PolicyEstimator | None = None,
 ) -> Evaluation:
     """Evaluate a fitted policy with the nuisances, folds and seed of ``recipe``."""
@@ -189,19 +194,21 @@ def evaluate_policy(
     if study.n_arms == 2:
         ranking = memory.spill(policy.ranking(study.tailored, study.costs_vary))
     seed = resolve_seed(recipe.random_state)
+    groups = read_by(by, X, study)
     rows = score_as(recipe, problem, clip, seed)
     described: dict[str, Any] = {
         "ranking": ranking,
         "nuisance": recipe.nuisance,
         "why_no_effects": why_no_effects,
     }
-    return Evaluation(ArmBasis(rows, rule, others, seed, policy, **described), estimator=estimator)
+    return Evaluation(ArmBasis(rows, rule, others, seed, policy, by=groups, **described), estimator=estimator)
 
 
 def score_as(
     recipe: Recipe, problem: Problem, clip: float | None, seed: int, folds: np.ndarray | None = None
 ) -> ScoredRows:
     """Cross-fit an evaluation's nuisances with the learners, and on the devices, of ``recipe``."""
+    warn_unless_randomised(problem.study)
     devices: dict[str, Any] = {
         "accelerator": recipe.accelerator,
         "trainer": make_rule(recipe.rule, 0).trainer_settings(),

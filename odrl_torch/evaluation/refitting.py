@@ -18,6 +18,7 @@ from odrl_torch.errors import (
     ValidityWarning,
     silenced,
 )
+from odrl_torch.evaluation.adjustment import read_by
 from odrl_torch.evaluation.comparators import (
     check_comparators,
     given_decisions,
@@ -51,6 +52,7 @@ def cross_evaluate(
     groups: Any = None,
     cost: Any = None,
     event: Any = None,
+    by: Any = None,
     compare: Mapping[str, Any] | None = None,
     clip: float | None = None,
     nuisance: Any = None,
@@ -73,6 +75,7 @@ def cross_evaluate(
         groups: Cluster labels. No fold splits a cluster.
         cost: The cost of treating, in the outcome's units.
         event: For a time to an event, whether each row had it.
+        by: Columns that define subgroups: names or positions in ``X``, or a data frame of their own.
         compare: Other rules by name: arrays of labels, or ODRL models to refit on the same folds.
         clip: The floor on propensities. None gives 0.01 for estimated ones and no floor for known ones.
         nuisance: The evaluation's models of treatment and outcome. None takes the policy's.
@@ -90,7 +93,13 @@ def cross_evaluate(
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     columns["event"] = event
     if hasattr(policy, "cross_evaluate"):
-        given = columns | {"treatment": treatment, "compare": compare, "clip": clip, "nuisance": nuisance}
+        given = columns | {
+            "treatment": treatment,
+            "by": by,
+            "compare": compare,
+            "clip": clip,
+            "nuisance": nuisance,
+        }
         return _pass_on(policy, X, y, given | {"n_folds": n_folds, "random_state": random_state})
     if not isinstance(policy, PolicyEstimator):
         raise InputError(
@@ -101,6 +110,7 @@ def cross_evaluate(
         raise InputError("cross_evaluate needs treatment=, the arm that each row received, but got none.")
     problem, recipe = read_as(policy, X, y, treatment=treatment, **columns), recipe_of(policy)
     study, rivals = problem.study, check_comparators(compare, map(constant_name, problem.study.coding.labels))
+    by = read_by(by, X, study)
     others = {
         name: given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
         for name, rival in rivals.items()
@@ -139,6 +149,7 @@ def cross_evaluate(
         policy=final if is_final else None,
         refits=tuple(fit.policy for fit in fits),
         folds=folds,
+        by=by,
         nuisance=nuisance,
     )
     return Evaluation(basis, [with_fit(clone(policy), fit) for fit in fits], policy)

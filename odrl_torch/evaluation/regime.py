@@ -16,6 +16,7 @@ from odrl_torch.evaluation.refitting import first_seed, refit
 from odrl_torch.evaluation.result import RegimeEvaluation
 from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.inference.basis import Decisions, by_fold
+from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.inference.regime import RegimeBasis, fixed_sequences
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime
 from odrl_torch.problems.stages.scores import ScoredTrajectories
@@ -110,6 +111,8 @@ def _fit_folds(estimator: Any, paths: Trajectories, y: Any, folds: np.ndarray, s
 def _scored(
     estimator: Any, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
 ) -> ScoredTrajectories:
+    for step in (step for data in paths.stages for step in data.choices):
+        warn_unless_randomised(step.study)
     learners = estimator.nuisance if nuisance is None else nuisance
     return ScoredTrajectories(paths, learners, folds, seed, TrainingContext.on(estimator.accelerator), clip)
 

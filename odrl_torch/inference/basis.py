@@ -13,6 +13,7 @@ import numpy as np
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features, Repeats
+from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.inference.intervals import Choice, Intervals, Scores
 from odrl_torch.memory import spill, spill_fields
@@ -204,6 +205,7 @@ class ArmBasis(Basis):
 
     Attributes:
         ranking: Each row's priority for treatment, for the TOC curve.
+        by: The columns that define subgroups.
         nuisance: The learners behind ``rows``, for any further outcome.
         why_no_effects: Why the policy's estimated effects do not describe these rows, if they do not.
         outcome_bounds: The bounds of an outcome that is not the problem's own.
@@ -213,6 +215,7 @@ class ArmBasis(Basis):
     policy: FittedPolicy | None = None
     refits: Sequence[FittedPolicy] = ()
     ranking: np.ndarray | None = None
+    by: Covariates | None = None
     nuisance: Any = "net"
     why_no_effects: str = ""
     outcome_bounds: tuple[float, float] | None = None

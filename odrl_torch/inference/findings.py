@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.errors import ODRLWarning
-from odrl_torch.inference import budgets, checks, explain, follow_up, ranking
+from odrl_torch.inference import budgets, checks, explain, follow_up, ranking, subgroups
 from odrl_torch.inference.basis import OBSERVED, RULE, ArmBasis, Basis, Decisions
+from odrl_torch.inference.heterogeneity import Heterogeneity, heterogeneity_test
 from odrl_torch.inference.sensitivity import (
     MOST_COLUMNS,
     Sensitivity,
@@ -141,6 +142,36 @@ class ArmFindings(Findings):
         return {label: basis.gain(basis.arm_gain(k)) for k, label in enumerate(basis.coding.labels) if k}
 
     @cached_property
+    def heterogeneity(self) -> Heterogeneity | None:
+        """A test of whether the effects differ between people at all, or None where none can be made."""
+        return None if "heterogeneity" in self.omitted else heterogeneity_test(self.basis)
+
+    @cached_property
+    def subgroups(self) -> pd.DataFrame | None:
+        """A row for each group of ``by`` and each arm but the control, or None without ``by``.
+
+        It holds the ``effect`` from ``low`` to ``high``, the ``share`` of the group to which the rule gives
+        that arm, the mean outcome under the ``control``, the rule's ``gain`` over the control from
+        ``gain_low`` to ``gain_high``, and the column's ``p_interaction``. The intervals are simultaneous.
+        """
+        by = self.basis.by
+        return None if by is None else subgroups.subgroup_table(self.basis, subgroups.groupings(by))
+
+    @cached_property
+    def by_risk(self) -> pd.DataFrame | None:
+        """The same for quarters of the predicted outcome under the control, or None if that is constant."""
+        quarters = subgroups.risk_quarters(self.basis)
+        return subgroups.subgroup_table(self.basis, [quarters]) if np.ptp(quarters.codes) else None
+
+    @cached_property
+    def projection(self) -> pd.DataFrame | None:
+        """Each effect's best linear projection on the columns of ``by``, or None; see ``omitted``."""
+        by = self.basis.by
+        return (
+            None if by is None or "projection" in self.omitted else subgroups.projection_table(self.basis, by)
+        )
+
+    @cached_property
     def overlap_gains(self) -> dict[str, Estimate]:
         """The rule's gain over each constant and compared rule, with rows weighted by overlap."""
         rules = self.basis.constants | self.basis.others
@@ -243,6 +274,12 @@ class ArmFindings(Findings):
     def omitted(self) -> dict[str, str]:
         """The diagnostics that do not apply here, each with the reason."""
         reasons = {}
+        if self.basis.by is None:
+            reasons |= dict.fromkeys(
+                ("subgroups", "projection"), "It needs the columns of by=, and none were given."
+            )
+        elif self.basis.by.schema.width > subgroups.MOST_TERMS:
+            reasons["projection"] = f"It takes at most {subgroups.MOST_TERMS} columns and levels."
         if self.basis.study.n_arms > 2:
             reasons["toc"] = "The TOC curve, AUTOC and Qini rank rows between two arms, and there are more."
         elif self.basis.ranking is None:
@@ -269,7 +306,9 @@ class ArmFindings(Findings):
             )
         if self.basis.intervals.withheld:
             reason = "It needs intervals, and rows that repeat allow none without groups=."
-            reasons |= dict.fromkeys(("toc", "sensitivity", "benchmarks", "effect_check"), reason)
+            reasons |= dict.fromkeys(
+                ("toc", "sensitivity", "benchmarks", "effect_check", "heterogeneity"), reason
+            )
         if self.basis.study.covariates.table is None:
             reason = "It needs a table of covariates, and these inputs have no columns."
             reasons |= dict.fromkeys(("balance", "lacking_overlap", "importance", "tree", "leaves"), reason)

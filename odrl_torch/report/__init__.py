@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from odrl_torch.report.follow_up import plot_survival
     from odrl_torch.report.page import html_report
     from odrl_torch.report.rule import plot_decisions, plot_importance, plot_tree
+    from odrl_torch.report.subgroups import plot_subgroups
     from odrl_torch.report.verdict import plot_contrasts
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "plot_importance",
     "plot_overlap",
     "plot_sensitivity",
+    "plot_subgroups",
     "plot_survival",
     "plot_toc",
     "plot_tree",
@@ -35,6 +37,7 @@ __getattr__, __dir__ = lazy_exports(
         "html_report": "page",
         "plot_sensitivity": "confounding",
         "plot_contrasts": "verdict",
+        "plot_subgroups": "subgroups",
         "plot_survival": "follow_up",
     }
     | dict.fromkeys(("plot_balance", "plot_calibration", "plot_overlap"), "checks")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from odrl_torch.inference.findings import Findings
-from odrl_torch.report import checks, confounding, effects, follow_up, regime, rule, verdict
+from odrl_torch.report import checks, confounding, effects, follow_up, regime, rule, subgroups, verdict
 from odrl_torch.report.parts import Aside, Part, Section, Table, Verbatim
 from odrl_torch.report.words import aligned, as_json, listed, paragraph
 
@@ -13,6 +13,8 @@ SECTIONS: list[Section] = [
     rule.OUTLINE,
     verdict.GAINS,
     effects.AVERAGES,
+    subgroups.TEST,
+    subgroups.SUBGROUPS,
     follow_up.SURVIVAL,
     effects.BUDGETS,
     regime.FLOW,
@@ -21,6 +23,8 @@ SECTIONS: list[Section] = [
     rule.IMPORTANCE,
     verdict.STABILITY,
     rule.AGREEMENT,
+    subgroups.RISK,
+    subgroups.PROJECTION,
     effects.RANKING,
     effects.CHECK,
     confounding.SENSITIVITY,
