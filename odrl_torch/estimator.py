@@ -28,7 +28,9 @@ from odrl_torch.fitting.modules import (
     warn_if_not_saved,
 )
 from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
+from odrl_torch.limits.kinds import read_limits
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
+from odrl_torch.policy import allocation
 from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
@@ -222,13 +224,28 @@ class ODRL(PolicyEstimator):
         Args:
             X: Covariates. A table with names needs only the columns that the rule uses.
             budget: A hard cap on the share of these very rows that is treated, in place of the fit's budget.
-                It goes to the rows that would be treated at the highest price, by lot between equals, and
-                never to a row that treatment would harm. The policy must have been fitted with a budget.
+                It goes first to the rows that the rule treats, then by estimated gain, by lot between equals,
+                and never to a row that treatment would harm. Any other limits of the fit are held too.
         """
         policy = policy_of(self)
-        inputs = policy.read_new(X)
-        arms = policy.arms(inputs) if budget is None else policy.allocate(policy.priorities(inputs), budget)
+        if budget is not None:
+            return policy.coding.decode(allocation.ration(policy, X, budget))
+        arms = policy.arms(policy.read_new(X))
+        allocation.warn_if_exceeded(policy, X, arms)
         return policy.coding.decode(arms)
+
+    def allocate(self, X: Any, *, limits: Any = None, cost: Any = None) -> np.ndarray:
+        """The arms with the highest estimated gain for these very rows, within hard limits, with no refit.
+
+        Money and shares are met exactly, parity up to a person, and harm by its estimated effects.
+
+        Args:
+            X: The batch, with the columns that the effects and the limits read.
+            limits: A list of limits from ``odrl_torch.limits``, in place of all those of the fit.
+            cost: As for ``fit``. None takes the fit's, which is an estimate if it differed between rows.
+        """
+        policy = policy_of(self)
+        return policy.coding.decode(allocation.allocate(policy, X, limits, cost))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Each row's score: 0 or more recommends ``labels_[1]``. For its size, see ``effect``.
@@ -352,7 +369,9 @@ class ODRL(PolicyEstimator):
         warn_if_not_saved(policy)
         if not self.sketch:  # it may have been turned off since the fit
             policy = replace(policy, sketch=None)
-        save_policy(path, policy, dump_setting(self.get_params(deep=False)), overwrite=overwrite)
+        limits = [limit.to_dict() for limit in read_limits(self.limits)] or None
+        settings = dump_setting(self.get_params(deep=False) | {"limits": limits})
+        save_policy(path, policy, settings, overwrite=overwrite)
 
     def export(self, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False) -> None:
         """Write the rule as one ONNX file, from raw columns to ``score`` and ``arm``.
@@ -380,6 +399,7 @@ class ODRL(PolicyEstimator):
         with reading(path):
             # The device that trained the model may not be on this machine.
             estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})
+            estimator.limits = list(read_limits(estimator.limits)) or None
             estimator.policy_, estimator.rule_ = policy, rule_holding(policy.scorer)
         return estimator.set_params(**settings_for(net, estimator.rule, policy))
 

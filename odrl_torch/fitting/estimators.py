@@ -12,6 +12,7 @@ from odrl_torch.data.coding import Coding
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
 from odrl_torch.fitting.policy import Fit, Recipe
+from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.question import QUESTION
@@ -78,6 +79,7 @@ def recipe_of(estimator: BaseEstimator) -> Recipe:
 def read_as(estimator: BaseEstimator, X: Any, y: Any, **columns: Any) -> Problem:
     """The problem that these columns pose under the estimator's settings."""
     settings = estimator.get_params(deep=False)
+    columns["harms"] = harm_columns(settings.get("limits"))
     return read_problem(X, y, **columns, **{name: settings[name] for name in (*READING, "verbose")})
 
 

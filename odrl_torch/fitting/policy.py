@@ -11,6 +11,8 @@ from odrl_torch.checks.sketch import make_sketch
 from odrl_torch.data.coding import find_label
 from odrl_torch.errors import InputError, check_choice, check_number, collect_doubts
 from odrl_torch.fitting.first_stage import DENOISED_OBJECTIVES, FirstStage
+from odrl_torch.fitting.limits import check_limits, fit_limited
+from odrl_torch.limits.kinds import read_limits
 from odrl_torch.nuisance.learners import learner_name
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import Scorer, chosen_arms
@@ -20,7 +22,6 @@ from odrl_torch.problems.gains import check_objective, needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 from odrl_torch.rules.base import Rule
-from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import Run
@@ -67,11 +68,7 @@ def check_recipe(recipe: Recipe, problem: Problem) -> None:
     """Refuse settings that cannot work, before the slow part."""
     check_objective(recipe.objective, problem.study.n_arms)
     check_choice("denoise", recipe.denoise, (True, False))
-    if recipe.budget is not None:
-        check_number("budget, a share such as 0.2,", recipe.budget, 0, 1)
-        if not recipe.budget:
-            raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
-        problem.study.coding.require_control("A budget")
+    check_limits(problem.study, recipe.limits, recipe.budget)
     _check_caution(recipe, problem)
     rule = make_rule(recipe.rule, 0)
     rule.check_settings()
@@ -111,8 +108,6 @@ def second_stage(first: FirstStage, recipe: Recipe, run: Run) -> Fit:
     paired = first.study.n_arms > 2 and not rule.takes_rewards
     if paired:
         rule = PairwiseRule(rule)
-    if recipe.budget is not None:
-        rule = BudgetRule(rule, float(recipe.budget))
     if recipe.baseline is None:
         sample = first.sample(recipe.denoise, paired=paired)
     else:
@@ -120,7 +115,9 @@ def second_stage(first: FirstStage, recipe: Recipe, run: Run) -> Fit:
         sample = first.cautious_sample(arm, confidence)
         facts["baseline"] = {"arm": arm, "confidence": float(confidence)}
     with collect_doubts() as doubts:
-        rule.fit_sample(replace(sample, run=replace(run, nuisances=first.nuisances)))
+        sample = replace(sample, run=replace(run, nuisances=first.nuisances))
+        limits = read_limits(recipe.limits, recipe.budget)
+        rule = fit_limited(rule, sample, first, limits) if limits else rule.fit_sample(sample)
     policy = assemble(first, rule.scorer_, sketch=recipe.sketch)
     policy.summary.update(facts, denoised=sample.denoised)
     policy.add_doubts(doubt.saved for doubt in doubts)
@@ -137,6 +134,7 @@ def assemble(first: FirstStage, scorer: Scorer | None = None, *, sketch: bool = 
         **problem.facts(),
         "recommended_shares": (shares / shares.sum()).tolist(),
         "budget": scorer.budget_facts,
+        "limits": scorer.limit_facts,
         "nuisance_losses": nuisances.losses,
         "nuisance_blend": nuisances.blend,
         "effect_blend": effects and effects.weights,

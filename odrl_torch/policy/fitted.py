@@ -14,7 +14,7 @@ from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.policy.allocation import allocate
+from odrl_torch.policy import allocation
 from odrl_torch.policy.effects import Effects
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.policy.tree import constant_scorer
@@ -130,12 +130,12 @@ class FittedPolicy:
 
     def priorities(self, inputs: Features) -> np.ndarray:
         """What ``allocate`` needs of each row. The first column is the highest price that it would pay."""
-        return _complete(self.scorer.priorities(inputs))
+        return _complete(allocation.priorities(self, inputs))
 
     def allocate(self, priorities: np.ndarray, budget: float) -> np.ndarray:
         """Arm codes that treat at most a share ``budget`` of these very rows."""
         check_number("budget, a share such as 0.2,", budget, 0, 1)
-        return allocate(priorities, budget, None, self.summary["seed"])
+        return allocation.by_priority(priorities, budget, None, self.summary["seed"])
 
     def seen_share(self, covariates: Features) -> float:
         """The share of these rows that trained the rule, or NaN where that cannot be told."""

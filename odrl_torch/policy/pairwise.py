@@ -1,7 +1,7 @@
 """Three or more arms: a two-arm rule for each pair, and a tournament between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Self
 
@@ -87,13 +87,6 @@ class PairwiseScorer(Scorer):
     @property
     def columns_used(self) -> list[int]:
         return columns_of(self.rules)
-
-    @property
-    def priced_parts(self) -> list[Scorer]:
-        return self.rules[: self.n_arms - 1]
-
-    def with_priced_parts(self, parts: Sequence[Scorer]) -> Self:
-        return replace(self, rules=[*parts, *self.rules[len(parts) :]])
 
     def describe(self, labels: Sequence[str]) -> str:
         lines = [

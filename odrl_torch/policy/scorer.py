@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from odrl_torch.data.schema import Schema
-from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.errors import ModelFileError
 
 # JSON values, with numpy arrays allowed anywhere inside; storage moves the arrays to safetensors.
 State = dict[str, Any]
@@ -24,6 +24,7 @@ SCORERS = {
     "auto": ("choice", "ChosenScorer"),
     "pairwise": ("pairwise", "PairwiseScorer"),
     "budget": ("budget", "BudgetScorer"),
+    "limited": ("limited", "LimitedScorer"),
 }
 
 
@@ -74,13 +75,6 @@ class Scorer(ABC):
             return Contest(scores, scores, np.ones(len(scores), np.int64))
         return Contest(scores, scores[:, 1:].max(axis=1) - scores[:, 0], 1 + scores[:, 1:].argmax(axis=1))
 
-    def priorities(self, covariates: Any) -> np.ndarray:
-        """The input of ``allocation.allocate``, from a rule that can ration."""
-        raise InputError(
-            "A budget for a batch ranks its rows by the prices that a fit with a budget learns, but this "
-            "policy was fitted without one. Fit it again with budget=; 1 sets no limit."
-        )
-
     @property
     @abstractmethod
     def columns_used(self) -> list[int]:
@@ -102,13 +96,9 @@ class Scorer(ABC):
         return None
 
     @property
-    def priced_parts(self) -> list["Scorer"]:
-        """The rules within this one that a price on treatment changes."""
-        return [self]
-
-    def with_priced_parts(self, parts: Sequence["Scorer"]) -> "Scorer":
-        """This rule at another price."""
-        return parts[0]
+    def limit_facts(self) -> list[dict[str, Any]]:
+        """Each ``limit`` of the fit, its ``price``, and its ``use`` with a ``std_error``."""
+        return []
 
     @abstractmethod
     def describe(self, labels: Sequence[str]) -> str:

@@ -9,7 +9,6 @@ from sklearn.base import clone
 
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.choice import ChosenScorer
-from odrl_torch.policy.scorer import Scorer
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.convex.tuning import subsample
 from odrl_torch.rules.kernel import KernelRule
@@ -105,10 +104,6 @@ class AutoRule(Rule[ChosenScorer]):
         settings = (rule.trainer_settings() for rule in self._candidates(0))
         return next((found for found in settings if found is not None), None)
 
-    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
-        """Further prices keep the class that was chosen."""
-        return self._chosen.fit_prices(sample, prices)
-
     def _candidates(self, seed: int) -> list[Rule]:
         """Unfitted copies, with the seed and the trainer settings filled in."""
         check_number("n_folds", self.n_folds, 2, integer=True)
@@ -153,8 +148,7 @@ class AutoRule(Rule[ChosenScorer]):
         # Among the defaults a depth-2 tree is no simpler than a sparse formula, so the criterion decides.
         winner = _choose(trials, sample.raw, equally_simple=rules[1:3] if self.candidates is None else [])
         winner.row["chosen"] = True
-        self._chosen = winner.rule.fit_sample(sample)
-        return ChosenScorer(sample.features.schema, self._chosen.scorer_, table)
+        return ChosenScorer(sample.features.schema, winner.rule.fit_sample(sample).scorer_, table)
 
 
 def _choose(trials: list[_Trial], sample: Sample, equally_simple: list[Rule]) -> _Trial:

@@ -1,4 +1,4 @@
-"""What every rule class shares: checked input, the sklearn interface, and refitting at a price."""
+"""What every rule class shares: checked input and the sklearn interface."""
 
 import os
 from abc import ABC, abstractmethod
@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -28,7 +28,6 @@ class Rule(BaseEstimator, ABC, Generic[S]):
 
     name: ClassVar[str]  # as in ODRL(rule=...) and in saved models
     takes_rewards: ClassVar[bool] = False  # whether z may have one column for each of several arms
-    stays_as_printed: ClassVar[bool] = False  # whether a budget must leave its threshold where it is
     streams: ClassVar[bool] = False  # whether it can learn from a table that is larger than memory
     mixes_units: ClassVar[bool] = False  # whether one fit may score in the outcome's units and another not
 
@@ -116,19 +115,6 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         scorer.settings = scorer.settings or dump_setting(self.get_params(deep=False))
         self.scorer_ = scorer
         return self
-
-    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
-        """This fitted rule at each price on treatment. It may reuse what it has tuned."""
-        priced = (sample.at_price(price).named(str(k)) for k, price in enumerate(prices))
-        return [clone(self).fit_sample(part).scorer_ for part in priced]
-
-    def retuned(self, sample: Sample) -> Self:
-        """This fitted rule, tuned afresh to its own sample at another price."""
-        return clone(self).fit_sample(sample)
-
-    def moved_to_budget(self, fits: Sequence[Scorer], sample: Sample, budget: float) -> list[Scorer]:
-        """Variants of this rule's fits at several prices that come nearer to spending the budget."""
-        return []
 
     def check_settings(self) -> None:
         """Refuse a setting that cannot work."""

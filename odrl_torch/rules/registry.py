@@ -21,6 +21,7 @@ _CLASSES = {
     "auto": ("auto", "AutoRule"),
     "pairwise": ("pairwise", "PairwiseRule"),
     "budget": ("budget", "BudgetRule"),
+    "limited": ("budget", "BudgetRule"),
 }
 
 

@@ -91,8 +91,8 @@ class Sample:
         return (self.z.T * self.weight).T
 
     @property
-    def exposure(self) -> np.ndarray:
-        """How much of each row's gain a price of 1 on treatment takes away."""
+    def overlap_weight(self) -> np.ndarray:
+        """What an effect of 1 adds to each row's weighted gain."""
         return self.weight * self._per_unit
 
     @property
@@ -108,11 +108,6 @@ class Sample:
     def charged(self, charge: Callable[[Any], np.ndarray]) -> "Sample":
         """The sample in which the arms cost ``charge(features)`` more, of shape (n, arms)."""
         return replace(self, z=self.z - self.as_z(charge(self.features)))
-
-    def at_price(self, price: float) -> "Sample":
-        """The sample in which every arm but the first costs ``price`` more."""
-        prices = price * (np.arange(self.n_arms) > 0)
-        return self.charged(lambda features: np.broadcast_to(prices, (len(features), len(prices))))
 
     def as_z(self, benefits: np.ndarray) -> np.ndarray:
         """What a benefit of each arm, in the outcome's units and of shape (n, arms), adds to ``z``."""

@@ -55,7 +55,9 @@ def test_no_weight_in_training_is_unbounded(chances):
 
 
 def test_a_price_is_a_cost_on_every_arm_but_the_control():
-    priced = make_sample(*population(), "odrl", paired=True).at_price(0.7)
+    priced = make_sample(*population(), "odrl", paired=True).charged(
+        lambda X: np.tile([0, 0.7, 0.7], (len(X), 1))
+    )
     charged = make_sample(*population(cost=0.7), "odrl", paired=True)
     np.testing.assert_allclose(priced.z, charged.z, atol=1e-12)
     for one, other in zip(priced.pairs, charged.pairs, strict=True):

@@ -90,7 +90,7 @@ def _category_features(sample: Sample, index: int, min_leaf: int, sets: Sets) ->
         return singles
     if sets == "all" and len(levels) <= MOST_COVERED_LEVELS:
         return [Feature(index, "levels", len(one), blocks=one) for one in covering_orders(levels.tolist())]
-    orders = ranked_orders(levels.tolist(), codes, unit_rewards(sample), sample.exposure)
+    orders = ranked_orders(levels.tolist(), codes, unit_rewards(sample), sample.overlap_weight)
     return singles + [Feature(index, "levels", len(one), blocks=one, ranked=True) for one in orders]
 
 

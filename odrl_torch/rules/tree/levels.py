@@ -28,7 +28,7 @@ def covering_orders(levels: list[int]) -> list[Blocks]:
 
 
 def ranked_orders(
-    levels: list[int], codes: np.ndarray, rewards: np.ndarray, exposure: np.ndarray
+    levels: list[int], codes: np.ndarray, rewards: np.ndarray, overlap_weight: np.ndarray
 ) -> list[Blocks]:
     """For each pair of arms, the levels in order of the effect that their rows show.
 
@@ -39,10 +39,10 @@ def ranked_orders(
         levels: The levels.
         codes: Each row's position in ``levels``.
         rewards: Weighted, and of about unit size, shape (n, arms).
-        exposure: What one unit of effect adds to each row's gain.
+        overlap_weight: What one unit of effect adds to each row's gain.
     """
     totals = np.array([np.bincount(codes, column) for column in rewards.T])
-    means = totals / np.maximum(np.bincount(codes, exposure), 1e-12)
+    means = totals / np.maximum(np.bincount(codes, overlap_weight), 1e-12)
     orders = []
     for a, b in zip(*np.tril_indices(len(means), -1), strict=True):
         effect = np.round(means[a] - means[b], 10)  # so that the order of the rows cannot break a tie

@@ -39,7 +39,7 @@ def prune(sample: Sample, plan: Plan, features: list[Feature]) -> tuple[Node, Si
         arms = _held_out_arms(sample, plan, sizes, sample.folds(n_folds, seed=0))
         # A constant refitted without a fold leans against that fold, which would flatter every other tree.
         arms[: len(kinds)] = leaves(trees[False][0])[0].arm
-        chosen = _choose(sizes, arms, unit_rewards(sample.raw), sample.raw.exposure, clusters)
+        chosen = _choose(sizes, arms, unit_rewards(sample.raw), sample.raw.overlap_weight, clusters)
     return _at_most(trees[chosen.sets], chosen.leaves), chosen
 
 
@@ -50,14 +50,14 @@ def tree_of_size(sample: Sample, plan: Plan, size: Size) -> Node:
     return _at_most(_candidates(sample, shallow, size.sets), size.leaves)
 
 
-def p_value(difference: np.ndarray, exposure: np.ndarray, clusters: np.ndarray) -> float:
+def p_value(difference: np.ndarray, overlap_weight: np.ndarray, clusters: np.ndarray) -> float:
     """The one-sided p-value of a positive total ``difference``, by a cluster-robust t test.
 
-    Even without noise a row's difference is in proportion to its exposure, so the test is of their ratio.
+    Even without noise a row's difference is in proportion to its weight, so the test is of their ratio.
     """
     if len(np.unique(clusters)) < 2 or difference.sum() <= 0:
         return 1.0
-    weight = exposure + 1e-9 * (exposure.max() or 1.0)
+    weight = overlap_weight + 1e-9 * (overlap_weight.max() or 1.0)
     sampling = Sampling.of(len(weight), weight, clusters)
     error = sampling.std_error(difference / weight)
     return float(stdtr(sampling.df, -difference.sum() / weight.sum() / error)) if error else 0.0
@@ -90,7 +90,7 @@ def _held_out_arms(sample: Sample, plan: Plan, sizes: list[Size], folds: np.ndar
 
 
 def _choose(
-    sizes: list[Size], arms: np.ndarray, rewards: np.ndarray, exposure: np.ndarray, clusters: np.ndarray
+    sizes: list[Size], arms: np.ndarray, rewards: np.ndarray, overlap_weight: np.ndarray, clusters: np.ndarray
 ) -> Size:
     rows = np.arange(len(rewards))
     best = int(np.argmax([rewards[rows, own].sum() for own in arms]))
@@ -98,6 +98,6 @@ def _choose(
         differ = np.flatnonzero(own != arms[best])
         difference = rewards[differ, arms[best, differ]] - rewards[differ, own[differ]]
         level = FIRST_SPLIT_LEVEL if size.leaves == 1 else FURTHER_SPLIT_LEVEL
-        if p_value(difference, exposure[differ], clusters[differ]) > level:
+        if p_value(difference, overlap_weight[differ], clusters[differ]) > level:
             return size
     return sizes[best]

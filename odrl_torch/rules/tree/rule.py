@@ -3,15 +3,14 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import joblib
 import numpy as np
-from sklearn.base import clone
 
 from odrl_torch.errors import InputError, check_number, warn
 from odrl_torch.policy import nodes
-from odrl_torch.policy.scorer import Scorer, is_by_arm
+from odrl_torch.policy.scorer import is_by_arm
 from odrl_torch.policy.tree import Size, TreeScorer
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
@@ -63,7 +62,6 @@ class TreeRule(Rule[TreeScorer]):
 
     name = "tree"
     takes_rewards = True
-    stays_as_printed = True
 
     def __init__(
         self,
@@ -116,38 +114,15 @@ class TreeRule(Rule[TreeScorer]):
         )
         return {"exact": self.exact_, **nodes.export(scorer.root, self.schema_, labels)}
 
-    def retuned(self, sample: Sample) -> Self:
-        """At the price where a subgroup breaks even its splits look useless, so the larger size is kept."""
-        tuned = super().retuned(sample)
-        free, priced = self.scorer_.size, tuned.scorer_.size
-        if free is None or priced is None:
-            return tuned
-        size = Size(max(free.leaves, priced.leaves), free.sets or priced.sets)
-        return clone(self).holding(self._fit(sample, size))
-
-    def fit_prices(self, sample: Sample, prices: Sequence[float]) -> list[Scorer]:
-        """A pruned tree keeps its size, so that the trees at all the prices come from one class."""
-        priced = (sample.at_price(price) for price in prices)
-        return [clone(self).holding(self._fit(part, self.scorer_.size)).scorer_ for part in priced]
-
-    def moved_to_budget(self, fits: Sequence[Scorer], sample: Sample, budget: float) -> list[Scorer]:
-        """Pruned trees, each with one threshold moved. Optimal ones stay as they are."""
-        from odrl_torch.rules.tree.ration import moved_trees
-
-        sample = sample.weighted_rows()
-        pruned = [fit for fit in fits if isinstance(fit, TreeScorer) and fit.pruning]
-        return [
-            replace(fit, root=root, pruning="sized" if fit.pruning == "supported" else fit.pruning)
-            for fit in pruned
-            for root in moved_trees(fit.root, sample, budget, int(self.min_samples_leaf))
-        ]
-
     def estimated_seconds(self, sample: Sample) -> float:
         """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
         sample = sample.weighted_rows()
         return self._plan(sample)[2] * self._searches(sample)
 
-    def _fit(self, sample: Sample, size: Size | None = None) -> TreeScorer:
+    def _fit(self, sample: Sample) -> TreeScorer:
+        return self.fit_size(sample, None)
+
+    def fit_size(self, sample: Sample, size: Size | None) -> TreeScorer:
         """``size`` is that of a pruned tree under a budget, where it is already chosen."""
         sample = sample.weighted_rows()
         plan, features, seconds = self._plan(sample)
