@@ -15,6 +15,7 @@ from odrl_torch.cli.inputs import (
     open_study,
     read_study,
     stage_columns,
+    with_harms,
 )
 from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
@@ -23,8 +24,10 @@ from odrl_torch.cli.runs import RunFolder, check_model_folder, write_text
 from odrl_torch.data.cells import as_number, as_text
 from odrl_torch.data.stages import REWARDS_ALONE
 from odrl_torch.errors import InputError, collect_doubts
+from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.persistence.atomic import check_writable
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.tables.table import TableFile
 
@@ -110,7 +113,9 @@ def _open_for_policy(
         table.ignore_labels([settings["treatment"]])
     if not other and not settings["good_outcome"] and as_number(coding.good_outcome or 0) is not None:
         table.ignore_labels([settings["outcome"]])
-    return table, settings, fitted_covariates(table, settings, policy.schema)
+    columns = fitted_covariates(table, settings, policy.schema)
+    harms = [limit for limit in limits_of(policy.scorer) if all(map(table.has, harm_columns(limit)))]
+    return table, settings, with_harms(table, columns, harms)
 
 
 def _open_for_regime(

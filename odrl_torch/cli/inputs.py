@@ -18,6 +18,7 @@ from odrl_torch.data import cells as cell
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.stages import Stage, by_arm
 from odrl_torch.errors import DataWarning, InputError, silenced, warn
+from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
 
@@ -191,7 +192,15 @@ def _new_covariates(table: TableFile, settings: Settings) -> Columns:
     names = list(dict.fromkeys([*_features(table, settings, roles), *texts]))
     if strays := set(labels) - {*names, roles["treatment"]}:
         raise InputError(f"--categorical names {cell.listed(sorted(strays))}, which is not a covariate.")
-    return Columns(names, labels, texts)
+    return with_harms(table, Columns(names, labels, texts), settings.get("limits"))
+
+
+def with_harms(table: TableFile, columns: Columns, limits: Any) -> Columns:
+    """The library takes a harm's column from X, although it is an outcome."""
+    if not (harms := table.find(harm_columns(limits))):
+        return columns
+    table.ignore_labels(harms)
+    return columns._replace(names=list(dict.fromkeys([*columns.names, *harms])), in_memory=True)
 
 
 def _features(table: TableFile, settings: Settings, roles: dict[str, str]) -> list[str]:

@@ -32,6 +32,7 @@ _PHRASES = {
     "higher_is_better=True": "--higher-is-better",
     "denoise=False": "--no-denoise",
     "DoseODRL": "--dose in place of --treatment",
+    "allocate each batch": "use odrl predict --allocate",
     "cross_evaluate": "odrl fit --evaluate",
 }
 # Quoted text is matched first and kept as it is, since it holds the user's own names and values.

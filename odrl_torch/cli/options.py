@@ -129,9 +129,9 @@ COMMANDS: dict[str, dict[str, Group]] = {
             "keep": Option(list, "COLUMNS", "columns to copy into the output, such as IDs"),
             "effect": Option(bool, None, "add each row's estimated effect, in the outcome's units", False),
             "interval": Option(bool, None, "add the effect and the ends of its 95%% interval", False),
-            "budget": Option(
-                float, "SHARE", "treat at most this share of this file, if the fit had a budget"
-            ),
+            "budget": Option(float, "SHARE", "treat at most this share of this file"),
+            "spend": Option(float, "TOTAL", "spend at most this sum on this file, at the prices of the fit"),
+            "allocate": Option(bool, None, "hold the limits of the fit exactly on this file", False),
             "overwrite": _OVERWRITE,
             "quiet": _QUIET,
         },

@@ -5,8 +5,10 @@ import gzip
 import io
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -22,11 +24,16 @@ from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import choose_rows, open_table
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.schema import Schema
+from odrl_torch.data.text import source_of
 from odrl_torch.errors import InputError, check_number, silenced
+from odrl_torch.limits.kinds import Budget, Limit, Spend
+from odrl_torch.limits.programme import picked
 from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime, load_regime
+from odrl_torch.policy import allocation
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.policy.scorer import chosen_arms
 
@@ -48,6 +55,7 @@ class _Model(NamedTuple):
         decide: The results for some rows.
         compare: Warns if some rows are unlike the training rows.
         allocate: Under a limit on the whole file, takes all its chunks and gives each one's recommendations.
+        watched: Further columns that ``compare`` uses, if the file has them.
     """
 
     names: list[str]
@@ -57,6 +65,7 @@ class _Model(NamedTuple):
     decide: Callable[[pd.DataFrame], Results]
     compare: Callable[[pd.DataFrame], Any]
     allocate: Callable[[Iterator[pd.DataFrame]], Iterator[Results]] | None = None
+    watched: Sequence[str] = ()
 
 
 def run(settings: Settings) -> None:
@@ -82,6 +91,8 @@ def _single(policy: FittedPolicy, settings: Settings) -> _Model:
     needed = sorted({*policy.columns_used, *(policy.effect_columns if with_effects else ())})
     # An array's columns have no names of their own, so all of them must be there.
     names = schema.inputs(needed if schema.named else None)
+    if (limits := _limits_on_file(policy, settings)) is not None:
+        names = list(dict.fromkeys([*names, *allocation.columns_needed(policy, limits)]))
     _, *arms = policy.coding.labels
     kinds = ["effect"] * with_effects + ["effect_low", "effect_high"] * settings["interval"]
     figures = ["score", *(kind if len(arms) == 1 else f"{kind} {arm}" for kind in kinds for arm in arms)]
@@ -95,27 +106,56 @@ def _single(policy: FittedPolicy, settings: Settings) -> _Model:
             effects += policy.effect_interval(inputs)
         return results | dict(zip(figures[1:], np.column_stack(effects).T if effects else (), strict=True))
 
-    def ration(chunks: Iterator[pd.DataFrame]) -> Iterator[Results]:
-        parts = [policy.priorities(schema.read(rows, needed)) for rows in chunks]
-        chosen = _split_like(policy.allocate(np.concatenate(parts), settings["budget"]), parts)
-        return ({"recommendation": own, "score": part[:, 0]} for own, part in zip(chosen, parts, strict=True))
-
     def compare(rows: pd.DataFrame) -> None:
-        warn_of_drift(policy.profile, schema.read(rows, needed), needed)
+        read = _positions(schema, names)
+        inputs = schema.read(rows, read)
+        warn_of_drift(policy.profile, inputs, read)
+        if limits is None:
+            allocation.warn_if_exceeded(policy, rows, policy.arms(inputs))
 
-    return _Model(
-        names,
-        [schema],
-        policy.coding.labels,
-        figures,
-        decide,
-        compare,
-        None if settings["budget"] is None else ration,
-    )
+    allocate = None if limits is None else partial(_allocate, policy, limits, settings)
+    watched = [column for limit in limits_of(policy.scorer) for column in limit.columns]
+    return _Model(names, [policy.schema], policy.coding.labels, figures, decide, compare, allocate, watched)
+
+
+def _limits_on_file(policy: FittedPolicy, settings: Settings) -> tuple[Limit, ...] | None:
+    """The limits that this very file must meet, if any. A lone --budget needs none: it ranks the rows."""
+    limits = limits_of(policy.scorer)
+    if settings["spend"] is not None:
+        allocation.with_total(policy, settings["spend"], 1)  # refuses a fit that had no prices
+    if settings["budget"] is not None:
+        others = [limit for limit in limits if not isinstance(limit, Budget)]
+        return (Budget(settings["budget"]), *others) if others else ()
+    if settings["allocate"] and not limits:
+        raise InputError("--allocate holds the limits of the fit, but it had none. Give --budget instead.")
+    return limits if settings["allocate"] or settings["spend"] is not None else None
+
+
+def _allocate(
+    policy: FittedPolicy, limits: tuple[Limit, ...], settings: Settings, chunks: Iterator[pd.DataFrame]
+) -> Iterator[Results]:
+    """Limits on a whole file compare each row with all the others, so they take a reading of their own."""
+    if limits:
+        batches = [allocation.read_batch(policy, rows, limits) for rows in chunks]
+        sizes, gains = [len(part.gains) for part in batches], np.concatenate([part.gains for part in batches])
+        if settings["spend"] is not None:
+            each = settings["spend"] / len(gains)
+            limits = tuple(replace(one, amount=each) if isinstance(one, Spend) else one for one in limits)
+        arms = allocation.allocate_batch(policy, batches, limits)
+        scores = picked(gains, arms) - gains[:, 0]
+    else:
+        schema = policy.scorer.schema
+        needed = _positions(schema, allocation.columns_needed(policy, ()))
+        parts = [allocation.priorities(policy, schema.read(rows, needed)) for rows in chunks]
+        sizes, priorities = list(map(len, parts)), np.concatenate(parts)
+        arms = allocation.by_priority(priorities, settings["budget"], None, policy.summary["seed"])
+        scores = priorities[:, 0]
+    for end, size in zip(np.cumsum(sizes), sizes, strict=True):
+        yield {"recommendation": arms[end - size : end], "score": scores[end - size : end]}
 
 
 def _stage(regime: FittedRegime, settings: Settings) -> _Model:
-    options = ["budget", "effect", "interval", "text_model"]
+    options = ["budget", "allocate", "spend", "effect", "interval", "text_model"]
     _refuse(settings, options, "a single decision, but this model has several stages")
     k = regime.position(settings["stage"])
 
@@ -133,32 +173,34 @@ def _refuse(settings: Settings, names: list[str], reason: str) -> None:
             raise InputError(f"{flag(name)} applies to {reason}.")
 
 
-def _split_like(values: np.ndarray, parts: Sequence[Sized]) -> list[np.ndarray]:
-    return np.split(values, np.cumsum([len(part) for part in parts])[:-1])
+def _positions(schema: Schema, names: Sequence[str]) -> list[int]:
+    wanted = set(names)
+    return [j for j, column in enumerate(schema.columns) if source_of(column) in wanted]
 
 
 def _apply(model: _Model, settings: Settings) -> None:
     table = open_table(settings, [*model.names, *(settings["keep"] or ())])
     for remark in choose_rows(table, settings):
         note(remark)
+    names = list(dict.fromkeys([*model.names, *filter(table.has, model.watched)]))
     kept = list(dict.fromkeys(table.find(settings["keep"] or ())))
-    text = label_columns(table, model.schemas, model.names)
+    text = label_columns(table, model.schemas, names)
 
     def chunks() -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """A few rows of the columns that the rule reads, under the fit's names, and of those to copy."""
         # A rule that reads nothing still needs one column, to count the rows by.
-        verbatim = kept if model.names or kept else table.names[:1]
-        for rows, copied in table.chunks(table.find(model.names), text=text, verbatim=verbatim):
-            yield rows.set_axis(model.names, axis=1) if model.names else copied[[]], copied[kept]
+        verbatim = kept if names or kept else table.names[:1]
+        for rows, copied in table.chunks(table.find(names), text=text, verbatim=verbatim):
+            yield rows.set_axis(names, axis=1) if names else copied[[]], copied[kept]
 
     def results() -> Iterator[tuple[pd.DataFrame, Results]]:
         allocated, sample = None, _Sample()
-        if model.allocate is not None and next(chunks(), None) is not None:
+        if model.allocate is not None:
             allocated = model.allocate(rows for rows, _ in chunks())
         for rows, copied in chunks():
             with silenced(DriftWarning):
-                found = model.decide(rows)
-            yield copied, found if allocated is None else found | next(allocated)
+                found = model.decide(rows) | ({} if allocated is None else next(allocated))
+            yield copied, found
             sample.add(rows)
         if sample.rows is not None:
             model.compare(sample.rows)
@@ -220,8 +262,8 @@ def _open_output(path: str | None, overwrite: bool) -> Iterator[Any]:
     with ExitStack() as stack:
         file: IO[str] = sys.stdout
         if path is not None:
-            partial = stack.enter_context(atomic_write(path, overwrite=overwrite))
-            raw: Any = stack.enter_context(partial.open("wb"))
+            unfinished = stack.enter_context(atomic_write(path, overwrite=overwrite))
+            raw: Any = stack.enter_context(unfinished.open("wb"))
             if path.lower().endswith(".gz"):
                 raw = stack.enter_context(gzip.GzipFile("", "wb", 6, raw, mtime=0))
             file = stack.enter_context(io.TextIOWrapper(raw, "utf-8", newline=""))

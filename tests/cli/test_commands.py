@@ -221,7 +221,6 @@ def test_options_reach_the_estimator_and_carry_over_to_evaluate():
 
 @pytest.mark.slow
 def test_a_cap_holds_over_the_whole_file_and_not_chunk_by_chunk(monkeypatch):
-    assert odrl("predict run new.csv --budget 0.1") == 2
     assert odrl(f"{FIT} --budget 0.3 --out capped") == 0
     new = draw(200, 1).sort_values("x")
     new.to_csv("sorted.csv", index=False)
