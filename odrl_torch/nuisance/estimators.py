@@ -70,7 +70,7 @@ class Estimators:
         _check_kind(estimator, target)
 
         def predict(x: Table, train: np.ndarray, test: np.ndarray) -> np.ndarray:
-            return self._means(estimator, x, target, train, test)
+            return self._means(estimator, x, target, train, _take(x, test))
 
         return self._cross_fit(estimator, target, folds, predict, arrays)
 
@@ -92,16 +92,22 @@ class Estimators:
 
     def forecasts(self, estimator: Any, target: Target, plan: FoldPlan) -> list[Forecast]:
         """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-        x = np.asarray(self.tables.encoded)
-        forecasts: dict[int, Forecast] = {}
-        for index, train in enumerate(plan.train):
-            splits = {place: split for place, split in enumerate(plan.splits) if split.model == index}
-            rows = np.unique(np.concatenate([np.r_[split.tune, split.predict] for split in splits.values()]))
-            means = np.empty(len(x))
+        x, n = np.asarray(self.tables.encoded), len(target.values)
+        # Where the target has arms, the table is repeated under each.
+        x = np.vstack([np.column_stack([x, np.tile(inputs, (n, 1))]) for inputs in target.arm_inputs])
+        own, starts = np.arange(n) + n * target.arms_of(np.arange(n)), np.arange(0, len(x), n)[:, None]
+        forecasts = {}
+        for model, train in enumerate(plan.train):
+            splits = {k: split for k, split in enumerate(plan.splits) if split.model == model}
+            wanted = {k: (own[split.tune], (starts + split.predict).ravel()) for k, split in splits.items()}
+            rows, means = (
+                np.unique(np.concatenate([np.r_[pair] for pair in wanted.values()])),
+                np.empty(len(x)),
+            )
             with _failures_named(estimator, target, plan.splits[min(splits)].fold):
-                means[rows] = self._means(estimator, x, target, train, rows)
-            forecasts |= {k: Forecast(means[split.tune], means[split.predict]) for k, split in splits.items()}
-        return [forecasts[place] for place in range(len(plan.splits))]
+                means[rows] = self._means(estimator, x[own], target, train, x[rows])
+            forecasts |= {k: Forecast(means[tune], means[predict]) for k, (tune, predict) in wanted.items()}
+        return [forecasts[k] for k in range(len(plan.splits))]
 
     @cached_property
     def tables(self) -> Tables:
@@ -139,18 +145,16 @@ class Estimators:
             return predictions
         raise _one_error(failures) from next(iter(failures.values())).__cause__
 
-    def _means(
-        self, estimator: Any, x: Table, target: Target, train: np.ndarray, test: np.ndarray
-    ) -> np.ndarray:
+    def _means(self, estimator: Any, x: Table, target: Target, train: np.ndarray, test: Table) -> np.ndarray:
         train = target.counted(train)
         values = target.values[train]
         if np.ptp(values) == 0:
             return np.full(len(test), target.moments(train)[0])
         if gives_probabilities(estimator):
             model = self._fit(estimator, x, values.astype(int), target, train)
-            return np.asarray(model.predict_proba(_take(x, test)), np.float64)[:, 1]
+            return np.asarray(model.predict_proba(test), np.float64)[:, 1]
         model = self._fit(estimator, x, values, target, train)
-        return np.asarray(model.predict(_take(x, test)), np.float64).reshape(len(test))
+        return np.asarray(model.predict(test), np.float64).reshape(len(test))
 
     def _fit(self, estimator: Any, x: Table, y: np.ndarray, target: Target, rows: np.ndarray) -> Any:
         weight = target.weights(rows)

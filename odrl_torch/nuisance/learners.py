@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.tensors import ModuleInputs
+from odrl_torch.data.text import embedded_columns
 from odrl_torch.errors import InputError, check_choice
 from odrl_torch.nn.scaling import ScaledRows, Standardize
 from odrl_torch.nuisance import linear, modules
@@ -83,12 +84,13 @@ class Task(NamedTuple):
     Attributes:
         target: What to predict.
         learner: The kind of model.
-        pooled: The name of an earlier target for all arms together, on which a blend may also draw.
+        pooled: For one arm's target: the name of an earlier one for all arms, on which a blend may draw, and
+            the arm.
     """
 
     target: Any
     learner: Any
-    pooled: str | None = None
+    pooled: tuple[str, int] | None = None
 
 
 @dataclass
@@ -109,11 +111,17 @@ class Learners:
     losses: dict[str, dict[int, list[float]]] = field(default_factory=dict)
 
     def predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
-        """The predictions for each of these means, by name."""
+        """The predictions for each of these means, by name.
+
+        A target with arms gets a column for each, or just one if its models do not read the arm.
+        """
         with self.working(tasks):
-            predictions = self._means(tasks)
+            predictions = self._means([self._as_fitted(task) for task in tasks])
         for task in tasks:
-            self._check_finite(predictions[task.target.name], task)
+            name = task.target.name
+            self._check_finite(predictions[name], task)
+            if task.target.arm is None:
+                predictions[name] = predictions[name][:, 0]
         return predictions
 
     def curve_models(self, tasks: Sequence[Task]) -> list[list[CurveModel]]:
@@ -181,11 +189,21 @@ class Learners:
     def estimators(self) -> Estimators:
         return Estimators(self.covariates, self.groups, self.seed)
 
+    def _as_fitted(self, task: Task) -> Task:
+        """Only blends read the arm: not beside text, nor for a 0/1 target, whose noise is never small."""
+        if (
+            task.learner in BLENDS
+            and not task.target.is_binary()
+            and not embedded_columns(self.covariates.schema)
+        ):
+            return task
+        return task._replace(target=replace(task.target, arm=None))
+
     def _means(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         nets = self._mean_nets([task.target for task in tasks if task.learner in BLENDS])
         estimated = [t for t in tasks if t.learner not in BLENDS and not isinstance(t.learner, nn.Module)]
         estimates = self.context.share([partial(self._estimate, task) for task in estimated])
-        predictions = {task.target.name: values for task, values in zip(estimated, estimates, strict=True)}
+        predictions = {task.target.name: one[:, None] for task, one in zip(estimated, estimates, strict=True)}
         blends: dict[str, list[Forecast]] = {}
         for task in tasks:
             target = task.target
@@ -195,9 +213,9 @@ class Learners:
                 names, candidates = list(modules.NAMES), [self._module_forecasts(task.learner, target)]
             else:
                 continue
-            if task.pooled in blends:
+            if task.pooled and task.pooled[0] in blends:
                 names.append("all arms")
-                candidates.append(shifted(target, self.plan, blends[task.pooled]))
+                candidates.append(shifted(target, self.plan, blends[task.pooled[0]], task.pooled[1]))
             blends[target.name], weights = blend(target, self.plan, candidates)
             self._record_weights(target.name, names, weights)
             predictions[target.name] = out_of_fold(self.plan, blends[target.name])
@@ -223,7 +241,7 @@ class Learners:
         text_names, text = text_candidate(
             x, self.design, self.covariates.schema, target, self.plan, self.seed
         )
-        names = [*["net"] * len(PENALTIES), *linear.NAMES, *library, *text_names]
+        names = [*["net"] * len(PENALTIES), *linear.simple_names(target), *library, *text_names]
         return names, [nets, *over_models(self.context, self.plan, others), *text]
 
     def _estimate(self, task: Task) -> np.ndarray:
@@ -314,6 +332,6 @@ class Learners:
             row = int(bad.argmax())
             raise InputError(
                 f"The model of the {task.target.name} ({learner_name(task.learner)}) must predict finite "
-                f"numbers, but gave {predictions[row]} in fold {self.plan.folds[row]} (counting from 0), "
-                f"first for row {row}. Regularise it more, or choose another."
+                f"numbers, but gave {predictions[row].squeeze()} in fold {self.plan.folds[row]} (counting "
+                f"from 0), first for row {row}. Regularise it more, or choose another."
             )

@@ -1,9 +1,13 @@
-"""The constant and sparse linear models that the nets are shrunk toward where the data are few or simple."""
+"""The simple members of a blend: a constant, lassos, and for each arm a bent line.
+
+The nets are shrunk toward them where the data are few or simple. Where the noise is small beside the signal,
+they are also far more exact than a net that has had a few hundred steps.
+"""
 
 import warnings
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, exprel, logit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
@@ -12,22 +16,96 @@ from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
 _MOST_CELLS = 2**20
+_INDEX_COLUMNS, _INDEX_ROWS = 48, 1000  # a step of an index model costs the rows times the columns squared
+_INDEX_STEPS = 6
+_USUAL_BEND = 0.5  # its prior standard deviation, for an index of unit spread
 
-NAMES = ["constant", *["lasso"] * len(_PENALTIES)]
+
+def simple_names(target: Target) -> list[str]:
+    """The kind of model in each column of ``simple_forecasts``."""
+    return ["constant", *["lasso"] * len(_PENALTIES), *["single index"] * (target.arm is not None)]
 
 
 def simple_forecasts(x: np.ndarray, target: Target, plan: FoldPlan, seed: int) -> list[Forecast]:
-    """For each split, the columns of ``NAMES``."""
+    """A forecast for each split."""
     rng = np.random.default_rng([seed, 2])
     most = max(5000, _MOST_CELLS // x.shape[1])
-    models = []
-    for train in plan.train:
-        rows = target.counted(rng.permutation(train))[:most]
-        models.append(_Lasso(x[rows].astype(np.float64), target, rows))
-    return [
-        Forecast(models[u.model].predict(x, u.tune), memory.spill(models[u.model].predict(x, u.predict)))
-        for u in plan.splits
-    ]
+    models = [_SimpleModels(x, target, target.counted(rng.permutation(train))[:most]) for train in plan.train]
+    forecasts = []
+    for split in plan.splits:
+        model, own = models[split.model], (target.arms_of(split.tune), np.arange(len(split.tune)))
+        predict = np.concatenate(model.predict(split.predict))
+        forecasts.append(Forecast(model.predict(split.tune)[own], memory.spill(predict)))
+    return forecasts
+
+
+class _SimpleModels:
+    """Those of one training set."""
+
+    def __init__(self, x: np.ndarray, target: Target, rows: np.ndarray) -> None:
+        self.x, self.target, arms = x, target, target.arms_of(rows)
+        self.lasso = _Lasso(np.column_stack([x[rows], target.arm_inputs[arms]]), target, rows)
+        self.columns = np.argsort(-self.lasso.importance[: x.shape[1]], kind="stable")[:_INDEX_COLUMNS]
+        self.indexes = []
+        for arm in range(0 if target.arm is None else len(target.arm_inputs)):
+            own = (rows[arms == arm] if (arms == arm).any() else rows)[:_INDEX_ROWS]
+            self.indexes.append(_SingleIndex(self._scaled(x[own]), target.values[own], target.weights(own)))
+
+    def predict(self, rows: np.ndarray) -> np.ndarray:
+        """Shape (arms, rows, models)."""
+        blocks = []
+        for block in np.array_split(rows, 1 + len(rows) * self.x.shape[1] // _MOST_CELLS):
+            x = self.x[block]
+            by_arm = self.lasso.predict(x, self.target.arm_inputs)
+            if self.indexes:
+                scaled = self._scaled(x)
+                by_arm = np.dstack([by_arm, [index.predict(scaled) for index in self.indexes]])
+            blocks.append(by_arm)
+        return np.concatenate(blocks, axis=1)
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        return (x[:, self.columns] - self.lasso.center[self.columns]) / self.lasso.scale[self.columns]
+
+
+class _SingleIndex:
+    """level + (exp(bend * u) - 1) / bend, where u is linear in x. It spans lines and log-linear models.
+
+    It is fitted by Gauss-Newton steps, under a ridge that is the noise's variance over the slopes'.
+    """
+
+    def __init__(self, x: np.ndarray, values: np.ndarray, weight: np.ndarray) -> None:
+        self.mean = weight @ values / len(x)
+        self.spread = np.sqrt(weight @ (values - self.mean) ** 2 / len(x))
+        y, root, n_slopes = (values - self.mean) / (self.spread or 1.0), np.sqrt(weight), x.shape[1]
+        self.point = np.zeros(n_slopes + 2)  # the level, the bend and the slopes
+        noise, signal, fitted = 0.5, 0.5, 0.0
+        for _ in range(_INDEX_STEPS):
+            index = x @ self.point[2:]
+            curve, slope = _bent(index, self.point[1])
+            by_bend = (
+                index**2 / 2 * exprel(2 / 3 * np.log(slope))
+            )  # close to the curve's derivative in the bend
+            design = np.column_stack([np.ones(len(x)), by_bend, slope[:, None] * x]) * root[:, None]
+            errors = (y - self.point[0] - curve) * root
+            if fitted:
+                noise = errors @ errors / max(len(x) - fitted, 1) + 1e-9
+                signal = self.point[2:] @ self.point[2:] * n_slopes / max(fitted - 2, 1) + 1e-6
+            ridge = noise * np.r_[1e-6, _USUAL_BEND**-2, np.full(n_slopes, n_slopes / signal)]
+            inverse = np.linalg.inv(design.T @ design + np.diag(ridge))
+            self.point += inverse @ (design.T @ errors - ridge * self.point)
+            fitted = len(ridge) - inverse.diagonal() @ ridge  # the degrees of freedom
+        # A curve that is extrapolated can go anywhere, so it may pass the values seen only by their range.
+        self.bounds = 2 * values.min() - values.max(), 2 * values.max() - values.min()
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        standardised = self.point[0] + _bent(x @ self.point[2:], self.point[1])[0]
+        return (self.mean + self.spread * standardised).clip(*self.bounds)
+
+
+def _bent(index: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
+    """(exp(bend * index) - 1) / bend, and its slope."""
+    power = (bend * index).clip(-30, 5)
+    return index * exprel(power), np.exp(power)
 
 
 class _Lasso:
@@ -39,7 +117,7 @@ class _Lasso:
         self.center = weight @ x / len(x)
         x -= self.center
         scale = np.sqrt(weight @ x**2 / len(x))
-        scale = np.where(scale > 1e-12 * np.abs(self.center), scale, np.inf)
+        self.scale = scale = np.where(scale > 1e-12 * np.abs(self.center), scale, np.inf)
         root = np.sqrt(weight)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the blend judges the fit as it stands
@@ -53,18 +131,19 @@ class _Lasso:
                 random_state=0,  # it is never used, but None draws from the global generator
             )[1]
         self.coefficients = np.column_stack([np.zeros(len(path)), path * spread / scale[:, None]])
+        self.importance = np.abs(path[:, -1])
         self.bounds = min(values.min(), self.mean), max(values.max(), self.mean)
         self.binary = target.is_binary(rows)
-        self.intercept = np.full(len(NAMES), self.mean)
+        self.intercept = np.full(1 + len(_PENALTIES), self.mean)
         if self.binary:
             self.intercept, slope = _calibrate(x @ self.coefficients, values, weight, self.mean)
             self.coefficients *= slope
 
-    def predict(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        parts = np.array_split(rows, 1 + len(rows) * x.shape[1] // _MOST_CELLS)
-        index = (
-            np.concatenate([(x[part] - self.center) @ self.coefficients for part in parts]) + self.intercept
-        )
+    def predict(self, x: np.ndarray, arm_inputs: np.ndarray) -> np.ndarray:
+        """Shape (arms, rows, models)."""
+        width = x.shape[1]
+        by_arm = (arm_inputs - self.center[width:]) @ self.coefficients[width:] + self.intercept
+        index = (x - self.center[:width]) @ self.coefficients[:width] + by_arm[:, None]
         return expit(index) if self.binary else index.clip(*self.bounds)
 
 

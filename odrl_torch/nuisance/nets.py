@@ -34,30 +34,48 @@ LossLog = Callable[[str, Sequence[int], np.ndarray], None]  # takes a target's h
 
 @dataclass(frozen=True)
 class MeanJob:
-    """One target on one model's training rows. Its nets predict a logit, or a standardised value."""
+    """One target on one model's training rows. Its nets predict a logit, or a standardised value.
+
+    ``arm_inputs`` are the target's, with zeros added so that all the nets of a stack have the same inputs.
+    """
 
     target: Target
     rows: np.ndarray
     binary: bool
     offset: float
     scale: float
+    arm_inputs: np.ndarray
 
     @classmethod
-    def make(cls, target: Target, train: np.ndarray) -> "MeanJob":
+    def make(cls, target: Target, train: np.ndarray, n_arm_inputs: int = 0) -> "MeanJob":
+        spare = n_arm_inputs - target.arm_inputs.shape[1]
+        arm_inputs = np.pad(target.arm_inputs, ((0, 0), (0, spare))).astype(np.float32)
         rows = target.counted(train)
         mean, spread = target.moments(rows)
         if target.is_binary(rows):
-            return cls(target, rows, True, float(logit(mean)), 1.0)
-        return cls(target, rows, False, mean, spread)
+            return cls(target, rows, True, float(logit(mean)), 1.0, arm_inputs)
+        return cls(target, rows, False, mean, spread, arm_inputs)
 
     def batches(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
-        """For many steps at a time: rows, labels and weights."""
+        """For many steps at a time: rows, the inputs for their arms, labels and weights."""
         mean_weight = self.target.weight[self.rows].mean()
         for rows in row_batches(self.rows, size, rng):
             values = self.target.values[rows]
             labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
             weight = self.target.weight[rows] / (mean_weight or 1.0)
-            yield rows, labels.astype(np.float32), weight.astype(np.float32)
+            yield (
+                rows,
+                self.arm_inputs[self.target.arms_of(rows)],
+                labels.astype(np.float32),
+                weight.astype(np.float32),
+            )
+
+    def under(self, arm: int, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """Nets of the covariates alone, for one arm, whose inputs become part of the first bias."""
+        first, bias, *rest = parameters
+        n_covariates = first.shape[2] - self.arm_inputs.shape[1]
+        shift = first[..., n_covariates:] @ first.new_tensor(self.arm_inputs[arm])
+        return [first[..., :n_covariates], bias + shift, *rest]
 
     def link(self, output: np.ndarray) -> np.ndarray:
         """Predictions on the target's own scale."""
@@ -74,7 +92,8 @@ def mean_forecasts(
     x: ScaledRows, targets: Sequence[Target], seed: int, verbose: bool, log: LossLog, plan: FoldPlan
 ) -> Candidates:
     """For each target and split, a column for each penalty. ``x`` is standardised, on the device to use."""
-    jobs = [MeanJob.make(target, train) for target in targets for train in plan.train]
+    n_arm_inputs = max(target.arm_inputs.shape[1] for target in targets)
+    jobs = [MeanJob.make(target, train, n_arm_inputs) for target in targets for train in plan.train]
     kept = train_means(x, jobs, seed, verbose)
     stopped = []
     for first in range(0, len(jobs), len(plan.train)):
@@ -85,13 +104,13 @@ def mean_forecasts(
     # Reading and scaling a long table costs more than the nets do, so a fold's rows are read once for all.
     for fold in {split.fold for split in plan.splits}:
         own = {index: one for index, one in enumerate(stopped) if one.split.fold == fold}
-        parameters = [
-            torch.cat(parts) for parts in zip(*(one.parameters for one in own.values()), strict=True)
-        ]
+        nets = [net for one in own.values() for net in one.by_arm]
         rows = next(iter(own.values())).split.predict
-        outputs = _outputs(x, parameters, rows).reshape(len(own), len(PENALTIES), len(rows))
-        for (index, one), output in zip(own.items(), outputs, strict=True):
-            forecasts[index] = Forecast(one.tune, memory.spill(one.job.link(output).T))
+        outputs = _outputs(x, [torch.cat(parts) for parts in zip(*nets, strict=True)], rows)
+        by_net = iter(outputs.reshape(len(nets), len(PENALTIES), len(rows)))
+        for index, one in own.items():
+            predict = np.concatenate([one.job.link(next(by_net)).T for _ in one.by_arm])
+            forecasts[index] = Forecast(one.tune, memory.spill(predict))
     ordered = [forecasts[index] for index in range(len(stopped))]
     return [ordered[first : first + len(plan.splits)] for first in range(0, len(ordered), len(plan.splits))]
 
@@ -99,7 +118,8 @@ def mean_forecasts(
 def train_means(x: ScaledRows, jobs: Sequence[MeanJob], seed: int, verbose: bool = False) -> list[Tensor]:
     """Train each job under each penalty. Each parameter has shape (stops, jobs, penalties, ...)."""
     shape, size = (len(jobs), len(PENALTIES)), max(4, batch_size_for(x.n_rows) // 2)
-    net = StackedMLP(len(jobs) * len(PENALTIES), x.n_columns, _HIDDEN, torch.Generator().manual_seed(seed))
+    n_inputs = x.n_columns + jobs[0].arm_inputs.shape[1]
+    net = StackedMLP(len(jobs) * len(PENALTIES), n_inputs, _HIDDEN, torch.Generator().manual_seed(seed))
     binary = torch.tensor([job.binary for job in jobs], device=x.device).view(-1, 1, 1)
     offset = torch.tensor(
         [job.offset * job.binary for job in jobs], dtype=torch.float32, device=x.device
@@ -117,20 +137,25 @@ class _Stopped(NamedTuple):
 
     job: MeanJob
     split: FoldSplit
-    parameters: list[Tensor]
+    by_arm: list[list[Tensor]]
     tune: np.ndarray
 
 
 def _stop(x: ScaledRows, kept: list[Tensor], job: MeanJob, split: FoldSplit, log: LossLog) -> _Stopped:
     """Early stopping of each penalty's net. The full run wins a near tie."""
     rows, penalties = split.tune, list(range(len(PENALTIES)))
-    outputs = _outputs(x, [versions.flatten(0, 1) for versions in kept], rows)
+    every_stop, arms = [versions.flatten(0, 1) for versions in kept], job.target.arms_of(rows)
+    outputs = np.empty((len(every_stop[0]), 1, len(rows)), np.float32)
+    for arm in np.unique(arms):
+        outputs[..., arms == arm] = _outputs(x, job.under(arm, every_stop), rows[arms == arm])
     tune = job.link(outputs).reshape(-1, len(PENALTIES), len(rows))
     errors = (tune - job.target.values[rows]) ** 2 @ job.target.weights(rows) / len(rows)
     log(job.target.name, _stop_steps(x, _STOPS), errors.mean(axis=1))
     errors[-1] -= 4 * errors.min(axis=0) / len(rows)
     best = errors.argmin(axis=0).tolist()
-    return _Stopped(job, split, [versions[best, penalties] for versions in kept], tune[best, penalties].T)
+    stopped = [versions[best, penalties] for versions in kept]
+    by_arm = [job.under(arm, stopped) for arm in range(len(job.arm_inputs))]
+    return _Stopped(job, split, by_arm, tune[best, penalties].T)
 
 
 @dataclass(frozen=True)
@@ -145,7 +170,7 @@ class HazardJob:
     sample: np.ndarray
 
     def batches(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
-        """For many steps at a time: rows, arms, by period the hazards survived and failed, and weights."""
+        """For many steps at a time: rows, no further inputs, and the arguments of the gradient."""
         timeline = self.start.timeline
         exposures = timeline.exposures(self.start.baseline)
         for rows in row_batches(self.rows, size, rng):
@@ -154,7 +179,12 @@ class HazardJob:
             last = exposures[spells.arm, spells.survived + spells.failed] - before
             parts = (before * risk, last * risk, spells.weight[:, None])
             by_period = (part.reshape(*rows.shape, -1).swapaxes(1, 2).astype(np.float32) for part in parts)
-            yield rows, spells.arm.reshape(rows.shape).astype(np.int64), *by_period
+            yield (
+                rows,
+                np.empty((*rows.shape, 0), np.float32),
+                spells.arm.reshape(rows.shape).astype(np.int64),
+                *by_period,
+            )
 
 
 def hazard_gradient(log_risk: Tensor, survived: Tensor, failed: Tensor, weight: Tensor) -> Tensor:
@@ -239,8 +269,8 @@ def _train(
     """Train a net that has a member for each job and penalty, on batches of ``size`` rows."""
     streams = [job.batches(size, np.random.default_rng([seed, 3, k])) for k, job in enumerate(jobs)]
     batches = (
-        (x.take(rows.flatten()).view(len(jobs), size, -1), *labels)
-        for rows, *labels in device_batches(streams, x.device)
+        (torch.cat([x.take(rows.flatten()).view(len(jobs), size, -1), further], dim=2), *labels)
+        for rows, further, *labels in device_batches(streams, x.device)
     )
     noise = [noise_level(_HIDDEN[0], size / len(job.rows)) for job in jobs]
     return train_stack(

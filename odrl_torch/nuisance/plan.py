@@ -6,6 +6,7 @@ reads neither treatments nor outcomes.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +20,28 @@ _MOST_TUNING_ROWS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One column to predict. Rows of weight 0 receive predictions but teach nothing."""
+    """One column to predict. Rows of weight 0 receive predictions but teach nothing.
+
+    Given each row's ``arm``, its models read that too, and predict every row under each arm in turn.
+    """
 
     name: str
     values: np.ndarray
     weight: np.ndarray
+    arm: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         memory.spill_fields(self)
+
+    @cached_property
+    def arm_inputs(self) -> np.ndarray:
+        """For each arm, the centred indicators that a model reads. Without arms, it is one empty row."""
+        count = 1 if self.arm is None else int(self.arm.max()) + 1
+        return 2 * (np.eye(count) - 1 / count)[:, 1:]
+
+    def arms_of(self, rows: np.ndarray) -> np.ndarray:
+        """These rows' places in ``arm_inputs``."""
+        return np.zeros(rows.shape, np.intp) if self.arm is None else self.arm[rows]
 
     def counted(self, rows: np.ndarray) -> np.ndarray:
         """Those of ``rows`` that have weight, or all of them if none has."""
@@ -66,7 +81,10 @@ class FoldSplit(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """The predictions of one split, with a column for each candidate model."""
+    """The predictions of one split, with a column for each candidate model.
+
+    With arms, ``tune`` is under each row's own, and ``predict`` has all its rows under each arm in turn.
+    """
 
     tune: np.ndarray
     predict: np.ndarray
@@ -168,24 +186,22 @@ def blend(target: Target, plan: FoldPlan, candidates: Candidates) -> tuple[list[
     return blended, weights
 
 
-def shifted(target: Target, plan: FoldPlan, forecasts: Sequence[Forecast]) -> list[Forecast]:
-    """Another target's blended forecasts, moved to this one's level.
-
-    For one arm's mean outcome, this draws on the rows of all arms.
-    """
+def shifted(target: Target, plan: FoldPlan, pooled: Sequence[Forecast], arm: int) -> list[Forecast]:
+    """The blended forecasts of a model of all arms, moved to the level of one arm's target."""
     moved = []
-    for split, (tune, predict) in zip(plan.splits, forecasts, strict=True):
+    for split, (tune, predict) in zip(plan.splits, pooled, strict=True):
+        predict = predict.reshape(-1, len(split.predict)).take(arm, axis=0, mode="clip")
         shift = np.average(target.values[split.tune] - tune, weights=target.weights(split.tune))
-        if target.is_binary(split.tune):
-            moved.append(Forecast((tune + shift).clip(0, 1), memory.spill((predict + shift).clip(0, 1))))
-        else:
-            moved.append(Forecast(tune + shift, memory.spill(predict + shift)))
+        low, high = (0, 1) if target.is_binary(split.tune) else (-np.inf, np.inf)
+        moved.append(
+            Forecast((tune + shift).clip(low, high), memory.spill((predict + shift).clip(low, high)))
+        )
     return moved
 
 
 def out_of_fold(plan: FoldPlan, forecasts: Sequence[Forecast]) -> np.ndarray:
-    """Each row's prediction: the mean of its fold's two splits."""
-    total = np.zeros(len(plan.folds))
+    """Each row's predictions, with a column for each arm that was read: the mean of its fold's two splits."""
+    total = np.zeros((len(plan.folds), forecasts[0].predict.size // len(plan.splits[0].predict)))
     for split, forecast in zip(plan.splits, forecasts, strict=True):
-        total[split.predict] += forecast.predict.reshape(-1) / 2
+        total[split.predict] += forecast.predict.reshape(-1, len(split.predict)).T / 2
     return memory.spill(total)

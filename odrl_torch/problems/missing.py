@@ -34,7 +34,7 @@ class MissingProblem(Problem):
         if observed is None or observed.all():
             return super().fit_nuisances(learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)
         wholes = [
-            Task(Target("outcome", study.outcome, study.weights * observed), roles["outcome"]),
+            Task(Target("outcome", study.outcome, study.weights * observed, study.arm), roles["outcome"]),
             Task(Target("chance of an outcome", observed * 1.0, study.weights), roles["missingness"]),
         ]
         outcomes, chances = (arm_tasks(study, whole.target, whole.learner) for whole in wholes)

@@ -78,11 +78,16 @@ def fit_nuisances(
     study: Study, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any = None
 ) -> Nuisances:
     """One round of cross-fitting: the propensity unless it is known, E[Y | x], and each arm's if asked."""
-    target = Target("outcome", study.outcome, study.weights)
+    target = Target("outcome", study.outcome, study.weights, study.arm)
     overall = [Task(target, roles["outcome"])] if outcome_mean is None else []
     by_arm = arm_tasks(study, target, roles["outcome"]) if arm_means else []
     propensity, predictions = fit_propensity(study, learners, roles["propensity"], overall + by_arm)
-    mean = predictions["outcome"] if overall else as_numbers("outcome_mean", outcome_mean, len(study))
+    if overall:
+        # With the arm among the inputs, a large effect is no longer noise to the model of the outcome.
+        by_model = predictions["outcome"]
+        mean = by_model[:, 0] + (propensity * (by_model - by_model[:, :1])).sum(axis=1)
+    else:
+        mean = as_numbers("outcome_mean", outcome_mean, len(study))
     means = side_by_side(predictions, by_arm) if by_arm else None
     losses = out_of_fold_losses(study, propensity, mean)
     return _checked(study, Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights))
@@ -105,7 +110,7 @@ def arm_tasks(study: Study, target: Target, learner: Any) -> list[Task]:
     """A target within each arm. A blend borrows from the whole target, if that is predicted first."""
     name, values, weight = target.name, target.values, target.weight
     return [
-        Task(Target(f"{name} under {label!r}", values, weight * (study.arm == k)), learner, name)
+        Task(Target(f"{name} under {label!r}", values, weight * (study.arm == k)), learner, (name, k))
         for k, label in enumerate(study.coding.labels)
     ]
 
