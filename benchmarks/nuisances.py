@@ -59,6 +59,20 @@ def no_effect(rng):
     return X, expit(index), index, np.zeros(1000)
 
 
+def saturating(rng):
+    X = rng.normal(size=(800, 12))
+    control = 4 * np.tanh(2 * X[:, :5] + rng.normal(size=5)).sum(axis=1) + X[:, 0] * X[:, 6]
+    return X, expit(0.5 * X[:, 1]), control, 1 + X[:, 2]
+
+
+def earnings(rng):
+    """Years of age and of school, and regions; treatment adds a fifth."""
+    age, school = rng.integers(18, 65, 2000), rng.integers(8, 19, 2000)
+    region = np.eye(8)[rng.integers(8, size=2000)]
+    control = np.exp(1.5 + 0.08 * school - ((age - 45) / 25) ** 2 + region @ rng.normal(0, 0.2, 8))
+    return np.column_stack([age, school, region]), expit((13 - school) / 4), control, 0.2 * control
+
+
 def measure(design, seed):
     rng = np.random.default_rng(seed)
     X, chance, control, effect = design(rng)
@@ -77,7 +91,7 @@ def main():
     seeds = range(FIRST_SEED, FIRST_SEED + parser.parse_args().draws)
     warnings.simplefilter("ignore")
     print("| Design | Median error | Mean error | Mean bias | Seconds |\n|---|---|---|---|---|")
-    for design in (infant_health, curves, steps, skewed, wide, no_effect):
+    for design in (infant_health, curves, steps, skewed, wide, no_effect, saturating, earnings):
         errors, biases, seconds = np.transpose([measure(design, seed) for seed in seeds])
         cells = np.median(errors), errors.mean(), biases.mean(), np.median(seconds)
         print(f"| {design.__name__} | " + " | ".join(f"{cell:.3f}" for cell in cells) + " |", flush=True)

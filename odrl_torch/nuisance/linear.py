@@ -1,4 +1,4 @@
-"""The simple members of a blend: a constant, lassos, and for each arm a bent line.
+"""The simple members of a blend: a constant, lassos, and a bent line for each arm, and additive curves.
 
 The nets are shrunk toward them where the data are few or simple. Where the noise is small beside the signal,
 they are also far more exact than a net that has had a few hundred steps.
@@ -15,15 +15,23 @@ from odrl_torch import memory
 from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
+_BASE = 2  # the column of the lasso to which curves are added
 _MOST_CELLS = 2**20
 _INDEX_COLUMNS, _INDEX_ROWS = 48, 1000  # a step of an index model costs the rows times the columns squared
 _INDEX_STEPS = 6
+_CURVED_COLUMNS = 8
+_FIRST_RIDGE = 3.0  # as if each knot had a few rows with nothing left to explain
+_KNOTS = np.linspace(-2, 2, 9)  # in standard deviations
 _USUAL_BEND = 0.5  # its prior standard deviation, for an index of unit spread
 
 
 def simple_names(target: Target) -> list[str]:
     """The kind of model in each column of ``simple_forecasts``."""
-    return ["constant", *["lasso"] * len(_PENALTIES), *["single index"] * (target.arm is not None)]
+    return [
+        "constant",
+        *["lasso"] * len(_PENALTIES),
+        *["single index", "additive"] * (target.arm is not None),
+    ]
 
 
 def simple_forecasts(x: np.ndarray, target: Target, plan: FoldPlan, seed: int) -> list[Forecast]:
@@ -46,8 +54,13 @@ class _SimpleModels:
         self.x, self.target, arms = x, target, target.arms_of(rows)
         self.lasso = _Lasso(np.column_stack([x[rows], target.arm_inputs[arms]]), target, rows)
         self.columns = np.argsort(-self.lasso.importance[: x.shape[1]], kind="stable")[:_INDEX_COLUMNS]
-        self.indexes = []
-        for arm in range(0 if target.arm is None else len(target.arm_inputs)):
+        self.indexes: list[_SingleIndex] = []
+        if target.arm is None:
+            return
+        few = rows[: 2 * _INDEX_ROWS]
+        lines = self.lasso.predict(x[few], target.arm_inputs)[arms[: len(few)], np.arange(len(few)), _BASE]
+        self.curves = _Curves(self._scaled(x[few]), target.values[few] - lines, target.weights(few))
+        for arm in range(len(target.arm_inputs)):
             own = (rows[arms == arm] if (arms == arm).any() else rows)[:_INDEX_ROWS]
             self.indexes.append(_SingleIndex(self._scaled(x[own]), target.values[own], target.weights(own)))
 
@@ -59,7 +72,8 @@ class _SimpleModels:
             by_arm = self.lasso.predict(x, self.target.arm_inputs)
             if self.indexes:
                 scaled = self._scaled(x)
-                by_arm = np.dstack([by_arm, [index.predict(scaled) for index in self.indexes]])
+                indexes = [index.predict(scaled) for index in self.indexes]
+                by_arm = np.dstack([by_arm, indexes, by_arm[..., _BASE] + self.curves.predict(scaled)])
             blocks.append(by_arm)
         return np.concatenate(blocks, axis=1)
 
@@ -100,6 +114,38 @@ class _SingleIndex:
     def predict(self, x: np.ndarray) -> np.ndarray:
         standardised = self.point[0] + _bent(x @ self.point[2:], self.point[1])[0]
         return (self.mean + self.spread * standardised).clip(*self.bounds)
+
+
+class _Curves:
+    """A broken line in each of the few columns that best explain what a line has left."""
+
+    def __init__(self, x: np.ndarray, residuals: np.ndarray, weight: np.ndarray) -> None:
+        explained = []
+        for nearest in _knot_places(x).round().astype(np.intp).T:
+            sums, sizes = np.bincount(nearest, weight * residuals), np.bincount(nearest, weight)
+            explained.append(sums**2 @ (1 / (sizes + 1)))
+        self.columns = np.argsort(explained, kind="stable")[-_CURVED_COLUMNS:]
+        basis = self._basis(x)
+        gram, moments = basis.T * weight @ basis, basis.T @ (weight * residuals)
+        # Each column's ridge is the noise's variance over that of its own curve, which a first fit shows.
+        first = np.linalg.solve(gram + _FIRST_RIDGE * np.eye(len(gram)), moments)
+        noise = weight @ (residuals - basis @ first) ** 2 / len(x) or 1.0
+        by_chance = 1.5 * len(_KNOTS) / len(x)  # a height's variance, over that of the noise
+        signal = (first.reshape(-1, len(_KNOTS)) ** 2).mean(axis=1) / noise - by_chance
+        ridge = 1 / signal.clip(1e-4, 1e3).repeat(len(_KNOTS))
+        self.heights = np.linalg.solve(gram + np.diag(ridge), moments)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        by_column = zip(x[:, self.columns].T, self.heights.reshape(-1, len(_KNOTS)), strict=True)
+        return np.sum([np.interp(values, _KNOTS, heights) for values, heights in by_column], axis=0)
+
+    def _basis(self, x: np.ndarray) -> np.ndarray:
+        distance = np.abs(_knot_places(x[:, self.columns])[..., None] - np.arange(len(_KNOTS)))
+        return (1 - distance).clip(0).reshape(len(x), -1)
+
+
+def _knot_places(x: np.ndarray) -> np.ndarray:
+    return (x.clip(_KNOTS[0], _KNOTS[-1]) - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0])
 
 
 def _bent(index: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
