@@ -23,7 +23,7 @@ from odrl_torch.training.nets import suited_batch_size, suited_rate, working_cop
 from odrl_torch.training.selection import KeepBest, total_steps
 from odrl_torch.training.trainer import (
     Progress,
-    Split,
+    RowsDataModule,
     fit_module,
     run_name,
     scheduled_optimizer,
@@ -86,7 +86,7 @@ def raw_forecasts(learner: "NuisanceNet", task: TrainingTask, context: TrainingC
     """The module's outputs for each split. A work folder keeps them, so that no model is trained twice."""
     batch_size = learner.batch_size or suited_batch_size(len(task.train))
     judges = [split.tune[:: 1 + len(split.tune) // _MOST_JUDGED] for split in task.splits]
-    data = Split(task.rows, task.train, judges, batch_size, task.seed)
+    data = RowsDataModule(task.rows, task.train, judges, batch_size, task.seed)
     device = {"accelerator": context.device.type, "devices": 1}
     inherited = {key: context.trainer[key] for key in _INHERITED if key in context.trainer}
     options = trainer_options(inherited | dict(learner.trainer or {}) | device, context.device.type)
@@ -110,12 +110,12 @@ def raw_forecasts(learner: "NuisanceNet", task: TrainingTask, context: TrainingC
 def _train(
     learner: "NuisanceNet",
     task: TrainingTask,
-    data: Split,
+    data: RowsDataModule,
     options: dict[str, Any],
     context: TrainingContext,
     folder: Path | None,
 ) -> list[Forecast]:
-    model = ScaledNet(working_copy(learner.net, task.rows.x, task.seed), task.scaler)
+    model = ScaledNet(working_copy(learner.net, task.rows.x, task.seed, context.device), task.scaler)
     module, loggers = Regression(model, learner, task.offset), _loggers(context)
     tag = "nuisance/" + re.sub(r"\W+", "_", task.name).strip("_")
 

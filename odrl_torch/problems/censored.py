@@ -21,7 +21,7 @@ from odrl_torch.problems.nuisances import (
     fit_propensity,
     with_pseudo_outcome,
 )
-from odrl_torch.problems.problem import Problem, Unknown
+from odrl_torch.problems.problem import Problem
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
 _CURVE_TIMES = 20  # at which an evaluation estimates survival
@@ -62,9 +62,7 @@ class CensoredProblem(Problem):
     """
 
     roles: ClassVar[tuple[str, ...]] = (*Problem.roles, "censoring")
-    unknown_outcomes: ClassVar[Unknown] = Unknown(
-        "Censoring", "Censored early", "staying uncensored to the horizon"
-    )
+    followed: ClassVar[str] = "staying uncensored to the horizon"
 
     event: np.ndarray
     curve_times: np.ndarray = field(default_factory=lambda: np.zeros(0))

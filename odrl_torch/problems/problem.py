@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,14 +16,6 @@ from odrl_torch.problems.question import Question
 from odrl_torch.rules.sample import Sample
 
 
-class Unknown(NamedTuple):
-    """What a report calls the loss of outcomes, the rows that it affects, and escaping it."""
-
-    title: str
-    rows: str
-    escape: str
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A study and the question that is ``asked`` of it.
@@ -33,7 +25,7 @@ class Problem:
     """
 
     roles: ClassVar[tuple[str, ...]] = ("propensity", "outcome")  # the keys that ``nuisance`` may have
-    unknown_outcomes: ClassVar[Unknown] = Unknown("Missing outcomes", "Missing", "having an outcome")
+    followed: ClassVar[str] = "having an outcome"  # what it takes for an outcome to be known
 
     study: Study
     asked: Question = field(default_factory=Question)

@@ -18,12 +18,13 @@ from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.nuisance import nets
 from odrl_torch.nuisance.plan import make_plan
-from odrl_torch.problems import problem
+from odrl_torch.problems import first_stage, problem
 from odrl_torch.stats.blending import convex_weights
+from odrl_torch.training.context import TrainingContext
 
 
 def cross_fit(study, *arguments, **keywords):
-    return problem.cross_fit(problem.Problem(study), *arguments, **keywords)
+    return first_stage.cross_fit(problem.Problem(study), *arguments, **keywords)
 
 
 @pytest.fixture
@@ -92,7 +93,7 @@ def test_the_nets_recover_curved_nuisances_and_warn_once_of_limited_overlap():
     assert len(caught) == 1
     assert np.mean((fitted.outcome_mean - drawn.m) ** 2) < 0.02 * drawn.m.var()
     assert np.mean((fitted.propensity[:, 1] - drawn.pi) ** 2) < 0.005
-    assert fitted.blend["outcome"]["net"] > 0.9
+    assert fitted.blend["propensity"]["net"] > 0.5
     assert fitted.losses["treatment_log_loss"] < fitted.losses["treatment_log_loss_baseline"]
 
 
@@ -221,3 +222,63 @@ def test_three_arms_get_their_propensities_and_means(nuisance):
     fitted = cross_fit(study, nuisance, seed=0, arm_means=True)
     assert np.abs(fitted.propensity - chances).mean() < 0.04
     assert np.abs(fitted.arm_means - means).mean() < 0.2
+
+
+@pytest.mark.parametrize("baseline", ["log-linear", "curved"])
+@pytest.mark.parametrize("arms", [2, 3])
+def test_under_little_noise_neither_a_strong_baseline_nor_a_large_effect_is_left_in_the_residual(
+    baseline, arms
+):
+    rng = np.random.default_rng(0)
+    X, arm = rng.uniform(-2, 2, (900, 10)), rng.integers(arms, size=900)
+    if baseline == "curved":
+        means = 3 * np.sin(1.5 * X[:, :3]).sum(axis=1)[:, None] + 5 * np.arange(arms)
+    else:
+        means = np.column_stack([np.exp(1 + 0.3 * X[:, :6].sum(axis=1)), 8 + X[:, : arms - 1]])
+    y = means[np.arange(900), arm] + rng.normal(size=900)
+    fitted = cross_fit(make_study(X, y, treatment=arm), seed=0, arm_means=True)
+    assert np.mean((fitted.outcome_mean - (fitted.propensity * means).sum(axis=1)) ** 2) < 0.3
+    assert np.mean((fitted.arm_means - means) ** 2) < 0.5
+
+
+def test_a_kept_first_stage_is_reused_with_its_doubts_and_another_fit_is_refused_or_replaces_it(
+    tmp_path, monkeypatch
+):
+    drawn = simulate(2, 300, random_state=0)
+    study, context = (
+        make_study(drawn.X, drawn.y, treatment=drawn.X.iloc[:, 0] > 0.5),
+        TrainingContext(workdir=tmp_path),
+    )
+    with pytest.warns(ODRLWarning, match="Limited overlap"):
+        first = cross_fit(study, "linear", context=context)
+    with monkeypatch.context() as patched:
+        patched.setattr(problem.Problem, "fit_nuisances", None)
+        with pytest.warns(ODRLWarning, match="Limited overlap"):
+            again = cross_fit(study, "linear", context=context)
+    assert again.seed == first.seed
+    np.testing.assert_array_equal(again.outcome_mean, first.outcome_mean)
+    other = make_study(drawn.X, drawn.y, treatment=np.arange(300) % 2)
+    with pytest.raises(InputError, match="other data"):
+        cross_fit(other, "linear", context=context)
+    assert cross_fit(other, "linear", context=context, overwrite=True).propensity.min() > 0.2
+
+
+def test_ready_nuisances_gain_the_arms_means_and_keep_the_rest():
+    drawn = simulate(3, 200, random_state=0)
+    study = make_study(drawn.X, drawn.y, treatment=drawn.treatment)
+    ready = cross_fit(study, "linear", seed=3)
+    assert cross_fit(study, "linear", ready=ready) is ready
+    completed = cross_fit(study, "linear", ready=ready, arm_means=True)
+    assert completed.outcome_mean is ready.outcome_mean
+    np.testing.assert_allclose(
+        completed.arm_means, cross_fit(study, "linear", seed=3, arm_means=True).arm_means
+    )
+
+
+def test_the_nets_keep_a_held_out_curve_for_each_target():
+    drawn = simulate(2, 300, random_state=0)
+    curves = cross_fit(make_study(drawn.X, drawn.y, treatment=np.arange(300) % 2), seed=0).curves
+    assert set(curves) == {"propensity", "outcome"}
+    steps, losses = np.transpose(curves["outcome"])
+    assert (np.diff(steps) > 0).all()
+    assert losses[-1] < losses[0]

@@ -20,7 +20,7 @@ def forecasts(x, values, weight=None):
 
 def predictions(x, values, weight=None):
     target, candidates = forecasts(x, values, weight)
-    return out_of_fold(PLAN, blend(target, PLAN, [candidates])[0])
+    return out_of_fold(PLAN, blend(target, PLAN, [candidates])[0])[:, 0]
 
 
 def test_it_is_weighted_kernel_ridge_regression():

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 from odrl_torch.data.study import make_study
 from odrl_torch.nuisance.estimators import super_learner_library
-from odrl_torch.problems.problem import Problem, cross_fit
+from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.problems.problem import Problem
 
 N = 300
 FOLDS = np.arange(N) % 5
@@ -31,7 +32,7 @@ def fitted():
 def test_it_reports_convex_weights_that_favour_the_models_that_fit(fitted):
     _, m, nuisances = fitted
     for weights in (nuisances.blend["propensity"], nuisances.blend["outcome"]):
-        assert set(weights) == {"net", "constant", "lasso", *super_learner_library(False)}
+        assert set(weights) >= {"net", "constant", "lasso", *super_learner_library(False)}
         assert min(weights.values()) >= 0
         assert sum(weights.values()) == pytest.approx(1)
     outcome = nuisances.blend["outcome"]

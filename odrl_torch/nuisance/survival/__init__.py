@@ -1,1 +1,0 @@
-"""Cross-fitted curves of survival and of censoring, from models of a hazard in discrete time."""
