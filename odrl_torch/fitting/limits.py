@@ -15,14 +15,13 @@ from odrl_torch.limits.kinds import (
     Budget,
     Harm,
     Limit,
-    People,
     harm_columns,
     read_limits,
     refuse_conflicts,
     stacked,
 )
 from odrl_torch.limits.programme import Programme, best_cut, corrected_prices, net_gains, within
-from odrl_torch.policy.allocation import named_columns
+from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.limited import HarmModel, LimitedScorer, Linear, arm_scores, with_control
 from odrl_torch.policy.nodes import Leaf, leaf_arms
@@ -56,14 +55,7 @@ def check_limits(study: Study, limits: Any, budget: float | None) -> None:
                 f"The harm {harms[0]!r} is an outcome, but these data were read with every column as a "
                 "covariate. Give the same limits= to the DataModule."
             )
-    refuse_conflicts(known, people_of(study, known))
-
-
-def people_of(study: Study, limits: Sequence[Limit]) -> People:
-    """What the limits read of a study's covariates."""
-    return People(
-        study.coding, study.weights, named_columns(study.covariates, study.covariates.schema, limits)
-    )
+    refuse_conflicts(known, people_in(study, known))
 
 
 def fit_limited(rule: Rule, sample: Sample, first: FirstStage, limits: Sequence[Limit]) -> BudgetRule:
@@ -103,7 +95,7 @@ class Pricing:
         study = first.study
         self.first, self.limits, self.inputs = first, tuple(limits), study.tailored
         self.gains = _gains(first, pilot)
-        self.people = people_of(study, limits)
+        self.people = people_in(study, limits)
         self.predictors = [None if isinstance(one, Harm) else self._predictor(one) for one in limits]
         columns, learner = harm_columns(limits), first.problem.learners(first.nuisance)["outcome"]
         clip = propensity_floor(study, None)

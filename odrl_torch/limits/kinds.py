@@ -13,7 +13,7 @@ from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding, find_label
 from odrl_torch.data.frames import as_numbers
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.limits.programme import can_meet, picked
+from odrl_torch.limits.programme import can_meet, picked, within
 
 _MOST_GROUPS = 10  # each ordered pair of them is a bound
 
@@ -317,6 +317,28 @@ def refuse_conflicts(limits: Sequence[Limit], people: People) -> None:
         raise InputError(f"No decisions for these people can meet {needed[0]}. Loosen it.")
     named = " and ".join(map(str, needed))
     raise InputError(f"No decisions for these people can meet {named} together. Loosen one of them.")
+
+
+def affordable_arms(limits: Sequence[Limit], people: People) -> np.ndarray:
+    """For each arm, whether giving it to everyone keeps the limits."""
+    uses, bounds, _ = stacked(limits, people)
+    return within(np.average(uses, axis=1, weights=people.weight), bounds[:, None]).all(axis=0)
+
+
+def lottery_scale(limits: Sequence[Limit], people: People, arms: np.ndarray) -> float:
+    """What to multiply the decisions' shares of the treatments by, so that at random they cost as much.
+
+    It is 1 unless prices differ between people, of whom a rule can choose the cheap ones.
+    """
+    weight, scales = people.weight / people.weight.sum(), []
+    shares = np.bincount(arms, weight, len(people.arms))
+    for limit in limits:
+        if isinstance(limit, Spend) and limit.columns:
+            prices = limit.uses(people)[0]
+            extra = prices - prices[:, :1]
+            if (at_random := weight @ extra @ shares) > 0:
+                scales.append(np.clip(weight @ picked(extra, arms) / at_random, 0, 1 / shares[1:].sum()))
+    return float(min(scales, default=1))
 
 
 def _from_dict(entry: Any) -> Limit:

@@ -11,6 +11,7 @@ import pandas as pd
 from odrl_torch.data.by_arm import as_cost
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.schema import Covariates
+from odrl_torch.data.study import Study
 from odrl_torch.errors import BudgetWarning, InputError, check_number, warn
 from odrl_torch.limits import programme
 from odrl_torch.limits.kinds import (
@@ -28,6 +29,7 @@ from odrl_torch.limits.programme import picked, within
 from odrl_torch.memory import spill
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.limited import LimitedScorer, arm_scores, limits_of, with_control
+from odrl_torch.policy.scorer import Scorer
 
 if TYPE_CHECKING:
     from odrl_torch.policy.fitted import FittedPolicy
@@ -84,6 +86,8 @@ def read_batch(policy: "FittedPolicy", X: Any, limits: Any = None, cost: Any = N
     limits = _or_fitted(policy, limits)
     inputs = policy.read_new(X, _positions_needed(policy, limits))
     harms = {column: _harm_model(policy, column)(inputs) for column in harm_columns(limits)}
+    if cost is not None and _by_scores(policy.scorer):
+        raise InputError("This policy allocates by its net's scores, which hold the fit's costs. Omit cost=.")
     table = gains(policy, inputs, as_cost(cost, len(inputs), policy.coding))
     return Batch(table, named_columns(X, policy.schema, limits), harms)
 
@@ -118,10 +122,6 @@ def gains(policy: "FittedPolicy", inputs: Any, cost: np.ndarray | None = None) -
     """Each arm's estimated gain, of shape (rows, arms), net of ``cost`` or else of the fit's costs."""
     scorer = policy.scorer
     if isinstance(scorer, LimitedScorer) and scorer.unit is not None:
-        if cost is not None:
-            raise InputError(
-                "This policy allocates by its own net's scores, which hold the fit's costs. Omit cost=."
-            )
         return scorer.unit * arm_scores(scorer.in_use, inputs) - scorer.costs(inputs)
     effects = with_control(policy.coding.sign * policy.effect(inputs))
     if cost is None:
@@ -169,6 +169,13 @@ def allocations(
         yield np.where(within(needed, budget) & (price >= 0), arm, 0).astype(np.int64)
 
 
+def people_in(study: Study, limits: Sequence[Limit], policy: "FittedPolicy | None" = None) -> People:
+    """What the limits read of a study, with the harms that a fitted policy expects."""
+    columns = named_columns(study.covariates, study.covariates.schema, limits)
+    harms = {name: _harm_model(policy, name)(study.tailored) for name in harm_columns(limits) if policy}
+    return People(study.coding, study.weights, columns, harms)
+
+
 def warn_if_exceeded(policy: "FittedPolicy", X: Any, arms: np.ndarray) -> None:
     """Warn of each limit that these decisions break by more than sampling noise, where X can show it.
 
@@ -184,20 +191,21 @@ def warn_if_exceeded(policy: "FittedPolicy", X: Any, arms: np.ndarray) -> None:
             terms = limit.used(people, arms)
             # The fit's own error allows for clusters, and the rows' own spread for a fit that had none.
             scaled = facts["std_error"] * np.sqrt(policy.summary["n_rows"] / len(arms))
-            warn_of_excess(limit, facts, terms.mean(), max(scaled, terms.std() / np.sqrt(len(arms))))
+            error = max(scaled, terms.std() / np.sqrt(len(arms)))
+            if message := excess(limit, facts, terms.mean(), error):
+                warn(message, BudgetWarning, topic=f"excess over {limit}")
 
 
-def warn_of_excess(limit: Limit, facts: dict[str, Any], use: float, std_error: float) -> None:
-    """Warn if a use on new rows is further over its limit than their noise and the fit's can explain."""
-    if not within(use - _CLEAR_ERRORS * np.hypot(std_error, facts["std_error"]), limit.bound):
-        remedy = "allocate each batch, which holds the limit exactly, or " * limit.exact
-        warn(
-            f"For these people the {limit.name} is {limit.shown(use)}, over the limit of "
-            f"{limit.shown(limit.bound)} by more than chance explains. They differ from those in the fit. "
-            f"Check their columns and units, and then {remedy}fit the rule again on people like these.",
-            BudgetWarning,
-            topic=f"excess over {limit}",
-        )
+def excess(limit: Limit, facts: dict[str, Any], use: float, std_error: float) -> str:
+    """A caution, if a use on new rows is further over its limit than their noise and the fit's explain."""
+    if not use - _CLEAR_ERRORS * np.hypot(std_error, facts["std_error"]) > limit.bound + 1e-12:
+        return ""
+    remedy = "allocate each batch, which holds the limit exactly, or " * limit.exact
+    return (
+        f"For these people the {limit.name} is {limit.shown(use)}, over the limit of "
+        f"{limit.shown(limit.bound)} by more than chance explains. They differ from those in the fit. "
+        f"Check their columns and units, and then {remedy}fit the rule again on people like these."
+    )
 
 
 def named_columns(X: Any, schema: Any, limits: Sequence[Limit]) -> dict[str, pd.Series]:
@@ -239,13 +247,16 @@ def _harm_model(policy: "FittedPolicy", column: str) -> Any:
     return policy.scorer.harms[column]
 
 
+def _by_scores(scorer: Scorer) -> bool:
+    return isinstance(scorer, LimitedScorer) and scorer.unit is not None
+
+
 def _positions_needed(policy: "FittedPolicy", limits: Sequence[Limit]) -> list[int]:
     """Among the rule's inputs. A released model rations by its own fits at several prices."""
     scorer, needed = policy.scorer, set(policy.columns_used)
-    limited = isinstance(scorer, LimitedScorer)
-    if limited:
-        needed.update(scorer.costs.columns_used)  # type: ignore[attr-defined]
-    if not (limited and scorer.unit is not None) and (limits or not isinstance(scorer, BudgetScorer)):  # type: ignore[attr-defined]
+    if isinstance(scorer, LimitedScorer):
+        needed.update(scorer.costs.columns_used)
+    if not _by_scores(scorer) and (limits or not isinstance(scorer, BudgetScorer)):
         needed.update(policy.effect_columns)
     for column in harm_columns(limits):
         needed.update(_harm_model(policy, column).effects.columns_used)

@@ -3,6 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from odrl_torch.data.frames import as_native, as_numbers, find_columns
 from odrl_torch.data.study import Study
 from odrl_torch.errors import OverlapWarning, prefixed, silenced
 from odrl_torch.problems.first_stage import cross_fit
@@ -33,3 +37,14 @@ def scored_harms(
             )
         scored[column] = ScoredRows(problem, fitted, clip)
     return scored
+
+
+def with_harms(study: Study, X: Any, columns: list[str]) -> Study:
+    """The study of an evaluation, with the harms that a policy limits, from the caller's table."""
+    if not columns:
+        return study
+    table = as_native("X", X)
+    where = "X, from which an evaluation reads each harm that the policy limits,"
+    positions = find_columns(columns, list(getattr(table, "columns", ())), where)
+    values = [as_numbers("A harm", pd.DataFrame(table).iloc[:, j], len(table)) for j in positions]
+    return replace(study, harms=study.kept(np.column_stack(values)))
