@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.errors import ODRLWarning
-from odrl_torch.inference import budgets, checks, explain, follow_up, ranking, subgroups
+from odrl_torch.inference import checks, explain, follow_up, limits, ranking, subgroups
 from odrl_torch.inference.basis import OBSERVED, RULE, ArmBasis, Basis, Decisions
 from odrl_torch.inference.heterogeneity import Heterogeneity, heterogeneity_test
 from odrl_torch.inference.sensitivity import (
@@ -235,7 +235,7 @@ class ArmFindings(Findings):
     @cached_property
     def by_budget(self) -> pd.DataFrame | None:
         """The value and the gain over the control under other budgets, or None for a rule without one."""
-        return None if self.basis.budget is None else budgets.budget_table(self.basis)
+        return None if self.basis.budget is None else limits.budget_table(self.basis)
 
     @cached_property
     def sensitivity(self) -> dict[str, Sensitivity] | None:

@@ -1,1 +1,0 @@
-from odrl_torch.inference.limits import *  # noqa: F403  # moved
