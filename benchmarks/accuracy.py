@@ -3,8 +3,9 @@
 import numpy as np
 
 from benchmarks import runner
-from benchmarks.peers import FRESH_ROWS, errors
-from benchmarks.problems import CASES, PAPER, draw, fresh_rows, weights_of
+from benchmarks.peers import Effects, errors, study_and_test
+from benchmarks.problems import CASES, PAPER, weights_of
+from benchmarks.random_problems import FAMILIES
 from odrl_torch import ODRL
 from odrl_torch.rules import KernelRule, LinearRule, NetRule
 
@@ -22,11 +23,11 @@ RULES = {
 def replicate(case: str, seed: int) -> dict[str, float]:
     """A case is a problem, such as ``step@300``, for the net, or else such as ``tree:dgp2``."""
     name, _, problem = case.rpartition(":")
-    study, test = draw(problem, seed), fresh_rows(problem, seed, 20_000 if problem in PAPER else FRESH_ROWS)
+    study, test = study_and_test(problem, seed)
     policy = ODRL(RULES[name](problem) if name else "net", random_state=seed)
     policy.fit(study.X, study.y, treatment=study.treatment, sample_weight=weights_of(study))
     treats, effect = policy.predict(test.X) > 0, policy.effect(test.X)
-    measures = errors(test, treats, effect)
+    measures = errors(test, treats, Effects(effect, np.array(policy.effect_interval(test.X))))
     measures |= {"share treated": np.mean(treats), "signs differ": np.mean(treats != (effect >= 0))}
     if isinstance(policy.rule_, NetRule):
         net = policy.rule_.net_
@@ -36,4 +37,5 @@ def replicate(case: str, seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    runner.main("accuracy", replicate, [*CASES, *(f"{name}:{dgp}" for name in RULES for dgp in PAPER)], 100)
+    by_class = [f"{name}:{dgp}" for name in RULES for dgp in PAPER]
+    runner.main("accuracy", replicate, [*CASES, *FAMILIES, *by_class], 100)

@@ -1,4 +1,8 @@
-"""The default fit beside the best of four peers (the benchmarks extra) on each further problem."""
+"""The default beside the best of its peers, on random problems or on the fixed ones.
+
+``unseen`` draws a new problem for each seed, and reports by family. ``small`` and ``large`` take the fixed
+problems, on which the defaults were developed. Both need ODRL_DATA_DIR, for the real covariates.
+"""
 
 import argparse
 import os
@@ -9,9 +13,10 @@ import pandas as pd
 
 from benchmarks import accuracy, peers, runner
 from benchmarks.problems import FURTHER, LARGE
+from benchmarks.random_problems import FAMILIES
 
-TABLES = {"small": (FURTHER, 8), "large": (LARGE, 3)}  # the problems, and the replications of each
-NO_RATIO = "one_arm"  # treating everyone has no regret there, so a ratio would be 0 / 0
+TABLES = {"unseen": (FAMILIES, 20), "small": (FURTHER, 8), "large": (LARGE, 3)}  # problems and replications
+NO_RATIO = ["one_arm"]  # treating everyone has no regret there, so a ratio would be 0 / 0
 
 
 def compare(ours: pd.DataFrame, theirs: pd.DataFrame, measure: str) -> pd.DataFrame:
@@ -19,17 +24,19 @@ def compare(ours: pd.DataFrame, theirs: pd.DataFrame, measure: str) -> pd.DataFr
     rows = {}
     for problem, draws in ours.groupby("case", sort=False):
         own = draws.set_index("seed")[measure]
-        others = pd.DataFrame(
-            {
-                peer: theirs[theirs.case == f"{peer}:{problem}"].set_index("seed")[measure]
-                for peer in peers.PEERS
-            }
-        )
+        by_peer = {peer: theirs[theirs.case == f"{peer}:{problem}"] for peer in peers.PEERS}
+        others = pd.DataFrame({peer: found.set_index("seed")[measure] for peer, found in by_peer.items()})
         best = others[others.mean().idxmin()]
         ratio = own.mean() / (best.mean() or np.nan)
         error = (own - ratio * best).sem() / (best.mean() or np.nan)
         rows[problem] = {"ours": own.mean(), **others.mean(), "ratio": ratio, "error": error}
     return pd.DataFrame(rows).T
+
+
+def intervals(draws: pd.DataFrame) -> pd.DataFrame:
+    """By case, the share of true effects that 95% intervals hold, and their width over the error."""
+    means = draws.dropna(subset="coverage").groupby("case", sort=False).mean()
+    return pd.DataFrame({"coverage": means.coverage, "width over rmse": means.width / means.rmse})
 
 
 def main() -> None:
@@ -43,15 +50,15 @@ def main() -> None:
     os.environ.update(dict.fromkeys(runner.THREAD_VARIABLES, "1"))
     problems, replications = TABLES[args.table]
     cases = [f"{peer}:{problem}" for problem in problems for peer in peers.PEERS]
-    ours = runner.run(
-        "accuracy", accuracy.replicate, problems, replications, args.workers, folder=args.results
-    )
-    theirs = runner.run("peers", peers.replicate, cases, replications, args.workers, folder=args.results)
+    options = {"replications": replications, "workers": args.workers, "folder": args.results}
+    ours = runner.run("accuracy", accuracy.replicate, problems, **options)
+    theirs = runner.run("peers", peers.replicate, cases, **options)
     for measure in ("regret", "rmse"):
         table = compare(ours, theirs, measure)
         ratios = table.ratio.drop(NO_RATIO, errors="ignore") if measure == "regret" else table.ratio
         print(f"\n{measure}\n{table.to_string(float_format='{:.5f}'.format)}")
         print(f"Geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}")
+    print(f"\n{intervals(pd.concat([ours, theirs])).to_string(float_format='{:.2f}'.format)}")
 
 
 if __name__ == "__main__":

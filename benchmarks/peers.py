@@ -12,7 +12,8 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
-from benchmarks.problems import draw, fresh_rows, weights_of
+from benchmarks.problems import PAPER, draw, fresh_rows, weights_of
+from benchmarks.random_problems import FAMILIES, draw_problem
 from odrl_torch.datasets import Simulation
 
 FRESH_ROWS = 5000
@@ -133,8 +134,17 @@ def errors(test: Simulation, treats: np.ndarray, effects: Effects) -> dict[str, 
     return measures
 
 
-def peer_errors(peer: str, study: Simulation, test: Simulation, seed: int) -> dict[str, float]:
-    """``errors`` of one of ``PEERS``."""
+def study_and_test(problem: str, seed: int) -> tuple[Simulation, Simulation]:
+    """A draw of one of the fixed problems, or a new problem of one of the random families."""
+    if problem in FAMILIES:
+        return draw_problem(problem, seed)
+    return draw(problem, seed), fresh_rows(problem, seed, 20_000 if problem in PAPER else FRESH_ROWS)
+
+
+def replicate(case: str, seed: int) -> dict[str, float]:
+    """A case is a peer and a problem, such as ``bcf:step@300``."""
+    peer, problem = case.split(":")
+    study, test = study_and_test(problem, seed)
     table = pd.get_dummies(study.X, dtype=float)
     fresh = pd.get_dummies(test.X, dtype=float).reindex(columns=table.columns, fill_value=0.0)
     x, new = (((part - table.mean()) / table.std().replace(0, 1)).to_numpy() for part in (table, fresh))
@@ -142,9 +152,3 @@ def peer_errors(peer: str, study: Simulation, test: Simulation, seed: int) -> di
     weight = None if weight is None else weight / weight.mean()
     effects = PEERS[peer](Study(x, study.y, (study.treatment > 0) * 1.0, weight), new, seed)
     return errors(test, effects.mean >= 0, effects)
-
-
-def replicate(case: str, seed: int) -> dict[str, float]:
-    """A case is a peer and a problem, such as ``bcf:step@300``."""
-    peer, problem = case.split(":")
-    return peer_errors(peer, draw(problem, seed), fresh_rows(problem, seed, FRESH_ROWS), seed)

@@ -28,15 +28,8 @@ from sklearn.model_selection import cross_val_predict
 from benchmarks.problems import PAPER, draw, wide
 from benchmarks.runner import FIRST_SEED
 from odrl_torch import ODRL
-from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import Simulation
-from odrl_torch.nn.schedule import batch_size_for
 from odrl_torch.rules import NetRule
-from odrl_torch.rules.net.members import room_for_terms
-from odrl_torch.rules.net.selection import Folded, list_candidates
-from odrl_torch.rules.net.training import Stack, train
-from odrl_torch.rules.sample import Sample
-from odrl_torch.training.trainer import trainer_options
 
 OTHER_CLASSES = ("tree", "linear", "kernel", "auto")
 HERE = Path(__file__).resolve().parent
@@ -104,32 +97,6 @@ def long(release: Path) -> None:
     beside_release(release, {"300,000 x 30": [(wide(300_000, rng, 30), wide(50_000, rng, 30))]})
 
 
-def matmul_rate() -> float:
-    """The best rate of a large float32 product, in operations a second."""
-    square = torch.rand(2048, 2048)
-    return 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5))
-
-
-def stack() -> None:
-    """The arithmetic rate of the rule's stack, as a share of the machine's."""
-    peak, rule = matmul_rate(), NetRule()
-    for n, p in ((1000, 30), (300_000, 30)):
-        study = wide(n, np.random.default_rng(FIRST_SEED), p)
-        residual = study.treatment - (2 * study.pi - 1)
-        sample = Sample(as_covariates(study.X), residual * (study.y - study.m), np.ones(n), residual**2)
-        folded = Folded(sample, np.arange(n) % rule.n_folds, True, room_for_terms(rule.hidden))
-        candidates, settings = list_candidates(None, rule.loss, True), {"hidden": rule.hidden}
-        whole = Stack(candidates, folded.n_held_out, [0.0], settings, rule.keep, None, 0)
-        folded.line()
-        start, (_, trainer) = time.perf_counter(), train(whole, folded, trainer_options(None, "cpu"))
-        weights = np.dot([p, *rule.hidden], [*rule.hidden, 1]) * len(whole.members)
-        rate = 6 * weights * batch_size_for(n) * trainer.global_step / (time.perf_counter() - start)
-        print(
-            f"{n:,} x {p}, {len(whole.members)} members: {rate / 1e9:.1f} GFLOP/s, "
-            f"{rate / peak:.0%} of this machine's {peak / 1e9:.0f} for a large product"
-        )
-
-
 def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
@@ -194,7 +161,7 @@ def classes() -> None:
 
 if __name__ == "__main__":
     compared = {part.__name__: part for part in (small, long)}
-    alone = {part.__name__: part for part in (stack, large, classes, gpu)}
+    alone = {part.__name__: part for part in (large, classes, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=[*compared, *alone])
     parser.add_argument("--release", type=Path, help="a folder that holds the odrl_torch to compare with")
