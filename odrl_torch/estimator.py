@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.errors import InputError, collect_doubts
+from odrl_torch.errors import InputError, ModelFileError, collect_doubts
 from odrl_torch.evaluation.held_out import evaluate_estimator, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.export import export_policy
@@ -28,6 +28,7 @@ from odrl_torch.fitting.modules import (
     warn_if_not_saved,
 )
 from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
+from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.limits.kinds import read_limits
 from odrl_torch.persistence.policies import load_policy, reading, save_policy
 from odrl_torch.policy import allocation
@@ -203,6 +204,7 @@ class ODRL(PolicyEstimator):
             else:
                 problem = read_as(self, X, y, **columns)
                 warn_about_study(problem.study)
+                warn_unless_randomised(problem.study)
                 fit = fit_policy(problem, recipe_of(self), folder)
         fit.policy.add_doubts(doubt.saved for doubt in doubts)
         return with_fit(self, fit)
@@ -396,6 +398,8 @@ class ODRL(PolicyEstimator):
         """
         with loading(net):
             policy, settings = load_policy(path, text_model)
+        if policy.scorer.name == "dose":
+            raise ModelFileError(f"{path} holds a rule for a dose. Load it with DoseODRL.load.")
         with reading(path):
             # The device that trained the model may not be on this machine.
             estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})

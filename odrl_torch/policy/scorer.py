@@ -25,6 +25,7 @@ SCORERS = {
     "pairwise": ("pairwise", "PairwiseScorer"),
     "budget": ("budget", "BudgetScorer"),
     "limited": ("limited", "LimitedScorer"),
+    "dose": ("dose", "DoseScorer"),
 }
 
 

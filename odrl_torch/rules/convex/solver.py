@@ -82,9 +82,6 @@ class Loss:
     overlap: np.ndarray
     rounding: float = _HINGE_ROUNDING[0]
 
-    def take(self, rows: np.ndarray) -> "Loss":
-        return replace(self, gain=self.gain[rows], overlap=self.overlap[rows])
-
     def values(self, score: np.ndarray) -> np.ndarray:
         if self.name == "robinson":
             return (self.overlap * score - 2 * self.gain) * score

@@ -1,6 +1,7 @@
 """Cross-validation of a convex fit."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,17 @@ from odrl_torch.stats.comparison import shortfalls
 _NEAR = 0.5  # standard errors; a whole one, as in choosing a class, would leave fits too smooth
 
 
-def unit_loss(name: str, sample: Sample) -> tuple[Loss, float]:
-    """The loss with mean |gain| and mean overlap of 1, and the factor that restores a score's units."""
-    gain = sample.gain
-    overlap = sample.weight if sample.overlap is None else sample.weight * sample.overlap
-    if not overlap.any():
+def unit_loss(name: str, sample: Sample, like: Sample | None = None) -> tuple[Loss, float]:
+    """The loss with mean |gain| and mean overlap of 1, and the factor that restores a score's units.
+
+    Given ``like``, those means are that sample's.
+    """
+    scaled = sample if like is None else like
+    size, overlap = float(np.abs(scaled.gain).mean()) or 1.0, float(scaled.overlap_weight.mean())
+    if not overlap:
         raise InputError("overlap is (A - e)^2 and must be positive for some rows, but all of it is 0.")
-    size = float(np.abs(gain).mean()) or 1.0
-    unit = size / float(overlap.mean()) if name == "robinson" else 1.0
-    return Loss(name, gain / size, overlap / overlap.mean()), unit
+    unit = size / (2 * overlap) if name == "robinson" else 1.0
+    return Loss(name, sample.gain / size, sample.overlap_weight / overlap), unit
 
 
 def subsample(sample: Sample, max_rows: int, seed: int) -> Sample:
@@ -30,8 +33,15 @@ def subsample(sample: Sample, max_rows: int, seed: int) -> Sample:
     return sample.take(np.sort(np.random.default_rng(seed).choice(len(sample), max_rows, replace=False)))
 
 
-def held_out_masks(sample: Sample, n_folds: int, seed: int) -> list[np.ndarray]:
-    """Each fold's rows. A single row or cluster cannot be split, and cannot be tuned on."""
+class Split(NamedTuple):
+    """One fold's rows, as a mask, and the loss of the others, whose gains know nothing of that fold."""
+
+    held_out: np.ndarray
+    training: Loss
+
+
+def cross_validation(name: str, sample: Sample, n_folds: int, seed: int) -> tuple[list[Split], Loss]:
+    """The splits, and the loss of raw gains that judges their fits. One row or cluster cannot be split."""
     units = len(sample) if sample.groups is None else len(np.unique(sample.groups))
     if units < 2:
         raise InputError(
@@ -40,7 +50,11 @@ def held_out_masks(sample: Sample, n_folds: int, seed: int) -> list[np.ndarray]:
             "bandwidth and adaptive=False."
         )
     folds = sample.folds(min(n_folds, units), seed)
-    return [folds == fold for fold in np.unique(folds)]
+    splits = [
+        Split(folds == fold, unit_loss(name, sample.without_fold(folds, fold), like=sample)[0])
+        for fold in np.unique(folds)
+    ]
+    return splits, unit_loss(name, sample.raw)[0]
 
 
 def merit(score: np.ndarray, loss: Loss) -> np.ndarray:
@@ -75,8 +89,9 @@ class Fold:
     coef: np.ndarray | None = None
 
     @classmethod
-    def of(cls, features: np.ndarray, loss: Loss, held_out: np.ndarray) -> "Fold":
-        return cls(held_out, Matrix.of(features[~held_out]), features[held_out], loss.take(~held_out))
+    def of(cls, features: np.ndarray, split: Split) -> "Fold":
+        held_out, loss = split
+        return cls(held_out, Matrix.of(features[~held_out]), features[held_out], loss)
 
 
 def held_out_path(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odrl_torch.rules.convex.solver import Loss, Matrix, Penalty, descend
-from odrl_torch.rules.convex.tuning import first_near_best
+from odrl_torch.rules.convex.tuning import Split, first_near_best
 from odrl_torch.rules.kernel.spaces import Space, make_space, project, square_root
 
 _PILOT_BANDWIDTH = 0.8
@@ -18,7 +18,7 @@ _ROWS_TO_ROTATE = 40  # for each column: with fewer, a rotation is mostly noise
 
 
 @dataclass(frozen=True)
-class Plan:
+class Stretching:
     """A way to learn the distance.
 
     Attributes:
@@ -57,30 +57,30 @@ class Plan:
         return space, descend(Matrix.of(space.features(x)), robinson, Penalty(self.ridge / len(x)))[0]
 
 
-PLAIN = Plan(0, 0, 1.0, 400)
-_SPARSE = Plan(5, 0, 5.0, 120)  # for a few covariates that matter among many, under much noise
-_ROTATED = Plan(1, 2, 0.05, 300)  # for a winding boundary in a few combinations of all of them
+PLAIN = Stretching(0, 0, 1.0, 400)
+_SPARSE = Stretching(5, 0, 5.0, 120)  # for a few covariates that matter among many, under much noise
+_ROTATED = Stretching(1, 2, 0.05, 300)  # for a winding boundary in a few combinations of all of them
 
 
-def choose_plan(
+def choose_stretching(
     x: np.ndarray,
-    loss: Loss,
-    masks: list[np.ndarray],
+    splits: list[Split],
+    judge: Loss,
     landmarks: np.ndarray | None,
     groups: np.ndarray | None,
-) -> tuple[Plan, list[np.ndarray]]:
+) -> tuple[Stretching, list[np.ndarray]]:
     """The plan whose pilots do best on held-out rows, and the projection that it learns in each fold."""
     rotates = landmarks is not None and 1 < x.shape[1] <= len(x) / _ROWS_TO_ROTATE
     plans = (_SPARSE, PLAIN, _ROTATED) if rotates else (_SPARSE, PLAIN)
     scores = [np.empty(len(x)) for _ in plans]
     projections: list[list[np.ndarray]] = [[] for _ in plans]
-    for held_out in masks:
-        training = x[~held_out], loss.take(~held_out), landmarks
+    for held_out, loss in splits:
+        training = x[~held_out], loss, landmarks
         for plan, score, learnt in zip(plans, scores, projections, strict=True):
             learnt.append(plan.learn(*training))
             space, coef = plan.pilot(*training, learnt[-1])
             score[held_out] = space.features(x[held_out]) @ coef
-    best = first_near_best(scores, loss, groups)
+    best = first_near_best(scores, judge, groups)
     return plans[best], projections[best]
 
 

@@ -9,8 +9,16 @@ from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.policy.kernel import KernelScorer, standardised
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.convex.solver import LOSSES, Loss, Matrix, Penalty, minimise, one_blas_thread
-from odrl_torch.rules.convex.tuning import Fold, held_out_masks, held_out_path, merit, subsample, unit_loss
-from odrl_torch.rules.kernel.distance import PLAIN, choose_plan
+from odrl_torch.rules.convex.tuning import (
+    Fold,
+    Split,
+    cross_validation,
+    held_out_path,
+    merit,
+    subsample,
+    unit_loss,
+)
+from odrl_torch.rules.kernel.distance import PLAIN, choose_stretching
 from odrl_torch.rules.kernel.spaces import draw_landmarks, make_space
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import resolve_seed
@@ -115,11 +123,11 @@ class KernelRule(Rule[KernelScorer]):
         costs = _COSTS if self.penalty is None else np.array([1 / (2 * len(sample) * self.penalty)])
         plan, bandwidth, cost = PLAIN, bandwidths[0], costs[0]
         if self.adaptive or len(bandwidths) * len(costs) > 1:
-            masks = held_out_masks(some, _FOLDS, seed)
-            projections = [PLAIN.learn(x, loss, landmarks)] * len(masks)
+            splits, judge = cross_validation(self.loss, some, _FOLDS, seed)
+            projections = [PLAIN.learn(x, loss, landmarks)] * len(splits)
             if self.adaptive:
-                plan, projections = choose_plan(x, loss, masks, landmarks, some.groups)
-            bandwidth, cost = _tune(x, loss, masks, projections, landmarks, bandwidths, costs)
+                plan, projections = choose_stretching(x, splits, judge, landmarks, some.groups)
+            bandwidth, cost = _tune(x, splits, judge, projections, landmarks, bandwidths, costs)
 
         projection = plan.learn(x, loss, landmarks)
         space = make_space(projection, landmarks, bandwidth)
@@ -146,24 +154,24 @@ class KernelRule(Rule[KernelScorer]):
 
 def _tune(
     x: np.ndarray,
-    loss: Loss,
-    masks: list[np.ndarray],
+    splits: list[Split],
+    judge: Loss,
     projections: list[np.ndarray],
     landmarks: np.ndarray | None,
     bandwidths: tuple[float, ...],
     costs: np.ndarray,
 ) -> tuple[float, float]:
     """The bandwidth and cost with the best held-out merit, where each fold has its own projection."""
-    strengths = 1 / (2 * costs * np.mean([np.sum(~held_out) for held_out in masks]))
+    strengths = 1 / (2 * costs * np.mean([np.sum(~split.held_out) for split in splits]))
     merits = {}
     for bandwidth in bandwidths:
         folds = [
-            Fold.of(make_space(projection, landmarks, bandwidth).features(x), loss, held_out)
-            for projection, held_out in zip(projections, masks, strict=True)
+            Fold.of(make_space(projection, landmarks, bandwidth).features(x), split)
+            for projection, split in zip(projections, splits, strict=True)
         ]
-        scores = held_out_path(folds, loss, strengths, patience=3, tolerance=1e-2)
+        scores = held_out_path(folds, judge, strengths, patience=3, tolerance=1e-2)
         for cost, score in zip(costs, scores, strict=False):
-            merits[bandwidth, float(cost)] = merit(score, loss).mean()
+            merits[bandwidth, float(cost)] = merit(score, judge).mean()
         best = max(merits, key=merits.__getitem__)
         if best[0] != bandwidth:
             break

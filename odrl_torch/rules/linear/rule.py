@@ -9,7 +9,7 @@ from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.policy.linear import LinearScorer
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.convex.solver import LOSSES, Matrix, one_blas_thread
-from odrl_torch.rules.convex.tuning import held_out_masks, subsample, unit_loss
+from odrl_torch.rules.convex.tuning import cross_validation, subsample, unit_loss
 from odrl_torch.rules.linear.exact import fit_exact
 from odrl_torch.rules.linear.search import summed_loss
 from odrl_torch.rules.linear.sparse import choose_strength, fit_sparse
@@ -132,10 +132,8 @@ class LinearRule(Rule[LinearScorer]):
             penalty = 0.0
         else:
             some = subsample(some, _TUNING_CELLS // features.width, seed)
-            masks = held_out_masks(some, _FOLDS, seed)
-            penalty = choose_strength(
-                features(some.covariates), unit_loss(convex, some)[0], masks, some.groups
-            )
+            loss, (splits, judge) = unit_loss(convex, some)[0], cross_validation(convex, some, _FOLDS, seed)
+            penalty = choose_strength(features(some.covariates), loss, splits, judge, some.groups)
             penalty *= len(some) / n  # the noise that it must overcome falls as 1 / n
         loss, unit = unit_loss(convex, sample)
         coef = fit_sparse(matrix, loss, penalty)

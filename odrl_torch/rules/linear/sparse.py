@@ -11,7 +11,7 @@ from odrl_torch.rules.convex.solver import (
     minimise,
     quadratic_lasso,
 )
-from odrl_torch.rules.convex.tuning import Fold, first_near_best, held_out_path
+from odrl_torch.rules.convex.tuning import Fold, Split, first_near_best, held_out_path
 
 _PILOT_RIDGE = 5.0  # times terms / rows: right for terms that together explain a sixth of z's variance
 _PATH_LENGTH = 24
@@ -27,11 +27,11 @@ class _Pilot:
         ridge = Penalty(_PILOT_RIDGE * (matrix.width - 1) / n)
         self.freedom = np.abs(ridge.minimum(self.hessian, self.target)[1:])
         self.freedom[self.freedom < 1e-10] = 0  # rounding error, as where z is constant
-        for first, second in _twins(hessian):  # one term can speak for both, and reads better
+        for first, second in _collinear_pairs(hessian):  # one term can speak for both, and reads better
             self.freedom[[first, second]] = 0, self.freedom[first] + self.freedom[second]
 
 
-def _twins(hessian: np.ndarray) -> np.ndarray:
+def _collinear_pairs(hessian: np.ndarray) -> np.ndarray:
     """Pairs of terms that are perfectly correlated, such as the two levels of one category."""
     covariance = hessian[1:, 1:] - np.outer(hessian[0, 1:], hessian[0, 1:]) / hessian[0, 0]
     variance = covariance.diagonal()
@@ -50,23 +50,23 @@ def fit_sparse(matrix: Matrix, loss: Loss, strength: float) -> np.ndarray:
 
 
 def choose_strength(
-    features: np.ndarray, loss: Loss, masks: list[np.ndarray], groups: np.ndarray | None
+    features: np.ndarray, loss: Loss, splits: list[Split], judge: Loss, groups: np.ndarray | None
 ) -> float:
     """The largest penalty whose held-out merit is near the best. Each fold has its own pilot."""
     strengths = _path(features, loss)
     if loss.name == "robinson":
         table = np.empty((len(strengths), len(features)))
-        for held_out in masks:
-            pilot = _Pilot(Matrix.of(features[~held_out]), loss.take(~held_out))
+        for held_out, training in splits:
+            pilot = _Pilot(Matrix.of(features[~held_out]), training)
             path = quadratic_lasso(pilot.hessian, pilot.target, pilot.freedom, strengths)
             table[:, held_out] = (features[held_out] @ path).T
         scores = list(table)
     else:
-        folds = [Fold.of(features, loss, held_out) for held_out in masks]
+        folds = [Fold.of(features, split) for split in splits]
         for fold in folds:
             fold.freedom = _Pilot(fold.train, fold.loss).freedom
-        scores = held_out_path(folds, loss, strengths, patience=10, tolerance=1e-4)
-    return float(strengths[first_near_best(scores, loss, groups)])
+        scores = held_out_path(folds, judge, strengths, patience=10, tolerance=1e-4)
+    return float(strengths[first_near_best(scores, judge, groups)])
 
 
 def _path(features: np.ndarray, loss: Loss) -> np.ndarray:

@@ -7,19 +7,19 @@ import numpy as np
 from odrl_torch.policy.nodes import Leaf, Node, Split, goes_left
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, encode, unit_rewards
-from odrl_torch.rules.tree.plan import Plan
-from odrl_torch.rules.tree.problem import Problem
+from odrl_torch.rules.tree.plan import SearchPlan
+from odrl_torch.rules.tree.problem import RankedRows
 from odrl_torch.rules.tree.search import solve
 
 BySize = dict[int, tuple[int, Node]]  # for each number of leaves, the best value and its tree
 
 
-def grow(sample: Sample, plan: Plan, features: list[Feature]) -> Node:
+def grow(sample: Sample, plan: SearchPlan, features: list[Feature]) -> Node:
     """Fit a tree whose every split is the top of the optimal tree of at most ``plan.lookahead`` levels."""
     return _Grower.of(sample, plan, features).tree(plan.depth)
 
 
-def trees_by_size(sample: Sample, plan: Plan) -> list[Node]:
+def trees_by_size(sample: Sample, plan: SearchPlan) -> list[Node]:
     """The best tree of at most 1 leaf, 2 leaves and so on, among those cut from the tree of each depth."""
     grower, found = _Grower.of(sample, plan, plan.features(sample)), BySize()
     for depth in sorted({*range(1, plan.lookahead + 1), plan.depth}):
@@ -59,21 +59,21 @@ def threshold_between(low: float, high: float) -> float:
 @dataclass(frozen=True)
 class _Grower:
     sample: Sample
-    plan: Plan
+    plan: SearchPlan
     features: list[Feature]
-    whole: Problem
+    whole: RankedRows
 
     @classmethod
-    def of(cls, sample: Sample, plan: Plan, features: list[Feature]) -> "_Grower":
+    def of(cls, sample: Sample, plan: SearchPlan, features: list[Feature]) -> "_Grower":
         codes = encode(sample.covariates, features, plan.max_bins, plan.threads)
         sizes = np.array([feature.size for feature in features], np.int64)
-        whole = Problem.make(codes, sizes, unit_rewards(sample), min(plan.min_leaf, len(sample)))
+        whole = RankedRows.make(codes, sizes, unit_rewards(sample), min(plan.min_leaf, len(sample)))
         return cls(sample, plan, features, whole)
 
     def tree(self, depth: int) -> Node:
         return self.node(self.whole, np.arange(len(self.sample)), depth)
 
-    def node(self, problem: Problem, rows: np.ndarray, depth: int) -> Node:
+    def node(self, problem: RankedRows, rows: np.ndarray, depth: int) -> Node:
         best = solve(problem, min(depth, self.plan.lookahead), self.plan.threads)
         if best.depth == 0:
             return self.leaf(rows)

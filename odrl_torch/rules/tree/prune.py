@@ -16,7 +16,7 @@ from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.cost import pruning_folds
 from odrl_torch.rules.tree.features import Feature, has_sets, unit_rewards
 from odrl_torch.rules.tree.grow import trees_by_size
-from odrl_torch.rules.tree.plan import Plan
+from odrl_torch.rules.tree.plan import SearchPlan
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.stats.folds import out_of_fold
 
@@ -26,7 +26,7 @@ FIRST_SPLIT_LEVEL, FURTHER_SPLIT_LEVEL = 0.025, 0.3
 SIZE_STEP = 1.2  # every size up to 10 leaves is tried, and then ever fewer
 
 
-def prune(sample: Sample, plan: Plan, features: list[Feature]) -> tuple[Node, Size]:
+def prune(sample: Sample, plan: SearchPlan, features: list[Feature]) -> tuple[Node, Size]:
     """The best tree of the smallest size that the best size does not clearly beat on held-out rows."""
     # A category of many levels offers sets that fit any noise, so trees without sets compete too.
     kinds = [False, True] if has_sets(features) else [False]
@@ -43,7 +43,7 @@ def prune(sample: Sample, plan: Plan, features: list[Feature]) -> tuple[Node, Si
     return _at_most(trees[chosen.sets], chosen.leaves), chosen
 
 
-def tree_of_size(sample: Sample, plan: Plan, size: Size) -> Node:
+def tree_of_size(sample: Sample, plan: SearchPlan, size: Size) -> Node:
     """The candidate of a size that is already chosen."""
     depth = min(plan.depth, size.leaves - 1)  # so few leaves need no more
     shallow = replace(plan, depth=depth, lookahead=min(plan.lookahead, depth))
@@ -63,7 +63,7 @@ def p_value(difference: np.ndarray, overlap_weight: np.ndarray, clusters: np.nda
     return float(stdtr(sampling.df, -difference.sum() / weight.sum() / error)) if error else 0.0
 
 
-def _candidates(sample: Sample, plan: Plan, sets: bool) -> list[Node]:
+def _candidates(sample: Sample, plan: SearchPlan, sets: bool) -> list[Node]:
     return trees_by_size(sample, plan if sets else replace(plan, sets="none"))
 
 
@@ -78,7 +78,7 @@ def _leaf_counts(most: int) -> list[int]:
     return counts
 
 
-def _held_out_arms(sample: Sample, plan: Plan, sizes: list[Size], folds: np.ndarray) -> np.ndarray:
+def _held_out_arms(sample: Sample, plan: SearchPlan, sizes: list[Size], folds: np.ndarray) -> np.ndarray:
     """Each row's arm from a tree of each size that was grown without its fold, shape (sizes, n)."""
 
     def decide(fold: int, inside: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.cost import pruning_folds
 from odrl_torch.rules.tree.features import Feature, has_sets
-from odrl_torch.rules.tree.plan import Plan
+from odrl_torch.rules.tree.plan import SearchPlan
 
 MAX_DEPTH = 20
 THREADED_SECONDS, SLOW_SECONDS, HOPELESS_SECONDS = 0.005, 120, 2 * 3600  # all on one core
@@ -145,12 +145,12 @@ class TreeRule(Rule[TreeScorer]):
         ranked = sorted({feature.column for feature in features if feature.ranked})
         return TreeScorer(sample.covariates.schema, root, plan.depth, shortcuts, ranked, pruning, size)
 
-    def _plan(self, sample: Sample) -> tuple[Plan, list[Feature], float]:
+    def _plan(self, sample: Sample) -> tuple[SearchPlan, list[Feature], float]:
         """What is searched, and the seconds that one search takes."""
         self.check_settings()
         reach = min(self.depth, self.lookahead or self.depth)
         for sets in "all", "ranked":
-            plan = Plan(int(self.depth), int(reach), int(self.min_samples_leaf), self.max_bins, sets)
+            plan = SearchPlan(int(self.depth), int(reach), int(self.min_samples_leaf), self.max_bins, sets)
             features = plan.features(sample)
             seconds = plan.seconds(sample, features)
             if not has_sets(features) or (

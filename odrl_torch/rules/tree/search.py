@@ -11,9 +11,75 @@ import numpy as np
 
 from odrl_torch.rules.tree.cost import suits_tables
 from odrl_torch.rules.tree.kernels import tables
+from odrl_torch.rules.tree.kernels.compiled import kernel
 from odrl_torch.rules.tree.kernels.depth_two import SCAN_CELLS_PER_ROW, Rows, best_depth_two
-from odrl_torch.rules.tree.kernels.stumps import IMPOSSIBLE, best_stumps, sort_rows
-from odrl_torch.rules.tree.problem import Problem
+from odrl_torch.rules.tree.kernels.stumps import IMPOSSIBLE, REWARD_BITS, best_stumps, sort_rows
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class RankedRows:
+    """The rows of one node.
+
+    Attributes:
+        codes: Each feature's rank of each row, with no rank unused, shape (features, n).
+        n_codes: How many ranks each feature has.
+        rewards: Shape (arms, n). Each row's worst arm has 0.
+        min_leaf: The fewest rows that a leaf may have.
+        tolerance: Values this close are tied. It exceeds all the rounding that a sum can hold.
+    """
+
+    codes: Array
+    n_codes: Array
+    rewards: Array
+    min_leaf: int
+    tolerance: int
+
+    @classmethod
+    def make(cls, codes: Array, n_codes: Array, rewards: Array, min_leaf: int) -> "RankedRows":
+        """From float rewards of shape (n, arms), and codes that may leave some ranks unused."""
+        n = len(rewards)
+        spread = rewards / 2 - rewards.min(axis=1, keepdims=True) / 2  # halved, so that it cannot overflow
+        if spread.any():
+            spread /= spread.max()
+            spread *= 2.0**REWARD_BITS / np.sort(spread.max(axis=1)).sum()
+        integers = np.rint(spread.T).astype(np.int64, order="C")
+        _close_up(codes, n_codes)
+        return cls(codes, n_codes, integers, int(min_leaf), 2 * n + 1024)
+
+    def __len__(self) -> int:
+        return self.rewards.shape[1]
+
+    @property
+    def split_cost(self) -> int:
+        """What each split is charged: too little to matter, but enough to give a tie to the smaller tree."""
+        return 4 * self.tolerance
+
+    def goes_left(self, feature: int, cut: int) -> Array:
+        """Which rows a cut sends to the left."""
+        return self.codes[feature] <= cut
+
+    def take(self, mask: Array) -> "RankedRows":
+        """The problem of some of the rows."""
+        codes, n_codes = self.codes.compress(mask, axis=1), self.n_codes.copy()
+        _close_up(codes, n_codes)
+        return replace(self, codes=codes, n_codes=n_codes, rewards=self.rewards.compress(mask, axis=1))
+
+
+@kernel
+def _close_up(codes: Array, n_codes: Array) -> None:
+    """Renumber in place, dropping the codes that no row has."""
+    for feature in range(len(codes)):
+        own, new = codes[feature], np.zeros(n_codes[feature], np.int64)
+        for code in own:
+            new[code] = 1
+        used = 0
+        for code in range(len(new)):
+            new[code], used = used, used + new[code]
+        n_codes[feature] = used
+        for row in range(len(own)):
+            own[row] = new[own[row]]
 
 
 @dataclass(frozen=True)
@@ -40,7 +106,9 @@ class Race:
 RootSearch = Callable[[int, Race], tuple[int, int]]
 
 
-def solve(problem: Problem, depth: int, threads: int = 1, abandoned: threading.Event | None = None) -> Best:
+def solve(
+    problem: RankedRows, depth: int, threads: int = 1, abandoned: threading.Event | None = None
+) -> Best:
     """The optimal tree of at most ``depth``.
 
     Ties go to fewer leaves, then to less depth, then to the first feature and its lowest cut.
@@ -91,7 +159,7 @@ def solve(problem: Problem, depth: int, threads: int = 1, abandoned: threading.E
     return best
 
 
-def _better(problem: Problem, shallower: Best, depth: int, found: np.ndarray) -> Best:
+def _better(problem: RankedRows, shallower: Best, depth: int, found: np.ndarray) -> Best:
     """The first of the best roots in ``found``, unless the shallower tree is as good."""
     top = int(found[:, 0].max())
     if top - problem.split_cost <= shallower.value + problem.tolerance:
@@ -128,7 +196,7 @@ def _depth_three(
     return tables.best_depth_three(rows, starts, places, whole, root)
 
 
-def _sides(problem: Problem, root: int, cut: int, depth: int, race: Race) -> tuple[int, int]:
+def _sides(problem: RankedRows, root: int, cut: int, depth: int, race: Race) -> tuple[int, int]:
     """The values of the best subtrees on the two sides of a cut."""
     left = problem.goes_left(root, cut)
     values = [solve(problem.take(side), depth - 1, 1, race.abandoned).value for side in (left, ~left)]
@@ -136,7 +204,7 @@ def _sides(problem: Problem, root: int, cut: int, depth: int, race: Race) -> tup
 
 
 def _bisect(
-    problem: Problem, depth: int, whole: int, most: np.ndarray, root: int, race: Race
+    problem: RankedRows, depth: int, whole: int, most: np.ndarray, root: int, race: Race
 ) -> tuple[int, int]:
     """The best cut of one root feature, found by halving every range of cuts that might hold it.
 
