@@ -17,12 +17,11 @@ from odrl_torch.policy.effects import Basis, Products, ScorerEffects, Waves
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.kernel import KernelScorer
 from odrl_torch.policy.limited import LimitedScorer, Linear
-from odrl_torch.policy.linear import LinearScorer
+from odrl_torch.policy.linear import LinearScorer, Term
 from odrl_torch.policy.net import INPUT_LIMIT, NetScorer
 from odrl_torch.policy.nodes import Leaf, Node
 from odrl_torch.policy.pairwise import PairwiseScorer, list_pairs
 from odrl_torch.policy.scorer import Scorer
-from odrl_torch.policy.terms import Term
 from odrl_torch.policy.tree import TreeScorer
 
 if TYPE_CHECKING:

@@ -10,8 +10,7 @@ from odrl_torch.policy.linear import LinearScorer
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.convex.solver import LOSSES, Matrix, one_blas_thread
 from odrl_torch.rules.convex.tuning import cross_validation, subsample, unit_loss
-from odrl_torch.rules.linear.exact import fit_exact
-from odrl_torch.rules.linear.search import summed_loss
+from odrl_torch.rules.linear.exact import fit_exact, summed_loss
 from odrl_torch.rules.linear.sparse import choose_strength, fit_sparse
 from odrl_torch.rules.linear.terms import DEFAULT_SIZES, TermMatrix
 from odrl_torch.rules.sample import Sample

@@ -8,7 +8,7 @@ import numpy as np
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
-from odrl_torch.policy.terms import Term
+from odrl_torch.policy.linear import Term
 
 DEFAULT_SIZES = {"polynomial": 2, "spline": 3, "fourier": 2, "haar": 3}
 MAX_TERMS = 2000

@@ -8,8 +8,7 @@ from odrl_torch.policy.nodes import Leaf, Node, Split, goes_left
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, encode, unit_rewards
 from odrl_torch.rules.tree.plan import SearchPlan
-from odrl_torch.rules.tree.problem import RankedRows
-from odrl_torch.rules.tree.search import solve
+from odrl_torch.rules.tree.search import RankedRows, solve
 
 BySize = dict[int, tuple[int, Node]]  # for each number of leaves, the best value and its tree
 

@@ -13,10 +13,9 @@ from scipy.special import stdtr
 from odrl_torch.policy.nodes import Node, leaf_arms, leaves
 from odrl_torch.policy.tree import Size
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree.cost import pruning_folds
 from odrl_torch.rules.tree.features import Feature, has_sets, unit_rewards
 from odrl_torch.rules.tree.grow import trees_by_size
-from odrl_torch.rules.tree.plan import SearchPlan
+from odrl_torch.rules.tree.plan import SearchPlan, pruning_folds
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.stats.folds import out_of_fold
 

@@ -14,9 +14,8 @@ from odrl_torch.policy.scorer import is_by_arm
 from odrl_torch.policy.tree import Size, TreeScorer
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree.cost import pruning_folds
 from odrl_torch.rules.tree.features import Feature, has_sets
-from odrl_torch.rules.tree.plan import SearchPlan
+from odrl_torch.rules.tree.plan import SearchPlan, pruning_folds
 
 MAX_DEPTH = 20
 THREADED_SECONDS, SLOW_SECONDS, HOPELESS_SECONDS = 0.005, 120, 2 * 3600  # all on one core

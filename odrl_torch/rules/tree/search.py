@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from odrl_torch.rules.tree.cost import suits_tables
 from odrl_torch.rules.tree.kernels import tables
 from odrl_torch.rules.tree.kernels.compiled import kernel
 from odrl_torch.rules.tree.kernels.depth_two import SCAN_CELLS_PER_ROW, Rows, best_depth_two
 from odrl_torch.rules.tree.kernels.stumps import IMPOSSIBLE, REWARD_BITS, best_stumps, sort_rows
+from odrl_torch.rules.tree.plan import suits_tables
 
 Array = np.ndarray
 

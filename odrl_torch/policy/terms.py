@@ -1,1 +1,0 @@
-from odrl_torch.policy.linear import *  # noqa: F403  # moved
