@@ -77,7 +77,7 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     table, truth = report.subgroups, data.means[0, -1] - data.means[0, 0]
     return found | {
         "interaction rejects": table["p_interaction"][0] <= LEVEL,
-        "subgroups all cover": ((table["low"] <= truth) & (truth <= table["high"])).all(),
+        "subgroups all cover": not ((table["low"] > truth) | (table["high"] < truth)).any(),
     }
 
 

@@ -1,7 +1,6 @@
 """Effects within subgroups that the user names, by baseline risk, and as a line in those columns."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -67,18 +66,12 @@ def subgroup_table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame
         for code in np.flatnonzero(np.bincount(codes, weight)).tolist():
             inside = codes == code
             compared = {k: basis.rows.compares(inside, k) for k in arms}
-            effects = [
-                _cautious(basis, outcomes.gain(scores[k], inside), inside, [0, k])
-                if compared[k]
-                else _UNKNOWN
-                for k in arms
-            ]
+            effects = [outcomes.gain(scores[k], inside) if compared[k] else _UNKNOWN for k in arms]
             shares = np.bincount(basis.rule.own[inside], weight[inside], len(arms) + 1) / (weight @ inside)
             judged = all(compared[k] for k in arms if shares[k])
             facts = {"column": column, "level": levels[code], "arm": None, "rows": int(inside.sum())}
             under_control = outcomes.value(untreated, inside).value if any(compared.values()) else np.nan
-            given = [0, *np.flatnonzero(shares).tolist()]
-            gain = _cautious(basis, basis.gain(rule_gain, inside), inside, given) if judged else _UNKNOWN
+            gain = basis.gain(rule_gain, inside) if judged else _UNKNOWN
             for k, effect in zip(arms, effects, strict=True):
                 own = {"arm": basis.coding.labels[k], "share": shares[k], "effect": effect}
                 records.append(facts | own | {"control": under_control, "gain": gain})
@@ -113,14 +106,6 @@ def projection_table(basis: ArmBasis, by: Covariates) -> pd.DataFrame:
             estimate = basis.intervals.calibrated(plain, sampling, own * scores.leverage[chosen] / spread[j])
             records.append((basis.coding.labels[k], design.names[j], *estimate_cells(estimate)))
     return pd.DataFrame(records, columns=["arm", "term", "slope", *ESTIMATE_COLUMNS])
-
-
-def _cautious(basis: ArmBasis, estimate: Estimate, inside: np.ndarray, arms: list[int]) -> Estimate:
-    """A subgroup may hold few clusters of some arm, and then has only their degrees of freedom."""
-    if not basis.sampling.clustered:
-        return estimate
-    fewest = min(basis.sampling.take(inside & (basis.study.arm == k)).units for k in arms)
-    return replace(estimate, df=min(estimate.df, max(fewest - 1, 1)))
 
 
 def _grouping(column: Column, values: np.ndarray) -> Grouping:
