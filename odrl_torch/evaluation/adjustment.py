@@ -17,7 +17,10 @@ from odrl_torch.data.schema import Covariates, Schema, as_covariates, pick_colum
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.inference.explain import input_positions
+from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
+from odrl_torch.problems.harms import with_harms
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.question import Question
 from odrl_torch.problems.reading import read_problem
@@ -67,7 +70,7 @@ def read_for_policy(
 
     The columns of ``adjust`` follow those of the fit.
     """
-    schema, tailor, further = policy.schema, policy.tailor, None
+    schema, tailor, further, given = policy.schema, policy.tailor, None, X
     if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
     absent = _absent(X, policy, randomised=columns["propensity"] is not None)
@@ -82,7 +85,7 @@ def read_for_policy(
         _check_not_roles("adjust", added, policy.coding)
         tailor = tailor or tuple(range(len(schema.columns)))
     problem = read_problem(X, y, **columns, schema=schema, coding=policy.coding, **policy.question)
-    study = replace(problem.study, tailor=tailor)
+    study = with_harms(replace(problem.study, tailor=tailor), given, harm_columns(limits_of(policy.scorer)))
     if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
     return replace(problem, study=study), absent
@@ -120,7 +123,8 @@ def read_by(by: Any, X: Any, study: Study) -> Covariates | None:
 
 def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: Iterable[Any]) -> None:
     """Warn of columns that might be confounders, and that the evaluation does not adjust for."""
-    unused = [name for name in _unused(X, study, roles) if name != policy.coding.outcome_name]
+    outcomes = [policy.coding.outcome_name, *harm_columns(limits_of(policy.scorer))]
+    unused = [name for name in _unused(X, study, roles) if name not in outcomes]
     if unused and study.propensity is None:
         warn(
             f"The evaluation does not adjust for {listed(unused, 30)}, which the fit did not have. If any "
@@ -200,7 +204,7 @@ def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:
                 "reads. If these rows come from a randomised trial, give its propensity=, and no others "
                 "are needed."
             ) from error
-    return absent if randomised else set()
+    return absent if randomised and not policy.scorer.limit_facts else set()  # limits read further columns
 
 
 def policy_columns(policy: FittedPolicy, inputs: Iterable[int]) -> list[int]:

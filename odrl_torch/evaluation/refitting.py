@@ -32,7 +32,9 @@ from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.fitting.policy import Fit, Recipe, fit_policy
 from odrl_torch.inference.basis import ArmBasis, Decisions, by_fold, constant_name
 from odrl_torch.inference.ranking import percentiles
+from odrl_torch.limits.kinds import read_limits
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.problem import Problem
 from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
 
@@ -203,8 +205,9 @@ def _pooled_ranking(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndar
 def _is_final(policy: FittedPolicy, problem: Problem, recipe: Recipe) -> bool:
     """Whether the policy is fitted to this very problem: its rows, outcome, costs, weights and budget."""
     study = problem.study
-    fitted = policy.schema, policy.coding, policy.tailor, policy.question, policy.budget
-    if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, recipe.budget):
+    fitted = policy.schema, policy.coding, policy.tailor, policy.question, limits_of(policy.scorer)
+    limits = read_limits([limit.to_dict() for limit in read_limits(recipe.limits)], recipe.budget)
+    if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, limits):
         return False
     same = all(_agree(policy.summary[name], value) for name, value in problem.facts().items())
     other_rows = policy.seen_share(study.covariates) <= _NEARLY_ALL  # False where it cannot be told
@@ -215,8 +218,8 @@ def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
     """A rival reads the columns by its own settings, which can change what they mean."""
     theirs, ours = rival.study, problem.study
     order = recode(name, ours.coding, theirs.coding)
-    same_outcome = _agree(theirs.coding.sign * theirs.outcome, ours.coding.sign * ours.outcome)
-    if not same_outcome or rival.question != problem.question:
+    same = rival.question == problem.question and len(theirs) == len(ours)
+    if not same or not _agree(theirs.coding.sign * theirs.outcome, ours.coding.sign * ours.outcome):
         raise InputError(
             f"compare[{name!r}] takes other outcomes to be good than the policy does. Give both the same "
             "higher_is_better and good_outcome, and the same horizon, target and missing_outcome."

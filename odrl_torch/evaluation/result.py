@@ -29,7 +29,7 @@ class Report(Findings):
     @property
     def advice(self) -> str:
         """In plain words: use the rule, give everyone one treatment, or the data cannot tell."""
-        return verdict.advice(self)
+        return " ".join(verdict.advice(self))
 
     @property
     def verdict(self) -> str:

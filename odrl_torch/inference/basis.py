@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,8 +17,11 @@ from odrl_torch.data.features import Features, Repeats
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.inference.intervals import Choice, Intervals, Scores
+from odrl_torch.limits.kinds import Limit, affordable_arms, lottery_scale
 from odrl_torch.memory import spill, spill_fields
+from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.question import Question
 from odrl_torch.problems.rows import ScoredRows, propensity_floor
@@ -26,6 +30,7 @@ from odrl_torch.stats.folds import out_of_fold
 
 OBSERVED, RANDOM, RULE = "observed", "random allocation", "rule"
 FEWEST_PEOPLE = 20  # an interval that rests on fewer differences between two rules supports no claim
+_SURELY = 0.999  # the level at which one value's interval may cut another's, at next to no cost in coverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +195,16 @@ class Basis(ABC):
         largest = self.bounds[1] - self.bounds[0]
         return within(self.intervals.estimate(difference, inside), -largest, largest)
 
+    def possible(self, gain: Estimate, own: Estimate | None, other: Estimate) -> Estimate:
+        """A gain of ``own`` over ``other``, cut to what the outcome's bounds leave beside those values."""
+        low, high = sorted(self.coding.sign * np.array(self.bounds))
+        if not np.isfinite(high - low):
+            return gain
+        ours = (low, high) if own is None else sorted(self.coding.sign * np.array(own.interval(_SURELY)))
+        theirs = sorted(self.coding.sign * np.array(other.interval(_SURELY)))
+        least, most = max(low - theirs[1], ours[0] - high), min(high - theirs[0], ours[1] - low)
+        return within(gain, max(min(least, 0), low - high), min(max(most, 0), high - low))
+
     def differences(self, one: Decisions, other: Decisions) -> int:
         """The number of rows that two rules treat differently."""
         return int(np.count_nonzero(self.sampling.weight[~one.agrees(other.own)]))
@@ -261,10 +276,14 @@ class ArmBasis(Basis):
         shape = 1, len(self.study)
         return {name: Decisions(np.broadcast_to(k, shape)) for k, name in enumerate(self.labels)}
 
-    @property
+    @cached_property
     def allowed(self) -> list[str]:
-        """Under a budget, only the control can go to everyone."""
-        return list(self.constants)[: None if self.budget in (None, 1) else 1]
+        """Those that keep the rule's limits, or else the control."""
+        names = list(self.constants)
+        if not self.limits:
+            return names
+        kept = affordable_arms(self.limits, people_in(self.study, self.limits, self.fits[0]))
+        return list(compress(names, kept)) or names[:1]
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
@@ -291,6 +310,11 @@ class ArmBasis(Basis):
         return self.fits[0].budget if self.fits else None
 
     @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """All the limits under which they were fitted, the budget included."""
+        return limits_of(self.fits[0].scorer) if self.fits else ()
+
+    @cached_property
     def shares(self) -> np.ndarray:
         """The share of the rows that the rule gives each arm."""
         return np.bincount(self.rule.own, self.sampling.weight, self.study.n_arms)
@@ -311,13 +335,15 @@ class ArmBasis(Basis):
         return Scores(spill(self.rows.observed), np.broadcast_to(0.0, len(self.study)))
 
     def baselines(self) -> Iterator[tuple[str, Scores]]:
-        """With a budget, also a lottery that gives each arm the rule's share."""
+        """Under limits, also a lottery that gives the rule's mix of treatments, at the rule's cost."""
         yield from super().baselines()
-        if self.budget is not None:
-            benefits, shares = self.rows.benefits, self.shares
+        if self.limits:
+            scale = lottery_scale(self.limits, people_in(self.study, self.limits), self.rule.own)
+            benefits, shares = self.rows.benefits, scale * self.shares
+            shares[0] += 1 - scale
             means = self.sampling.weight @ benefits
             # The last two terms have mean 0. They carry the sampling error of the shares.
-            by_chance = spill(benefits @ shares + means[self.rule.own] - means @ shares)
+            by_chance = spill(benefits @ shares + scale * (means[self.rule.own] - means @ self.shares))
             leverage = spill(shares[self.study.arm] * self._inverse_propensity)
             yield RANDOM, Scores(by_chance, leverage, [np.broadcast_to(shares, benefits.shape)])
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from odrl_torch.errors import ODRLWarning
-from odrl_torch.inference import checks, explain, follow_up, limits, ranking, subgroups
+from odrl_torch.inference import checks, explain, outcomes, ranking, subgroups
 from odrl_torch.inference.basis import OBSERVED, RULE, ArmBasis, Basis, Decisions
 from odrl_torch.inference.heterogeneity import Heterogeneity, heterogeneity_test
+from odrl_torch.inference.limits import LimitFindings, budget_table
 from odrl_torch.inference.sensitivity import (
     MOST_COLUMNS,
     Sensitivity,
@@ -30,13 +32,15 @@ class BestConstant:
 
     Attributes:
         name: Its name.
-        gains: Its gain over each other allowed one.
-        beaten: Those of them that the data show to be worse.
+        beaten: The other allowed ones that the data show to be worse.
+        unclear: Those that the data cannot tell from it.
+        unjudged: Those that give many people an arm that such people almost never received.
     """
 
     name: str
-    gains: dict[str, Estimate]
     beaten: list[str]
+    unclear: list[str]
+    unjudged: list[str]
 
 
 class Findings:
@@ -54,11 +58,11 @@ class Findings:
         self.unsupported: dict[str, float] = {}
         for name, theirs in basis.baselines():
             difference = own - theirs
-            self.contrasts[name] = basis.gain(difference)
             self.unsupported[name] = basis.intervals.unsupported_share(difference)
             if name == OBSERVED:  # alone, it is a plain mean, in which every row counts alike
                 theirs = replace(theirs, leverage=np.broadcast_to(1.0, theirs.leverage.shape))
             self.baselines[name] = basis.value(theirs)
+            self.contrasts[name] = basis.possible(basis.gain(difference), self.estimate, self.baselines[name])
 
     def comparable(self, name: str) -> bool:
         """Whether the data can tell the rule from one of the ``baselines`` at all."""
@@ -94,21 +98,17 @@ class Findings:
     @cached_property
     def best_constant(self) -> BestConstant:
         """How the best of the constant rules compares with the others."""
-        basis, unsupported = self.basis, self.basis.intervals.unsupported_share
+        basis, rules = self.basis, self.basis.constants
         names = sorted(basis.allowed, key=lambda name: self.contrasts[name].value)
-        judged = (
-            name for name in names if unsupported(basis.scores(basis.constants[name])) <= MOST_UNSUPPORTED
-        )
-        best = next(judged, names[0])
-        rule, gains, beaten = basis.constants[best], {}, []
-        own = basis.scores(rule)
-        for name in (name for name in names if name != best):
-            difference = own - basis.scores(basis.constants[name])
-            gains[name] = basis.gain(difference)
-            apart = not basis.too_close(rule, basis.constants[name])
-            if gains[name].ci[0] > 0 and apart and unsupported(difference) <= MOST_UNSUPPORTED:
-                beaten.append(name)
-        return BestConstant(best, gains, beaten)
+        shares = {name: basis.intervals.unsupported_share(basis.scores(rules[name])) for name in names}
+        best, *others = [name for name in names if shares[name] <= MOST_UNSUPPORTED] or [
+            min(names, key=shares.__getitem__)
+        ]
+        own = basis.scores(rules[best])
+        ahead = (name for name in others if basis.gain(own - basis.scores(rules[name])).ci[0] > 0)
+        beaten = [name for name in ahead if not basis.too_close(rules[best], rules[name])]
+        unclear = [name for name in others if name not in beaten]
+        return BestConstant(best, beaten, unclear, [name for name in names if name not in (best, *others)])
 
     @cached_property
     def stability(self) -> np.ndarray | None:
@@ -139,7 +139,11 @@ class ArmFindings(Findings):
     def average_effects(self) -> dict[Any, Estimate]:
         """Each arm's average effect against the control, on y's own scale and sign, before any costs."""
         basis = self.basis.in_outcome_units
-        return {label: basis.gain(basis.arm_gain(k)) for k, label in enumerate(basis.coding.labels) if k}
+        control, *values = (basis.value(basis.scores(constant)) for constant in basis.constants.values())
+        arms = enumerate(zip(basis.coding.labels[1:], values, strict=True), 1)
+        return {
+            label: basis.possible(basis.gain(basis.arm_gain(k)), value, control) for k, (label, value) in arms
+        }
 
     @cached_property
     def heterogeneity(self) -> Heterogeneity | None:
@@ -235,7 +239,36 @@ class ArmFindings(Findings):
     @cached_property
     def by_budget(self) -> pd.DataFrame | None:
         """The value and the gain over the control under other budgets, or None for a rule without one."""
-        return None if self.basis.budget is None else limits.budget_table(self.basis)
+        return None if self.basis.budget is None else budget_table(self.basis)
+
+    @cached_property
+    def limit_findings(self) -> LimitFindings:
+        """What the tables about limits share."""
+        return LimitFindings(self.basis)
+
+    @property
+    def limits(self) -> pd.DataFrame | None:
+        """Each limit's bound and price, and the rule's use of it here; or None for a rule without limits."""
+        return self.limit_findings.table
+
+    @cached_property
+    def by_spend(self) -> pd.DataFrame | None:
+        """The gain over the control at other sums of money, or None for a rule without a ``Spend``."""
+        return self.limit_findings.by_spend()
+
+    @property
+    def by_harm(self) -> pd.DataFrame | None:
+        """The gain and the harm under other bounds on it, or None for a rule without a ``Harm``."""
+        return self.limit_findings.by_harm
+
+    def compare_by_spend(self, effects: ArrayLike) -> pd.DataFrame:
+        """The gain at each spend beside another model's, with an interval for their paired difference.
+
+        Args:
+            effects: That model's estimates for the evaluated rows, laid out as ``ODRL.effect`` gives them.
+                They must not have been fitted to these rows.
+        """
+        return self.limit_findings.against(effects)
 
     @cached_property
     def sensitivity(self) -> dict[str, Sensitivity] | None:
@@ -263,12 +296,22 @@ class ArmFindings(Findings):
     @cached_property
     def survival(self) -> pd.DataFrame | None:
         """Survival over time under the rule and each arm, or None where the outcome is no time."""
-        return follow_up.survival_table(self.basis)
+        return outcomes.survival_table(self.basis)
+
+    @cached_property
+    def by_cause(self) -> pd.DataFrame | None:
+        """With competing risks, the target for every cause under the rule and each arm, or None."""
+        return outcomes.cause_table(self.basis)
+
+    @cached_property
+    def incidence(self) -> pd.DataFrame | None:
+        """With competing risks, each cause's cumulative incidence over time, or None."""
+        return outcomes.incidence_table(self.basis)
 
     @cached_property
     def follow_up(self) -> pd.DataFrame | None:
         """By arm, the censored or missing outcomes and the check of their model, or None."""
-        return follow_up.follow_up_table(self.basis.rows)
+        return outcomes.follow_up_table(self.basis.rows)
 
     @cached_property
     def omitted(self) -> dict[str, str]:

@@ -198,10 +198,3 @@ class Intervals:
         """The squared size of rare values: near 1 for a rare event, 0 for a skewness below 1."""
         size = float((self.sampling.weight * self.residuals) @ self.residuals**2) / (self.noise or 1)
         return max(size**2 - self.noise, 0.0)
-
-    def mean(self, values: np.ndarray, contrast: np.ndarray, optimistic: bool = False) -> Estimate:
-        """The estimate from one decision's scores and their contrast."""
-        choice = self.choices[0]
-        received = np.arange(len(contrast)), choice.arm
-        leverage = contrast[received] / np.maximum(choice.propensity[received], choice.clip)
-        return self.estimate(Scores(values, leverage, [contrast], optimistic))

@@ -65,18 +65,31 @@ def subgroup_table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame
         start = len(records)
         for code in np.flatnonzero(np.bincount(codes, weight)).tolist():
             inside = codes == code
-            compared = {k: basis.rows.compares(inside, k) for k in arms}
-            effects = [outcomes.gain(scores[k], inside) if compared[k] else _UNKNOWN for k in arms]
+            size = int(inside.sum())
             shares = np.bincount(basis.rule.own[inside], weight[inside], len(arms) + 1) / (weight @ inside)
-            judged = all(compared[k] for k in arms if shares[k])
-            facts = {"column": column, "level": levels[code], "arm": None, "rows": int(inside.sum())}
-            under_control = outcomes.value(untreated, inside).value if any(compared.values()) else np.nan
+            compared = [k for k in arms if size >= FEWEST_PEOPLE and basis.rows.compares(inside, k)]
+            baseline = outcomes.value(untreated, inside) if compared else _UNKNOWN
+            effects = dict.fromkeys(arms, _UNKNOWN)
+            effects |= {
+                k: outcomes.possible(outcomes.gain(scores[k], inside), None, baseline) for k in compared
+            }
+            judged = compared and all(k in compared for k in arms if shares[k])
             gain = basis.gain(rule_gain, inside) if judged else _UNKNOWN
-            for k, effect in zip(arms, effects, strict=True):
-                own = {"arm": basis.coding.labels[k], "share": shares[k], "effect": effect}
-                records.append(facts | own | {"control": under_control, "gain": gain})
-            if all(compared.values()) and facts["rows"] >= FEWEST_PEOPLE:
-                found[code] = effects
+            if judged and basis.study.cost is None:
+                gain = basis.possible(gain, None, baseline)
+            facts = {
+                "column": column,
+                "level": levels[code],
+                "rows": size,
+                "control": baseline.value,
+                "gain": gain,
+            }
+            records += [
+                facts | {"arm": basis.coding.labels[k], "share": shares[k], "effect": effects[k]}
+                for k in arms
+            ]
+            if len(compared) == len(arms):
+                found[code] = list(effects.values())
         p_value = _interaction_p(basis, [one.own for one in scores.values()], codes, found)
         for record in records[start:]:
             record["p_interaction"] = p_value

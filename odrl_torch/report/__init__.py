@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from odrl_torch.report.checks import plot_balance, plot_calibration, plot_overlap
     from odrl_torch.report.confounding import plot_sensitivity
     from odrl_torch.report.effects import plot_budget, plot_effects, plot_toc
-    from odrl_torch.report.follow_up import plot_survival
+    from odrl_torch.report.outcomes import plot_survival
     from odrl_torch.report.page import html_report
     from odrl_torch.report.rule import plot_decisions, plot_importance, plot_tree
     from odrl_torch.report.subgroups import plot_subgroups
@@ -38,7 +38,7 @@ __getattr__, __dir__ = lazy_exports(
         "plot_sensitivity": "confounding",
         "plot_contrasts": "verdict",
         "plot_subgroups": "subgroups",
-        "plot_survival": "follow_up",
+        "plot_survival": "outcomes",
     }
     | dict.fromkeys(("plot_balance", "plot_calibration", "plot_overlap"), "checks")
     | dict.fromkeys(("plot_decisions", "plot_importance", "plot_tree"), "rule")

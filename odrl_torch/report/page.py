@@ -23,7 +23,7 @@ p { margin: .6rem 0; }
 h2 { font-size: 1.25rem; margin-top: 2.4rem; padding-bottom: .2rem; border-bottom: 1px solid #d5dae1; }
 .advice, .cautions { padding: .6rem 1rem; margin: .8rem 0; border-left: 4px solid #1f3a5f;
   background: #eef2f7; }
-.advice { font-size: 1.2rem; font-weight: 600; line-height: 1.35; }
+.advice strong { display: block; font-size: 1.2rem; line-height: 1.35; }
 .harm { border-color: #b91c1c; background: #fdeaea; }
 .cautions { border-color: #b45309; background: #fdf3e3; font-size: .92rem; }
 .cautions ul { margin: .2rem 0; padding-left: 1.2rem; }
@@ -82,8 +82,10 @@ def html_report(report: Findings, title: str | None = None) -> str:
 
 def _opening(report: Findings) -> Iterator[str]:
     cautions = [_for_committee(note) for note in notes(report)]
-    pointer = f" Read the {'caution' if len(cautions) == 1 else 'cautions'} below first." * bool(cautions)
-    yield _tag("p", verdict.advice(report) + pointer, "advice harm" if verdict.harmful(report) else "advice")
+    headline, *reasons = verdict.advice(report)
+    reasons += ["Read the reasons for caution below before acting on this."] * bool(cautions)
+    style = "advice harm" if verdict.harmful(report) else "advice"
+    yield f'<p class="{style}">{_tag("strong", headline)} {escape(" ".join(reasons))}</p>'
     for section in sections_of(report, "opening"):
         yield from map(_html, section.parts(report))
     yield _tag("p", verdict.statement(report))

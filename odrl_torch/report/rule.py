@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
 MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
+MOST_UNEXPLAINED = 0.6  # of the departures from the commonest decision, which a summary may get wrong
 NOTABLE_SHARE = 0.01  # of the decisions, which a covariate must change to be named at the top
 
 
@@ -191,7 +192,7 @@ def _shares(report: ArmFindings) -> Iterator[Part]:
             return f"everyone {given[0][0]}"
         return listed(f"{arm} to {percent(share)}" for arm, share in given) + " of people"
 
-    if not basis.refits:
+    if not basis.refits or (basis.policy and np.array_equal(basis.shown, basis.rule.own)):
         yield f"The rule gives {gives(basis.shares)}."
     elif basis.policy is None:
         yield f"Across its refits, the rule gives {gives(basis.shares)}."
@@ -206,13 +207,13 @@ def _outline(report: ArmFindings) -> Iterator[Part]:
     basis = report.basis
     if not np.ptp(basis.shown) or (view := report.tree) is None:
         return
-    if view.is_summary and not basis.refits:  # the refits may lean on other covariates than the final rule
-        notable = [r["covariate"] for r in _used(report) if r["decisions_changed"] >= NOTABLE_SHARE]
-        if leading := listed(f'"{name}"' for name in notable[:3]):
-            yield f"Its decisions depend most on {leading}."
     table, names = require_table(basis.study.tailored, "A tree"), arm_names(basis.coding)
     leaves = plain_tree(view.rule, table)["leaves"]
-    if not 1 < len(leaves) <= MOST_OUTLINED_LEAVES:
+    varying = 1 - np.bincount(basis.shown, basis.sampling.weight).max()
+    if len(leaves) > MOST_OUTLINED_LEAVES or 1 - view.fidelity > MOST_UNEXPLAINED * varying:
+        notable = [r["covariate"] for r in _used(report) if r["decisions_changed"] >= NOTABLE_SHARE]
+        if notable and not basis.refits:  # which may lean on other covariates than the final rule
+            yield "Its decisions depend most on " + listed(f'"{name}"' for name in notable[:3]) + "."
         return
     shares = np.bincount(view.rule.apply(table), basis.sampling.weight, len(leaves))
     rows = [

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from odrl_torch.inference.findings import Findings
-from odrl_torch.report import checks, confounding, effects, follow_up, regime, rule, subgroups, verdict
+from odrl_torch.report import checks, confounding, effects, limits, outcomes, regime, rule, subgroups, verdict
 from odrl_torch.report.parts import Aside, Part, Section, Table, Verbatim
 from odrl_torch.report.words import aligned, as_json, listed, paragraph
 
@@ -15,7 +15,12 @@ SECTIONS: list[Section] = [
     effects.AVERAGES,
     subgroups.TEST,
     subgroups.SUBGROUPS,
-    follow_up.SURVIVAL,
+    outcomes.CAUSES,
+    outcomes.SURVIVAL,
+    outcomes.INCIDENCE,
+    limits.USES,
+    limits.SPEND,
+    limits.HARM,
     effects.BUDGETS,
     regime.FLOW,
     regime.SUPPORT,
@@ -30,7 +35,7 @@ SECTIONS: list[Section] = [
     confounding.SENSITIVITY,
     checks.OVERLAP,
     checks.OVERLAP_GAINS,
-    follow_up.FOLLOW_UP,
+    outcomes.FOLLOW_UP,
     checks.BALANCE,
     checks.CALIBRATION,
 ]
@@ -80,7 +85,7 @@ def as_text(report: Findings) -> str:
 
     assumed = listed(text.partition(":")[0].lower() for text in assumptions(report))
     parts = [
-        verdict.advice(report),
+        " ".join(verdict.advice(report)),
         *printed("opening"),
         verdict.statement(report),
         verdict.verdict(report),

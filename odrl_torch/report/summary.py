@@ -12,7 +12,8 @@ from odrl_torch.inference.regime import regime_measure
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.problems.question import Question
-from odrl_torch.report import follow_up
+from odrl_torch.report.limits import summary_lines
+from odrl_torch.report.outcomes import counts
 from odrl_torch.report.words import arm_name, listed, paragraph, percent
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
@@ -35,11 +36,12 @@ def account(policy: FittedPolicy) -> str:
     weighted = ", with sample weights" if summary["weighted"] else ""
     sections = {
         "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}: {received}.",
-        "Follow-up": follow_up.counts(summary, labels),
+        "Follow-up": counts(summary, labels),
         "Aim": _aim(summary, coding, policy.question),
         "Costs": _costs(summary, _units(policy), labels),
         "Recommends": advised and f"{advised} of these rows.",
         "Budget": _budget(summary, _units(policy), labels[0]),
+        "Limits": summary_lines(policy.scorer, _units(policy)),
         "Rule": policy.scorer.describe(labels),
         "Learnt from": _gains(summary),
         "Baseline": _baseline(summary, labels),

@@ -32,42 +32,54 @@ def direction(report: Findings) -> str:
 
 def harmful(report: Findings) -> list[str]:
     """What could be done in place of the rule, and is shown to be better."""
-    alternatives = sorted(report.basis.allowed, key=lambda name: report.contrasts[name].value)
-    unlimited = len(alternatives) == len(report.basis.constants)  # or practice may have spent more
-    return [name for name in alternatives + [OBSERVED] * unlimited if report.loses_to(name)]
+    unlimited = len(report.basis.allowed) == len(report.basis.constants)  # or practice may have spent more
+    alternatives = report.basis.allowed + [OBSERVED] * unlimited
+    return sorted(filter(report.loses_to, alternatives), key=lambda name: report.contrasts[name].value)
 
 
-def advice(report: Findings) -> str:
+def advice(report: Findings) -> list[str]:
     """Use the rule, give everyone one treatment, or the data cannot tell. Harm is named first."""
-    noun, best = report.basis.noun, report.best_constant
-    sentences = []
-    if worse := harmful(report):
+    basis, best, worse = report.basis, report.best_constant, harmful(report)
+    noun, treatment = basis.noun, _treatment(report, best.name)
+    is_best = not best.unclear and not best.unjudged
+    if worse:
         instead = (
             "observed practice" if worse[0] == OBSERVED else f"giving everyone {_treatment(report, worse[0])}"
         )
-        sentences.append(f"Do not use this {noun}: it is harmful, compared with {instead}.")
-    elif report.recommendation is None:
-        return f"Use this {noun}."
-    treatment, unclear = (
-        _treatment(report, best.name),
-        [name for name in best.gains if name not in best.beaten],
+        harm = f"Do not use this {noun}: it is harmful, compared with {instead}."
+        if is_best and worse[0] != OBSERVED:
+            return [harm, f"Give everyone {treatment}."]
+        return [harm, *_fallback(report)]
+    if report.recommendation is None:
+        return [f"Use this {noun}."]
+    if is_best and best.beaten and not report.optimistic:
+        if not basis.differences(basis.rule, basis.constants[best.name]):
+            return [f"Give everyone {treatment}, as the {noun} does."]
+        return [f"Give everyone {treatment}.", f"The data do not show that the {noun} does better."]
+    return [
+        f"The data cannot tell whether this {noun} is better than treating everyone alike.",
+        *_fallback(report),
+    ]
+
+
+def _fallback(report: Findings) -> Iterator[str]:
+    best = report.best_constant
+    beaten, unclear, unjudged = (
+        [_treatment(report, name) for name in names] for names in (best.beaten, best.unclear, best.unjudged)
     )
-    judged = not report.optimistic and not report.basis.intervals.withheld
-    if not unclear and (worse or (judged and best.gains)):
-        same = not report.basis.differences(report.basis.rule, report.basis.constants[best.name])
-        reason = f", as the {noun} does." if same else f". The data do not show that the {noun} does better."
-        return " ".join([*sentences, f"Give everyone {treatment}{'.' if worse else reason}"])
-    if not worse:
-        sentences.append(f"The data cannot tell whether this {noun} is better than treating everyone alike.")
-    if not best.gains:
-        return " ".join([*sentences, f"Without it, everyone would get {treatment}."])
-    sentences.append(f"If everyone must get the same treatment, {treatment} has the best estimate.")
-    if best.beaten:
-        sentences.append(f"It is better than {listed(_treatment(report, name) for name in best.beaten)}.")
+    reason = "has the best estimate" if beaten or unclear else "is the only one left"
+    if unjudged:
+        yield (
+            f"Many people almost never received {listed(unjudged, 'or')}, so that cannot be advised for "
+            "everyone."
+        )
+    elif not beaten and not unclear:
+        reason = f"is the only one that the {report.basis.noun}'s limits allow"
+    yield f"If everyone must get the same treatment, {_treatment(report, best.name)} {reason}."
+    if beaten:
+        yield f"It is better than {listed(beaten)}."
     if unclear:
-        others = listed((_treatment(report, name) for name in unclear), "or")
-        sentences.append(f"It is not shown to be better than {others}.")
-    return " ".join(sentences)
+        yield f"It is not shown to be better than {listed(unclear, 'or')}."
 
 
 def statement(report: Findings) -> str:
@@ -91,23 +103,17 @@ def verdict(report: Findings) -> str:
             "No gain can be claimed: the same people seem to appear more than once, and no interval holds "
             "until groups= says which records belong together."
         )
-    if report.beats_constants:
-        closest = min(basis.constants, key=lambda name: report.contrasts[name].value)
-        sentences = [
-            f"The {noun} does better than {basis.every_constant}.",
-            f'Its gain over the best of those choices, "{names[closest]}", is {report.contrasts[closest]}.',
-        ]
+    constants = basis.every_constant + ", within its limits" * (len(basis.allowed) < len(basis.constants))
+    if report.recommendation is None:
+        sentences = [f"The {noun} does better than {constants}."]
     else:
-        sentences = [
-            f"These data do not show that the {noun} beats {basis.every_constant}.",
-            *_comparisons(report),
-        ]
-        if report.comparable(best := report.best_constant.name):
-            sentences.append(f'Its gain over "{names[best]}" is {report.contrasts[best]}.')
+        sentences = [f"These data do not show that the {noun} beats {constants}.", *_comparisons(report)]
+    if report.comparable(best := report.best_constant.name):
+        sentences.append(f'Its gain over the best such choice, "{names[best]}", is {report.contrasts[best]}.')
     if RANDOM in report.contrasts:
         sentences.append(
-            "The rule keeps to a budget or a limit, which giving everyone the same treatment may break. Its "
-            f"gain over allocating the same shares at random is {report.contrasts[RANDOM]}."
+            "Its gain over the same treatments given at random, at the same cost, is "
+            f"{report.contrasts[RANDOM]}."
         )
     return " ".join(sentences)
 
@@ -171,13 +177,13 @@ def _treatment(report: Findings, name: str) -> str:
 def _comparisons(report: Findings) -> Iterator[str]:
     basis, names = report.basis, rule_names(report)
     findings: dict[str, list[str]] = {}
-    for name, constant in basis.constants.items():
-        if not basis.differences(basis.rule, constant):
+    for name in basis.allowed:
+        if not basis.differences(basis.rule, basis.constants[name]):
             finding = "For these people it is the same as {}."
         elif report.unsupported[name] > MOST_UNSUPPORTED:
             finding = (
-                "It cannot be compared with {}, because that comparison needs to know how many people would "
-                "fare on a treatment that people like them almost never received."
+                "It cannot be compared with {}: the two differ for many people who almost never received one "
+                "of the treatments."
             )
         elif not report.comparable(name):
             finding = "Too few people separate it from {}."
@@ -222,7 +228,7 @@ def _facts(report: Findings) -> dict[str, Any]:
         "clusters": basis.sampling.units if basis.sampling.clustered else None,
         "refits": len(basis.refits),
         "training_rows_checked": bool(basis.refits or basis.policy) and not basis.rule.unchecked,
-        "advice": advice(report),
+        "advice": " ".join(advice(report)),
         "verdict": verdict(report),
         "method": method(report),
         **{name: getattr(report, name) for name in names},

@@ -111,7 +111,7 @@ def test_a_budgeted_rule_is_also_set_against_chance():
     by_chance = sum(share * report.baselines[f"always {arm}"].value for arm, share in report.shares.items())
     assert report.baselines["random allocation"].value == pytest.approx(by_chance)
     assert report.contrasts["random allocation"].ci[0] > 0
-    assert "at random is" in report.verdict
+    assert "given at random" in report.verdict
 
 
 @pytest.mark.parametrize("refitted", [False, True])
@@ -151,7 +151,7 @@ def test_no_outcome_reaches_the_rule_that_scores_its_row():
 def test_cross_evaluation_is_honest_about_a_rule_that_fits_noise():
     rng = np.random.default_rng(0)
     X, y, a = rng.normal(size=(300, 5)), rng.normal(size=300), rng.integers(0, 2, 300)
-    model = policy(TreeRule()).fit(X, y, treatment=a)
+    model = policy(TreeRule(), denoise=False).fit(X, y, treatment=a)
     with pytest.warns(ODRLWarning, match="optimistic"):
         assert model.evaluate(X, y, treatment=a).contrasts["always 0"].ci[0] > 0
     report = cross_evaluate(model, X, y, treatment=a)
@@ -203,11 +203,17 @@ def test_a_policy_fitted_to_another_outcome_or_cost_is_not_described_as_the_fina
 def test_a_refitted_rival_must_answer_the_same_question():
     with pytest.raises(InputError, match="same higher_is_better"):
         cross(policy(higher_is_better=False), compare={"rival": policy()})
-    rival = {"rival": policy(control=1)}
+    gaps = np.where(np.arange(len(TRAIN.y)) % 5, TRAIN.y, np.nan)
+    rivals = {"rival": policy(missing_outcome="drop")}
+    with pytest.raises(InputError, match="same horizon, target and missing_outcome"):
+        cross_evaluate(
+            policy(missing_outcome="model"), TRAIN.X, gaps, treatment=TRAIN.treatment, compare=rivals
+        )
+    rival = {"rival": policy(control=1, denoise=False)}
     for column in ({"cost": 0.5}, {"propensity": 0.48}):
         with pytest.raises(InputError, match="another control"):
             cross(policy(), compare=rival, **column)
-    report = cross(policy(), compare=rival, cost={-1: 0, 1: 0.5}, n_folds=2)
+    report = cross(policy(denoise=False), compare=rival, cost={-1: 0, 1: 0.5}, n_folds=2)
     assert abs(report.contrasts["rival"].value) < 0.02
 
 

@@ -16,6 +16,8 @@ from odrl_torch.errors import InputError, ValidityWarning
 from odrl_torch.report import html_report
 from odrl_torch.rules import TreeRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
+
 QUICK = {"rule": TreeRule(depth=1), "nuisance": "linear", "n_folds": 2, "random_state": 0}
 SMART = [
     Stage("a1", ["x1", "x2"], propensity=0.5),
@@ -208,3 +210,21 @@ def test_no_gain_over_every_sequence_is_claimed_if_no_one_followed_one(regime, m
     assert len(report.basis.constants) == 4
     assert not report.beats_constants
     assert "There are others" in " ".join(report.notes)
+
+
+def test_few_treated_clusters_widen_a_regimes_intervals_as_they_do_a_rules():
+    rng, site = np.random.default_rng(1), np.arange(2000) // 50
+    old = pd.DataFrame({"x": rng.normal(size=2000), "a": (rng.random(2000) < 3 / 40) * 1})
+    new = pd.DataFrame({"x": rng.normal(size=2000), "a": (site < 3) * 1})
+    old_y, y = (
+        5 * old["a"].to_numpy() + rng.normal(size=2000),
+        rng.normal(size=40)[site] + rng.normal(size=2000),
+    )
+    regime = DynamicODRL([Stage("a", ["x"], propensity=3 / 40)], **QUICK).fit(old, old_y)
+    policy = ODRL(**QUICK).fit(old[["x"]], old_y, treatment=old["a"], propensity=3 / 40)
+    ours = regime.evaluate(new, y, groups=site)
+    theirs = policy.evaluate(new[["x"]], y, treatment=new["a"], propensity=3 / 40, groups=site)
+    assert ours.contrasts["a = 0"].df == pytest.approx(theirs.contrasts["always 0"].df)
+    assert ours.contrasts["a = 0"].df < 3
+    assert ours.std_error == pytest.approx(theirs.std_error, rel=0.05)
+    assert any("has only 3 clusters" in note for note in ours.notes)
