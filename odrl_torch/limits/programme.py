@@ -16,7 +16,7 @@ _SOLVER_UNIT, _SOLVER_ERROR = 1e-4, 1e-3
 _PENALTY = 1e6  # for each unit over a bound; far above any real price, and finite so that there is a solution
 _ABOVE = 1 + 1e-6  # at the price itself the last rows tie, and rounding error would decide for them
 _STRICTNESS = 1000  # how much more an excess over a strict bound counts
-_MOST_ROUNDS = 500
+_MOST_ROUNDS, _SHIFT_ROUNDS = 500, 8
 _BUNDLES = 200  # the contested rows of an allocation are settled in so many bundles at a time
 
 
@@ -123,13 +123,6 @@ class Programme:
         return self.solve(bounds).prices * _ABOVE
 
 
-def shadow_prices(
-    gains: np.ndarray, uses: np.ndarray, bounds: np.ndarray, weight: np.ndarray | None = None
-) -> np.ndarray:
-    """The lowest prices at which the best arms keep within the bounds."""
-    return Programme(gains, uses, weight).prices(bounds)
-
-
 def can_meet(uses: np.ndarray, bounds: np.ndarray, weight: np.ndarray | None = None) -> bool:
     """Whether any policy keeps within the bounds."""
     if within(np.average(uses[:, :, 0], axis=1, weights=weight), bounds).all():
@@ -137,21 +130,26 @@ def can_meet(uses: np.ndarray, bounds: np.ndarray, weight: np.ndarray | None = N
     return not Programme(np.zeros(uses.shape[1:]), uses, weight).solve(bounds).excess.any()
 
 
-def corrected_prices(
-    programme: Programme, actual: np.ndarray, bounds: np.ndarray, rounds: int
-) -> Iterator[np.ndarray]:
-    """Prices for a programme whose uses only predict the ``actual`` ones, which are what must keep within.
+def prices_and_cuts(
+    programme: Programme, foreseen: np.ndarray, bounds: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Prices on ``foreseen`` uses, each with a ``best_cut``, at which the programme's own uses keep within.
 
     Each round moves the bounds by the last one's error of prediction, and lowers those that were exceeded.
     """
+    steered = Programme(programme.gains, foreseen, programme.weight)
     targets, margin = bounds, np.zeros(len(bounds))
-    for _ in range(rounds):
-        prices = programme.prices(targets)
-        yield prices
-        arms = net_gains(programme.gains, programme.uses, prices).argmax(axis=1)
-        excess = picked(actual, arms) @ programme.weight - bounds
+    for _ in range(_SHIFT_ROUNDS):
+        prices = steered.prices(targets)
+        scores = net_gains(programme.gains, foreseen, prices)
+        if (cut := best_cut(scores, programme, bounds)) is not None:
+            yield prices, cut
+        arms = scores.argmax(axis=1)
+        excess = programme.means(arms)[1:] - bounds
         margin += np.clip(excess, 0, programme.sizes[1:] / len(arms))
-        targets = programme.means(arms)[1:] - excess - margin
+        previous, targets = targets, steered.means(arms)[1:] - excess - margin
+        if within(np.abs(targets - previous), _ROUNDING * programme.sizes[1:]).all():
+            return
 
 
 def best_cut(scores: np.ndarray, programme: Programme, bounds: np.ndarray) -> float | None:

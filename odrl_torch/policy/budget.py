@@ -8,7 +8,15 @@ import numpy as np
 
 from odrl_torch.data.schema import Schema
 from odrl_torch.policy.pairwise import PairwiseScorer
-from odrl_torch.policy.scorer import Contest, Scorer, State, columns_of, dump_scorer, restore_scorer
+from odrl_torch.policy.scorer import (
+    Contest,
+    Scorer,
+    State,
+    columns_of,
+    dump_scorer,
+    is_by_arm,
+    restore_scorer,
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Cut:
         if self.tie_rule is not None:
             margin = margin + self.tie_weight * self.tie_rule.contest(covariates).margin
         margin = margin - self.level
-        if scores.ndim == 1:
+        if not is_by_arm(scores):
             return Contest(margin, margin, treatment)
         # A row that the cut admits must get its best treatment, so that one takes the highest score.
         rows, highest = np.arange(len(scores)), 1 + scores[:, 1:].argmax(axis=1)

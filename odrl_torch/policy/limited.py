@@ -11,7 +11,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.limits.kinds import Budget, Limit, read_limits
 from odrl_torch.memory import by_block
 from odrl_torch.policy.effects import Effects, restore_effects
-from odrl_torch.policy.scorer import Scorer, State, dump_scorer, restore_scorer
+from odrl_torch.policy.scorer import Scorer, State, dump_scorer, is_by_arm, restore_scorer
 
 _SHOWN_TERMS = 6
 
@@ -21,7 +21,7 @@ class Linear:
     """Linear functions of the columns of a ``design``, which is None where they are constants.
 
     Attributes:
-        coefficients: The intercepts and then each column's slopes, of shape (1 + columns, functions).
+        coefficients: The intercepts and then each column's slopes, along the first axis.
     """
 
     design: Design | None
@@ -30,21 +30,23 @@ class Linear:
     @property
     def terms(self) -> np.ndarray:
         """The design's columns that have a slope."""
-        return np.flatnonzero(self.coefficients[1:].any(axis=1))
+        return np.flatnonzero(self.coefficients.reshape(len(self.coefficients), -1)[1:].any(axis=1))
 
     @property
     def columns_used(self) -> list[int]:
         return [] if self.design is None else np.unique(self.design.source[self.terms]).tolist()
 
     def __call__(self, covariates: Any) -> np.ndarray:
-        """Shape (rows, functions)."""
+        """The functions' values, with the rows along the first axis."""
         intercepts, design, terms = self.coefficients[0], self.design, self.terms
-        shape, slopes = (len(covariates), len(intercepts)), self.coefficients[1 + terms]
+        shape, slopes = (len(covariates), *intercepts.shape), self.coefficients[1 + terms]
         if design is None or not len(terms):
             return np.broadcast_to(intercepts, shape)
-        return by_block(
-            shape, lambda rows: intercepts + design.transform(covariates.take(rows))[:, terms] @ slopes
-        )
+
+        def values(rows: slice) -> np.ndarray:
+            return intercepts + np.tensordot(design.transform(covariates.take(rows))[:, terms], slopes, 1)
+
+        return by_block(shape, values)
 
     def formula(self, function: int) -> str:
         """One of the functions as text, with its largest terms."""
@@ -85,7 +87,7 @@ def with_control(effects: np.ndarray) -> np.ndarray:
 def arm_scores(rule: Scorer, covariates: Any) -> np.ndarray:
     """A rule's unclipped scores with a column for each arm, of which the control's is 0."""
     scores = rule.ranking(covariates)
-    return with_control(scores) if scores.ndim == 1 else scores - scores[:, :1]
+    return scores - scores[:, :1] if is_by_arm(scores) else with_control(scores)
 
 
 @dataclass(eq=False)
@@ -115,7 +117,7 @@ class LimitedScorer(Scorer):
         if self.shift is None:
             return scores
         shift = self.shift(covariates)
-        return scores + (shift[:, 1] if scores.ndim == 1 else shift)
+        return scores + (shift if is_by_arm(scores) else shift[:, 1])
 
     def scores(self, covariates: Any) -> np.ndarray:
         return self.in_use.scores(covariates) if self.shift is None else self.ranking(covariates)

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from odrl_torch.limits.programme import Programme, picked, within
+from odrl_torch.limits.programme import Programme, net_gains, picked, within
 from odrl_torch.policy.nodes import Leaf, Node, Split, goes_left, leaf_arms, leaf_ids, leaves
+from odrl_torch.policy.tree import TreeScorer
 from odrl_torch.rules.tree.grow import threshold_between
 
 _MOST_STEPS = 20
@@ -22,14 +23,10 @@ _Moves = tuple[np.ndarray, Callable[[int], Node]]
 
 
 def rationed(
-    root: Node,
-    values: np.ndarray,
-    programme: Programme,
-    bounds: np.ndarray,
-    prices: np.ndarray,
-    min_leaf: int,
-) -> Node:
-    """The best tree that such steps reach. It may still exceed a bound. Its leaves' scores are stale."""
+    tree: TreeScorer, values: np.ndarray, programme: Programme, bounds: np.ndarray, prices: np.ndarray
+) -> TreeScorer:
+    """The best tree that such steps reach. It may still exceed a bound."""
+    root, min_leaf = tree.root, tree.settings.get("min_samples_leaf", 1)
     tables = np.concatenate([programme.gains[None], programme.uses]) * programme.weight[:, None]
     least_step = 1e-9 * programme.sizes[0]
     for penalty in _PENALTIES:
@@ -49,10 +46,14 @@ def rationed(
             if step is None:
                 break
             root = step
-    return root
+    if root == tree.root:
+        return tree
+    root = _rescored(root, values, net_gains(programme.gains, programme.uses, prices), programme.weight)
+    pruning = "sized" if tree.pruning == "supported" else tree.pruning
+    return replace(tree, root=root, pruning=pruning, shortcuts=[*tree.shortcuts, "adjusted to the limits"])
 
 
-def rescored(node: Node, values: np.ndarray, net: np.ndarray, weight: np.ndarray) -> Node:
+def _rescored(node: Node, values: np.ndarray, net: np.ndarray, weight: np.ndarray) -> Node:
     """The tree without splits that change nothing, and with its rows counted again.
 
     A leaf scores each arm by its mean ``net`` gain, lowered where it would outscore the leaf's own arm.
@@ -69,8 +70,8 @@ def rescored(node: Node, values: np.ndarray, net: np.ndarray, weight: np.ndarray
         node,
         rows=len(values),
         gaps_left=node.gaps_left if np.isnan(column).any() else bool(2 * left.sum() >= len(values)),
-        left=rescored(node.left, values[left], net[left], weight[left]),
-        right=rescored(node.right, values[~left], net[~left], weight[~left]),
+        left=_rescored(node.left, values[left], net[left], weight[left]),
+        right=_rescored(node.right, values[~left], net[~left], weight[~left]),
     )
 
 
