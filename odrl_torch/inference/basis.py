@@ -297,7 +297,9 @@ class ArmBasis(Basis):
     def choices(self) -> Sequence[Choice]:
         rows, study = self.rows, self.study
         columns = rows.propensity, study.arm, study.outcome, rows.residuals, self.sampling.weight
-        return [Choice(*columns, rows.clip, propensity_floor(study, None), rows.rare)]
+        counted = rows.nuisances.details.get("completion_weight")
+        completion = None if counted is None or counted.all() else counted
+        return [Choice(*columns, rows.clip, propensity_floor(study, None), rows.rare, completion=completion)]
 
     @property
     def fits(self) -> Sequence[FittedPolicy]:

@@ -19,6 +19,7 @@ UNSEEN_EVENTS = 3  # the rule of three: so many events can be expected, and none
 ADDED_EVENTS = 2  # as Agresti and Coull add
 MODEL_ERROR = 0.5  # of the residuals' standard deviation, allowed for where the outcome model extrapolates
 _MANY_DEGREES, _AS_MANY = 60, 0.75  # above either, the plain degrees of freedom give much the same interval
+_LEAST_CARRIED = 0.7  # a larger shortfall of weight comes from rare arms, which have their own allowance
 _WIDEST_RANGE = 6  # standard deviations, so that one extreme outcome does not set the range
 
 
@@ -65,6 +66,7 @@ class Choice:
         floor: The propensity below which no residual can correct the outcome model.
         rare: The propensity below which an arm counts as rarely given.
         rows: Where these rows stand in the whole evaluation.
+        completion: What each row's outcome counts for, where some are censored or missing.
     """
 
     propensity: np.ndarray
@@ -76,12 +78,26 @@ class Choice:
     floor: float
     rare: float
     rows: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    completion: np.ndarray | None = None
 
     def unsupported_share(self, contrast: np.ndarray) -> float:
         """The share of rows in which the contrast needs an arm that such rows almost never receive."""
         return float(self.weight[self._thin] @ (np.abs(contrast[self._thin]) * self._unsupported).sum(axis=1))
 
     def added_variance(self, contrast: np.ndarray, weight: np.ndarray) -> float:
+        """What the spread of the scores leaves out of the variance of their mean under these weights."""
+        return self._thin_variance(contrast, weight) + self._borrowed_variance(contrast, weight)
+
+    def _borrowed_variance(self, contrast: np.ndarray, weight: np.ndarray) -> float:
+        """Where the known outcomes' weights fall short, the outcome model adds the rest, and its noise."""
+        if self.completion is None or not (needed := weight @ np.abs(contrast).sum(axis=1)):
+            return 0.0
+        received = np.arange(len(self.arm)), self.arm
+        pull = weight * np.abs(contrast[received]) / np.maximum(self.propensity[received], self.clip)
+        carried = np.clip(pull @ self.completion / needed, _LEAST_CARRIED, 1)
+        return float((carried**-2 - 1) * np.sum((pull * self.residuals) ** 2))
+
+    def _thin_variance(self, contrast: np.ndarray, weight: np.ndarray) -> float:
         """What rarely given arms add: the large residuals that this sample lacks, and extrapolation."""
         lacking = unseen = unsupported = 0.0
         for part in row_blocks(len(self._thin), contrast.shape[1]):

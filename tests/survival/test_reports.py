@@ -8,7 +8,10 @@ from odrl_torch import ODRL, CrossFitDataModule
 from odrl_torch.evaluation import cross_evaluate, evaluate_decisions
 from odrl_torch.report import html_report
 
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
+    pytest.mark.usefixtures("linear_effects", "blank_pictures"),
+]
 QUICK = {"nuisance": "linear", "random_state": 0}
 
 
@@ -25,7 +28,7 @@ def test_cross_evaluation_finds_the_gain_and_describes_the_final_rule(trial):
     facts = report.to_dict(diagnostics=False)
     assert "Independent censoring" in json.dumps(facts, allow_nan=False)
     page = html_report(report)
-    assert all(part in page for part in ("<img", "always treatment = 1", "Censored early"))
+    assert all(part in page for part in ("<img", "Always treatment = 1", "Outcome unknown"))
 
 
 def test_with_no_censoring_there_are_curves_and_nothing_to_check(trial):
