@@ -73,12 +73,14 @@ def fit_limited(rule: Rule, sample: Sample, first: FirstStage, limits: Sequence[
 
 
 def limit_scorer(
-    scorer: Scorer, first: FirstStage, limits: Sequence[Limit], pricing: Pricing | None = None
+    scorer: Scorer, first: FirstStage, limits: Sequence[Limit], charged: bool = False
 ) -> BudgetRule:
-    """A trained net under the limits, by a shift of its own scores. It may have learnt at a ``pricing``."""
-    own = pricing or Pricing(first, limits, scorer)
-    charged = own.prices if pricing else np.zeros_like(own.prices)
-    return _as_rule(_as_it_is(scorer, own, charged) or _shifted(scorer, own, charged), own, charged, None)
+    """A trained net, shifted to keep the limits. It learnt at their prices if ``charged``."""
+    pricing = Pricing(first, limits, None if charged else scorer)
+    prices = pricing.prices * charged
+    return _as_rule(
+        _as_it_is(scorer, pricing, prices) or _shifted(scorer, pricing, prices), pricing, prices, None
+    )
 
 
 def _as_it_is(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Held | None:

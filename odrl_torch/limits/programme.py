@@ -45,13 +45,11 @@ class Mix(NamedTuple):
 
 def best_mix(gains: np.ndarray, uses: np.ndarray, bounds: np.ndarray, whole: bool = False) -> Mix:
     """Solve a small programme in totals, with the least excess. ``whole`` allows no lottery."""
-    from scipy import optimize, sparse
+    from scipy import optimize
 
     n, n_options = gains.shape
     n_bounds = len(bounds)
-    one_each = sparse.hstack(
-        [sparse.kron(sparse.eye(n), np.ones(n_options)), sparse.coo_array((n, n_bounds))]
-    )
+    one_each = np.hstack([np.repeat(np.eye(n), n_options, axis=1), np.zeros((n, n_bounds))])
     result = optimize.linprog(
         np.r_[-gains.ravel(), np.full(n_bounds, _PENALTY)],
         A_ub=np.hstack([uses.reshape(n_bounds, -1), -np.eye(n_bounds)]),

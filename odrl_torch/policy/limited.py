@@ -54,7 +54,10 @@ class Linear:
         if self.design is None:
             return f"{intercept:z.6g}"
         order = np.argsort(-np.abs(slopes) * self.design.scale)[: np.count_nonzero(slopes)]
-        words = [f"{slopes[j]:+.4g} * [{self.design.names[j]}]" for j in order[:_SHOWN_TERMS]]
+        words = [
+            f"{'-+'[int(slopes[j] > 0)]} {abs(slopes[j]):.4g} * [{self.design.names[j]}]"
+            for j in order[:_SHOWN_TERMS]
+        ]
         more = [f"and {len(order) - _SHOWN_TERMS} smaller terms"] * (len(order) > _SHOWN_TERMS)
         return " ".join([f"{intercept:z.6g}", *words, *more])
 

@@ -31,8 +31,10 @@ CORRECTED = {
 PROSE = re.compile(r"/text|/description|.*/(verdict|notes|method|assumptions|omitted/\w+)(/\d+)?")
 # These ran past what a share or an outcome can be.
 UNBOUNDED = re.compile(r"/evaluation/calibration/\d+/(low|high|observed)")
-# The first release's intervals were too narrow in some designs, so they may widen.
+# Intervals were too narrow in the first release, and for censored or missing outcomes, so they may widen.
 INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high)")
+# Their defaults were numbers, and are now chosen to suit the fit.
+NOW_CHOSEN = ("learning_rate", "validation_share")
 # Users are handed these, so their arguments were internal.
 RESULTS = ("Evaluation", "EffectCheck", "Sensitivity", "Toc", "TreeView")
 
@@ -94,7 +96,7 @@ def test_a_released_model_evaluates_as_it_did(name):
     found = cases.outputs(case, load(name), effects="effects" in recorded)
     moved = differences(found, recorded, rel=1e-3 if case.startswith("own") else 1e-6)
     moved = [path for path in moved if not UNBOUNDED.fullmatch(path)]
-    if name.startswith("release1"):
+    if re.search("release1|censored|missing", name):
         moved = [path for path in moved if not INTERVALS.fullmatch(path)]
         rivals = recorded["evaluation"]["contrasts"]
         new, old = (half_widths(each["evaluation"], rivals) for each in (found, recorded))
@@ -155,13 +157,8 @@ def test_every_released_name_argument_and_flag_is_still_there(release):
     for name, recorded in record.items():
         if name.endswith(RESULTS):
             continue
-        if name.endswith(("ODRLModule", "NetRule")):  # None is the released rate, but for a large own net
-            recorded, found[name] = (
-                [[*each[:2], "None"] if each[0] == "learning_rate" else each for each in arguments]
-                for arguments in (recorded, found[name])
-            )
-        for old in recorded:  # an argument that was required may gain a default
-            if "_empty" in old[2]:
+        for old in recorded:
+            if "_empty" in old[2] or old[0] in NOW_CHOSEN:  # what was required may gain a default
                 found[name] = [old if new[:2] == old[:2] else new for new in found[name]]
         assert [argument for argument in recorded if argument not in found[name]] == [], name
         positional = [argument for argument in recorded if argument[1] == "POSITIONAL_OR_KEYWORD"]
