@@ -1,10 +1,12 @@
-"""Regret and coverage where times are censored or outcomes are missing.
+"""Regret and coverage where times are censored, risks compete or outcomes are missing.
 
 - ``cui`` is type 2 of Cui et al. (2023), at 2,000 rows. Its censoring is independent of everything.
 - ``dropout`` and ``crossing`` have 1,000 rows, of which 30% are censored before the horizon. In one arm the
   frail leave early, and in the other the robust do. ``dropout`` has proportional hazards and continuous
   times. ``crossing`` has hazards that cross, a curved boundary, and times in whole months. Each is also
   fitted to the uncensored times of the same people.
+- ``competing`` adds to ``dropout`` a second cause, which treatment hastens. The rule lowers the time lost to
+  the first.
 - ``coverage:...`` evaluates the best rule on 1,000 rows, with the default nuisances.
 
 ``python -m benchmarks.survival --cost`` prints the time and memory of a fit instead.
@@ -14,7 +16,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -26,8 +28,8 @@ from odrl_torch.evaluation import evaluate_decisions
 
 Curve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (x, arm) to a scale and a shape
 
-REGRET_CASES = ["cui", "dropout", "crossing"]
-COVERAGE_CASES = ["coverage:crossing", "coverage:missing"]
+REGRET_CASES = ["cui", "dropout", "crossing", "competing"]
+COVERAGE_CASES = ["coverage:crossing", "coverage:missing", "coverage:competing"]
 TRUTH_ROWS = 20_000
 
 
@@ -42,6 +44,12 @@ class Design:
     survival: Curve
     censoring: Curve | None  # None is uniform from 0 to 3
     whole: bool = False
+    competing: Curve | None = None
+
+    @property
+    def question(self) -> dict:
+        causes = {"target": "time_lost", "cause": 1, "censored": 0} if self.competing else {}
+        return {"horizon": self.horizon, **causes}
 
     def draw(self, seed: int, rows: int | None = None) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(seed)
@@ -55,16 +63,31 @@ class Design:
 
         true = times(self.survival)
         lost = rng.uniform(0, 3, len(x)) if self.censoring is None else times(self.censoring)
-        return {"x": x, "arm": arm, "true": true, "time": np.minimum(true, lost), "event": true <= lost}
+        other = np.inf if self.competing is None else times(self.competing)
+        true, cause = np.minimum(true, other), np.where(true <= other, 1, 2)
+        seen = {"time": np.minimum(true, lost), "event": cause * (true <= lost)}
+        return {"x": x, "arm": arm, "true": true, "cause": cause, **seen}
+
+    def uncensored(self, data: dict[str, np.ndarray]) -> np.ndarray:
+        """The time up to the horizon that is not lost to the first cause."""
+        return np.where(data["cause"] == 1, np.minimum(data["true"], self.horizon), self.horizon)
 
     def means(self, x: np.ndarray) -> np.ndarray:
-        """Each row's restricted mean under each arm."""
+        """Each row's mean of ``uncensored`` under each arm. Without competing risks, its restricted mean."""
         edges = np.arange(self.horizon + 1) if self.whole else self.horizon * np.linspace(0, 1, 101) ** 2
-        points = edges[:-1] if self.whole else (edges[1:] + edges[:-1]) / 2
-        curves = (self.survival(x, np.full(len(x), arm)) for arm in (0, 1))
-        return np.column_stack(
-            [np.exp(-((points / s[:, None]) ** k[:, None])) @ np.diff(edges) for s, k in curves]
-        )
+        points = edges[1:] if self.whole else (edges[1:] + edges[:-1]) / 2
+
+        def survival(curve: Curve, arm: int, times: np.ndarray) -> np.ndarray:
+            scale, shape = curve(x, np.full(len(x), arm))
+            return np.exp(-((times / scale[:, None]) ** shape[:, None]))
+
+        def time_lost(arm: int) -> np.ndarray:
+            chances = -np.diff(survival(self.survival, arm, edges))
+            if self.competing is not None:
+                chances *= survival(self.competing, arm, points)
+            return chances @ (self.horizon - points)
+
+        return self.horizon - np.column_stack([time_lost(0), time_lost(1)])
 
 
 def _leaving(scale: float) -> Curve:
@@ -104,17 +127,20 @@ DESIGNS = {
         whole=True,
     ),
 }
+DESIGNS["competing"] = replace(
+    DESIGNS["dropout"], competing=lambda x, a: (50 * np.exp(x[:, 0] - x[:, 3] - 0.5 * a), np.ones(len(x)))
+)
 
 
 def replicate(case: str, seed: int) -> dict[str, float]:
     if case.startswith("coverage"):
-        return coverage(case.endswith("missing"), seed)
+        return coverage(case.removeprefix("coverage:"), seed)
     design = DESIGNS[case]
     data, fresh = design.draw(seed), design.draw(seed + 1_000_000, TRUTH_ROWS)["x"]
     means = design.means(fresh)
 
     def measure(prefix: str, y: np.ndarray, event: np.ndarray | None) -> dict[str, float]:
-        policy = ODRL(horizon=None if event is None else design.horizon, random_state=seed)
+        policy = ODRL(**({} if event is None else design.question), random_state=seed)
         start = time.process_time()
         policy.fit(data["x"], y, treatment=data["arm"], event=event)
         seconds = time.process_time() - start
@@ -123,35 +149,35 @@ def replicate(case: str, seed: int) -> dict[str, float]:
 
     measures = measure("", data["time"], data["event"])
     if case != "cui":
-        measures |= measure("uncensored_", np.minimum(data["true"], design.horizon), None)
+        measures |= measure("uncensored_", design.uncensored(data), None)
     return measures | {
         "best_arm_regret": means.max(axis=1).mean() - means.mean(axis=0).max(),
-        "censored": np.mean(~data["event"] & (data["time"] < design.horizon)),
+        "censored": np.mean((data["event"] == 0) & (data["time"] < design.horizon)),
     }
 
 
 @cache
-def best_value_and_gain() -> tuple[float, float]:
-    design = DESIGNS["crossing"]
+def best_value_and_gain(design: Design) -> tuple[float, float]:
     means = design.means(design.draw(0, 20 * TRUTH_ROWS)["x"])
-    return means.max(axis=1).mean(), means.max(axis=1).mean() - means[:, 0].mean()
+    best = means.max(axis=1).mean()
+    return design.horizon - best if design.competing else best, best - means[:, 0].mean()
 
 
-def coverage(missing: bool, seed: int) -> dict[str, float]:
+def coverage(case: str, seed: int) -> dict[str, float]:
     """With ``missing``, the outcome is the uncensored one, which the frail in one arm tend not to report."""
-    design = DESIGNS["crossing"]
-    data, (value, true_gain) = design.draw(seed), best_value_and_gain()
+    design = DESIGNS.get(case, DESIGNS["crossing"])
+    data, (value, true_gain) = design.draw(seed), best_value_and_gain(design)
     x, arm = data["x"], data["arm"]
-    if missing:
+    if case == "missing":
         seen = np.random.default_rng([seed, 1]).random(len(x)) < expit(
             1 + 3 * (2 * arm - 1) * (x[:, 0] - 0.5)
         )
         y, settings = (
-            np.where(seen, np.minimum(data["true"], design.horizon), np.nan),
+            np.where(seen, design.uncensored(data), np.nan),
             {"missing_outcome": "model"},
         )
     else:
-        y, settings = data["time"], {"event": data["event"], "horizon": design.horizon}
+        y, settings = data["time"], {"event": data["event"], **design.question}
     best = design.means(x).argmax(axis=1)
     report = evaluate_decisions(best, x, y, treatment=arm, random_state=seed, **settings)
     gain = report.contrasts["always 0"]

@@ -15,7 +15,7 @@ from torch import nn
 
 from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
-from odrl_torch.errors import InputError, ODRLWarning
+from odrl_torch.errors import InputError, ODRLWarning, collect_doubts
 from odrl_torch.nuisance import nets
 from odrl_torch.nuisance.plan import make_plan
 from odrl_torch.problems import first_stage, problem
@@ -282,3 +282,22 @@ def test_the_nets_keep_a_held_out_curve_for_each_target():
     steps, losses = np.transpose(curves["outcome"])
     assert (np.diff(steps) > 0).all()
     assert losses[-1] < losses[0]
+
+
+@pytest.mark.parametrize(("propensity", "as_covariate"), [(0.5, True), (None, True), (None, False)])
+def test_a_cost_that_followed_the_treatment_is_pointed_out_and_one_known_beforehand_is_not(
+    propensity, as_covariate
+):
+    rng = np.random.default_rng(0)
+    x, arm, y = rng.normal(size=2000), rng.integers(2, size=2000), rng.normal(size=2000)
+
+    def doubts(cost, arm, propensity):
+        X = np.column_stack([x, cost] if as_covariate else [x])
+        with warnings.catch_warnings(action="ignore"), collect_doubts() as found:
+            cross_fit(make_study(X, y, treatment=arm, cost=cost, propensity=propensity), "linear", seed=0)
+        return " ".join(map(str, found))
+
+    side_effect = rng.random(2000) < 0.2 * arm + (0.05 if propensity or not as_covariate else 0)
+    assert "The cost depends on the arm" in doubts(side_effect * 1.0, arm, propensity)
+    assert "cost" not in doubts(np.exp(x / 2), arm, propensity)
+    assert "cost" not in doubts(np.exp(x / 2), (x + rng.logistic(size=2000) > 0) * 1, None)
