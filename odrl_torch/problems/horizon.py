@@ -15,7 +15,7 @@ _SUGGESTED_AT_RISK = 0.1  # and leaves this share of each arm under observation
 _MOSTLY_LOST = 0.5  # a chance of follow-up; above it, few reach the horizon because most have had the event
 _ENDED = 0.05  # below this survival, little is left to learn from later times
 _COMPARED_ROWS = 4096
-_PILED = 3  # times as many events at the last time as at any other
+_PILED = 3  # times as many events at the last time as at any other late one
 
 
 def suggest_horizon(study: Study, event: np.ndarray) -> str:
@@ -62,11 +62,10 @@ def check_horizon(study: Study, event: np.ndarray, horizon: float, chosen: np.nd
 
 
 def find_cut(time: np.ndarray, event: np.ndarray) -> np.ndarray | None:
-    """The rows whose times look cut at the end of the study and marked as events there, or None."""
-    last = time == time.max()
-    most_elsewhere = np.unique(time[event & ~last], return_counts=True)[1].max(initial=0)
-    piled = last.sum() >= max(_FEW, _PILED * most_elsewhere) and most_elsewhere > 0
-    return last if piled and event[last].all() else None
+    """The events that pile up at the last time, as if later times had been cut to it; or None."""
+    last, late = time == time.max(), time >= time.max() / 2
+    most_before = np.unique(time[event & late & ~last], return_counts=True)[1].max(initial=0)
+    return event & last if most_before and (event & last).sum() >= max(_FEW, _PILED * most_before) else None
 
 
 def warn_of_delayed_entry(study: Study) -> None:

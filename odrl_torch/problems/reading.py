@@ -166,9 +166,9 @@ def _without_cut(time: np.ndarray, status: np.ndarray, asked: Question) -> np.nd
     if time.max() == asked.horizon and not asked.is_chance:  # an event at the horizon loses no time
         return status * ~cut
     warn(
-        f"No time is beyond {time.max():g}, and all {cut.sum():,} that reach it are marked as events, so no "
-        "one appears to survive. If the times were cut there, this gives a wrong result: mark those who were "
-        "still free of the event as censored, or use the times as they were recorded.",
+        f"No time is beyond {time.max():g}, and {cut.sum():,} events fall exactly there, far more than just "
+        "before. If longer times were cut to it, those people survived it and the result is wrong. Mark "
+        "them as censored, or use the times as they were recorded.",
         ValidityWarning,
     )
     return status

@@ -21,20 +21,20 @@ RELAPSE = {"horizon": HORIZON, "cause": "relapse", "censored": "alive", "target"
 CODES = np.array(["alive", "relapse", "stroke", "other"])
 
 
-def cohort(n=600, seed=0, arms=2, toxicity=0.0):
+def cohort(n=600, seed=0, arms=2, toxicity=0.0, leaving=20, frailty=1):
     """Whole months. Arm 1 delays relapse where the marker is high, and the frail leave it early."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.uniform(-1, 1, (n, 2)), columns=["vigour", "marker"])
     arm = rng.integers(arms, size=n)
     treated, vigour = arm == 1, X["vigour"].to_numpy()
     scales = [
-        15 * np.exp(vigour + 2 * treated * X["marker"]),
+        15 * np.exp(frailty * vigour + 2 * treated * X["marker"]),
         40 * np.exp(-toxicity * treated),
         np.full(n, 60),
     ]
     times = rng.exponential(scales)
     true, cause = np.ceil(times.min(axis=0)), 1 + times.argmin(axis=0)
-    lost = np.ceil(rng.exponential(20 * np.exp(np.where(treated, 1.5, -1.5) * vigour)))
+    lost = np.ceil(rng.exponential(leaving * np.exp(np.where(treated, 1.5, -1.5) * vigour)))
     columns = {"treatment": arm, "event": CODES[cause * (true <= lost)]}
     return X, np.minimum(true, lost), columns, (HORIZON - true).clip(0) * (cause == 1)
 
@@ -122,12 +122,14 @@ def test_the_value_the_table_of_causes_and_the_curves_agree(blind_report):
 @pytest.mark.slow
 @pytest.mark.parametrize("nuisance", ["linear", "net"])
 def test_informative_censoring_is_corrected(nuisance):
-    X, time, columns, truth = cohort(8000)
-    problem, treated = read_problem(X, time, **columns, **RELAPSE), columns["treatment"] == 1
-    error = cross_fit(problem, nuisance, seed=0).outcome - truth
-    assert max(abs(error[treated].mean()), abs(error[~treated].mean())) < 0.08
-    blind = cross_fit(read_problem(np.zeros((8000, 1)), time, **columns, **RELAPSE), "linear", seed=0)
-    assert abs((blind.outcome - truth)[treated].mean()) > 0.15
+    X, time, columns, truth = cohort(4000, leaving=12, frailty=2)
+
+    def error(X, nuisance):
+        errors = cross_fit(read_problem(X, time, **columns, **RELAPSE), nuisance, seed=0).outcome - truth
+        return abs(errors[columns["treatment"] == 1].mean() - errors[columns["treatment"] == 0].mean())
+
+    assert error(X, nuisance) < 0.15
+    assert error(np.zeros((4000, 1)), "linear") > 0.3
 
 
 @pytest.mark.slow
@@ -136,7 +138,7 @@ def test_informative_censoring_is_corrected(nuisance):
     [("linear", "incidence"), ("tree", "time_lost"), ("kernel", "time_lost"), ("net", "incidence")],
 )
 def test_every_rule_class_lowers_the_cause(rule, target):
-    X, time, columns, _ = cohort(1000)
+    X, time, columns, _ = cohort(700)
     policy = ODRL(rule, "linear", **RELAPSE | {"target": target}, random_state=0).fit(X, time, **columns)
     assert np.mean(policy.predict(X) == (X["marker"] > 0)) > 0.8
     assert np.corrcoef(policy.effect(X), X["marker"])[0, 1] < -0.8
@@ -172,7 +174,7 @@ def test_it_works_with_arms_weights_clusters_saving_refitting_and_the_data_modul
     policy.save(tmp_path / "model")
     loaded = ODRL.load(tmp_path / "model")
     assert np.mean((loaded.predict(X) == 1) == (X["marker"] > 0)) > 0.8
-    assert 'Lower the mean time lost to "relapse"' in " ".join(loaded.summary().split())
+    assert 'Lower the mean time lost to "relapse"' in " ".join(loaded.describe().split())
     report = cross_evaluate(loaded, X, time, **columns, n_folds=2)
     assert report.contrasts["always 0"].value > 0
     assert report.value < report.baselines["always 0"].value

@@ -177,7 +177,7 @@ def test_the_censoring_flag_of_cdisc_is_never_read_without_a_stated_cause(read):
 
 def test_times_that_were_cut_and_marked_as_events_are_pointed_out_where_that_matters(read):
     cut = {"y": read.time.clip(upper=12), "event": read.event | (read.time >= 12)}
-    with pytest.warns(ValidityWarning, match="no one appears to survive"):
+    with pytest.warns(ValidityWarning, match="were cut to it"):
         read(**cut, target="survival")
     with warnings.catch_warnings(action="error"):
         assert read(**cut).facts()["outcome_mean"] == pytest.approx(read().facts()["outcome_mean"])
