@@ -56,9 +56,6 @@ def pseudo_outcome(
     return outcome, follow_up.weight
 
 
-stand_in = pseudo_outcome
-
-
 def incidence_steps(curves: Tensor) -> tuple[Tensor, Tensor]:
     """Survival from every cause, and each cause's chance of coming first at each time.
 

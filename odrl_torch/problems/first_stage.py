@@ -114,12 +114,6 @@ def _once(
     return nuisances
 
 
-def first_stage_once(place: Any, problem: Problem, settings: Any, seed: int, compute: Any) -> Any:
-    """Replaced by ``cross_fit``."""
-    fitted = _once(lambda _: compute(seed), (problem, settings), False, place)
-    return fitted.seed, fitted
-
-
 def _write(folder: Path, state: dict[str, Any], nuisances: Nuisances) -> None:
     """Long arrays get files of their own, since a model's are copied in memory. The manifest comes last."""
     (folder / MANIFEST).unlink(missing_ok=True)

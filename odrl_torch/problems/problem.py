@@ -105,11 +105,3 @@ class Problem:
     def gains(self, nuisances: Nuisances, objective: str = "odrl", paired: bool = False) -> Sample:
         """The raw gains that a rule can learn from, net of costs."""
         return make_sample(self.completed(nuisances), nuisances, objective, paired)
-
-
-def cross_fit(problem: Problem, nuisance: Any = "net", *, place: Any = None, **options: Any) -> Nuisances:
-    """Moved to ``problems.first_stage``."""
-    from odrl_torch.problems import first_stage
-
-    place = place and replace(place, workdir=place.workdir and place.workdir / "resume" / "inner")
-    return first_stage.cross_fit(problem, nuisance, context=place, overwrite=True, **options)

@@ -30,7 +30,7 @@ _TARGETS = {
     "restricted_mean": _Target("restricted mean of {time} up to {horizon}", False, False),
     "survival": _Target("probability that {time} exceeds {horizon}", True, False),
     "time_lost": _Target("mean time lost to {cause} before {time} reaches {horizon}", False, True),
-    "incidence": _Target("probability of {cause} by the point at which {time} is {horizon}", True, True),
+    "incidence": _Target("probability of {cause} before {time} passes {horizon}", True, True),
 }
 TARGETS = tuple(_TARGETS)
 

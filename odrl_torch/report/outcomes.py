@@ -25,7 +25,6 @@ from odrl_torch.report.words import (
     estimate_text,
     listed,
     percent,
-    record_text,
 )
 
 if TYPE_CHECKING:
@@ -127,11 +126,17 @@ def _survival_parts(report: ArmFindings) -> Iterator[Part]:
 def _cause_parts(report: ArmFindings) -> Iterator[Part]:
     if (table := report.by_cause) is None:
         return
-    asked, rows, records = report.basis.rows.problem.asked, [], table.to_dict("records")
-    for first in range(0, len(records), width := len(_rule_names(report))):
-        own = records[first : first + width]
-        name = "no event" if own[0]["cause"] is None else cause_name([own[0]["cause"]])
-        rows.append([name + " (asked about)" * own[0]["chosen"], *(record_text(r, "value") for r in own)])
+    asked, width, precision = (
+        report.basis.rows.problem.asked,
+        len(_rule_names(report)),
+        table["std_error"].median(),
+    )
+    cells = [cell_text(r["value"], r["low"], r["high"], precision, False) for _, r in table.iterrows()]
+    rows = []
+    for first in range(0, len(table), width):
+        cause, chosen = table.loc[first, ["cause", "chosen"]]
+        name = "no event" if cause is None else cause_name([cause]) + " (asked about)" * bool(chosen)
+        rows.append([name, *cells[first : first + width]])
     if asked.is_chance:
         yield f"The chance of each kind of event by {asked.horizon:,.10g}, and of none. They add up to 1."
     else:

@@ -88,8 +88,8 @@ def test_bad_curves_are_refused(change, message):
 def test_a_missing_outcome_has_the_right_mean_if_either_model_is_right():
     def expectation(mean, chance):  # Y is 5, and is seen three times in ten
         outcome, seen = torch.tensor([5, torch.nan]), torch.tensor([1, 0])
-        stand_in = augmented_outcome(outcome, seen, torch.full((2,), mean), torch.full((2,), chance))
-        return float(stand_in @ torch.tensor([0.3, 0.7]))
+        pseudo_outcome = augmented_outcome(outcome, seen, torch.full((2,), mean), torch.full((2,), chance))
+        return float(pseudo_outcome @ torch.tensor([0.3, 0.7]))
 
     assert [expectation(1.0, 0.3), expectation(5.0, 0.9)] == pytest.approx([5, 5])
     assert expectation(1.0, 0.9) < 3
