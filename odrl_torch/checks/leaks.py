@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.cells import as_text
+from odrl_torch.data.cells import as_text, is_blank
 from odrl_torch.data.columns import are_sentences
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Column
@@ -76,11 +76,11 @@ def id_columns(names: Iterable[str]) -> list[str]:
     return [name for name in names if name.upper() == "USUBJID"] or names
 
 
-def warn_of_repeated_ids(ids: pd.DataFrame, treatment: pd.Series) -> None:
-    """Warn if rows share a person's ID, or another ID whose rows all had one treatment. NaN is missing."""
+def warn_of_repeated_ids(parts: Iterable[pd.DataFrame], treatment: pd.Series) -> None:
+    """Warn if rows share a person's ID, or another ID whose rows all had one treatment."""
     arm = pd.factorize(treatment)[0]
-    for name, cells in ids.items():
-        present = cells.notna().to_numpy()
+    for name, cells in pd.concat(part.apply(_hashed) for part in parts).items():
+        present = cells.to_numpy() != 0
         distinct, first, codes = np.unique(cells[present], return_index=True, return_inverse=True)
         repeated = len(codes) - len(distinct)
         if len(distinct) < _FEWEST_IDS or repeated < _REPEATED_SHARE * len(cells):
@@ -96,6 +96,11 @@ def warn_of_repeated_ids(ids: pd.DataFrame, treatment: pd.Series) -> None:
                 remedies=("groups", "where"),
             )
             return
+
+
+def _hashed(ids: pd.Series) -> np.ndarray:
+    """A number for each ID, which takes less memory than its text, and 0 for a blank."""
+    return pd.util.hash_array(ids.astype(str).to_numpy(object)) * ~is_blank(ids)
 
 
 def _warn_about_direction(study: Study) -> None:

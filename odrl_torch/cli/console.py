@@ -1,5 +1,6 @@
 """Running a command: flags and a config become settings, and errors one line and an exit status."""
 
+import argparse
 import importlib
 import io
 import os
@@ -10,8 +11,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jsonargparse import ArgumentParser, DefaultHelpFormatter
-
 from odrl_torch import __version__
 from odrl_torch.cli.config import Settings, convert, load_config, parse_value
 from odrl_torch.cli.messages import in_flags, note
@@ -19,18 +18,23 @@ from odrl_torch.cli.options import BEST, COMMANDS, NESTED, flag, options_of
 from odrl_torch.errors import InputError, ODRLWarning, check_choice, suggestion
 from odrl_torch.persistence.atomic import handling
 
-_PURPOSES = {
-    "fit": "Learn a treatment rule from a table.",
-    "predict": "Apply a fitted rule to new rows.",
-    "evaluate": "Estimate a fitted rule's value on held-out rows.",
-    "export": "Write a fitted rule as one ONNX file.",
-}
-_EXAMPLES = {
-    "fit": "A rule's own settings are given as --rule.depth 3, and Lightning's as --trainer.accelerator gpu. "
-    "Example: odrl fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --out runs/trial",
-    "predict": "Example: odrl predict runs/trial new.csv --keep id --out decisions.csv",
-    "evaluate": "Example: odrl evaluate runs/trial holdout.csv",
-    "export": "Example: odrl export runs/trial rule.onnx",
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_ABOUT = {
+    "fit": (
+        "Learn a treatment rule from a table.",
+        "A rule's own settings are given as --rule.depth 3, and Lightning's as --trainer.accelerator gpu. "
+        "Example: odrl fit trial.csv --treatment arm --outcome died --good-outcome no --drop id --out run",
+    ),
+    "predict": (
+        "Apply a fitted rule to new rows.",
+        "Example: odrl predict run new.csv --keep id --out to.csv",
+    ),
+    "evaluate": (
+        "Estimate a fitted rule's value on held-out rows.",
+        "Example: odrl evaluate run holdout.csv",
+    ),
+    "export": ("Write a fitted rule as one ONNX file.", "Example: odrl export run rule.onnx"),
 }
 _TABLE = "CSV or other text, Excel, Parquet (a file or a folder), Feather, JSON Lines, Stata, SPSS or SAS"
 # Giving one of these as a flag also sets aside its rivals in the config.
@@ -38,27 +42,23 @@ _RIVALS = {"data": ("dataset", "rows"), "dataset": ("data",), "drop": ("features
 _ADDED_TO = ("drop", "categorical", "missing")  # replacing these would silently change how a file is read
 
 
-class _Formatter(DefaultHelpFormatter):
-    def _get_help_string(self, action: Any) -> str:
-        return action.help or ""  # without the types and defaults, which the text gives where they matter
+class _Parser(argparse.ArgumentParser):
+    """It gives the help and reads the positional arguments. Flags are open-ended, so ``_flags`` reads those."""
 
-
-class _Parser(ArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:  # type: ignore[override]
+    def error(self, message: str) -> NoReturn:
         raise InputError(f"{' '.join(message.split())}. See {self.prog} --help.")
 
 
 def parse(argv: Sequence[str]) -> tuple[str, Settings]:
     """The command and its settings: defaults, overridden by the config file, overridden by flags."""
+    overview, parsers = _parsers()
     if not argv or argv[0] in ("-h", "--help", "--version"):
-        _overview().parse_args(list(argv[:1]) or ["--help"])
+        overview.parse_args(list(argv[:1]) or ["--help"])
     command = argv[0]
     check_choice("The command", command, COMMANDS)
     options = options_of(command)
-    arguments, given = _take_open_ended(command, argv[1:])
-    for name, value in vars(_parser(command).parse_args(arguments)).items():
-        if value is not None and name not in given:
-            given[name] = convert(flag(name), value, options[name].kind) if name in options else value
+    positional, given = _flags(command, argv[1:])
+    given |= {name: value for name, value in vars(parsers[command].parse_args(positional)).items() if value}
     config = load_config(given["config"]) if given.get("config") else {}
     for name in given.keys() & _RIVALS.keys():
         config = {key: value for key, value in config.items() if key not in _RIVALS[name]}
@@ -72,43 +72,29 @@ def parse(argv: Sequence[str]) -> tuple[str, Settings]:
     return command, settings
 
 
-def _overview() -> ArgumentParser:
-    parser = _Parser(
-        prog="odrl",
-        description="Learn whom to treat, from a trial or an observational study.",
-        formatter_class=_Formatter,
-    )
-    parser.add_argument(
-        "--version", action="version", version=f"odrl-torch {__version__}", help="Show the version."
-    )
-    commands = parser.add_subcommands(title="commands", description="odrl COMMAND --help lists its options.")
-    for command, purpose in _PURPOSES.items():
-        commands.add_subcommand(command, _parser(command), help=purpose)
-    return parser
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    overview = _Parser("odrl", description="Learn whom to treat, from a trial or an observational study.")
+    overview.add_argument("--version", action="version", version=f"odrl-torch {__version__}")
+    commands = overview.add_subparsers(title="commands", description="odrl COMMAND --help lists its options.")
+    for command, (purpose, example) in _ABOUT.items():
+        usage = f"odrl {command} {'[FILE]' if command == 'fit' else 'RUN FILE'} [options]"
+        parser = commands.add_parser(command, help=purpose, usage=usage, description=purpose, epilog=example)
+        if command != "fit":
+            parser.add_argument("run", metavar="RUN", help="a run folder or a saved model")
+        file = "the file to write" if command == "export" else _TABLE
+        parser.add_argument("data", metavar="FILE", nargs="?" if command == "fit" else None, help=file)
+        for title, options in COMMANDS[command].items():
+            group = parser.add_argument_group(title)
+            for name, option in options.items():
+                how: Settings = (
+                    {"action": "store_true"} if option.kind is bool else {"metavar": option.metavar}
+                )
+                group.add_argument(flag(name), help=option.help, **how)
+    return overview, commands.choices
 
 
-def _parser(command: str) -> ArgumentParser:
-    parser = _Parser(
-        prog=f"odrl {command}",
-        usage=f"odrl {command} {'[FILE]' if command == 'fit' else 'RUN FILE'} [options]",
-        description=_PURPOSES[command],
-        epilog=_EXAMPLES[command],
-        formatter_class=_Formatter,
-    )
-    if command != "fit":
-        parser.add_argument("run", metavar="RUN", help="a run folder or a saved model")
-    file = "the file to write" if command == "export" else _TABLE
-    parser.add_argument("data", metavar="FILE", nargs="?" if command == "fit" else None, help=file)
-    for title, options in COMMANDS[command].items():
-        group = parser.add_argument_group(title)
-        for name, option in options.items():
-            how = {"action": "store_true"} if option.kind is bool else {"metavar": option.metavar}
-            group.add_argument(flag(name), default=None, help=option.help, **how)
-    return parser
-
-
-def _take_open_ended(command: str, argv: Sequence[str]) -> tuple[list[str], Settings]:
-    """Take out nested settings, repeated lists and values for switches, and refuse unknown flags."""
+def _flags(command: str, argv: Sequence[str]) -> tuple[list[str], Settings]:
+    """The words that are no flags, and the settings that the flags give."""
     options, rest, given = options_of(command), [], Settings()
     words = list(reversed(argv))
     while words:
@@ -121,29 +107,27 @@ def _take_open_ended(command: str, argv: Sequence[str]) -> tuple[list[str], Sett
         if (name not in NESTED or command != "fit") if key else name not in options:
             hint = suggestion(written, map(flag, options)) or f" See odrl {command} --help."
             raise InputError(f"odrl {command} has no option {written}.{hint}")
-        if not key and options[name].kind is bool:
-            if equals or (words and re.fullmatch("(?i)true|false", words[-1])):
-                given[name] = convert(written, value if equals else words.pop(), bool)
-            else:
-                rest.append(flag(name))
-            continue
+        kind = str if key else options[name].kind
         if not equals:
-            if words and not re.match(r"--\w", words[-1]):
-                value = words.pop()
-            elif name == "baseline":
-                value = BEST
-            else:
-                raise InputError(f"{written} needs a value.")
+            value = _next_value(written, kind, words)
         if key:
             given.setdefault(f"{name}_settings", {})[key] = parse_value(written, value)
-        elif options[name].kind in (list, tuple):
-            given[name] = given.get(name, []) + convert(written, value, options[name].kind)
+        elif kind in (list, tuple):
+            given[name] = given.get(name, []) + convert(written, value, kind)
         else:
-            rest.append(f"{flag(name)}={value}")
+            given[name] = convert(written, value, kind)
     return rest, given
 
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+def _next_value(written: str, kind: type, words: list[str]) -> str:
+    """Take a flag's value from the end of ``words``. A switch and --baseline need none."""
+    if kind is bool:
+        return words.pop() if words and words[-1].casefold() in ("true", "false") else "true"
+    if words and not re.match(r"--\w", words[-1]):
+        return words.pop()
+    if written != "--baseline":
+        raise InputError(f"{written} needs a value.")
+    return BEST
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -33,6 +33,7 @@ _NOT_WITH_STAGES = {
     ),
     **dict.fromkeys(("drop", "features"), "each stage lists its covariates, and no other column is read"),
     **dict.fromkeys(("text", "text_model"), "a stage's covariates are numbers and labels"),
+    "save_recommended": "the report of a regime recommends no other policy",
     "target": "it is for censored times",
     **dict.fromkeys(("dataset", "rows"), "the built-in studies have one decision"),
     **dict.fromkeys(("confidence", "dose", "by"), "it is for a single decision"),

@@ -6,20 +6,10 @@ from typing import TYPE_CHECKING
 
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.estimators import check_combination, load_estimator
-from odrl_torch.cli.inputs import (
-    Columns,
-    columns_in,
-    fitted_covariates,
-    label_columns,
-    named_by,
-    open_study,
-    read_study,
-    stage_columns,
-    with_harms,
-)
+from odrl_torch.cli.inputs import ROLES, Inputs, StudyFile, columns_in, named_by
 from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.rows import conditions
+from odrl_torch.cli.rows import conditions, open_table
 from odrl_torch.cli.runs import RunFolder, check_model_folder, write_text
 from odrl_torch.data.cells import as_number, as_text
 from odrl_torch.data.stages import REWARDS_ALONE
@@ -34,7 +24,10 @@ from odrl_torch.tables.table import TableFile
 if TYPE_CHECKING:
     from odrl_torch.evaluation.result import Report
 
-_AS_IN_PYTHON = ("adjust", "missing_outcome", "cause", "censored", "good_outcome", "clip")
+_AS_IN_PYTHON = (
+    *("adjust", "by", "missing_outcome", "cause", "censored"),
+    *("good_outcome", "higher_is_better", "clip", "random_state"),
+)
 
 
 def run(settings: Settings) -> None:
@@ -47,25 +40,21 @@ def run(settings: Settings) -> None:
     check_model_folder(settings["save_recommended"], settings["overwrite"])
     if settings["lower_is_better"] and settings["higher_is_better"]:
         raise InputError("Give either --lower-is-better or --higher-is-better, not both.")
+    staged = hasattr(estimator, "regime_")
     with collect_doubts() as doubts:
-        if hasattr(estimator, "regime_"):
-            table, settings, columns = _open_for_regime(estimator.regime_, settings, folder)
-            estimator.set_params(missing_outcome=settings.pop("missing_outcome") or estimator.missing_outcome)
-        else:
-            table, settings, columns = _open_for_policy(estimator.policy_, settings, folder)
-        inputs = read_study(table, settings, columns)
+        read, model = (
+            (_read_for_regime, estimator.regime_) if staged else (_read_for_policy, estimator.policy_)
+        )
+        inputs = read(model, folder.with_reading(settings), folder.settings())
     for remark in inputs.remarks:
         note(remark)
-    options = {
-        name: value for name in _AS_IN_PYTHON if (value := inputs.settings.get(name)) not in (None, "", [])
-    }
-    if settings["lower_is_better"] or settings["higher_is_better"]:
-        options["higher_is_better"] = settings["higher_is_better"]
-    if inputs.by is not None:
-        options["by"] = inputs.by
-    report = estimator.evaluate(
-        inputs.X, inputs.y, **inputs.keywords, **options, random_state=settings["seed"]
-    )
+    given = {name: None if value in ("", []) else value for name, value in inputs.settings.items()}
+    given |= {"by": inputs.by, "random_state": settings["seed"]}
+    given["higher_is_better"] = False if settings["lower_is_better"] else settings["higher_is_better"] or None
+    options = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
+    if staged:
+        estimator.set_params(missing_outcome=options.pop("missing_outcome", estimator.missing_outcome))
+    report = estimator.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)
     report.add_doubts(doubts)
     if not settings["out"] and folder.version() != version:
         raise InputError(f"The model in {folder.path} was replaced during its evaluation. Evaluate it again.")
@@ -84,67 +73,42 @@ def publish_report(report: "Report", page: Path, settings: Settings) -> None:
         show(f"The recommended policy is saved in {path}.")
 
 
-def _open_for_policy(
-    policy: FittedPolicy, settings: Settings, folder: RunFolder
-) -> tuple[TableFile, Settings, Columns]:
-    coding, fitted = policy.coding, folder.settings()
-    settings = folder.with_reading(settings) | {
-        "treatment": settings["treatment"] or coding.treatment_name,
-        "outcome": settings["outcome"] or coding.outcome_name,
-        "drop": [*(settings["drop"] or ()), *fitted.get("drop", ())],
-    }
-    table = open_study(settings, policy.schema.inputs())
-    carried = ["arms", "sample_weight", "groups"]
+def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings) -> Inputs:
+    coding = policy.coding
+    settings["treatment"] = settings["treatment"] or coding.treatment_name
+    settings["outcome"] = settings["outcome"] or coding.outcome_name
+    settings["drop"] = [*(settings["drop"] or ()), *fitted.get("drop", ())]
+    table = open_table(settings, [*filter(None, map(settings.get, ROLES)), *policy.schema.inputs()])
     # Beside the fit's outcome, another is not the same one renamed, and has its own event and units.
-    other = table.has(coding.outcome_name) and table.find([coding.outcome_name]) != table.find(
-        [settings["outcome"]]
-    )
-    if not other:
-        carried += ["event", "cost"]
-    if _describes_these_rows(fitted.get("propensity"), table):
+    renamed = as_text(settings["outcome"]).casefold() != coding.outcome_name.casefold()
+    same_outcome = not (renamed and table.has(coding.outcome_name))
+    carried = ["arms", "sample_weight", "groups", *(("event", "cost") if same_outcome else ())]
+    # A number describes the fit's trial. A column that this file has as well describes this file.
+    if (columns := columns_in(fitted.get("propensity"))) and all(map(table.has, columns)):
         carried.append("propensity")
     elif fitted.get("propensity") and settings["propensity"] is None:
         note(
             "The fit's --propensity describes its own study, so here the propensity is estimated. If these "
             "rows were randomised, give their --propensity."
         )
-    settings = _inherit(settings, fitted, carried, table)
     if None not in map(as_number, coding.labels):
         table.ignore_labels([settings["treatment"]])
-    if not other and not settings["good_outcome"] and as_number(coding.good_outcome or 0) is not None:
+    if same_outcome and not settings["good_outcome"] and as_number(coding.good_outcome or 0) is not None:
         table.ignore_labels([settings["outcome"]])
-    columns = fitted_covariates(table, settings, policy.schema)
-    harms = [limit for limit in limits_of(policy.scorer) if all(map(table.has, harm_columns(limit)))]
-    return table, settings, with_harms(table, columns, harms)
+    study = StudyFile(table, _inherit(settings, fitted, carried, table))
+    return study.for_model(policy.schema, harm_columns(limits_of(policy.scorer)))
 
 
-def _open_for_regime(
-    regime: FittedRegime, settings: Settings, folder: RunFolder
-) -> tuple[TableFile, Settings, Columns]:
+def _read_for_regime(regime: FittedRegime, settings: Settings, fitted: Settings) -> Inputs:
     check_combination(settings | {"stages": regime.stages})
-    settings, fitted = folder.with_reading(settings), folder.settings()
+    if settings["good_outcome"] or settings["lower_is_better"] or settings["higher_is_better"]:
+        raise InputError("A regime is evaluated in the direction of its fit. Leave out the direction.")
     if (outcome := regime.codings[0].outcome_name) != REWARDS_ALONE:
         settings["outcome"] = settings["outcome"] or outcome
-    table = open_study(settings, named_by(regime.stages))
-    settings = _inherit(settings, fitted, ["sample_weight", "groups"], table)
-    schemas = [policy.schema for by_set in regime.policies for policy in by_set.values()]
-    treatments = [stage.treatment for stage in regime.stages]
-    covariates = {name for schema in schemas for name in schema.names} & set(named_by(regime.stages))
-    labels = [
-        *fitted.get("categorical", ()),
-        *label_columns(table, schemas, sorted(covariates - set(treatments))),
-    ]
-    return (
-        table,
-        settings,
-        stage_columns(table, settings | {"categorical": list(dict.fromkeys(labels))}, regime.stages),
-    )
-
-
-def _describes_these_rows(propensity: str | dict[str, str] | None, table: TableFile) -> bool:
-    """A number describes the fit's trial. A column that this file has as well describes this file."""
-    names = columns_in(propensity)
-    return bool(names) and all(map(table.has, names))
+    settings["categorical"] = fitted.get("categorical")
+    table = open_table(settings, named_by(regime.stages))
+    study = StudyFile(table, _inherit(settings, fitted, ["sample_weight", "groups"], table))
+    return study.for_stages(regime.stages, [p.schema for by_set in regime.policies for p in by_set.values()])
 
 
 def _inherit(settings: Settings, fitted: Settings, names: list[str], table: TableFile) -> Settings:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -64,12 +63,8 @@ class Numerals:
 
     def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
-        if cells.dtype == object:
-            with suppress(TypeError, ValueError):
-                return self._read_plain(cells.to_numpy()), np.zeros(len(cells), bool)
-        return cell.read_numbers(
-            f"Column {cells.name!r}", cells, lambda value: _number(value, self.mark or ".")
-        )
+        title, mark = f"Column {cells.name!r}", self.mark or "."
+        return cell.read_numbers(title, cells, lambda value: _number(value, mark))
 
     def find(self, cells: pd.Series, spellings: Sequence[str]) -> np.ndarray:
         """A mask of the cells that are one of the ``spellings``. -999 is also -999.0 and -999,0."""
@@ -81,15 +76,6 @@ class Numerals:
             values = [re.sub(r"(?<=\d),0{1,2}$", "", v) if isinstance(v, str) else v for v in values]
         marked = np.any([cell.match_labels(values, [text]) == 0 for text in spellings], axis=0)
         return np.append(marked, False)[codes]
-
-    def _read_plain(self, texts: np.ndarray) -> np.ndarray:
-        """The usual case at the speed of ``float``. It raises where any cell needs a closer look."""
-        joined = "\0".join(texts)
-        if "_" in joined or not joined.isascii() or _OTHER[self.mark or "."] in joined:
-            raise ValueError("float() would accept too much")  # it reads the age band 18_24 as 1824
-        if self.mark == ",":
-            texts = np.array(joined.replace(",", ".").split("\0"), object).reshape(texts.shape)
-        return np.where((texts == "") | (texts == "NA"), "nan", texts).astype(np.float64)
 
 
 def _number(value: Any, mark: str) -> float | None:

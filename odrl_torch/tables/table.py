@@ -147,9 +147,9 @@ class TableFile:
         """How many empty rows the last reading passed over between rows of data."""
         return self._source.empty_rows
 
-    def find(self, wanted: Sequence[str]) -> list[str]:
+    def find(self, wanted: Sequence[str] | None) -> list[str]:
         """The file's own spelling of each wanted column."""
-        return [self.names[j] for j in find_columns(wanted, self.names, str(self.path))]
+        return [self.names[j] for j in find_columns(wanted or (), self.names, str(self.path))]
 
     def has(self, name: str) -> bool:
         """Whether some column has this name, in any letter case."""

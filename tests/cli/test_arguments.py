@@ -95,7 +95,7 @@ def test_a_bad_config_is_refused_with_its_cause(configured, text, message):
         ("fit --dataset dgp1 --drop x1", "--drop describes a file"),
         ("fit --dataset dgp1 --clip 0.1", "only with --evaluate"),
         ("fit --config nowhere.yaml", "no config file"),
-        ("predict run", "data"),
+        ("predict run", "required: FILE"),
         ("predict run a.csv --rule.depth 3", "no option --rule.depth"),
         ("predict run a.csv --out a.xlsx", "must end in .csv"),
         ("predict run a.csv --out a.csv --overwrite", "is the input file"),
