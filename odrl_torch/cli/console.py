@@ -43,7 +43,7 @@ _ADDED_TO = ("drop", "categorical", "missing")  # replacing these would silently
 
 
 class _Parser(argparse.ArgumentParser):
-    """It gives the help and reads the positional arguments. Flags are open-ended, so ``_flags`` reads those."""
+    """It gives the help and reads the positional arguments. ``_flags`` reads the flags."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{' '.join(message.split())}. See {self.prog} --help.")
@@ -86,10 +86,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         for title, options in COMMANDS[command].items():
             group = parser.add_argument_group(title)
             for name, option in options.items():
-                how: Settings = (
-                    {"action": "store_true"} if option.kind is bool else {"metavar": option.metavar}
-                )
-                group.add_argument(flag(name), help=option.help, **how)
+                takes: Any = {"action": "count"} if option.kind is bool else {"metavar": option.metavar}
+                group.add_argument(flag(name), help=option.help, **takes)
     return overview, commands.choices
 
 

@@ -11,14 +11,16 @@ from odrl_torch.cli.inputs import Inputs
 from odrl_torch.cli.options import BEST, flag
 from odrl_torch.data.stages import Stage, at_stage, check_stages, refuse_what_does_not_combine
 from odrl_torch.errors import InputError, check_choice, suggestion
+from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime
 
 if TYPE_CHECKING:
+    from odrl_torch.dose import DoseODRL
     from odrl_torch.dynamic import DynamicODRL
     from odrl_torch.estimator import ODRL
     from odrl_torch.rules.base import Rule
 
-    Estimator = ODRL | DynamicODRL
+    Estimator = ODRL | DynamicODRL | DoseODRL
 
 # Settings that an estimator takes under the same name. Only those that were given are passed.
 _AS_IN_PYTHON = (
@@ -41,6 +43,13 @@ _NOT_WITH_STAGES = {
     "adjust": "it must say when each column is known, so pass adjust to evaluate in Python",
     "objective": "they are all fitted by the double residual",
 }
+_NOT_WITH_A_DOSE = {
+    "treatment": "--dose names that column",
+    "arms": "it has no arms, so choose rows with --where",
+    "objective": "it is fitted by the double residual",
+    "clip": "it has no propensity",
+    **dict.fromkeys(("by", "save_recommended"), "it is for a choice among arms"),
+}
 
 
 def check_combination(settings: Settings) -> None:
@@ -48,11 +57,15 @@ def check_combination(settings: Settings) -> None:
     if "stages" in settings:
         refuse_what_does_not_combine(**{name: value for name, value in settings.items() if value != []})
         _refuse(settings, _NOT_WITH_STAGES, "with stages")
+    if settings["dose"]:
+        _refuse(settings, _NOT_WITH_A_DOSE, "to a dose")
+    else:
+        _refuse(settings, dict.fromkeys(("bounds", "doses"), "it limits the dose advised"), "without --dose")
 
 
 def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
     """The estimator that ``odrl fit`` is to fit."""
-    from odrl_torch import ODRL, DynamicODRL
+    from odrl_torch import ODRL, DoseODRL, DynamicODRL
 
     settings, trainer = inputs.settings, inputs.settings["trainer_settings"]
     keywords = {name: settings[name] for name in _AS_IN_PYTHON if settings.get(name) not in (None, [])}
@@ -71,14 +84,22 @@ def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
         keywords["denoise"] = False
     if "stages" in settings:
         return DynamicODRL([_with_rule(stage, settings) for stage in read_stages(settings)], **keywords)
-    return ODRL(objective=settings["objective"], **keywords)
+    return DoseODRL(**keywords) if settings["dose"] else ODRL(objective=settings["objective"], **keywords)
 
 
 def load_estimator(path: Path, text_model: str | None) -> "Estimator":
     """The estimator that is saved in a folder."""
-    from odrl_torch import ODRL, DynamicODRL
+    from odrl_torch import ODRL, DoseODRL, DynamicODRL
 
-    return DynamicODRL.load(path) if holds_regime(path) else ODRL.load(path, text_model=text_model)
+    if holds_regime(path):
+        return DynamicODRL.load(path)
+    is_dose = load_policy(path)[0].scorer.name == "dose"
+    return DoseODRL.load(path) if is_dose else ODRL.load(path, text_model=text_model)
+
+
+def fitted_model(estimator: Any) -> Any:
+    """The estimator's ``FittedRegime`` or ``FittedPolicy``."""
+    return estimator.regime_ if hasattr(estimator, "regime_") else estimator.policy_
 
 
 def read_stages(settings: Settings) -> tuple[Stage, ...]:

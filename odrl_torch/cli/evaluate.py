@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.estimators import check_combination, load_estimator
+from odrl_torch.cli.estimators import check_combination, fitted_model, load_estimator
 from odrl_torch.cli.inputs import ROLES, Inputs, StudyFile, columns_in, named_by
 from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
@@ -42,10 +42,8 @@ def run(settings: Settings) -> None:
         raise InputError("Give either --lower-is-better or --higher-is-better, not both.")
     staged = hasattr(estimator, "regime_")
     with collect_doubts() as doubts:
-        read, model = (
-            (_read_for_regime, estimator.regime_) if staged else (_read_for_policy, estimator.policy_)
-        )
-        inputs = read(model, folder.with_reading(settings), folder.settings())
+        read = _read_for_regime if staged else _read_for_policy
+        inputs = read(fitted_model(estimator), folder.with_reading(settings), folder.settings())
     for remark in inputs.remarks:
         note(remark)
     given = {name: None if value in ("", []) else value for name, value in inputs.settings.items()}
@@ -75,7 +73,11 @@ def publish_report(report: "Report", page: Path, settings: Settings) -> None:
 
 def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings) -> Inputs:
     coding = policy.coding
-    settings["treatment"] = settings["treatment"] or coding.treatment_name
+    role = "dose" if policy.scorer.name == "dose" else "treatment"
+    if role == "treatment" and settings["dose"]:
+        raise InputError("This model chooses among arms. Name their column with --treatment, not --dose.")
+    settings[role] = settings[role] or coding.treatment_name
+    check_combination(settings)
     settings["outcome"] = settings["outcome"] or coding.outcome_name
     settings["drop"] = [*(settings["drop"] or ()), *fitted.get("drop", ())]
     table = open_table(settings, [*filter(None, map(settings.get, ROLES)), *policy.schema.inputs()])
@@ -91,7 +93,7 @@ def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings)
             "The fit's --propensity describes its own study, so here the propensity is estimated. If these "
             "rows were randomised, give their --propensity."
         )
-    if None not in map(as_number, coding.labels):
+    if role == "treatment" and None not in map(as_number, coding.labels):
         table.ignore_labels([settings["treatment"]])
     if same_outcome and not settings["good_outcome"] and as_number(coding.good_outcome or 0) is not None:
         table.ignore_labels([settings["outcome"]])

@@ -11,13 +11,13 @@ import pandas as pd
 
 from odrl_torch.cli import ranks
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.estimators import check_combination, new_estimator, read_stages
+from odrl_torch.cli.estimators import check_combination, fitted_model, new_estimator, read_stages
 from odrl_torch.cli.evaluate import publish_report
 from odrl_torch.cli.inputs import Inputs, read_inputs
 from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import ABOUT_A_FILE, DATASETS, flag
 from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, check_model_folder
-from odrl_torch.data.frames import find_columns
+from odrl_torch.data.stages import pick
 from odrl_torch.datasets import simulate
 from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError, ODRLWarning, check_choice, check_number, collect_doubts
@@ -95,8 +95,10 @@ def _check(settings: Settings) -> None:
             raise InputError(f"{unused[0]} describes a file, and does not apply to a simulated --dataset.")
     elif settings["rows"] is not None:
         raise InputError("--rows applies only to a simulated --dataset. Leave it out.")
-    elif "stages" not in settings and (missing := [n for n in ("treatment", "outcome") if not settings[n]]):
-        raise InputError(f"odrl fit needs {' and '.join(f'{flag(name)} COLUMN' for name in missing)}.")
+    elif "stages" not in settings and not (
+        settings["outcome"] and (settings["treatment"] or settings["dose"])
+    ):
+        raise InputError("odrl fit needs --treatment COLUMN (or --dose COLUMN) and --outcome COLUMN.")
     for name in ("clip", "by", "save_recommended"):
         if settings[name] is not None and not settings["evaluate"]:
             raise InputError(f"{flag(name)} applies only with --evaluate. Add that, or leave it out.")
@@ -121,11 +123,7 @@ def _read(settings: Settings, folder: RunFolder) -> Inputs:
     rows = _SIMULATED_ROWS if settings["rows"] is None else settings["rows"]
     check_number("--rows", rows, 1, integer=True)
     study = simulate(int(settings["dataset"][-1]), rows, random_state=seed)
-    by = (
-        study.X.iloc[:, find_columns(settings["by"], list(study.X), "The simulation")]
-        if settings["by"]
-        else None
-    )
+    by = pick(study.X, settings["by"]) if settings["by"] else None
     settings = settings | {"rows": rows, "seed": seed}
     return Inputs(study.X, pd.Series(study.y), {"treatment": study.treatment}, settings, by=by)
 
@@ -133,7 +131,7 @@ def _read(settings: Settings, folder: RunFolder) -> Inputs:
 def _publish(estimator: "Estimator", folder: RunFolder, inputs: Inputs, doubts: list[ODRLWarning]) -> None:
     """Save the model, with the ``doubts`` that reading its file raised, and print its summary."""
     settings, texts = inputs.settings, {}
-    fitted = estimator.regime_ if "stages" in settings else estimator.policy_
+    fitted = fitted_model(estimator)
     fitted.summary["doubts"] = [*(doubt.saved for doubt in doubts), *fitted.summary.get("doubts", ())]
     summary = estimator.describe()
     if _is_simulated(settings):
@@ -157,8 +155,7 @@ def _publish(estimator: "Estimator", folder: RunFolder, inputs: Inputs, doubts: 
 def _cross_evaluate(estimator: "Estimator", inputs: Inputs) -> "Report":
     from odrl_torch.evaluation import cross_evaluate
 
-    by = {} if inputs.by is None else {"by": inputs.by}
+    options = {"by": inputs.by, "clip": inputs.settings["clip"]}
+    options = {name: value for name, value in options.items() if value is not None}
     with redirect_stdout(sys.stderr):
-        return cross_evaluate(
-            estimator, inputs.X, inputs.y, **inputs.keywords, **by, clip=inputs.settings["clip"]
-        )
+        return cross_evaluate(estimator, inputs.X, inputs.y, **inputs.keywords, **options)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.checks.leaks import id_columns, warn_of_repeated_ids
-from odrl_torch.cli.config import Settings, as_constant
+from odrl_torch.cli.config import Settings, as_constant, convert
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import choose_rows, conditions, open_table
 from odrl_torch.data import cells as cell
@@ -21,7 +21,7 @@ from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.tables.stream import is_large, stream_covariates
 from odrl_torch.tables.table import TableFile
 
-ROLES = ("treatment", "outcome", "event", "sample_weight", "groups")
+ROLES = ("treatment", "dose", "outcome", "event", "sample_weight", "groups")
 
 # Settings that name values of a column, which in Stata, SPSS and SAS may be codes or labels.
 _NAMES_VALUES_OF = {"good_outcome": "outcome", "cause": "event", "censored": "event"}
@@ -64,6 +64,8 @@ class StudyFile:
     def __init__(self, table: TableFile, settings: Settings) -> None:
         self._table = table
         self._roles = {role: table.find([settings[role]])[0] for role in ROLES if settings.get(role)}
+        if "dose" in self._roles:
+            self._roles["treatment"] = self._roles.pop("dose")
         if (outcome := self._roles.get("outcome")) and outcome == self._roles.get("treatment"):
             raise InputError(f"--treatment and --outcome both name {outcome!r}, but must differ.")
         named = [*columns_in(settings["propensity"]), *columns_in(settings["cost"]), *(settings["by"] or ())]
@@ -96,9 +98,8 @@ class StudyFile:
 
             # The library sees only the covariates, so it would miss an event's column that was left out.
             warn_if_censored(str(outcome.name), outcome.to_numpy(float), self._unused(names))
-        return self._inputs(
-            stream_covariates(table, names, labels=labels) if streamed else frame[names], frame
-        )
+        X = stream_covariates(table, names, labels=labels) if streamed else frame[names]
+        return self._inputs(X, frame)
 
     def for_model(self, schema: Schema, harms: Sequence[str]) -> Inputs:
         """A model's covariates, which a randomised trial need not all have, and further confounders."""
@@ -172,11 +173,11 @@ class StudyFile:
         """These columns and those that have a role. ``labels`` become categories, and ``texts`` stay text."""
         arms, outcomes = [*treatments, *self._column("treatment")], [*rewards, *self._column("outcome")]
         codes = [name for name in self._column("groups") if name not in names]
-        frame = self._table.read(
-            [*names, *self._beside], text={*labels, *texts, *arms, *codes}, scales=outcomes
-        )
+        coded = [] if self._settings["dose"] else arms
+        text = {*labels, *texts, *coded, *codes}
+        frame = self._table.read([*names, *self._beside], text=text, scales=outcomes)
         frame = frame.astype({name: "category" for name in labels if name in frame})
-        for name in arms + (outcomes if self._settings["good_outcome"] else []):
+        for name in coded + (outcomes if self._settings["good_outcome"] else []):
             frame[name] = _as_labels(frame[name])
         for name in (*arms, *outcomes, *self._column("event")):
             self._check_value_labels(frame[name])
@@ -189,6 +190,8 @@ class StudyFile:
         keywords = {role: frame[name] for role, name in self._roles.items()}
         for name in filter(settings.get, ("propensity", "cost")):
             keywords[name] = self._values(settings[name], frame)
+        for name in filter(settings.get, ("bounds", "doses")):
+            keywords[name] = [convert(f"Each of {flag(name)}", text, float) for text in settings[name]]
         by = frame[list(dict.fromkeys(self._table.find(settings["by"])))] if settings["by"] else None
         return Inputs(X, keywords.pop("outcome", None), keywords, settings, self._remarks, by)
 
@@ -227,13 +230,9 @@ class StudyFile:
         labels = self._table.value_labels(str(cells.name))
         shown = cell.listed(f"{cell.as_text(code)} = {label}" for code, label in labels.items())
         if labels and cells.dtype.kind in "iuf":
-            self._remarks.append(
-                f"Column {cells.name!r} is read as numbers, though it has the labels {shown}."
-            )
+            self._remarks.append(f"Column {cells.name!r} is read as numbers, not as its labels {shown}.")
         elif labels and any(list(labels.values()).count(label) > 1 for label in cells.dropna().unique()):
-            message = (
-                f"Column {cells.name!r} gives several codes one label ({shown}), so they are read as one."
-            )
+            message = f"Codes of {cells.name!r} that share a label are read as one ({shown})."
             warn(f"{message} If they differ, label them apart.", DataWarning)
 
     def _warn_of_visits(self, treatment: pd.Series) -> None:

@@ -26,6 +26,7 @@ Group = dict[str, Option]
 _WHERE = Option(tuple, "COLUMN=VALUE", "keep only the rows with this value; it may be repeated")
 _STUDY: Group = {
     "treatment": Option(str, "COLUMN", "the arm that each row received"),
+    "dose": Option(str, "COLUMN", "in place of --treatment, the dose or price that each row received"),
     "outcome": Option(str, "COLUMN", "the outcome: numbers, or two labels"),
     "event": Option(str, "COLUMN", "for a censored time, how it ended: by default 1 is the event"),
     "cause": Option(list, "CODES", "the codes in that column that mean the event of interest"),
@@ -39,7 +40,9 @@ _STUDY: Group = {
     "sample_weight": Option(str, "COLUMN", "each row's weight"),
     "groups": Option(str, "COLUMN", "clusters, such as hospitals or households"),
     "cost": Option(
-        dict, "C", "cost of treating, in the outcome's units: a number, a column, or ARM=C,ARM=C,..."
+        dict,
+        "C",
+        "cost of an arm or a unit of dose, in the outcome's units: a number, a column, or ARM=C,...",
     ),
 }
 _DIRECTION: Group = {
@@ -51,6 +54,8 @@ _GOAL: Group = _DIRECTION | {
     "target": Option(str, "NAME", "restricted_mean (the default), survival, time_lost or incidence"),
     "control": Option(str, "LABEL", "the control arm, where the labels do not show it"),
     "budget": Option(float, "SHARE", "treat at most this share of the rows, such as 0.2"),
+    "bounds": Option(list, "LOW,HIGH", "the range within which a dose may be advised"),
+    "doses": Option(list, "NUMBERS", "the only doses that may be advised"),
     "baseline": Option(str, "LABEL", f"leave this arm only on evidence; {BEST} takes the best single arm"),
     "confidence": Option(float, "P", "how sure the rule must be to leave the baseline, such as 0.9"),
 }

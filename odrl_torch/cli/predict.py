@@ -37,11 +37,13 @@ from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.policy.scorer import chosen_arms
 
+_FOR_ARMS = ["budget", "allocate", "spend", "effect", "interval"]
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
-Results = dict[str, np.ndarray]  # the output's columns for some rows; the recommendation is an arm's code
+Results = dict[str, np.ndarray]  # the output's columns for some rows; an arm is given by its code
+_Part = tuple[pd.DataFrame, Results]  # with the columns to copy
 
 
 class _Model(NamedTuple):
@@ -50,7 +52,7 @@ class _Model(NamedTuple):
     Attributes:
         names: The columns to read.
         schemas: What the fit took them for.
-        labels: The arms.
+        labels: The arms, or none for a dose.
         figures: The titles of the output's columns after the recommendation.
         decide: The results for some rows.
         compare: Warns if some rows are unlike the training rows.
@@ -81,12 +83,13 @@ def run(settings: Settings) -> None:
     if holds_regime(folder.model()):
         model = _stage(load_regime(folder.model())[0], settings)
     else:
-        model = _single(load_policy(folder.model(), settings["text_model"])[0], settings)
+        _refuse(settings, ["stage"], "a regime of several stages, but this model has one decision")
+        policy, _ = load_policy(folder.model(), settings["text_model"])
+        model = (_dose if policy.scorer.name == "dose" else _single)(policy, settings)
     _apply(model, folder.with_reading(settings))
 
 
 def _single(policy: FittedPolicy, settings: Settings) -> _Model:
-    _refuse(settings, ["stage"], "a regime of several stages, but this model has one decision")
     schema, with_effects = policy.scorer.schema, settings["effect"] or settings["interval"]
     needed = sorted({*policy.columns_used, *(policy.effect_columns if with_effects else ())})
     # An array's columns have no names of their own, so all of them must be there.
@@ -154,9 +157,20 @@ def _allocate(
         yield {"recommendation": arms[end - size : end], "score": scores[end - size : end]}
 
 
+def _dose(policy: FittedPolicy, settings: Settings) -> _Model:
+    _refuse(settings, _FOR_ARMS, "a choice among arms, but this model advises a dose")
+    scorer: Any = policy.scorer
+
+    def decide(rows: pd.DataFrame) -> Results:
+        inputs = policy.read_new(rows)
+        return {"recommendation": policy.scores(inputs), "limited": scorer.is_limited(inputs)}
+
+    names = scorer.schema.inputs(policy.columns_used if scorer.schema.named else None)
+    return _Model(names, [policy.schema], (), ["limited"], decide, compare=decide)
+
+
 def _stage(regime: FittedRegime, settings: Settings) -> _Model:
-    options = ["budget", "allocate", "spend", "effect", "interval", "text_model"]
-    _refuse(settings, options, "a single decision, but this model has several stages")
+    _refuse(settings, [*_FOR_ARMS, "text_model"], "a single decision, but this model has several stages")
     k = regime.position(settings["stage"])
 
     def decide(rows: pd.DataFrame) -> Results:
@@ -193,7 +207,7 @@ def _apply(model: _Model, settings: Settings) -> None:
         for rows, copied in table.chunks(table.find(names), text=text, verbatim=verbatim):
             yield rows.set_axis(names, axis=1) if names else copied[[]], copied[kept]
 
-    def results() -> Iterator[tuple[pd.DataFrame, Results]]:
+    def results() -> Iterator[_Part]:
         allocated, sample = None, _Sample()
         if model.allocate is not None:
             allocated = model.allocate(rows for rows, _ in chunks())
@@ -224,9 +238,7 @@ class _Sample:
         self.rows, self._lots = pd.concat([self.rows, rows]).iloc[lowest], lots[lowest]
 
 
-def _write(
-    results: Iterator[tuple[pd.DataFrame, Results]], model: _Model, kept: list[str], settings: Settings
-) -> None:
+def _write(results: Iterator[_Part], model: _Model, kept: list[str], settings: Settings) -> None:
     labels, titles = model.labels, ["recommendation", *model.figures]
     if clash := {name.casefold() for name in kept}.intersection(map(str.casefold, titles)):
         raise InputError(
@@ -236,24 +248,24 @@ def _write(
     written, counts = np.array([*map(inert, labels), ""], object), np.zeros(len(labels) + 1, np.int64)
     out = settings["out"]
     watched = sys.stderr.isatty() and out is not None and not settings["quiet"]
-    with (
-        _open_output(out, settings["overwrite"]) as writer,
-        tqdm(unit=" rows", disable=not watched, leave=False) as bar,
-    ):
+    bar, total = tqdm(unit=" rows", disable=not watched, leave=False), 0
+    with _open_output(out, settings["overwrite"]) as writer, bar:
         header = [list(map(inert, [*kept, *titles]))]
         for copied, found in results:
-            arms, figures = found["recommendation"], (found[title].tolist() for title in model.figures)
+            if labels:
+                np.add.at(counts, found["recommendation"], 1)
+                found["recommendation"] = written[found["recommendation"]]
             copies = (map(inert, cells) for _, cells in copied.items())
-            writer.writerows([*header, *zip(*copies, written[arms], *figures, strict=True)])
+            writer.writerows([*header, *zip(*copies, *(found[t].tolist() for t in titles), strict=True)])
             header = []  # written with the first rows, so that a file that is refused prints nothing
-            np.add.at(counts, arms, 1)
-            bar.update(len(arms))
+            total += len(copied)
+            bar.update(len(copied))
         writer.writerows(header)
     if out:
         *by_arm, blank = counts.tolist()
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, by_arm, strict=True))
         rest = f" It is blank for {blank:,} who do not face this stage." if blank else ""
-        note(f"Wrote {sum(by_arm):,} recommendations to {out}: {shares}.{rest}")
+        note(f"Wrote {total - blank:,} recommendations to {out}{': ' * bool(shares)}{shares}.{rest}")
 
 
 @contextmanager
