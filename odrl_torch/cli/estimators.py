@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+import odrl_torch
 from odrl_torch.cli.config import Settings, as_constant, convert, typed
 from odrl_torch.cli.inputs import Inputs
 from odrl_torch.cli.options import BEST, flag
@@ -65,8 +66,6 @@ def check_combination(settings: Settings) -> None:
 
 def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
     """The estimator that ``odrl fit`` is to fit."""
-    from odrl_torch import ODRL, DoseODRL, DynamicODRL
-
     settings, trainer = inputs.settings, inputs.settings["trainer_settings"]
     keywords = {name: settings[name] for name in _AS_IN_PYTHON if settings.get(name) not in (None, [])}
     keywords |= {
@@ -83,18 +82,20 @@ def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
     if settings["no_denoise"]:
         keywords["denoise"] = False
     if "stages" in settings:
-        return DynamicODRL([_with_rule(stage, settings) for stage in read_stages(settings)], **keywords)
-    return DoseODRL(**keywords) if settings["dose"] else ODRL(objective=settings["objective"], **keywords)
+        stages = [_with_rule(stage, settings) for stage in read_stages(settings)]
+        return odrl_torch.DynamicODRL(stages, **keywords)
+    if settings["dose"]:
+        return odrl_torch.DoseODRL(**keywords)
+    return odrl_torch.ODRL(objective=settings["objective"], **keywords)
 
 
 def load_estimator(path: Path, text_model: str | None) -> "Estimator":
     """The estimator that is saved in a folder."""
-    from odrl_torch import ODRL, DoseODRL, DynamicODRL
-
     if holds_regime(path):
-        return DynamicODRL.load(path)
-    is_dose = load_policy(path)[0].scorer.name == "dose"
-    return DoseODRL.load(path) if is_dose else ODRL.load(path, text_model=text_model)
+        return odrl_torch.DynamicODRL.load(path)
+    if load_policy(path)[0].scorer.name == "dose":
+        return odrl_torch.DoseODRL.load(path)
+    return odrl_torch.ODRL.load(path, text_model=text_model)
 
 
 def fitted_model(estimator: Any) -> Any:

@@ -146,3 +146,41 @@ def test_a_condition_carries_over_unless_another_is_given_for_its_column():
     expected = ODRL.load("run").evaluate(new[["age", "year"]], new.y, treatment=new.arm)
     assert figures()["value"] == pytest.approx(expected.value)
     assert "Kept 200 of 400 rows" in Path("run/summary.txt").read_text()
+
+
+@pytest.mark.slow
+def test_another_outcome_has_its_own_name_and_direction_and_not_the_fits_cost(capsys):
+    for seed, name in enumerate(("trial.csv", "new.csv")):
+        trial(seed=seed).assign(bleed=lambda rows: rows.arm + rows.year / 9).to_csv(name, index=False)
+    assert odrl(f"fit trial.csv {QUICK} --drop bleed,year --cost 0.5") == 0
+    assert odrl("evaluate run new.csv --outcome bleed --drop y --lower-is-better") == 0
+    new = pd.read_csv("new.csv")
+    assert figures()["value"] == pytest.approx(ODRL.load("run").predict(new).mean(), abs=0.03)
+    assert figures()["recommendation"] == 0
+    assert "is taken to be better" not in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_randomised_trial_needs_only_the_columns_that_the_rule_reads():
+    trial().to_csv("cohort.csv", index=False)
+    trial(seed=1).drop(columns="year").to_csv("new.csv", index=False)
+    assert odrl(f"fit cohort.csv {QUICK} --tailor age") == 0
+    assert odrl("evaluate run new.csv") == 2
+    assert odrl("evaluate run new.csv --propensity 0.5") == 0
+
+
+@pytest.mark.slow
+def test_subgroups_need_not_be_covariates_and_the_recommended_policy_is_saved():
+    trial().assign(y=lambda rows: 3 * rows.arm + rows.year, sex=["f", "f", "m", "m"] * 50).to_csv(
+        "t.csv", index=False
+    )
+    assert odrl(f"fit t.csv {QUICK} --features age --evaluate --by sex --save-recommended advice") == 0
+    subgroups = json.loads(Path("run/reports/cross-fitted.json").read_text())["subgroups"]
+    assert [row["level"] for row in subgroups] == ["f", "m"]
+    assert ODRL.load("advice").predict(trial()).all()
+
+
+def test_a_doubt_about_the_file_stays_with_the_model():
+    trial().assign(patient=np.arange(200) // 2).to_csv("trial.csv", index=False)
+    assert odrl(f"fit trial.csv {QUICK} --drop patient") == 0
+    assert "different values of 'patient'" in ODRL.load("run").summary_["doubts"][0]
