@@ -72,13 +72,7 @@ class _Model(NamedTuple):
 
 def run(settings: Settings) -> None:
     """Apply a saved policy, or one stage of a saved regime."""
-    out = settings["out"] = settings["out"] and str(Path(settings["out"]).expanduser())
-    if out and Path(out).resolve() == Path(settings["data"]).expanduser().resolve():
-        raise InputError(f"--out {out} is the input file. Choose another name.")
-    if out:
-        _delimiter(out)
-        check_writable(out, settings["overwrite"])
-    check_number("--budget", settings["budget"] or 0, 0, 1)
+    _check(settings)
     folder = RunFolder(settings["run"])
     if holds_regime(folder.model()):
         model = _stage(load_regime(folder.model())[0], settings)
@@ -87,6 +81,22 @@ def run(settings: Settings) -> None:
         policy, _ = load_policy(folder.model(), settings["text_model"])
         model = (_dose if policy.scorer.name == "dose" else _single)(policy, settings)
     _apply(model, folder.with_reading(settings))
+
+
+def write_decisions(policy: FittedPolicy, settings: Settings) -> None:
+    """Apply a policy that is at hand, as ``odrl predict`` would apply a saved one."""
+    _check(settings)
+    _apply(_single(policy, settings), settings)
+
+
+def _check(settings: Settings) -> None:
+    check_number("--budget", settings["budget"] or 0, 0, 1)
+    if settings["out"]:
+        out = settings["out"] = str(Path(settings["out"]).expanduser())
+        if Path(out).resolve() == Path(settings["data"]).expanduser().resolve():
+            raise InputError(f"--out {out} is the input file. Choose another name.")
+        _delimiter(out)
+        check_writable(out, settings["overwrite"])
 
 
 def _single(policy: FittedPolicy, settings: Settings) -> _Model:

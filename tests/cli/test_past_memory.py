@@ -18,7 +18,7 @@ from odrl_torch.rules import NetRule
 from odrl_torch.tables import source, stream
 from odrl_torch.training.batches import Batches, Rows
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "linear_effects")]
 
 FIT = "fit study --treatment a --outcome y --seed 0 --trainer.max_steps 40 --out"
 STUDY, NEW = simulate(3, 600, random_state=0), simulate(3, 600, random_state=1)
@@ -82,7 +82,7 @@ def test_an_interrupted_fit_of_a_streamed_file_resumes_without_its_scratch_files
         patch.setattr(NetRule, "_fit", interrupt)
         assert main([*FIT.split(), "run"]) == 130
     assert not list(Path("scratch").iterdir())
-    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.problems.problem.Problem.fit_nuisances", None)
     assert main([*FIT.split(), "run", "--resume"]) == 0
     np.testing.assert_array_equal(*(ODRL.load(run).decision_function(NEW.X) for run in ("run", "unbroken")))
 

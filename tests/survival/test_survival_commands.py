@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
 
 FIT = "fit 0.csv --treatment arm --outcome months --rule linear --nuisance linear --seed 0 --out run"
 
@@ -29,6 +30,7 @@ def files(trial, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+@pytest.mark.slow
 def test_the_commands_give_what_python_gives_and_the_page_has_the_curves(trial):
     assert odrl(f"{FIT} --event status --horizon 12 --target survival") == 0
     assert odrl("predict run 1.csv --effect --out out.csv") == odrl("evaluate run 1.csv") == 0
@@ -37,7 +39,7 @@ def test_the_commands_give_what_python_gives_and_the_page_has_the_curves(trial):
     np.testing.assert_allclose(pd.read_csv("out.csv")["effect"], policy.effect(new), atol=1e-5)
     figures = json.loads(Path("run/reports/1.json").read_text())
     assert figures["ci"] == pytest.approx(policy.evaluate(new, new_time, **new_columns).ci)
-    assert "Censored early" in Path("run/reports/1.html").read_text()
+    assert "Survival over time" in Path("run/reports/1.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -64,3 +66,13 @@ def test_missing_outcomes_are_refused_until_a_flag_says_what_to_do(capsys):
         assert odrl(f"{FIT} --missing-outcome {how} --overwrite") == 0
         assert ODRL.load("run").summary_[counts] == np.bincount(table["arm"][:30]).tolist()
     assert "Left out 30 of 300" in capsys.readouterr().err
+
+
+def test_an_event_is_read_alike_however_it_is_coded_or_labelled():
+    table = pd.read_csv("0.csv")
+    assert odrl(f"{FIT} --event status --horizon 12") == 0
+    flipped = table.drop(columns="status").assign(CNSR=1 - table.status)
+    pyreadstat.write_dta(flipped, "0.csv", variable_value_labels={"CNSR": {0: "progressed", 1: "left"}})
+    assert odrl(f"{FIT} --event CNSR --horizon 12 --out other") == 2
+    assert odrl(f"{FIT} --event CNSR --cause 0 --horizon 12 --out other") == 0
+    np.testing.assert_allclose(*(ODRL.load(run).decision_function(table) for run in ("run", "other")))
