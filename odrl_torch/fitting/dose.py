@@ -1,0 +1,273 @@
+"""Send a dose's problem down through the nuisances, the curves and the rule, to a fitted policy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from odrl_torch.checks.drift import make_profile
+from odrl_torch.checks.sketch import make_sketch
+from odrl_torch.data.design import Design
+from odrl_torch.data.schema import Covariates
+from odrl_torch.effects import Residuals, fit_effects
+from odrl_torch.effects.blend import N_FOLDS
+from odrl_torch.effects.shifted_curve import fit_shifted_curve
+from odrl_torch.errors import InputError
+from odrl_torch.fitting.policy import Recipe, first_stage
+from odrl_torch.limits.kinds import Spend, read_limits
+from odrl_torch.limits.programme import Programme
+from odrl_torch.nuisance.learners import learner_name
+from odrl_torch.policy import nodes
+from odrl_torch.policy.dose import Amount, DoseEffects, DoseScorer, nearest, usual_places
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.registry import make_rule
+from odrl_torch.rules.sample import DenoisedSample, Run, Sample
+from odrl_torch.stats.folds import make_folds
+
+MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
+FEWEST_ROWS = 8000  # for a net; rows are made up to reach it
+TREE_DOSES = 9  # between which a tree searches, before each leaf's dose is refined
+LEAST_RULED_OUT = 0.02  # of all people's doses. Chance rules out fewer in a trial
+_MOST_CELLS = 2**19  # rows times columns for the shifted curve, which expands each column
+_BORROWED_SHARE = 1 / 3  # of a made-up row's values
+_BISECTIONS = 30
+
+
+def check_dose_recipe(recipe: Recipe) -> Spend | None:
+    """Refuse a rule class or a limit that has no meaning for a dose, and give the limit on spending."""
+    rule = make_rule(recipe.rule, 0)
+    if rule.name not in ("net", "tree", "linear"):
+        raise InputError(f"A dose can be set by a 'net', a 'tree' or a 'linear' rule, but got {rule.name!r}.")
+    rule.check_settings()
+    defaults = type(rule)().get_params()
+    for name, value in rule.get_params().items() if rule.name != "tree" else ():
+        if name not in ("hidden", "trainer", "random_state") and repr(value) != repr(defaults[name]):
+            raise InputError(
+                f"The rule's {name}= is for a choice between arms, and does not apply to a dose."
+            )
+    limits = read_limits(recipe.limits)
+    if not limits:
+        return None
+    if len(limits) > 1 or not isinstance(limits[0], Spend) or isinstance(limits[0].price, dict):
+        raise InputError(
+            "A dose takes one limit, a Spend whose price is that of each unit. The others count the people "
+            "in an arm, or need a second outcome's curves. To cap each person's dose, give bounds=."
+        )
+    return limits[0]
+
+
+def fit_curves(problem: DoseProblem, recipe: Recipe, workdir: Path | None = None) -> DoseCurves:
+    """The nuisances, and the curves: the effect model and a shifted curve, blended on held-out rows."""
+    first = first_stage(problem, recipe, workdir)
+    study, nuisances, seed, basis = problem.study, first.nuisances, first.seed, problem.basis
+    table, weight = problem.tailored, study.weights
+    outcome, (treatment, residual) = study.coding.sign * study.outcome, problem.residuals(nuisances)
+    tailored = Design.fit(table).transform(table)
+    adjusted = np.column_stack([Design.fit(problem.table).transform(problem.table), outcome - residual])
+    position, typical = (
+        basis.position(problem.dose),
+        basis.position(problem.by_bin(problem.dose[:, None])[:, 0]),
+    )
+
+    units = len(study) if study.groups is None else len(np.unique(study.groups))
+    folds = make_folds(len(study), min(N_FOLDS, units), groups=study.groups, seed=seed)  # the effect model's
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
+    shifted, mean, own_effect = [], np.zeros(len(study)), np.zeros(len(study))
+    for fold in range(folds.max() + 2):  # the last leaves out no one
+        rows = order[folds[order] != fold][: min(MOST_ROWS, max(1000, _MOST_CELLS // adjusted.shape[1]))]
+        baseline, curve = fit_shifted_curve(
+            *(part[rows] for part in (adjusted, tailored, position, outcome, weight))
+        )
+        held = folds == fold
+        expected = (nuisances.propensity[held] * curve.of(tailored[held], typical)).sum(axis=1)
+        mean[held] = baseline.of(adjusted[held]) + expected
+        own_effect[held] = curve.of(tailored[held], position[held, None])[:, 0] - expected
+        shifted.append(curve)
+    # A strong curve is noise to a model of the outcome that cannot see the dose, so this one may do better.
+    change = outcome - residual - mean
+    residual = residual + _share(-change, residual - own_effect, weight) * change
+
+    regression = Residuals(table, treatment, residual, weight, study.groups, np.diag(basis.variances))
+    fit = first.context.run(lambda own: own.first(lambda: fit_effects(regression, seed, own.device)))
+    modelled = np.zeros(len(study))
+    for fold, model in enumerate(fit.fold_models):
+        held = fit.folds == fold
+        modelled[held] = (model.mean(table.take(held)) * treatment[held]).sum(axis=1)
+    share = _share(own_effect - modelled, residual - modelled, weight)
+    models = zip([*fit.fold_models, fit.model], shifted, strict=True)
+    *by_fold, effects = (DoseEffects(basis, model, curve, share) for model, curve in models)
+    errors = residual - modelled - share * (own_effect - modelled)
+    return DoseCurves(problem, nuisances, effects, by_fold, folds, errors)
+
+
+def fit_dose(
+    problem: DoseProblem, recipe: Recipe, doses: np.ndarray, workdir: Path | None = None
+) -> FittedPolicy:
+    """Learn a rule that gives one of ``doses``."""
+    spend = check_dose_recipe(recipe)
+    prices, curves = unit_prices(spend, problem), fit_curves(problem, recipe, workdir)
+    study, seed = problem.study, curves.nuisances.seed
+    rows = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(study.weights))[:MOST_ROWS])
+    run = Run(recipe.accelerator, recipe.verbose, workdir, "rule")
+    learner = _Learner(curves, rows, doses, problem.unit_cost[rows], make_rule(recipe.rule, seed), run)
+    learner = replace(learner, usual=learner.fit_ranges())
+    shadow_price = 0.0 if spend is None else learner.shadow_price(spend, prices[rows])
+    learner = replace(learner, unit_cost=learner.unit_cost + shadow_price * prices[rows])
+    amount = learner.fit_tree() if learner.rule.name == "tree" else learner.fit_net()
+    scorer = DoseScorer(problem.tailored.schema, amount, learner.usual, doses, curves.effects)
+    if spend is not None:
+        scorer = _within_limit(
+            scorer, problem.tailored, prices * study.weights, spend.amount, shadow_price > 0
+        )
+    advised, limited = scorer.ranking(problem.tailored), scorer.is_limited(problem.tailored)
+    means = np.average([advised, prices * advised, limited], axis=1, weights=study.weight).tolist()
+    share, blend = curves.effects.weight, curves.effects.model.weights
+    summary = {
+        **problem.facts(),
+        **dict(zip(("mean_advised", "spend", "share_limited"), means, strict=True)),
+        "limits": [] if spend is None else [spend.to_dict()],
+        "reference": float(problem.quantile(0.0025)),
+        "effect_blend": {name: (1 - share) * own for name, own in blend.items()} | {"shifted curve": share},
+        "nuisance": {role: learner_name(model) for role, model in problem.learners(recipe.nuisance).items()},
+        "largest_effect": problem.largest_effect,
+        "seed": seed,
+    }
+    sketch = make_sketch(study.covariates, study.groups, study.repeats) if recipe.sketch else None
+    schema, profile = study.covariates.schema, make_profile(study.covariates, study.outcome)
+    return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, sketch=sketch, profile=profile)
+
+
+@dataclass(frozen=True, eq=False)
+class _Learner:
+    """Learns from some ``rows``, whose every unit costs ``unit_cost``, within their ``usual`` range."""
+
+    curves: DoseCurves
+    rows: np.ndarray
+    doses: np.ndarray
+    unit_cost: np.ndarray
+    rule: Rule
+    run: Run
+    usual: Sequence[Amount] = ()
+
+    @cached_property
+    def people(self) -> Covariates:
+        return self.curves.problem.tailored.take(self.rows)
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.curves.problem.study.weights[self.rows]
+
+    def given(self, covariates: Covariates, asked: np.ndarray) -> np.ndarray:
+        """What each person would get if the rule asked for each of some doses, of shape (n, asked)."""
+        return asked.clip(*self.doses[usual_places(self.usual, self.doses, covariates)][:, :, None])
+
+    def gains(self, covariates: Covariates, unit_cost: np.ndarray) -> np.ndarray:
+        given = self.given(covariates, self.doses)
+        return self.curves.effects.curves(covariates, given) - unit_cost[:, None] * given
+
+    def fit_ranges(self) -> list[Amount]:
+        """Nets that carry each row's usual range over to new people, unless it rules out next to nothing."""
+        ends = self.curves.problem.usual_range(self.curves.nuisances, self.rows)
+        beyond = self.doses - ends.clip(self.doses[0], self.doses[-1])[:, :, None]
+        if np.mean((beyond[:, 0] < 0) | (beyond[:, 1] > 0)) < LEAST_RULED_OUT:
+            return []
+        return self._train(self.people, -np.abs(beyond), self.weight, (16, 16), "range")
+
+    def shadow_price(self, spend: Spend, prices: np.ndarray) -> float:
+        """What spending must cost, in the outcome's units, for the best doses to keep the limit."""
+        uses = prices[:, None] * self.given(self.people, self.doses)
+        if (least := np.average(uses[:, 0], weights=self.weight)) > spend.amount:
+            raise InputError(
+                f"No rule can meet {spend}: the lowest doses that these people were seen to get, within any "
+                f"bounds, already take {least:.3g} for each person. Loosen it."
+            )
+        gains = self.gains(self.people, self.unit_cost)
+        return float(Programme(gains, uses[None], self.weight).prices(np.array([spend.amount]))[0])
+
+    def fit_net(self) -> Amount:
+        """A net or a line. Rows are made up from others' values, unless they would carry another's cost."""
+        n, rng = len(self.rows), np.random.default_rng(self.curves.nuisances.seed)
+        parents = np.arange(n if np.ptp(self.unit_cost) else max(n, FEWEST_ROWS)) % n
+        values = self.people.values[parents]
+        borrowed = rng.random(values.shape) < _BORROWED_SHARE
+        borrowed[:n] = False
+        mixed = Covariates(np.where(borrowed, rng.permutation(values), values), self.people.schema)
+        gains = self.gains(mixed, self.unit_cost[parents])[:, None]
+        return self._train(mixed, gains, self.weight[parents], getattr(self.rule, "hidden", ()), "rule")[0]
+
+    def fit_tree(self) -> Amount:
+        """The ordinary tree, with a few doses as its arms. Each leaf then takes the best of all the doses."""
+        curves, rows, groups = self.curves, self.rows, self.curves.problem.study.groups
+        arms = evenly_chosen(self.doses, TREE_DOSES)
+        given = self.given(curves.problem.tailored, arms)
+        scores = np.column_stack([curves.scores(doses, 1 / TREE_DOSES)[0] for doses in given.T])[rows]
+        cost, overlap = self.unit_cost[:, None] * given[rows], np.full(len(rows), 2.0)  # the outcome's units
+        rewards = scores - scores.mean(axis=1, keepdims=True) - cost
+        raw = Sample(self.people, rewards, self.weight, overlap, None if groups is None else groups[rows])
+
+        def benefits(covariates: Covariates, fold: int | None) -> np.ndarray:
+            effects = curves.effects if fold is None else curves.by_fold[fold]
+            return effects.curves(covariates, self.given(covariates, arms))
+
+        tree = self.rule.fit_sample(
+            DenoisedSample.of(raw, overlap, benefits, cost, curves.folds[rows])
+        ).scorer_
+        gains = pd.DataFrame(self.weight[:, None] * self.gains(self.people, self.unit_cost))
+        best = iter(gains.groupby(nodes.leaf_ids(tree.root, self.people.values)).sum().idxmax(axis=1))
+
+        def dosed(node: nodes.Node) -> nodes.Node:
+            if isinstance(node, nodes.Leaf):
+                place = int(next(best))
+                return nodes.Leaf(node.rows, place, float(self.doses[place]))
+            return replace(node, left=dosed(node.left), right=dosed(node.right))
+
+        return Amount(replace(tree, root=dosed(tree.root)))
+
+    def _train(
+        self, covariates: Covariates, gains: np.ndarray, weight: np.ndarray, hidden: Sequence[int], name: str
+    ) -> list[Amount]:
+        from odrl_torch.rules.dose import learn_amounts  # loads Lightning, which takes seconds
+
+        sample = Sample(covariates, gains.reshape(len(gains), -1), weight, run=replace(self.run, name=name))
+        return learn_amounts(
+            sample, self.doses, hidden, self.rule.trainer_settings(), self.curves.nuisances.seed
+        )
+
+
+def unit_prices(spend: Spend | None, problem: DoseProblem) -> np.ndarray:
+    """What each person's every unit takes of a limit on spending."""
+    table, n = problem.table, len(problem.dose)
+    if spend is None or not isinstance(spend.price, str):
+        return np.full(n, 0.0 if spend is None else spend.price)
+    (j,) = table.schema.locate("Spend's price", [spend.price])
+    if table.schema.columns[j].levels is not None or not (table.values[:, j] >= 0).all():
+        raise InputError(f"The price {spend.price!r} must hold a number of 0 or more for everyone.")
+    return table.values[:, j].astype(float)
+
+
+def _share(direction: np.ndarray, target: np.ndarray, weight: np.ndarray) -> float:
+    """How far to go in a direction, from 0 to 1, for the least squared error."""
+    return float(np.clip((weight * direction) @ target / ((weight * direction) @ direction or 1.0), 0, 1))
+
+
+def _within_limit(
+    scorer: DoseScorer, table: Covariates, prices: np.ndarray, amount: float, fill: bool
+) -> DoseScorer:
+    """Move everyone's dose alike: down to meet the limit, or a little up to ``fill`` one that binds."""
+    wanted, ends = scorer.rule.of(table), usual_places(scorer.usual, scorer.doses, table)
+
+    def fits(move: float) -> bool:
+        return bool(
+            np.mean(prices * scorer.doses[nearest(scorer.doses, wanted + move).clip(*ends)]) <= amount
+        )
+
+    low, high = min(0.0, scorer.doses[0] - wanted.max()), np.ptp(scorer.doses) / 20 * fill
+    for _ in range(_BISECTIONS):
+        middle = high if fits(high) else (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return replace(scorer, rule=scorer.rule._replace(offset=float(scorer.rule.offset + low)))

@@ -1,0 +1,148 @@
+"""A rule for a dose in words and pictures: its summary, and its sections of a report."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from odrl_torch.inference.basis import OBSERVED
+from odrl_torch.inference.dose import DoseFindings
+from odrl_torch.inference.findings import MOST_UNSUPPORTED
+from odrl_torch.policy.dose import DoseScorer
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.report import canvas
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim
+from odrl_torch.report.words import cell_text, paragraph, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def dose_account(policy: FittedPolicy) -> str:
+    """The data, the aim and the rule, in plain words."""
+    facts, coding = policy.summary, policy.coding
+    good = f"the chance that {coding.outcome_name} is {coding.good_outcome}"
+    aim = f'the mean of "{coding.outcome_name}"' if coding.good_outcome is None else good
+    aim += (
+        ""
+        if facts["mean_cost"] is None
+        else f", counting a mean cost of {facts['mean_cost']:.4g} for each unit"
+    )
+    opening = (
+        f"A rule for {coding.treatment_name}, learnt from {facts['n_rows']:,} people, to "
+        f"{'raise' if coding.higher_is_better else 'lower'} {aim}. They were given {facts['mean_dose']:.4g} "
+        f"on average, and it advises {facts['mean_advised']:.4g}."
+    )
+    for limit in facts["limits"]:
+        opening += f" It spends {facts['spend']:.4g} for each person, under a limit of {limit['spend']:.4g}."
+    caution = (
+        "This does not show that the rule helps: evaluate it on people that it has not seen. It assumes "
+        "that the covariates hold everything that affects both the dose and the outcome."
+    )
+    closing = [_range(policy), *(f"Doubt: {doubt}" for doubt in facts["doubts"]), caution]
+    return "\n\n".join(
+        [paragraph(opening), policy.scorer.describe([coding.treatment_name]), *map(paragraph, closing)]
+    )
+
+
+def _range(policy: FittedPolicy) -> str:
+    scorer = cast(DoseScorer, policy.scorer)
+    count, (low, high) = len(scorer.doses), scorer.doses[[0, -1]]
+    text = f"The nearest of {count} doses from {low:g} to {high:g} is then given"
+    if not scorer.usual:
+        return f"{text}. People of every kind were seen to get all of them."
+    return (
+        f"{text}, within the range that people like each one were seen to get. That range holds back the "
+        f"dose for {percent(policy.summary['share_limited'])} of the people that the rule was learnt from."
+    )
+
+
+def _rule(report: DoseFindings) -> Iterator[Part]:
+    if (policy := report.basis.policy) is not None:
+        yield Verbatim(policy.scorer.describe([report.basis.treatment]))
+        yield Aside(_range(policy))
+
+
+def _doses(report: DoseFindings) -> Iterator[Part]:
+    basis, curve = report.basis, report.curve
+    yield Plot(
+        "The mean curve, and the doses", 3.6, [partial(_plot_curve, report), partial(_plot_doses, report)]
+    )
+    rows = [[name, f"{given:.4g}", f"{advised:.4g}"] for name, given, advised in report.doses.to_numpy()]
+    yield Table([basis.treatment, "Given", "Advised"], rows)
+    rows = [
+        [f"{dose:g}", cell_text(value, low, high, report.std_error, False), percent(unsupported)]
+        for dose, value, low, high, unsupported in curve.to_numpy()
+    ]
+    yield Table(["If everyone got", "Value", "Extrapolated for"], rows, folded_as="The mean curve as a table")
+    if basis.prices.any():
+        spend = basis.sampling.mean(basis.prices * basis.rule.arms)
+        yield f"The rule spends {spend} for each person, against a limit of {basis.amount:g}."
+    yield Aside(
+        "Few people get exactly their advised dose. So each value is a model's prediction, corrected by "
+        f"the {percent(basis.window)} of people whose doses were nearest, and its interval takes the "
+        "model's error to be the same over that window. By the model, spreading the doses over the window "
+        f"would change the value by {abs(report.smoothing_cost):.2g}."
+    )
+
+
+def _plot_curve(report: DoseFindings, ax: "Axes") -> None:
+    ax, curve = canvas.axes(ax), report.curve
+    ax.errorbar(
+        curve["dose"], curve["value"], canvas.margins(curve, "value"), fmt="o-", color=canvas.INK, capsize=3
+    )
+    ax.axhline(report.value, color=canvas.colour(1), label="this rule")
+    ax.legend(frameon=False, fontsize="small")
+    ax.set(xlabel=canvas.words(report.basis.treatment), ylabel=canvas.words(report.basis.measure, 35, 3))
+    canvas.entitle(ax, "If everyone got one dose")
+
+
+def _plot_doses(report: DoseFindings, ax: "Axes") -> None:
+    ax, basis = canvas.axes(ax), report.basis
+    both = np.column_stack([basis.curves.problem.dose, basis.rule.own])
+    weights, colours = np.column_stack([basis.sampling.weight] * 2), [canvas.GREY, canvas.colour(1)]
+    ax.hist(both, 20, weights=weights, color=colours, label=["given", "advised"])
+    ax.legend(frameon=False, fontsize="small")
+    ax.set(xlabel=canvas.words(basis.treatment), ylabel="Share of people")
+    canvas.as_percent(ax.yaxis)
+    canvas.entitle(ax, "Doses given and advised")
+
+
+def _facts(report: DoseFindings) -> dict[str, Any]:
+    names = "best_dose", "curve", "doses", "smoothing_cost"
+    return {"window": report.basis.window, **{name: getattr(report, name) for name in names}}
+
+
+def _notes(report: DoseFindings) -> Iterator[str]:
+    basis = report.basis
+    if (share := report.unsupported[OBSERVED]) > MOST_UNSUPPORTED:
+        yield (
+            f"Limited overlap: for {percent(share)} of these people the rule advises a dose that people "
+            "like them almost never got. Its value is extrapolated there, and its interval may be too "
+            "narrow."
+        )
+    if basis.sampling.mean(basis.prices * basis.rule.arms).ci[0] > basis.amount:
+        yield f"For these people the rule spends more than its limit of {basis.amount:g} each."
+
+
+def _assumptions(report: DoseFindings) -> list[str]:
+    return [
+        "No unmeasured confounding: the covariates include everything that affected both the dose and the "
+        "outcome.",
+        "Positivity (overlap): everyone had some chance of a dose near the advised one.",
+        "Smoothness: the outcome changes little between doses that are close together.",
+    ]
+
+
+RULE = Section("The rule", DoseFindings, _rule, place="opening")
+DOSES = Section(
+    "Doses",
+    DoseFindings,
+    _doses,
+    place="result",
+    printed=True,
+    facts=_facts,
+    notes=_notes,
+    assumptions=_assumptions,
+)
