@@ -164,6 +164,3 @@ def fit_step(
     problem, own_folds = step_problem(step, outcome, chance), folds[step.rows]
     fitted = cross_fit(problem, nuisance, folds=own_folds, seed=seed, arm_means=True, context=context)
     return Predictions.of(fitted)
-
-
-carried = pseudo_outcome  # until scores.py has moved

@@ -41,11 +41,6 @@ class Step:
         return self.feasible is None
 
     @property
-    def menu(self) -> FeasibleSet | None:
-        """The old name of ``feasible``, until its callers have moved."""
-        return self.feasible
-
-    @property
     def people(self) -> np.ndarray:
         """The places among all people of those who pass through it."""
         return self.rows[self.own]
@@ -116,11 +111,6 @@ class Trajectories:
     def coding(self) -> Coding:
         """The outcome's name and direction."""
         return self.stages[0].coding
-
-    @property
-    def legs(self) -> tuple[StageData, ...]:
-        """The old name of ``stages``, until its callers have moved."""
-        return self.stages
 
     @cached_property
     def strata(self) -> np.ndarray:
