@@ -88,7 +88,7 @@ class Task(NamedTuple):
             the arm.
     """
 
-    target: Any
+    target: Any  # a Target or a Process
     learner: Any
     pooled: tuple[str, int] | None = None
 
@@ -191,11 +191,8 @@ class Learners:
 
     def _as_fitted(self, task: Task) -> Task:
         """Only blends read the arm: not beside text, nor for a 0/1 target, whose noise is never small."""
-        if (
-            task.learner in BLENDS
-            and not task.target.is_binary()
-            and not embedded_columns(self.covariates.schema)
-        ):
+        blended = task.learner in BLENDS and not embedded_columns(self.covariates.schema)
+        if blended and not task.target.is_binary():
             return task
         return task._replace(target=replace(task.target, arm=None))
 

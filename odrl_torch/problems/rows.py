@@ -120,10 +120,6 @@ class ScoredRows:
 
         return by_block(self.propensity.shape, compute)
 
-    def as_outcome(self, benefits: np.ndarray) -> np.ndarray:
-        """Benefits on the outcome's own scale and sign, as values are reported."""
-        return benefits if self.study.coding.higher_is_better else spill(-benefits)
-
     def compares(self, inside: np.ndarray, arm: int) -> bool:
         """Whether the rows ``inside`` hold at least 2 rows or clusters of this arm and of the control."""
         return all(self.sampling.take(inside & (self.study.arm == k)).units >= 2 for k in (0, arm))

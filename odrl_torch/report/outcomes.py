@@ -164,9 +164,10 @@ def _trade_notes(report: ArmFindings) -> Iterator[str]:
         return
     basis, asked = report.basis, report.basis.rows.problem.asked
     gain, rise = estimate_text(trade.gain), estimate_text(trade.rise)
+    traded = "is traded" if trade.rise.ci[0] > 0 else "may be traded"
     measure = "the chance of" if asked.is_chance else "the time lost to"
     yield (
-        f"One cause is traded for another: against always {arm_name(basis.coding, trade.arm)}, the rule "
+        f"One cause {traded} for another: against always {arm_name(basis.coding, trade.arm)}, the rule "
         f"{'raises' if basis.coding.higher_is_better else 'lowers'} {measure} {cause_name(asked.cause)} by "
         f"{gain}, but raises {measure} competing events by {rise}. Whoever has a competing event first "
         "cannot have the one asked about, so a rule can gain by doing other harm. Weigh every cause."

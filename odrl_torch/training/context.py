@@ -65,11 +65,7 @@ class TrainingContext:
 
     def run(self, compute: Callable[["TrainingContext"], T]) -> T:
         """Call ``compute`` in each process, with that process's own context."""
-        return (
-            launch(compute, self.trainer, verbose=self.verbose, workdir=self.workdir)
-            if self.launches
-            else compute(self)
-        )
+        return _launch(compute, self) if self.launches else compute(self)
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
         """Each process's result of ``compute``, by rank. An error in one process is raised in all."""
@@ -113,14 +109,8 @@ def _patient_group(world: Any) -> Any:
     return distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT)
 
 
-def launch(
-    compute: Callable[[TrainingContext], T],
-    options: Mapping[str, Any],
-    *,
-    verbose: bool = False,
-    workdir: Path | None = None,
-) -> T:
-    """Call ``compute`` in each process that a Trainer with these options would have.
+def _launch(compute: Callable[[TrainingContext], T], asked: TrainingContext) -> T:
+    """Call ``compute`` in each process that a Trainer with the ``asked`` arguments would have.
 
     The user's own strategy starts them, so its time-out, backend and cluster hold for the whole fit.
     """
@@ -128,10 +118,11 @@ def launch(
 
     from odrl_torch.training.trainer import contained, explaining_lost_processes, make_trainer
 
+    placement = {key: asked.trainer[key] for key in _PLACEMENT if key in asked.trainer}
     with contained():
-        probe = make_trainer(**{key: options[key] for key in _PLACEMENT if key in options}, barebones=True)
+        probe = make_trainer(**placement, barebones=True)
     strategy, launcher = probe.strategy, probe.strategy.launcher
-    context = TrainingContext(strategy.root_device, verbose, workdir, options)
+    context = replace(asked, device=strategy.root_device, launches=False)
     if not isinstance(strategy, ParallelStrategy) or launcher is None or strategy.world_size == 1:
         return compute(context)
     if launcher.is_interactive_compatible:
