@@ -85,6 +85,13 @@ def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings)
     renamed = as_text(settings["outcome"]).casefold() != coding.outcome_name.casefold()
     same_outcome = not (renamed and table.has(coding.outcome_name))
     carried = ["arms", "sample_weight", "groups", *(("event", "cost") if same_outcome else ())]
+    if not same_outcome and (
+        own := [flag(n) for n in ("event", "cost") if fitted.get(n) and not settings[n]]
+    ):
+        note(f"This is another outcome, so it is evaluated without the fit's {' and '.join(own)}.")
+    other_event = settings["event"] and settings["event"].casefold() != fitted.get("event", "").casefold()
+    if other_event and _states_codes(fitted) and not _states_codes(settings):
+        raise InputError("The fit's codes describe its own --event. Give --cause or --censored for this one.")
     # A number describes the fit's trial. A column that this file has as well describes this file.
     if (columns := columns_in(fitted.get("propensity"))) and all(map(table.has, columns)):
         carried.append("propensity")
@@ -111,6 +118,10 @@ def _read_for_regime(regime: FittedRegime, settings: Settings, fitted: Settings)
     table = open_table(settings, named_by(regime.stages))
     study = StudyFile(table, _inherit(settings, fitted, ["sample_weight", "groups"], table))
     return study.for_stages(regime.stages, [p.schema for by_set in regime.policies for p in by_set.values()])
+
+
+def _states_codes(settings: Settings) -> bool:
+    return bool(settings.get("cause") or settings.get("censored"))
 
 
 def _inherit(settings: Settings, fitted: Settings, names: list[str], table: TableFile) -> Settings:

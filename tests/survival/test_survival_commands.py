@@ -76,3 +76,4 @@ def test_an_event_is_read_alike_however_it_is_coded_or_labelled():
     assert odrl(f"{FIT} --event CNSR --horizon 12 --out other") == 2
     assert odrl(f"{FIT} --event CNSR --cause 0 --horizon 12 --out other") == 0
     np.testing.assert_allclose(*(ODRL.load(run).decision_function(table) for run in ("run", "other")))
+    assert odrl("evaluate other 1.csv --event status") == 2  # the fit's code would reverse this column
