@@ -98,10 +98,6 @@ class FoldPlan:
     train: list[np.ndarray]
     splits: list[FoldSplit]
 
-    @property
-    def uses(self) -> list[FoldSplit]:
-        return self.splits
-
 
 def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> FoldPlan:
     """Lay out the models.
