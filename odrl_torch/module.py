@@ -35,6 +35,7 @@ from odrl_torch.training.selection import total_steps
 from odrl_torch.training.trainer import MakeOptimizer, scheduled_optimizer
 
 CHECKPOINT_FORMAT = 2
+_BEFORE_RAMPS = 0.12  # the share of the run during which ramps stay straight
 
 
 class ODRLModule(LightningModule):
@@ -149,7 +150,7 @@ class ODRLModule(LightningModule):
         choice = torch.tensor([self._warmup_losses.index(name) for name in warmups])
         self.register_buffer("warmup_choice", choice, persistent=False)
         self._make_optimizer = optimizer
-        self.warmup_steps, self._warming_up = 0, False
+        self.warmup_steps, self._warming_up, self._ramps_from = 0, False, 0.0
         self._losses: list[Tensor] = []
         self._val_metrics, self._test_metrics = held_out_metrics(), held_out_metrics()
         self._measuring = Measuring()
@@ -226,6 +227,12 @@ class ODRLModule(LightningModule):
         rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
         return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor)
 
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A ramp that steepens early cuts off tails that the net has yet to learn from, and never recovers.
+        ramps = self.net.ramps if self.scaler is None else None
+        if ramps is not None and self.global_step < self._ramps_from:
+            ramps.zero_grad()
+
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:  # ``zero_grad``, without wrappers that a small net's step feels
             for parameter in group["params"]:
@@ -246,6 +253,8 @@ class ODRLModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.warmup_steps = self._count_warmup_steps()  # a subclass may have its own optimiser
+        if self.scaler is None and self.net.ramps is not None:
+            self._ramps_from = _BEFORE_RAMPS * total_steps(self.trainer)
         trainer, data = self.trainer, self.trainer.datamodule  # type: ignore[attr-defined]
         meaning = self._check_meaning(trainer.train_dataloader) or getattr(data, "meaning", None)
         self._measuring.from_loader(self, trainer.train_dataloader)
