@@ -18,17 +18,22 @@ from odrl_torch.data.frames import check_aligned
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.errors import ValidityWarning, check_choice, check_number, collect_doubts, warn
 from odrl_torch.fitting.first_stage import FirstStage
+from odrl_torch.fitting.limits import Pricing, check_limits
 from odrl_torch.fitting.modules import PackedPolicy, pack_policy, unpack_policy
+from odrl_torch.limits.kinds import harm_columns, read_limits
 from odrl_torch.module import ODRLModule
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules.net.rows import real_rows, training_rows
+from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import check_folds, resolve_seed
 from odrl_torch.training.batches import Batches, Rows, reading_batch_size
 from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import feature_tensor
 from odrl_torch.training.trainer import ResumableDataModule
+
+_RAW_VALIDATION, _DENOISED_VALIDATION = 0.2, 0.1
 
 
 class CrossFitDataModule(ResumableDataModule):
@@ -55,7 +60,8 @@ class CrossFitDataModule(ResumableDataModule):
         sample_weight: Non-negative weights.
         groups: Cluster labels. No cluster is split between folds, or between training and validation.
         cost: The cost of treating, in the outcome's units.
-        validation_share: The share of rows that the score net does not train on. 0 turns validation off.
+        validation_share: The share of rows that neither the net nor its effect model learns from. None is a
+            tenth, or a fifth for raw gains, on which a net must be stopped early. 0 turns validation off.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
         tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
@@ -74,6 +80,8 @@ class CrossFitDataModule(ResumableDataModule):
         denoise: False trains on the raw Z, as the paper does. So do inputs that are not a table.
         cause: For censored times: the code of the event of interest, or several.
         censored: For censored times: the code that means censored, or several.
+        budget: As for ``ODRL``. The batches' gains are net of its price, and ``ODRL.from_module`` enforces it.
+        limits: Likewise.
 
     Example:
         >>> from odrl_torch.datasets import simulate
@@ -100,7 +108,7 @@ class CrossFitDataModule(ResumableDataModule):
         sample_weight: Any = None,
         groups: Any = None,
         cost: Any = None,
-        validation_share: float = 0.2,
+        validation_share: float | None = None,
         batch_size: int | None = None,
         random_state: int | None = None,
         tailor: Any = None,
@@ -118,11 +126,15 @@ class CrossFitDataModule(ResumableDataModule):
         denoise: bool = True,
         cause: Any = None,
         censored: Any = None,
+        budget: float | None = None,
+        limits: Any = None,
     ) -> None:
         super().__init__()
         check_number("n_folds", n_folds, 2, integer=True)
-        check_number("validation_share", validation_share, 0, 0.9)
-        check_number("test_share", test_share, 0, round(0.9 - validation_share, 9))
+        # The test rows come after this share, so that they are the same whatever None comes to mean.
+        self._before_test = _RAW_VALIDATION if validation_share is None else validation_share
+        check_number("validation_share", self._before_test, 0, 0.9)
+        check_number("test_share", test_share, 0, round(0.9 - self._before_test, 9))
         check_number("batch_size", 1 if batch_size is None else batch_size, 1, integer=True)
         check_choice("denoise", denoise, (True, False))
         indexed = X if hasattr(X, "iloc") else None
@@ -145,19 +157,25 @@ class CrossFitDataModule(ResumableDataModule):
         }
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         with collect_doubts() as doubts:
-            self.problem = read_problem(X, y, treatment=treatment, event=event, **columns, **reading)
+            self.problem = read_problem(
+                X, y, treatment=treatment, event=event, harms=harm_columns(limits), **columns, **reading
+            )
             self._study = study = self.problem.study
             warn_about_study(study)
+        check_limits(study, limits, budget)
         self._doubts = [doubt.saved for doubt in doubts]
         # The same module may be the score net too, whose training must not reach the nuisances.
         nuisance = _with_copied_modules(nuisance)
         self.problem.learners(nuisance)  # refuses a bad one before any training
         self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}
-        self.settings["denoise"] = denoise
+        self.settings |= {"denoise": denoise, "budget": budget, "limits": limits}
         self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
         if folds is not None:
             check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)
         self._given = {"n_folds": n_folds, "folds": folds, "outcome_mean": outcome_mean}
+        self._denoised = denoise and self.design is not None
+        if validation_share is None:
+            validation_share = _DENOISED_VALIDATION if self._denoised else _RAW_VALIDATION
         self.validation_share, self.test_share, self.batch_size = validation_share, test_share, batch_size
         self.workdir = None if workdir is None else Path(workdir)
         self._seed_given = random_state is not None
@@ -205,7 +223,7 @@ class CrossFitDataModule(ResumableDataModule):
         A trained module keeps a copy.
         """
         texts = self._study.tailored.schema.to_dict().get("text", {}).get("embeddings", [])
-        split = {"validation_share": float(self.validation_share), "test_share": float(self.test_share)}
+        split = {"validation_share": float(self._before_test), "test_share": float(self.test_share)}
         return {
             "inputs": self._schema.inputs() if self.design is None else list(map(str, self.design.names)),
             "arms": list(map(str, self.labels)),
@@ -283,7 +301,7 @@ class CrossFitDataModule(ResumableDataModule):
     def train_dataloader(self) -> Batches:
         """Shuffled batches of the training rows and, if their gains are denoised, of made-up ones."""
         self._agree()
-        if self.settings["denoise"] and self.design is not None:
+        if self._denoised:
             module = self._module
             near_boundary = module is not None and module.scaler is None and module.prices is None
             rows = self._resident(("training", near_boundary), lambda: self._denoised_rows(near_boundary))
@@ -335,12 +353,11 @@ class CrossFitDataModule(ResumableDataModule):
         groups = self._study.groups
         units = np.arange(len(self._study)) if groups is None else np.unique(groups, return_inverse=True)[1]
         count = int(units.max()) + 1
-        sizes = [
-            max(1, round(share * count)) if share else 0 for share in (self.validation_share, self.test_share)
-        ]
-        validation_end, test_end = np.minimum(np.cumsum(sizes), count - 1)
+        shares = self.validation_share, self._before_test, self.test_share
+        validated, before, tested = (max(1, round(share * count)) if share else 0 for share in shares)
         place = np.random.default_rng([self.seed, 5]).permutation(count)[units]
-        return place < validation_end, (validation_end <= place) & (place < test_end)
+        may_leave = place < count - 1
+        return may_leave & (place < validated), may_leave & (before <= place) & (place < before + tested)
 
     @property
     def _module(self) -> ODRLModule | None:
@@ -403,14 +420,22 @@ class CrossFitDataModule(ResumableDataModule):
             self._made[key] = rows.to(self._context().device)
         return self._made[key]
 
+    def _charged(self, sample: Sample) -> Sample:
+        """Net of the limits' prices, which come from the effects in the training rows."""
+        limits = read_limits(self.settings["limits"], self.settings["budget"])
+        if not limits or self.design is None:
+            return sample
+        stage = self._stage(self.is_validation | self.is_test)
+        return sample.charged(self._once("pricing", lambda: Pricing(stage, limits)).charge)
+
     def _raw_rows(self) -> Rows:
-        rows = real_rows(self.problem.gains(self.nuisances), self.design, self.nuisances.folds)
+        rows = real_rows(self._charged(self.problem.gains(self.nuisances)), self.design, self.nuisances.folds)
         return replace(rows, meaning=self.meaning)
 
     def _denoised_rows(self, near_boundary: bool) -> Rows:
         stage = self._stage(self.is_validation | self.is_test)
         rows = training_rows(
-            stage.sample().weighted_rows(), self.design, self.seed, near_boundary=near_boundary
+            self._charged(stage.sample()).weighted_rows(), self.design, self.seed, near_boundary=near_boundary
         )
         return replace(rows, meaning=self.meaning)
 

@@ -47,7 +47,7 @@ class ODRLModule(LightningModule):
     module is in eval mode, and ``ODRL.from_module`` makes it a policy that reads raw tables.
 
     Args:
-        n_features: The number of input columns of the built-in ``ScoreNet``.
+        n_features: The number of input columns of the built-in ``ScoreNet``. Beside ``net`` it is not needed.
         net: Your own module instead, which gives one unclipped score a row, or one for each of over two
             arms. It reads the DataModule's table standardised, and any other input untouched. Pass it to
             ``load_from_checkpoint`` too.
@@ -102,6 +102,10 @@ class ODRLModule(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["net", "optimizer"], logger=False)
+        # Lightning's command line would have every reader of a checkpoint go through its parser.
+        self.hparams.pop("_instantiator", None)
+        if net is not None:
+            self.hparams["n_features"] = None
         if learning_rate is None:
             own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
             self.hparams["learning_rate"] = nets.suited_rate(net) if own else BUILT_IN_RATE  # type: ignore[arg-type]
@@ -126,7 +130,7 @@ class ODRLModule(LightningModule):
                 random_state=random_state,
                 n_arms=n_arms,
             )
-        elif net is None or n_features is not None or hidden is not None or members != 1 or ramps:
+        elif net is None or hidden is not None or members != 1 or ramps:
             raise InputError(
                 "Give either n_features, with any of hidden, members and ramps, or your own net. "
                 "A module that was trained with your own net needs net= in load_from_checkpoint too."

@@ -2,15 +2,22 @@
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
+from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from torch import nn
 
 from odrl_torch.cli.console import parse
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.messages import note
+from odrl_torch.cli.options import flag
+from odrl_torch.cli.predict import write_decisions
 from odrl_torch.datamodule import CrossFitDataModule
 from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError
+from odrl_torch.fitting.modules import fit_from_module
 from odrl_torch.module import ODRLModule
 
 __all__ = ["FileDataModule"]
@@ -37,6 +44,19 @@ class FileDataModule(CrossFitDataModule):
         validation_share: The share of rows to validate on.
         test_share: The share of rows to test on.
         batch_size: Rows in a batch, over all processes.
+        text: Covariates that hold free text.
+        text_model: The encoder of that text.
+        categorical: Covariates whose numbers are labels.
+        tailor: The only covariates that the net may read.
+        event: For a censored time, the column that says how it ended.
+        cause: The codes in that column that mean the event of interest.
+        censored: The codes that mean censored.
+        horizon: The time up to which outcomes count.
+        target: What is made of a censored time, as for ``ODRL``.
+        missing_outcome: "error", "model" or "drop".
+        budget: The largest share to treat.
+        denoise: False trains on the raw double residual.
+        workdir: A folder that keeps the nuisances, for other runs with the same file and seed.
     """
 
     def __init__(
@@ -56,33 +76,98 @@ class FileDataModule(CrossFitDataModule):
         higher_is_better: bool = True,
         nuisance: str = "net",
         n_folds: int = 5,
-        validation_share: float = 0.2,
+        validation_share: float | None = None,
         test_share: float = 0.0,
         batch_size: int | None = None,
+        text: list[str] | None = None,
+        text_model: str | None = None,
+        categorical: list[str] | None = None,
+        tailor: list[str] | None = None,
+        event: str | None = None,
+        cause: list[str | float] | None = None,
+        censored: list[str | float] | None = None,
+        horizon: float | None = None,
+        target: str = "restricted_mean",
+        missing_outcome: str = "error",
+        budget: float | None = None,
+        denoise: bool = True,
+        workdir: str | None = None,
     ) -> None:
         named = {"treatment": treatment, "outcome": outcome, "sample_weight": sample_weight, "groups": groups}
-        labelled = {"propensity": propensity, "cost": cost, "control": control, "good_outcome": good_outcome}
-        flags = [f"--{name}={value}" for name, value in (named | labelled).items() if value is not None]
-        _, settings = parse(["fit", str(fetch_rhc()) if path == "rhc" else path, *flags])
-        inputs = read_inputs(settings | {"features": features, "drop": drop})
+        named |= {"event": event, "propensity": propensity, "cost": cost}  # type: ignore[dict-item]
+        labels = {"control": control, "good_outcome": good_outcome}
+        flags = [f"{flag(name)}={value}" for name, value in (named | labels).items() if value is not None]
+        _, settings = parse(["fit", _file(path), *flags])
+        settings |= {"features": features, "drop": drop, "text": text, "categorical": categorical}
+        settings |= {
+            "cause": cause and list(map(str, cause)),
+            "censored": censored and list(map(str, censored)),
+        }
+        inputs = read_inputs(settings)
         super().__init__(
             inputs.X,
             inputs.y,
             **inputs.keywords,
-            control=settings["control"],
-            good_outcome=settings["good_outcome"],
+            **{name: inputs.settings[name] for name in (*labels, "cause", "censored")},
             higher_is_better=higher_is_better,
             nuisance=nuisance,
             n_folds=n_folds,
             validation_share=validation_share,
             test_share=test_share,
             batch_size=batch_size,
+            text=text,
+            text_model=text_model,
+            tailor=tailor,
+            horizon=horizon,
+            target=target,
+            missing_outcome=missing_outcome,
+            budget=budget,
+            denoise=denoise,
+            workdir=workdir,
         )
 
 
 class _CommandLine(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("data.n_features", "model.n_features", apply_on="instantiate")
+        for name in ("n_features", "n_arms"):
+            parser.link_arguments(f"data.{name}", f"model.{name}", apply_on="instantiate")
+        parser.add_argument(
+            "--out", help="predict: decide for data.path by the checkpoint alone, and write this file"
+        )
+        parser.add_argument(
+            "--keep", type=list[str], default=[], help="predict: columns to copy, such as IDs"
+        )
+
+    def instantiate_classes(self) -> None:
+        """New rows have no arms or outcomes, and so make no DataModule."""
+        config = self.config[self.subcommand]
+        if config.out is None:
+            super().instantiate_classes()
+            return
+        if self.subcommand != "predict" or not config.ckpt_path:
+            raise InputError("--out is the file that predict writes, from the checkpoint in --ckpt_path.")
+        parser = ArgumentParser()
+        parser.add_argument("--net", type=nn.Module | None)
+        net = parser.instantiate_classes(Namespace(net=config.model.net)).net
+        self.model = ODRLModule.load_from_checkpoint(config.ckpt_path, "cpu", weights_only=True, net=net)
+        self._write(None, config.out)
+        self.subcommand = None  # nothing is left to run
+
+    def after_predict(self) -> None:
+        if self.model.trained:
+            whole = self.model.policy_state is not None and self.datamodule.settings["budget"] is None
+            out = Path(self.trainer.log_dir or ".") / "predictions.csv"
+            self._write(None if whole else self.datamodule, out, "--overwrite")
+
+    def _write(self, data: Any, out: Any, *flags: str) -> None:
+        config = self.config["predict"]
+        if config.out or self.trainer.is_global_zero:
+            _, settings = parse(["predict", "checkpoint", _file(config.data.path), f"--out={out}", *flags])
+            write_decisions(fit_from_module(self.model, data)[0].policy, settings | {"keep": config.keep})
+
+
+def _file(path: str) -> str:
+    return str(fetch_rhc()) if path == "rhc" else path
 
 
 def main(args: Sequence[str] | None = None) -> LightningCLI:

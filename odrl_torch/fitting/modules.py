@@ -11,9 +11,11 @@ from sklearn.base import clone
 from odrl_torch.checks.sketch import make_sketch
 from odrl_torch.data.design import Design
 from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError, ValidityWarning, warn
+from odrl_torch.errors import InputError, ValidityWarning, collect_doubts, warn
 from odrl_torch.fitting.first_stage import FirstStage
-from odrl_torch.fitting.policy import Fit, Recipe, assemble
+from odrl_torch.fitting.limits import check_limits, limit_scorer
+from odrl_torch.fitting.policy import Fit, assemble
+from odrl_torch.limits.kinds import read_limits
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.policies import dump_policy, restore_policy
@@ -21,7 +23,7 @@ from odrl_torch.persistence.storage import from_bytes, to_bytes
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.scorer import dump_scorer
-from odrl_torch.rules.base import dump_setting
+from odrl_torch.rules.base import Rule, dump_setting
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.registry import restore_setting
 from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
@@ -51,6 +53,7 @@ def pack_policy(
         assemble(first, sketch=False), sketch=make_sketch(seen.covariates, seen.groups, seen.repeats)
     )
     policy.summary["recommended_shares"] = None
+    settings = settings | {"limits": [limit.to_dict() for limit in read_limits(settings["limits"])] or None}
     rest = {
         "design": design and design.to_dict(),
         "settings": dump_setting(settings),
@@ -68,27 +71,49 @@ def unpack_policy(packed: bytes) -> PackedPolicy:
     )
 
 
-def module_fit(module: Any, data: Any) -> tuple[Fit, Recipe]:
-    fit, settings = fit_from_module(module, data)
-    return fit, Recipe(settings["rule"])
-
-
-def fit_from_module(module: Any, data: Any = None) -> tuple[Fit, dict[str, Any]]:
+def fit_from_module(
+    module: Any, data: Any = None, budget: float | None = None, limits: Any = None
+) -> tuple[Fit, dict[str, Any]]:
     """A trained ``ODRLModule`` as a fit, and the settings of an estimator that holds it."""
     _check_module(module, data)
     if data is None:
         policy, design, settings, batch_size = unpack_policy(module.policy_state)
-        rule = _rule_of(
-            module, policy.scorer.schema, design, batch_size or suited_batch_size(policy.summary["n_rows"])
-        )
-        fit = Fit(replace(policy, scorer=rule.scorer_), rule, None)
+        schema, n_rows = policy.scorer.schema, policy.summary["n_rows"]
     else:
-        first, design, settings = data.first_stage, data.design, data.settings
-        size = data.batch_size or suited_batch_size(len(first.study))
-        rule = _rule_of(module, first.study.tailored.schema, design, size)
-        fit = Fit(assemble(first, rule.scorer_), rule, data.nuisances)
+        design, settings, batch_size = data.design, data.settings, data.batch_size
+        schema, n_rows = data.first_stage.study.tailored.schema, len(data.first_stage.study)
+    rule = _rule_of(module, schema, design, batch_size or suited_batch_size(n_rows))
+    settings = settings | {"rule": clone(rule).set_params(net=rule.net or AlreadyTrained())}
+    added = budget is not None or bool(limits)
+    if added and read_limits(settings["limits"], settings["budget"]):
+        raise InputError(
+            "The module has learnt under its DataModule's budget or limits. Give no others here."
+        )
+    if added:
+        settings |= {"budget": budget, "limits": limits}
+    if data is not None:
+        fit = _limited_fit(rule, data, settings, learnt=not added and design is not None)
+    elif read_limits(settings["limits"], settings["budget"]):
+        raise InputError(
+            "A budget or a limit is met by counting the training rows, which a checkpoint does not hold. Pass "
+            "the DataModule too, as from_module(module, data), and save that policy."
+        )
+    else:
+        fit = Fit(replace(policy, scorer=rule.scorer_), rule, None)
     fit.policy.summary.update(trained_by="trainer", denoised=settings["denoise"] and design is not None)
-    return fit, settings | {"rule": clone(rule).set_params(net=rule.net or AlreadyTrained())}
+    return fit, settings
+
+
+def _limited_fit(rule: Rule, data: Any, settings: dict[str, Any], learnt: bool) -> Fit:
+    """The fit, within any limits. ``learnt`` says whether the net was trained at their prices."""
+    first = data.first_stage
+    with collect_doubts() as doubts:
+        if limits := read_limits(settings["limits"], settings["budget"]):
+            check_limits(first.study, settings["limits"], settings["budget"])
+            rule = limit_scorer(rule.scorer_, first, limits, charged=learnt)
+    policy = assemble(first, rule.scorer_)
+    policy.add_doubts(doubt.saved for doubt in doubts)
+    return Fit(policy, rule, data.nuisances)
 
 
 def _check_module(module: Any, data: Any) -> None:

@@ -121,9 +121,6 @@ class RowsDataModule(ResumableDataModule):
             loader.rows = self.rows
 
 
-Split = RowsDataModule
-
-
 MakeOptimizer = Callable[[Iterable], Optimizer]
 
 
