@@ -80,7 +80,7 @@ class CrossFitDataModule(ResumableDataModule):
         denoise: False trains on the raw Z, as the paper does. So do inputs that are not a table.
         cause: For censored times: the code of the event of interest, or several.
         censored: For censored times: the code that means censored, or several.
-        budget: As for ``ODRL``. The batches' gains are net of its price, and ``ODRL.from_module`` enforces it.
+        budget: As for ``ODRL``. The batches are net of its price, and ``ODRL.from_module`` enforces it.
         limits: Likewise.
 
     Example:

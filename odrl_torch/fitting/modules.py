@@ -95,8 +95,8 @@ def fit_from_module(
         fit = _limited_fit(rule, data, settings, learnt=not added and design is not None)
     elif read_limits(settings["limits"], settings["budget"]):
         raise InputError(
-            "A budget or a limit is met by counting the training rows, which a checkpoint does not hold. Pass "
-            "the DataModule too, as from_module(module, data), and save that policy."
+            "A budget or a limit is met by counting the training rows, which a checkpoint does not hold. "
+            "Pass the DataModule too, as from_module(module, data), and save that policy."
         )
     else:
         fit = Fit(replace(policy, scorer=rule.scorer_), rule, None)

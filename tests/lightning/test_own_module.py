@@ -59,7 +59,11 @@ def short(net, steps=12):
 
 def estimator(steps=12, **settings):
     return ODRL(
-        NetRule(net=cnn(), trainer={"max_steps": 40}), short(cnn(), steps), random_state=0, **settings
+        NetRule(net=cnn(), trainer={"max_steps": 40}),
+        short(cnn(), steps),
+        random_state=0,
+        accelerator="cpu",
+        **settings,
     )
 
 
