@@ -218,7 +218,8 @@ static void run(const OperatorHandle& op, torch::jit::Stack* stack) {
       if (index && t.scalar_type() == kBool) tell("indexing by a mask");
       if (t.is_cpu()) {
         bool scalar = t.dim() == 0 && !argument.alias_info() &&
-                      (op.hasTag(at::Tag::pointwise) || indexing || name.find("fill") != name.npos);
+                      (op.hasTag(at::Tag::pointwise) || name == "floor_divide" || indexing ||
+                       name.find("fill") != name.npos);
         if (index) tell("indexing from the host");
         TORCH_CHECK(scalar || index, "Expected all tensors to be on the same device, but ", argument.name(),
                     " of ", name, " is on cpu");

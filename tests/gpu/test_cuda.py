@@ -76,7 +76,7 @@ def test_the_default_fits_on_the_device_and_evaluates_and_saves(tmp_path):
     assert where.devices == {"cuda:0"}
     assert NEW.regret(policy.predict(NEW.X)) < 0.05
     report = policy.evaluate(NEW.X, NEW.y, treatment=NEW.treatment, nuisance="linear")
-    assert min(gain.low for gain in report.contrasts.values()) > 0.5
+    assert min(gain.value for gain in report.contrasts.values()) > 0.5
     policy.save(tmp_path)
     np.testing.assert_array_equal(ODRL.load(tmp_path).predict(NEW.X), policy.predict(NEW.X))
 

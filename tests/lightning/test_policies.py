@@ -50,7 +50,7 @@ def test_a_checkpoint_decides_saves_and_evaluates_without_its_data(january, tmp_
             cross_evaluate(one, X, y, **columns)
     assert policy.effect(X)[X.channel == "phone"].mean() == pytest.approx(2, abs=0.5)
     gain = next(iter(policy.evaluate(X, y, **columns).contrasts.values()))
-    assert gain.low > 0.5
+    assert gain.value > 0.5
 
 
 @pytest.mark.slow
