@@ -1,4 +1,4 @@
-"""Reading a clean CSV, beside ``pandas.read_csv``: python -m benchmarks.reading"""
+"""Reading a CSV, beside ``pandas.read_csv``: python -m benchmarks.reading"""
 
 import argparse
 import tempfile
@@ -22,7 +22,10 @@ def tables(n_rows: int) -> dict[str, pd.DataFrame]:
         mixed[name] = rng.choice(["north", "south", "east", "Paris, FR"], n_rows)
     for name in mixed.columns[4:12]:
         mixed[name] = rng.integers(0, 120, n_rows)
-    return {"17 digits": numbers, "4 decimals": numbers.round(4), "labels, counts, 2% missing": mixed}
+    untidy = mixed.replace("east", "far\neast")
+    untidy.iloc[::1000] = np.nan
+    clean = {"17 digits": numbers, "4 decimals": numbers.round(4), "labels, counts, 2% missing": mixed}
+    return clean | {"the same, with empty rows and line breaks in cells": untidy}
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.estimators import check_combination, fitted_model, load_estimator
@@ -22,7 +22,7 @@ from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.tables.table import TableFile
 
 if TYPE_CHECKING:
-    from odrl_torch.evaluation.result import Report
+    from odrl_torch.evaluation.result import Evaluation, Report
 
 _AS_IN_PYTHON = (
     *("adjust", "by", "missing_outcome", "cause", "censored"),
@@ -67,7 +67,8 @@ def publish_report(report: "Report", page: Path, settings: Settings) -> None:
     write_text({page: html_report(report), page.with_suffix(".json"): figures})
     show(f"\n{report}\n\nThe report is in {page}, and its figures in {page.with_suffix('.json')}.")
     if path := settings["save_recommended"]:
-        report.recommended_policy().save(Path(path).expanduser(), overwrite=settings["overwrite"])
+        recommended = cast("Evaluation", report).recommended_policy()  # other kinds were refused earlier
+        recommended.save(Path(path).expanduser(), overwrite=settings["overwrite"])
         show(f"The recommended policy is saved in {path}.")
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from odrl_torch.checks.leaks import id_columns, warn_of_repeated_ids
 from odrl_torch.cli.config import Settings, as_constant, convert
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.rows import choose_rows, conditions, open_table
+from odrl_torch.cli.rows import choose_rows, conditions, label_columns, open_table
 from odrl_torch.data import cells as cell
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.stages import Stage, by_arm
@@ -35,7 +35,7 @@ class Inputs:
 
     Attributes:
         X: The covariates, or for stages all the columns that they name.
-        y: The outcome. A regime may have rewards alone.
+        y: The outcome's column, or None for a regime that has rewards alone.
         keywords: The other columns, by the names that ``fit`` and ``evaluate`` give them.
         settings: The command's settings, with labels in place of codes and the file's decimal mark.
         remarks: What was left out, in words.
@@ -43,7 +43,7 @@ class Inputs:
     """
 
     X: pd.DataFrame | Covariates
-    y: pd.Series | None
+    y: Any
     keywords: dict[str, Any]
     settings: Settings
     remarks: Sequence[str] = ()
@@ -186,7 +186,7 @@ class StudyFile:
         return frame
 
     def _inputs(self, X: pd.DataFrame | Covariates, frame: pd.DataFrame) -> Inputs:
-        settings = self._settings | {"decimal": self._table.decimal}
+        settings: Settings = self._settings | {"decimal": self._table.decimal}
         keywords = {role: frame[name] for role, name in self._roles.items()}
         for name in filter(settings.get, ("propensity", "cost")):
             keywords[name] = self._values(settings[name], frame)
@@ -248,19 +248,6 @@ def named_by(stages: Sequence[Stage]) -> list[str]:
     for stage in stages:
         named += [*stage.own, stage.treatment, stage.reward, *by_arm(stage.cost), *by_arm(stage.propensity)]
     return list(dict.fromkeys(name for name in named if isinstance(name, str)))
-
-
-def label_columns(table: TableFile, schemas: Sequence[Schema], inputs: Sequence[str]) -> list[str]:
-    """The file's names for those ``inputs`` that a model did not read as numbers.
-
-    Where it read numbers, or labels that are all numbers, the file's value labels are set aside.
-    """
-    levels: dict[str, list[str]] = {}
-    for column in (column for schema in schemas for column in schema.columns):
-        levels.setdefault(column.name, []).extend(column.levels or ())
-    coded = [name for name in inputs if name in levels and None not in map(cell.as_number, levels[name])]
-    table.ignore_labels(table.find(coded))
-    return table.find([name for name in inputs if levels.get(name) != []])
 
 
 def columns_in(setting: str | dict[str, str] | None) -> list[str]:

@@ -18,10 +18,9 @@ from tqdm import tqdm
 
 from odrl_torch.checks.drift import SAMPLED_ROWS, DriftWarning, warn_of_drift
 from odrl_torch.cli.config import Settings
-from odrl_torch.cli.inputs import label_columns
 from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.rows import choose_rows, open_table
+from odrl_torch.cli.rows import choose_rows, label_columns, open_table
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.text import source_of
@@ -185,7 +184,7 @@ def _stage(regime: FittedRegime, settings: Settings) -> _Model:
 
     def decide(rows: pd.DataFrame) -> Results:
         arms, scores = regime.decide(rows, k)
-        return {"recommendation": arms, "score": np.where(np.isnan(scores), None, scores)}
+        return {"recommendation": arms, "score": np.where(np.isnan(scores), "", scores.astype(object))}
 
     schemas = [policy.schema for policy in regime.policies[k].values()]
     return _Model(regime.inputs(k), schemas, regime.codings[k].labels, ["score"], decide, compare=decide)

@@ -8,6 +8,7 @@ import pandas as pd
 from odrl_torch.cli.config import Settings, split_items
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
+from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.tables.table import ReadOptions, TableFile
 
@@ -19,6 +20,19 @@ def open_table(settings: Settings, expected: Sequence[str]) -> TableFile:
     }
     options = ReadOptions(**given, missing=settings["missing"] or ())
     return TableFile(settings["data"], [*expected, *conditions(settings["where"])], options)
+
+
+def label_columns(table: TableFile, schemas: Sequence[Schema], inputs: Sequence[str]) -> list[str]:
+    """The file's names for those ``inputs`` that a model did not read as numbers.
+
+    Where it read numbers, or labels that are all numbers, the file's value labels are set aside.
+    """
+    levels: dict[str, list[str]] = {}
+    for column in (column for schema in schemas for column in schema.columns):
+        levels.setdefault(column.name, []).extend(column.levels or ())
+    coded = [name for name in inputs if name in levels and None not in map(cell.as_number, levels[name])]
+    table.ignore_labels(table.find(coded))
+    return table.find([name for name in inputs if levels.get(name) != []])
 
 
 def conditions(where: Sequence[str] | None) -> dict[str, list[str]]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import odrl_torch
 from odrl_torch.cli import main
+from odrl_torch.dose import DoseODRL
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures")]
 
@@ -33,7 +33,7 @@ def _fitted(tmp_path_factory, linear_effects):
 
 def test_the_commands_give_what_python_gives():
     trial, new = draw(0), draw(1)
-    policy = odrl_torch.DoseODRL("linear", "linear", random_state=0)
+    policy = DoseODRL("linear", "linear", random_state=0)
     policy.fit(trial[["x"]], trial.y, treatment=trial.mg, cost=0.01, bounds=(2, 18), doses=[5, 10, 15])
     assert (
         main(["predict", "run", "new.csv", "--out", "out.csv"]) == main(["evaluate", "run", "new.csv"]) == 0
