@@ -210,14 +210,17 @@ class ODRL(PolicyEstimator):
         return with_fit(self, fit)
 
     @classmethod
-    def from_module(cls, module: Any, data: Any = None) -> Self:
+    def from_module(cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Any = None) -> Self:
         """A trained Lightning module as a policy, which can be evaluated and saved like any other.
 
         Args:
             module: The ``ODRLModule``. Its weights are copied, so further training leaves the policy alone.
             data: The ``CrossFitDataModule`` that it trained on. Only an older checkpoint needs it.
+            budget: As for ``ODRL``. The net's scores are shifted to meet it, which needs ``data``. A net does
+                better if it learns under its budget: give that to the DataModule instead.
+            limits: Likewise.
         """
-        fit, settings = fit_from_module(module, data)
+        fit, settings = fit_from_module(module, data, budget, limits)
         return with_fit(cls(**settings), fit)
 
     def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
@@ -418,6 +421,8 @@ class ODRL(PolicyEstimator):
 
     def _fit_datamodule(self, data: Any, workdir: Path | None) -> Fit:
         self.set_params(**adopt_settings(self, data.settings))
+        if self.budget is None and self.limits is None:
+            self.set_params(budget=data.settings["budget"], limits=data.settings["limits"])
         recipe = replace(recipe_of(self), denoise=self.denoise and data.settings["denoise"])
         check_recipe(recipe, data.problem)
         first = data.first_stage.with_objective(self.objective)

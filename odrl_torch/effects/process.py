@@ -13,8 +13,9 @@ from torch import Tensor
 from odrl_torch.effects.regression import Regression, posterior_draws, posterior_root
 from odrl_torch.policy.effects import Posterior, Waves
 
-TUNING_WAVES, FINAL_WAVES = 64, 256
-STEPS, RATE = 30, 0.25
+TUNING_WAVES, FINAL_WAVES = 64, 160
+STEPS, RATE = 20, 0.3
+SIZE_PENALTY = 0.0
 TUNING_ROWS, MOST_ROWS = 10_000, 50_000
 SMOOTHNESS = 5  # twice the Matérn kernel's order
 RELEVANCE_PENALTY, SLOPE_PENALTY = 1.0, 0.5
@@ -116,6 +117,7 @@ def _tune(rows: Regression, rng: np.random.Generator) -> tuple[_Settings, Tensor
                 RELEVANCE_PENALTY * settings.relevance.exp().sum()
                 + SLOPE_PENALTY * settings.slope.exp().sum()
             )
+            penalty = penalty + SIZE_PENALTY * settings.size.exp().sum()
         weighted, outer = values * precision.unsqueeze(2), sizes.unsqueeze(1) * sizes.unsqueeze(2)
         inverse = torch.cholesky_inverse(posterior_root(weighted.mT @ values * outer))
         covariance = inverse * outer

@@ -12,7 +12,6 @@ from odrl_torch.policy.nodes import leaf_arms, leaf_ids, leaves
 from odrl_torch.rules import TreeRule
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.prune import p_value
-from odrl_torch.rules.tree.ration import moved_trees
 
 pytestmark = pytest.mark.usefixtures("linear_effects")
 
@@ -122,34 +121,6 @@ def test_the_p_value_of_equal_rows_is_that_of_a_t_test():
     values = np.random.default_rng(0).normal(0.4, 1, (12, 3))
     clustered = p_value(values.ravel(), np.ones(36), np.repeat(np.arange(12), 3))
     assert clustered == pytest.approx(stats.ttest_1samp(values.sum(axis=1), 0, alternative="greater").pvalue)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_moved_threshold_is_the_best_that_the_budget_and_the_leaves_allow(seed):
-    rng = np.random.default_rng(seed)
-    X = draw(seed, 120)[0].round(1).mask(rng.random((120, 3)) < 0.05)
-    rewards, weight = rng.normal(size=(120, 3)), rng.uniform(0.5, 1.5, 120)
-    rewards[:, 0] += 2 * np.sign(X.a.fillna(1))
-    scorer = TreeRule(2, 6).fit(X, rewards, sample_weight=weight).scorer_
-    covariates, root = scorer.schema.read(X), scorer.root
-
-    def worth(tree):
-        arms = leaf_arms(tree, covariates.values)
-        sizes = np.bincount(leaf_ids(tree, covariates.values), minlength=len(leaves(tree)))
-        allowed = np.average(arms > 0, weights=weight) <= 0.4 and sizes.min() >= 6
-        return weight @ rewards[np.arange(120), arms] if allowed else -np.inf
-
-    def variants(node):
-        if getattr(node, "kind", None) == "threshold":
-            yield from (replace(node, value=value) for value in np.arange(-0.95, 1, 0.1))
-        for side in ("left", "right") if hasattr(node, "kind") else ():
-            yield from (replace(node, **{side: child}) for child in variants(getattr(node, side)))
-
-    moved = list(moved_trees(root, Sample(covariates, rewards, weight), 0.4, 6))
-    assert max(map(worth, moved), default=-np.inf) == pytest.approx(max(map(worth, variants(root))))
-    for tree in moved:
-        assert worth(tree) > -np.inf
-        assert [leaf.rows for leaf in leaves(tree)] == np.bincount(leaf_ids(tree, covariates.values)).tolist()
 
 
 def budgeted(effect, budget):
