@@ -27,8 +27,8 @@ plugins:
             filters:
               - "!^_"
               # Methods by which the library's own parts call each other.
-              - "!^(check_features|check_settings|estimated_seconds|fit_prices|fit_sample|fitted_scorer)$"
-              - "!^(held_out_scores|holding|moved_to_budget|read_problem|recipe|retuned|trainer_settings)$"
+              - "!^(check_features|check_settings|estimated_seconds|fit_sample|fitted_scorer)$"
+              - "!^(fit_size|holding|trainer_settings)$"
               - "!^(chunks|conditions|meaning|overlap_weight_spread|own|table_width)$"
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 nav:
@@ -39,6 +39,7 @@ nav:
       - Tailoring: tailoring.md
       - Costs, budgets and arms: decisions.md
       - Survival and missing outcomes: survival.md
+      - Doses and prices: doses.md
       - Several stages: stages.md
       - Text columns: text.md
       - Images and tokens: deep.md
@@ -68,6 +69,7 @@ nav:
       - Budgets and arms: benchmarks/decisions.md
       - Survival: benchmarks/survival.md
       - Stages: benchmarks/stages.md
+      - Doses: benchmarks/doses.md
       - Images: benchmarks/deep.md
       - Text: benchmarks/text.md
       - Speed: benchmarks/speed.md

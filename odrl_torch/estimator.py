@@ -9,10 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.errors import InputError, ModelFileError, collect_doubts
+from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.evaluation.held_out import evaluate_estimator, score_policy
 from odrl_torch.evaluation.result import Evaluation
-from odrl_torch.export import export_policy
 from odrl_torch.fitting.estimators import (
     PolicyEstimator,
     adopt_settings,
@@ -25,16 +24,14 @@ from odrl_torch.fitting.modules import (
     fit_from_module,
     loading,
     settings_for,
-    warn_if_not_saved,
 )
 from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
-from odrl_torch.limits.kinds import read_limits
-from odrl_torch.persistence.policies import load_policy, reading, save_policy
+from odrl_torch.persistence.policies import reading
 from odrl_torch.policy import allocation
 from odrl_torch.report.summary import account
-from odrl_torch.rules.base import Rule, dump_setting
-from odrl_torch.rules.registry import check_saveable, restore_setting, rule_holding
+from odrl_torch.rules.base import Rule
+from odrl_torch.rules.registry import rule_holding
 from odrl_torch.rules.sample import Run
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
@@ -210,7 +207,9 @@ class ODRL(PolicyEstimator):
         return with_fit(self, fit)
 
     @classmethod
-    def from_module(cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Any = None) -> Self:
+    def from_module(
+        cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Any = None
+    ) -> Self:
         """A trained Lightning module as a policy, which can be evaluated and saved like any other.
 
         Args:
@@ -364,32 +363,6 @@ class ODRL(PolicyEstimator):
         """A short account of the data, the rule and the first stage, in plain words."""
         return account(policy_of(self))
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder of JSON and safetensors, with no pickle and no training rows.
-
-        Nuisance models that are objects are not saved: pass them to a loaded policy's ``evaluate`` again.
-        """
-        policy = policy_of(self)
-        check_saveable(self.rule)
-        warn_if_not_saved(policy)
-        if not self.sketch:  # it may have been turned off since the fit
-            policy = replace(policy, sketch=None)
-        limits = [limit.to_dict() for limit in read_limits(self.limits)] or None
-        settings = dump_setting(self.get_params(deep=False) | {"limits": limits})
-        save_policy(path, policy, settings, overwrite=overwrite)
-
-    def export(self, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False) -> None:
-        """Write the rule as one ONNX file, from raw columns to ``score`` and ``arm``.
-
-        The file is run before it is written, and refused if it decides differently from this policy.
-
-        Args:
-            path: The file.
-            X: Rows to check it on, beside those that are made up for the purpose.
-            overwrite: Whether to replace an existing file.
-        """
-        export_policy(policy_of(self), path, X, overwrite=overwrite)
-
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, net: Any = None, text_model: Any = None) -> Self:
         """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder.
@@ -400,15 +373,10 @@ class ODRL(PolicyEstimator):
             text_model: Another copy of the fit's text encoder, if that has moved.
         """
         with loading(net):
-            policy, settings = load_policy(path, text_model)
-        if policy.scorer.name == "dose":
-            raise ModelFileError(f"{path} holds a rule for a dose. Load it with DoseODRL.load.")
+            estimator = cls._loaded(path, text_model)
         with reading(path):
-            # The device that trained the model may not be on this machine.
-            estimator = cls(**{**restore_setting(settings), "accelerator": "auto"})
-            estimator.limits = list(read_limits(estimator.limits)) or None
-            estimator.policy_, estimator.rule_ = policy, rule_holding(policy.scorer)
-        return estimator.set_params(**settings_for(net, estimator.rule, policy))
+            estimator.rule_ = rule_holding(estimator.policy_.scorer)
+        return estimator.set_params(**settings_for(net, estimator.rule, estimator.policy_))
 
     @property
     def labels_(self) -> tuple[Any, ...]:

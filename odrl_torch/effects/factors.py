@@ -52,7 +52,7 @@ class Factors:
         return sums.transpose(0, 1).reshape(*parts.shape[:2], -1)
 
     def step_sums(self, parts: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
-        """The same sums for each chain's ``shape`` as a step at each of ``cuts``, and which cuts are allowed."""
+        """The same sums for each chain's ``shape`` as a step at each of ``cuts``, and which are allowed."""
         column, slope, _, low, high = shape.T.unsqueeze(2)
         column = column.squeeze(1).long()
         below = parts.gather(2, self.order[column].expand_as(parts)).cumsum(dim=2)
@@ -64,7 +64,9 @@ class Factors:
         """Each chain's shape, at the given one of ``cuts`` if it is a step."""
         column, slope, offset, low, high = shape.T
         moved = (low + high) / 2 - slope * self.cuts[column.long(), cut]
-        return torch.stack([column, slope, torch.where(slope.abs() == _STEEP, moved, offset), low, high], dim=1)
+        return torch.stack(
+            [column, slope, torch.where(slope.abs() == _STEEP, moved, offset), low, high], dim=1
+        )
 
 
 def list_factors(x: Tensor) -> Factors:

@@ -1,7 +1,7 @@
 """What fitting and evaluation need of an estimator: its settings, how it reads a study, and its fit."""
 
-from dataclasses import fields
-from typing import Any, TypeVar
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -10,13 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.schema import Schema
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, ModelFileError
+from odrl_torch.export import export_policy
+from odrl_torch.fitting.modules import warn_if_not_saved
 from odrl_torch.fitting.policy import Fit, Recipe
-from odrl_torch.limits.kinds import harm_columns
+from odrl_torch.limits.kinds import harm_columns, read_limits
+from odrl_torch.persistence.policies import Location, load_policy, reading, save_policy
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.question import QUESTION
 from odrl_torch.problems.reading import read_problem
+from odrl_torch.rules.base import dump_setting
+from odrl_torch.rules.registry import check_saveable, restore_setting
 
 # The settings that say what problem the columns pose.
 READING = (
@@ -28,7 +33,51 @@ READING = (
 class PolicyEstimator(BaseEstimator):
     """An sklearn estimator whose fit is one ``FittedPolicy``."""
 
+    _gives_doses: ClassVar[bool] = False
+
     policy_: FittedPolicy
+
+    def save(self, path: Location, *, overwrite: bool = False) -> None:
+        """Write a folder of JSON and safetensors, with no pickle and no training rows.
+
+        Nuisance models that are objects are not saved: pass them to a loaded policy's ``evaluate`` again.
+        """
+        policy, settings = policy_of(self), self.get_params(deep=False)
+        check_saveable(settings["rule"])
+        warn_if_not_saved(policy)
+        if not settings["sketch"]:  # it may have been turned off since the fit
+            policy = replace(policy, sketch=None)
+        settings["limits"] = [limit.to_dict() for limit in read_limits(settings["limits"])] or None
+        save_policy(path, policy, dump_setting(settings), overwrite=overwrite)
+
+    def export(self, path: Location, X: Any = None, *, overwrite: bool = False) -> None:
+        """Write the rule as one ONNX file, from raw columns to its decisions and effects.
+
+        The file is run before it is written, and refused if it decides differently from this policy.
+
+        Args:
+            path: The file.
+            X: Rows to check it on, beside those that are made up for the purpose.
+            overwrite: Whether to replace an existing file.
+        """
+        export_policy(policy_of(self), path, X, overwrite=overwrite)
+
+    @classmethod
+    def _loaded(cls, path: Location, text_model: Any = None) -> Self:
+        policy, saved = load_policy(path, text_model)
+        if (gives_doses := policy.scorer.name == "dose") != cls._gives_doses:
+            held, owner = (
+                ("a rule for a dose", "DoseODRL") if gives_doses else ("a choice between arms", "ODRL")
+            )
+            raise ModelFileError(f"{path} holds {held}. Load it with {owner}.load.")
+        with reading(path):
+            settings = restore_setting(saved)
+            settings["limits"] = list(read_limits(settings.get("limits"))) or None
+            estimator = cls(
+                **settings | {"accelerator": "auto"}
+            )  # the fit's device may not be on this machine
+        estimator.policy_ = policy
+        return estimator
 
     @property
     def summary_(self) -> dict[str, Any]:

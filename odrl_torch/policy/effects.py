@@ -28,10 +28,12 @@ class Products(NamedTuple):
     high: np.ndarray
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        product = np.ones((len(x), len(self.column)))
+        inputs, product = np.ascontiguousarray(x.T), np.ones((len(self.column), len(x)))
         for column, slope, offset, low, high in zip(*(field.T for field in self), strict=True):
-            product *= (x[:, column] * slope + offset).clip(low, high)
-        return product
+            terms = np.flatnonzero(slope)  # in the others this factor is 1
+            factor = inputs[column[terms]] * slope[terms, None] + offset[terms, None]
+            product[terms] *= np.minimum(np.maximum(factor, low[terms, None]), high[terms, None])
+        return product.T
 
     def inputs(self) -> np.ndarray:
         return self.column[self.slope != 0]
@@ -49,7 +51,10 @@ class Waves(NamedTuple):
     phase: np.ndarray
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.hstack([x[:, self.column], np.cos(x @ self.frequency + self.phase)])
+        angles = (x @ self.frequency + self.phase).astype(
+            np.float32
+        )  # whose cosines take a tenth of the time
+        return np.hstack([x[:, self.column], np.cos(angles)])
 
     def inputs(self) -> np.ndarray:
         return np.union1d(self.column, np.flatnonzero(self.frequency.any(axis=1)))

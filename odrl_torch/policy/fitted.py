@@ -105,16 +105,20 @@ class FittedPolicy:
         """Each row's arm code."""
         return chosen_arms(self.scores(inputs))
 
-    def ranking(self, inputs: Features, costs_vary: bool = False) -> np.ndarray:
-        """With two arms, a number that is higher where treating should gain more.
+    def ranks_by_effect(self, costs_vary: bool) -> bool:
+        """Whether ``ranking`` is the effect.
 
-        That is the effect, unless costs differ between rows, which only the rule's own score counts, or the
-        rule is the user's own net, which is what they want judged.
+        Only the rule's own score counts costs that differ between rows, and a user's own net is what they
+        want judged.
         """
         users_own = self.summary.get("trained_by") == "trainer" or self.scorer.name == "module"
-        if self.effects is None or costs_vary or users_own:
-            return self.scorer.ranking(inputs)
-        return self.effects.mean(inputs)[:, 0]
+        return self.has_effects and not costs_vary and not users_own
+
+    def ranking(self, inputs: Features, costs_vary: bool = False) -> np.ndarray:
+        """With two arms, a number that is higher where treating should gain more."""
+        if self.ranks_by_effect(costs_vary):
+            return self._require_effects().mean(inputs)[:, 0]
+        return self.scorer.ranking(inputs)
 
     def effect(self, inputs: Features) -> np.ndarray:
         """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""

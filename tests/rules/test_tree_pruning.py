@@ -1,6 +1,5 @@
 """Trees that keep only the splits that held-out rows support."""
 
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +7,7 @@ import pytest
 from scipy import stats
 
 from odrl_torch import ODRL
-from odrl_torch.policy.nodes import leaf_arms, leaf_ids, leaves
 from odrl_torch.rules import TreeRule
-from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.prune import p_value
 
 pytestmark = pytest.mark.usefixtures("linear_effects")
