@@ -18,9 +18,8 @@ from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.stats.blending import convex_weights
 
 TERMS = 12  # a baseline is usually richer than an effect
-_MOST_ROWS = 10_000
+MOST_ROWS = 10_000
 _MOST_LEVERAGE = 0.6  # beyond it, the correction would be mostly noise
-MEAN_LEVERAGE = True
 
 
 class Baseline(NamedTuple):
@@ -39,7 +38,7 @@ def refitted_residual(
     device: torch.device,
 ) -> np.ndarray:
     """The ``residual`` of ``rows``, which are in random order, from the best blend of m and the refits."""
-    inputs, n = Inputs.of(baseline.covariates, rows), min(len(rows), _MOST_ROWS)
+    inputs, n = Inputs.of(baseline.covariates, rows), min(len(rows), MOST_ROWS)
     outcome = residual + baseline.mean[rows] - np.average(baseline.mean[rows], weights=weight)
     unit = root_mean_square(outcome, weight)
     x, outcome, own = inputs.x.numpy(), outcome / unit, weight[:n] / weight[:n].mean()
@@ -58,7 +57,7 @@ def refitted_residual(
         )
         fits.append(fit)
         left_out.append(missed / (1 - leverage))
-        residuals.append(missed / (1 - (leverage.mean() if MEAN_LEVERAGE else leverage)))
+        residuals.append(missed / (1 - leverage.mean()))  # each row's own would magnify the outliers
     shares = convex_weights(np.column_stack(left_out), np.zeros(n), own)
     rest = shares[0] * residual[n:] / unit
     for share, fit in zip(shares[1:], fits, strict=True):

@@ -77,7 +77,8 @@ class Regression:
         root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]  # the leading direction comes first
         treatment, weight = treatment @ root, weight / weight[-1].mean()
         length = root_mean_square(np.linalg.norm(treatment, axis=1), weight[-1])
-        unit = root_mean_square(outcome, weight[-1])
+        # The sign keeps the random draws from telling an outcome from its negative.
+        unit = np.copysign(root_mean_square(outcome, weight[-1]), outcome[np.abs(outcome).argmax()])
         treatment, outcome = treatment / length, outcome / unit
         inflation = design_effect(weight[-1] * outcome * treatment[:, 0], groups)
         columns = (
@@ -112,6 +113,10 @@ class Regression:
     def normal(self, rng: np.random.Generator, *shape: int) -> Tensor:
         """Standard normal draws, which are the same on every device."""
         return torch.from_numpy(rng.standard_normal(shape, np.float32)).to(self.x.device)
+
+    def uniform(self, rng: np.random.Generator, *shape: int) -> Tensor:
+        """Draws between 0 and 1, likewise."""
+        return torch.from_numpy(rng.random(shape, np.float32)).to(self.x.device)
 
     def _fit_screened(self, candidate: "Candidate", weight: Tensor, rng: np.random.Generator) -> Posterior:
         """Fit one training set to the inputs that go most with its own gains."""

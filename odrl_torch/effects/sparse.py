@@ -17,7 +17,7 @@ from odrl_torch.effects.regression import Regression, owners, posterior_draws
 from odrl_torch.policy.effects import Posterior, Products
 
 TERMS, FACTORS = 8, 3
-SWEEPS, BURN_IN = 9, 3  # a draw may go anywhere at once, so the chains forget their start quickly
+SWEEPS, BURN_IN = 10, 3  # a draw may go anywhere at once, so the chains forget their start quickly
 FOLD_CHAINS, FINAL_CHAINS = 1, 4
 MOST_ROWS = 30_000
 # Each pair is a first guess, and the number of factors or terms that it counts for.
@@ -25,7 +25,6 @@ ABSENT_CHANCE, ABSENT_WEIGHT = 0.7, 6.0  # that a factor is the constant 1
 FIRST_SIZE, SIZE_WEIGHT = 3.0, 2.0  # of a coefficient, in standard errors of the mean effect
 INPUT_WEIGHT = 2.0  # that all inputs are equally likely
 MEAN_SIZE = 2.0  # of the mean effect, in coefficients
-ROBUST, EXACT, PAIRS = 1.0, True, True
 
 
 def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None = None) -> list[Posterior]:
@@ -34,8 +33,8 @@ def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None =
     chains, kept = _Chains(rows, rows.weight[owner.tolist()], n_terms or TERMS, rng), []
     for sweep in range(SWEEPS):
         for term in range(chains.n_terms):
-            for position in range(FACTORS):
-                chains.draw_factor(term, position)
+            chains.draw_factor(term, -sweep % FACTORS)  # two of the three, in turn
+            chains.draw_factor(term, (1 - sweep) % FACTORS)
         coefficients = chains.draw_coefficients()
         if sweep >= BURN_IN:
             kept.append((chains.shapes.clone(), coefficients))
@@ -73,8 +72,7 @@ class _Chains:
         self.inflation = weight.new_ones(n_chains, 1 + n_terms)
         self.precision = rows.precision(weight, rows.outcome)
         self.variance = self.first_variance = FIRST_SIZE**2 / self.precision.sum(dim=1).clamp(min=1e-9)
-        if PAIRS:
-            self._start_with_a_product()
+        self._start_with_a_product()
         self.draw_coefficients()
 
     def draw_factor(self, term: int, position: int) -> None:
@@ -95,10 +93,11 @@ class _Chains:
         evidence, inflation = self._evidence(_Sums(*self.factors.sums(parts)), total)
         chosen = self._choose(evidence, self._prior(term, position))
         shape, inflation = self.factors.shapes.flatten(0, 1)[chosen], inflation[self.each, chosen]
-        if EXACT:  # a step is then moved to any place between two rows
-            sums, allowed = self.factors.step_sums(parts, shape)
-            shape = self.factors.moved(shape, self._choose(self._evidence(_Sums(*sums), total)[0], allowed))
-        self._set(term, position, shape)
+        sums, allowed = self.factors.step_sums(
+            parts, shape
+        )  # a step then moves to any place between two rows
+        cut = self._choose(self._evidence(_Sums(*sums), total)[0], allowed)
+        self._set(term, position, self.factors.moved(shape, cut))
 
         regressor = less_mean_effect(others * values[position])
         pull = self.precision * regressor
@@ -139,7 +138,7 @@ class _Chains:
         So a term that rests on a few outliers needs more evidence.
         """
         information = (sums.square - sums.cross.square() / total).clamp_(min=0)
-        inflation = (sums.noise / (sums.square + 1e-9) * (self.rows.design_effect / ROBUST)).clamp_(min=1)
+        inflation = (sums.noise / (sums.square + 1e-9) * self.rows.design_effect).clamp_(min=1)
         precision = information / inflation + 1 / self.variance.unsqueeze(1)
         return ((sums.score / inflation).square() / precision - precision.log()) / 2, inflation
 
@@ -159,7 +158,7 @@ class _Chains:
         # Far smaller numbers would be subnormal, and slow.
         likelihood = (evidence - evidence.amax(dim=1, keepdim=True)).clamp_(min=-50).exp_()
         cumulative = (likelihood * prior).cumsum(dim=1)
-        uniform = torch.special.ndtr(self.rows.normal(self.rng, len(prior), 1))
+        uniform = self.rows.uniform(self.rng, len(prior), 1)
         chosen = torch.searchsorted(cumulative, uniform * cumulative[:, -1:])
         return chosen.squeeze(1).clamp_(max=prior.shape[1] - 1)
 

@@ -1,6 +1,5 @@
 """Trees that keep only the splits that held-out rows support."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -9,7 +9,7 @@ from odrl_torch.cli import main
 from odrl_torch.errors import InputError
 from odrl_torch.rules import KernelRule, TreeRule
 
-RELEASED = Path(__file__).parent / "fixtures" / "format1"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "format1"
 
 
 def trial(n=390, arms=2):
