@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag, pad
 BINS = 24
 KNOTS = 5  # of ramps and hinges
 # Prior chances. A sign steps from -1 to 1, and a step or a ramp from 0 to ``HEIGHT``.
-CHANCES = {"line": 0.45, "step": 0.3, "sign": 0.1, "ramp": 0.125, "hinge": 0.125}
+CHANCES = {"line": 0.65, "step": 0.3, "sign": 0.1, "ramp": 0.125, "hinge": 0.125}
 HEIGHT = 2.0  # so that a step in the middle has the spread of a standardised line
 SLOPE = 1.5  # of a ramp or a hinge, for each standard deviation
 _STEEP = 1000.0  # a step's slope. A steeper one would suffer from rounding in single precision

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from odrl_torch.effects.regression import Regression, posterior_draws, posterior_root
 from odrl_torch.nn.stacked import row_chunks
@@ -60,8 +60,7 @@ class _Features:
         tails = rows.normal(rng, SMOOTHNESS, self.n_waves).square().mean(dim=0).rsqrt()
         self.frequency = pad(rows.normal(rng, width, self.n_waves) * tails, (d, 0))
         self.phase = pad(2 * math.pi * rows.uniform(rng, self.n_waves), (d, 0))
-        directions = rows.normal(rng, self.n_waves, d)
-        directions *= math.sqrt(2 * d / self.n_waves) / directions.norm(dim=1, keepdim=True)
+        directions = normalize(rows.normal(rng, self.n_waves, d)) * math.sqrt(2 * d / self.n_waves)
         self.direction = torch.cat([identity[:leading].repeat(width, 1), identity, directions])
 
     def frequencies(self, settings: _Settings) -> Tensor:

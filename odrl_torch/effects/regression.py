@@ -14,6 +14,7 @@ from torch import Tensor
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
+from odrl_torch.errors import InputError
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.effects import Posterior, Products
 from odrl_torch.training.devices import feature_tensor
@@ -93,6 +94,11 @@ class Regression:
             fits = candidate(self, rng)
         else:
             fits = [self._fit_screened(candidate, weight, rng) for weight in self.weight]
+        if not all(np.isfinite(fit.draws).all() for fit in fits):
+            raise InputError(
+                "The effect model's fit is not finite. Check the outcome, the weights and the propensities "
+                "for extreme values, or try another random_state."
+            )
         return [replace(fit, draws=fit.draws @ self.to_effects) for fit in fits]
 
     def first(self, n_rows: int) -> "Regression":

@@ -23,7 +23,7 @@ MOST_ROWS = 30_000
 # Each pair is a first guess, and the number of factors or terms that it counts for.
 ABSENT_CHANCE, ABSENT_WEIGHT = 0.7, 6.0  # that a factor is the constant 1
 FIRST_SIZE, SIZE_WEIGHT = 3.0, 2.0  # of a coefficient, in standard errors of the mean effect
-INPUT_WEIGHT = 2.0  # that all inputs are equally likely
+INPUT_WEIGHT = 4.0  # that all inputs are equally likely
 MEAN_SIZE = 2.0  # of the mean effect, in coefficients
 
 
