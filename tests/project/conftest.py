@@ -27,11 +27,11 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def short_training(monkeypatch):
+def short_training(monkeypatch, linear_effects):
     """Every built-in net takes a few steps, so an example runs all of its code but learns little."""
-    for module in ("nuisance.nets", "nuisance.nets", "rules.effect", "rules.net.training"):
-        monkeypatch.setattr(f"odrl_torch.{module}.steps_for", lambda n_rows: SHORT_RUN)
-    monkeypatch.setattr("odrl_torch.rules.net.training._FEWEST_STEPS", SHORT_RUN)
+    monkeypatch.setattr("odrl_torch.nuisance.nets.steps_for", lambda n_rows: SHORT_RUN)
+    for steps in ("net.training._RAW_STEPS", "net.training._DENOISED_STEPS", "dose.STEPS"):
+        monkeypatch.setattr(f"odrl_torch.rules.{steps}", SHORT_RUN)
 
 
 @pytest.fixture

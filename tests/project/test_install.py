@@ -10,7 +10,7 @@ import pytest
 MAIN_JOB = """
 import sys
 from importlib.machinery import PathFinder
-extras = "pyarrow openpyxl python_calamine pyreadstat transformers onnx onnxruntime onnxscript".split()
+extras = "openpyxl python_calamine transformers onnx onnxruntime onnxscript".split()
 find = PathFinder.find_spec
 PathFinder.find_spec = lambda name, *rest: None if name in extras else find(name, *rest)
 import odrl_torch
@@ -21,6 +21,7 @@ assert main("predict run run/holdout.csv --keep x1,x2 --out out.csv".split()) ==
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_is_whole_and_runs_the_main_job_without_extras(root, run, tmp_path, source):
     project, target = tmp_path / "project", tmp_path / "installed"

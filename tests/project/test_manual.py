@@ -3,6 +3,8 @@ import json
 import re
 import sys
 
+import pytest
+
 
 def test_every_link_leads_to_a_file_and_a_heading(root):
     broken = []
@@ -35,6 +37,7 @@ def test_the_reference_lists_exactly_the_public_names_and_each_has_a_docstring(r
         assert all(getattr(module, name).__doc__ for name in names)
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_every_page_a_search_index_and_the_full_reference(root, run, tmp_path):
     site = tmp_path / "site"
     run(sys.executable, "-m", "mkdocs", "build", "--strict", "-f", root / "mkdocs.yml", "-d", site)

@@ -105,6 +105,7 @@ def run_command(example, is_benchmark):
     assert main(arguments) == 0, example.text
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_training")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if runnable(page)], ids=name_of)
 def test_the_examples_of_each_page_run(page, run_examples, monkeypatch):
@@ -113,6 +114,7 @@ def test_the_examples_of_each_page_run(page, run_examples, monkeypatch):
     run_examples(page)
 
 
+@pytest.mark.slow
 def test_the_examples_of_the_readme_learn_the_rule(run_examples):
     names = run_examples(ROOT / "README.md")
     assert names["test"].regret(names["decisions"]) < 0.02

@@ -10,7 +10,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 ROWS = 150
 
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")]
 
 
 @pytest.mark.usefixtures("empty_folder", "short_training")
