@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import onnx
 import torch
+from onnx import inliner, version_converter
 from torch import Tensor, nn
 
 from odrl_torch.data.sources import leaves
@@ -27,6 +28,7 @@ from odrl_torch.policy.module import ModuleScorer, ScaledNet
 
 _TRACED_ROWS = 3  # torch takes a size of 0 or 1 to be fixed
 _PROBE_ROWS = 32
+_WRITES_OUR_OPSET = "2.9"  # an earlier torch is left to its own, from which onnx converts
 
 
 class Tensors(NamedTuple):
@@ -143,9 +145,11 @@ def _traced(model: ScaledNet, x: Tensors) -> onnx.ModelProto:
                 (tensors,),
                 dynamo=True,
                 dynamic_shapes=(shapes,),
-                opset_version=OPSET,
+                opset_version=OPSET if torch.__version__ >= _WRITES_OUR_OPSET else None,
                 verbose=False,
             )
+            assert program is not None
+            return _in_our_opset(program.model_proto)
     except Exception as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise InputError(
@@ -153,8 +157,14 @@ def _traced(model: ScaledNet, x: Tensors) -> onnx.ModelProto:
             f"fails on it: {cause[:300]}\nThe usual cause is a branch on a tensor's values, or an "
             "operation that ONNX lacks. Change that, or serve the saved policy from Python."
         ) from error
-    assert program is not None
-    return program.model_proto
+
+
+def _in_our_opset(model: onnx.ModelProto) -> onnx.ModelProto:
+    """The model as one graph, with no functions of its own."""
+    if model.functions:
+        model = inliner.inline_local_functions(model)
+    opset = next(each.version for each in model.opset_import if not each.domain)
+    return model if opset == OPSET else version_converter.convert_version(model, OPSET)
 
 
 @contextlib.contextmanager

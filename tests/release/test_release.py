@@ -28,11 +28,11 @@ CORRECTED = {
         ("release2/own-plain", "release2/own-budget", "release2/lightning-plain"), ("/evaluation/toc",)
     ),
 }
-PROSE = re.compile(r"/text|/description|.*/(verdict|notes|method|assumptions|omitted/\w+)(/\d+)?")
+PROSE = re.compile(r"/text|/description|.*/(verdict|notes|confounding|method|assumptions|omitted/\w+)(/\d+)?")
 # These ran past what a share or an outcome can be.
 UNBOUNDED = re.compile(r"/evaluation/calibration/\d+/(low|high|observed)")
 # Intervals were too narrow in the first release, and for censored or missing outcomes, so they may widen.
-INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high)")
+INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high|interval_robustness_value)")
 # Their defaults were numbers, and are now chosen to suit the fit.
 NOW_CHOSEN = ("learning_rate", "validation_share")
 # Users are handed these, so their arguments were internal.
