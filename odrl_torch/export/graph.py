@@ -83,7 +83,9 @@ class Graph:
         return Value(self, name)
 
     def output(self, name: str, value: Value, dtype: DTypeLike, shape: Sequence[int] = ()) -> None:
-        """Give out a value, whose rows are each of ``shape``."""
+        """Give out a value, whose rows are each of ``shape``. An input of the same name keeps it."""
+        while name in [each.name for each in self.inputs]:
+            name += "_"
         self.nodes.append(helper.make_node("Identity", [value.name], [name]))
         self.outputs.append(_declared(name, dtype, shape))
 

@@ -17,6 +17,7 @@ from odrl_torch.export.graph import Graph, Value, side_by_side
 from odrl_torch.export.labels import level_codes
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
+from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.limited import LimitedScorer
 from odrl_torch.policy.linear import LinearScorer
@@ -219,6 +220,8 @@ def plain_rules(rule: Scorer) -> Iterator[Scorer]:
             inner = [rule.chosen]
         case PairwiseScorer():
             inner = rule.rules
+        case DoseScorer():
+            inner = [amount.scorer for amount in (rule.rule, *rule.usual)]
         case LimitedScorer():
             inner = [rule.in_use]
         case BudgetScorer():

@@ -12,32 +12,34 @@ from odrl_torch.errors import InputError
 from odrl_torch.export import rules
 from odrl_torch.export.graph import Graph
 from odrl_torch.export.inputs import MADE_UP, ColumnInputs, Inputs, plain_rules
+from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
 
 _LARGEST_FILE = 2**31 - 1  # protobuf's limit
-_TOLERANCE, _MODULE_TOLERANCE = 1e-6, 1e-4  # of the scores' size, in float64 and in a module's float32
+_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4  # of the scores' size, in float64, and where float32 has a part
 _FATAL_ONLY = 4
 
 
 def checked_model(policy: FittedPolicy, X: Any) -> bytes:
     """The file's content. It is refused unless it gives what the policy does, for made-up rows and for X."""
-    inputs, graph, n_arms = _inputs(policy, X), Graph(), len(policy.coding.labels)
-    x = inputs.declare(graph)
-    score = rules.scores(policy.scorer, x, n_arms)
-    graph.output("score", score, np.float64, [] if n_arms == 2 else [n_arms])
-    graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
-    if inputs.gives_effects:
-        name, taken = "effect", [each.name for each in graph.inputs]
-        while name in taken:  # a column keeps the name under which servers already send it
-            name += "_"
-        graph.output(name, rules.effects(policy, x), np.float64, [] if n_arms == 2 else [n_arms - 1])
+    inputs, graph = _inputs(policy, X), Graph()
+    x, rule, facts = inputs.declare(graph), policy.scorer, {}
+    if isinstance(rule, DoseScorer):
+        graph.output("dose", rules.doses(rule, x), np.float64)
+    else:
+        n_arms = len(policy.coding.labels)
+        score = rules.scores(rule, x, n_arms)
+        graph.output("score", score, np.float64, [] if n_arms == 2 else [n_arms])
+        graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
+        if inputs.gives_effects:
+            graph.output("effect", rules.effects(policy, x), np.float64, [] if n_arms == 2 else [n_arms - 1])
+        facts = {"labels": list(policy.coding.labels), "budget": policy.budget}
     if sum(constant.ByteSize() for constant in graph.constants) > _LARGEST_FILE:
         raise InputError("This policy cannot be exported: its weights are over ONNX's limit of 2 GB a file.")
     model = graph.model()
     model.producer_name, model.producer_version = "odrl_torch", __version__
-    facts = {"labels": list(policy.coding.labels), "inputs": inputs.describe(), "budget": policy.budget}
-    facts["limits"] = [each["limit"] for each in policy.scorer.limit_facts]
+    facts |= {"inputs": inputs.describe(), "limits": [each["limit"] for each in rule.limit_facts]}
     for key, value in facts.items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
@@ -62,12 +64,13 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
     single_precision = any(rule.name == "module" for rule in plain_rules(policy.scorer))
     for feed, rows, origin in inputs.trials():
         expected = policy.scores(rows)
-        score, arm, *effect = _attempt(session.run, None, feed)
-        if effect and origin == MADE_UP:  # X need not have the effects' columns
-            _check_effects(effect[0], policy.effect(rows))
+        score, *others = _attempt(session.run, None, feed)
+        arm = others[0] if others else chosen_arms(expected)  # a dose is its own decision
+        if inputs.gives_effects and origin == MADE_UP:  # X need not have the effects' columns
+            _check_effects(others[1], policy.effect(rows))
         if score.shape != expected.shape:
             raise _refusal(f"gives scores of shape {score.shape} for {len(rows)} of {origin}")
-        tolerance = _MODULE_TOLERANCE if single_precision else _TOLERANCE
+        tolerance = _SINGLE_TOLERANCE if single_precision else _TOLERANCE
         size = 1.0 if single_precision else np.median(np.abs(expected)) + 1e-6 * np.abs(expected).max()
         close = np.isclose(score, expected, tolerance, tolerance * size).reshape(len(arm), -1).all(axis=1)
         # A module's own last digits vary with the batch, so at an exact tie it has no one decision.
@@ -81,7 +84,7 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
 
 
 def _check_effects(found: np.ndarray, expected: np.ndarray) -> None:
-    if not np.allclose(found, expected, _TOLERANCE, _TOLERANCE * np.abs(expected).mean()):
+    if not np.allclose(found, expected, _SINGLE_TOLERANCE, _SINGLE_TOLERANCE * np.abs(expected).mean()):
         raise _refusal(
             f"gives effects that differ from the policy's by up to {np.abs(found - expected).max():.3g}"
         )

@@ -154,8 +154,8 @@ def _traced(model: ScaledNet, x: Tensors) -> onnx.ModelProto:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise InputError(
             f"Your module, {type(model.net).__name__}, cannot be exported, because torch.onnx.export "
-            f"fails on it: {cause[:300]}\nThe usual cause is a branch on a tensor's values, or an "
-            "operation that ONNX lacks. Change that, or serve the saved policy from Python."
+            f"fails on it: {cause[:300]}\nThe usual cause is a branch on a tensor's values, an "
+            "operation that ONNX lacks, or an old torch. Change that, or serve the saved policy from Python."
         ) from error
 
 

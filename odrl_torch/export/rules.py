@@ -13,6 +13,7 @@ from odrl_torch.errors import InputError
 from odrl_torch.export.graph import Value, side_by_side
 from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
+from odrl_torch.policy.dose import Amount, DoseScorer
 from odrl_torch.policy.effects import Basis, Products, ScorerEffects, Waves
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.kernel import KernelScorer
@@ -77,11 +78,27 @@ def effects(policy: FittedPolicy, x: Value) -> Value:
     return (mean.columns(0) if len(policy.coding.labels) == 2 else mean) * float(policy.coding.sign)
 
 
+def doses(rule: DoseScorer, x: Value) -> Value:
+    """``rule.scores``."""
+    midpoints = (rule.doses[1:] + rule.doses[:-1]) / 2
+
+    def place(amount: Amount) -> Value:
+        dose = _ranking(amount.scorer, x) * float(amount.scale) + float(amount.offset)
+        return (~(dose.as_column() <= midpoints)).as_float().across("Sum")
+
+    chosen = place(rule.rule)
+    if rule.usual:
+        one, other = map(place, rule.usual)
+        chosen = chosen.op("Max", one.op("Min", other)).op("Min", one.op("Max", other))
+    return x.graph.op("Gather", rule.doses.astype(float), chosen.as_integer())
+
+
 def _basis(basis: Basis, x: Value) -> Value:
     """``basis.values``. Some runtimes have no float64 Cos."""
     if isinstance(basis, Products):
         product = x.full(1.0).as_column() * np.ones(len(basis.column))
         for column, slope, offset, low, high in zip(*(field.T for field in basis), strict=True):
+            low, high = np.where(slope == 0, 1.0, [low, high])  # a term may have fewer factors
             product = product * (x.columns(column) * slope + offset).op("Max", low).op("Min", high)
         return product
     if isinstance(basis, Waves):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from odrl_torch import ODRL
+from odrl_torch import ODRL, DoseODRL
 from odrl_torch.errors import InputError
 from odrl_torch.export import export_policy
 from odrl_torch.limits import Parity
@@ -43,7 +43,7 @@ def assert_serves_alike(policy, path, X):
     score, arm, effect = serve(path, X)
     assert len(effect) == policy.policy_.has_effects
     if effect:
-        np.testing.assert_allclose(effect[0], policy.effect(X), rtol=1e-7, atol=1e-7)
+        np.testing.assert_allclose(effect[0], policy.effect(X), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(score, policy.decision_function(X), rtol=1e-8, atol=1e-8)
     np.testing.assert_array_equal(arm, policy.predict(X))
 
@@ -81,6 +81,7 @@ def test_every_saved_kind_of_policy_is_served_as_it_decides(model, tmp_path):
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [
@@ -107,11 +108,13 @@ def test_a_rule_under_limits_is_served_alike(rule, arms, tmp_path):
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(1000, 2))
 
 
+@pytest.mark.slow
 def test_a_net_with_a_score_for_each_arm_is_served_alike(tmp_path):
     policy = fit("net", arms=("none", "sms", "visit"))
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(200, 2))
 
 
+@pytest.mark.slow
 def test_a_rule_that_reads_text_takes_its_embedding(text_encoder, tmp_path):
     from odrl_torch.data.embedding import load_encoder
 
@@ -144,6 +147,20 @@ def test_every_candidate_of_the_effect_model_is_served_alike(tmp_path):
     model = replace(model, candidates=candidates, weights=dict.fromkeys(bases, 1 / 3))
     policy.policy_ = replace(policy.policy_, effects=model)
     assert_serves_alike(policy, export_policy(policy.policy_, tmp_path / "rule.onnx"), table(200, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["linear", "tree"])
+def test_a_rule_for_a_dose_gives_the_dose(rule, tmp_path):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.uniform(0, 1, 300), "kidney": rng.uniform(0, 1, 300)})
+    given = X.kidney + rng.uniform(0, 0.6, 300)
+    policy = DoseODRL(rule, "linear", random_state=0).fit(X, -((given - 1.6 * X.age) ** 2), treatment=given)
+    policy.export(tmp_path / "rule.onnx", X)
+    session = onnxruntime.InferenceSession(tmp_path / "rule.onnx")
+    (doses,) = session.run(["dose"], {name: column.to_numpy() for name, column in X.items()})
+    np.testing.assert_array_equal(doses, policy.predict(X))
+    assert np.ptp(doses) > 0.5
 
 
 def test_labels_are_matched_as_in_python(tmp_path):

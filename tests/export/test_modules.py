@@ -12,7 +12,11 @@ from odrl_torch.rules import NetRule
 
 onnxruntime = pytest.importorskip("onnxruntime")
 pytest.importorskip("onnxscript")
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
+    pytest.mark.slow,
+    pytest.mark.usefixtures("linear_effects"),
+]
 
 N, SHORT = 60, {"max_steps": 2}
 rng = np.random.default_rng(0)
