@@ -27,40 +27,46 @@ from odrl_torch.problems.reading import read_problem
 
 
 def for_outcome(
-    policy: FittedPolicy, y: Any, columns: dict[str, Any], higher_is_better: bool | None, good_outcome: Any
+    policy: FittedPolicy,
+    y: Any,
+    event: Any,
+    *,
+    higher_is_better: bool | None,
+    good_outcome: Any,
+    missing_outcome: str | None,
+    cause: Any,
+    censored: Any,
 ) -> FittedPolicy:
-    """The policy as it reads ``y``, which keeps its own name and may have its own direction."""
-    coding, cells = policy.coding, as_column("y", y)
+    """The policy as it reads ``y``, which keeps its own name, and may have its own direction and codes."""
+    coding, cells, question = policy.coding, as_column("y", y), dict(policy.question)
     name = cells.name if isinstance(cells.name, str) else coding.outcome_name
     renamed = coding.outcome_name.casefold() not in ("outcome", name.casefold())
-    stated = higher_is_better is not None or good_outcome is not None
-    if not renamed and not stated:
-        return policy
-    question = policy.question
-    if columns["event"] is not None and Question(**question).of_cause and higher_is_better is not None:
-        higher_is_better = (
-            not higher_is_better
-        )  # it speaks of the time, and the target is what cuts that short
-    if renamed and columns["event"] is None:  # the horizon belongs to the fit's own outcome
+    if renamed and event is None:  # the horizon belongs to the fit's own outcome
         question = {key: value for key, value in question.items() if key == "missing_outcome"}
-    if stated:
+    if missing_outcome is not None:
+        question["missing_outcome"] = missing_outcome
+    if cause is not None or censored is not None:
+        question |= {"cause": cause, "censored": censored}
+    if higher_is_better is not None or good_outcome is not None:
         known = cells[~missing_outcomes(cells, good_outcome is not None)]
         own = infer_coding(known, pd.Series([0, 1]), None, higher_is_better in (None, True), good_outcome)
-        direction = {key: getattr(own, key) for key in ("higher_is_better", "good_outcome", "bad_outcome")}
-        coding = replace(coding, **direction)
-    else:
-        better = (
-            ("higher" if coding.higher_is_better else "lower")
-            if coding.good_outcome is None
-            else repr(coding.good_outcome)
+        # Where a longer time is better, less of what cuts it short is better.
+        rises = own.higher_is_better != Question(**question).of_cause
+        coding = replace(
+            coding, higher_is_better=rises, good_outcome=own.good_outcome, bad_outcome=own.bad_outcome
         )
+    elif renamed:
+        better = "higher" if coding.higher_is_better else "lower"
         warn(
             f"The outcome here is {name!r}, which is not the one that the rule was fitted to. As in the fit, "
-            f"{better} is taken to be better. If that is wrong, so is the recommendation: state the "
-            "direction with higher_is_better= or good_outcome=.",
+            f"{better if coding.good_outcome is None else repr(coding.good_outcome)} is taken to be better. "
+            "If that is wrong, so is the recommendation: state the direction with higher_is_better= or "
+            "good_outcome=.",
             ValidityWarning,
         )
-    return replace(policy, coding=replace(coding, outcome_name=name), question=question)
+    return replace(
+        policy, coding=replace(coding, outcome_name=name) if renamed else coding, question=question
+    )
 
 
 def read_for_policy(
@@ -106,13 +112,9 @@ def read_by(by: Any, X: Any, study: Study) -> Covariates | None:
         raise InputError("These inputs have no columns to name, so by= must be a data frame of its own.")
     else:
         table = as_native("X", X)
-        names = (
-            list(map(as_text, table.columns))
-            if hasattr(table, "columns")
-            else [f"x{j}" for j in range(table.shape[1])]
-        )
-        positions = pick_columns("by", by, names)
-        table = pd.DataFrame(table).iloc[:, positions].set_axis([names[j] for j in positions], axis=1)
+        if not isinstance(table, pd.DataFrame):
+            table = pd.DataFrame(table, copy=False).add_prefix("x")
+        table = table.iloc[:, pick_columns("by", by, list(map(as_text, table.columns)))]
     columns = as_covariates(table)
     _check_not_roles("by", columns.schema.names, study.coding)
     rows = study.kept(np.arange(len(columns)))
@@ -193,7 +195,7 @@ def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:
     present = {as_text(name).casefold() for name in X.columns}
     lacking = {name: own for name, own in input_positions(schema).items() if name.casefold() not in present}
     absent = {j for own in lacking.values() for j in own}
-    if absent & set(policy_columns(policy, policy.columns_used)):
+    if absent & policy_columns(policy, policy.columns_used):
         return set()  # reading then names the column, with any that is spelt much like it
     if not randomised:
         try:
@@ -207,6 +209,6 @@ def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:
     return absent if randomised and not policy.scorer.limit_facts else set()  # limits read further columns
 
 
-def policy_columns(policy: FittedPolicy, inputs: Iterable[int]) -> list[int]:
+def policy_columns(policy: FittedPolicy, inputs: Iterable[int]) -> set[int]:
     """The positions among all the fit's covariates of some of the rule's inputs."""
-    return [j if policy.tailor is None else policy.tailor[j] for j in inputs]
+    return {j if policy.tailor is None else policy.tailor[j] for j in inputs}

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from odrl_torch import memory
 from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.data.study import Study
@@ -111,9 +110,8 @@ def evaluate_decisions(
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     question = {"event": event, "horizon": horizon, "target": target, "missing_outcome": missing_outcome}
-    problem = read_problem(
-        X, y, treatment=treatment, **direction, **columns, **question, cause=cause, censored=censored
-    )
+    question |= {"cause": cause, "censored": censored}
+    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question)
     study = problem.study
     aligned = {"X": X, "y": y, "treatment": treatment}
     rule = given_decisions("decisions", decisions, study, **aligned)
@@ -137,71 +135,40 @@ def evaluate_estimator(
     y: Any,
     columns: dict[str, Any],
     *,
-    nuisance: Any,
-    random_state: int | None,
-    missing_outcome: str | None,
-    cause: Any,
-    censored: Any,
-    **options: Any,
-) -> Evaluation:
-    """``ODRL.evaluate``, which documents the arguments."""
-    policy = policy_of(estimator)
-    if nuisance is None:
-        nuisance = recipe_of(estimator).nuisance
-        warn_if_replaced(policy, nuisance)
-    seed = policy.summary["seed"] if random_state is None else random_state
-    recipe = replace(recipe_of(estimator), nuisance=nuisance, random_state=seed)
-    question = {} if missing_outcome is None else {"missing_outcome": missing_outcome}
-    if cause is not None or censored is not None:  # the fit's codes describe its own study
-        question |= {"cause": cause, "censored": censored}
-    policy = replace(policy, question=policy.question | question)
-    return evaluate_policy(policy, recipe, X, y, columns, estimator=estimator, **options)
-
-
-@keeping_doubts
-def evaluate_policy(
-    policy: FittedPolicy,
-    recipe: Recipe,
-    X: Any,
-    y: Any,
-    columns: dict[str, Any],
-    *,
     adjust: Any,
+    by: Any,
     compare: Mapping[str, Any] | None,
     clip: float | None,
-    higher_is_better: bool | None = None,
-    good_outcome: Any = None,
-    by: Any = None,
-    estimator: PolicyEstimator | None = None,
+    nuisance: Any,
+    random_state: int | None,
+    **outcome: Any,
 ) -> Evaluation:
-    """Evaluate a fitted policy with the nuisances, folds and seed of ``recipe``."""
-    asked = for_outcome(policy, y, columns, higher_is_better, good_outcome)
-    problem, absent = read_for_policy(asked, X, y, columns, adjust)
-    study = problem.study
+    """``ODRL.evaluate``, which documents the arguments. ``outcome`` holds those of ``for_outcome``."""
+    policy, recipe = policy_of(estimator), recipe_of(estimator)
+    if nuisance is None:
+        nuisance = recipe.nuisance
+        warn_if_replaced(policy, nuisance)
+    problem, absent = read_for_policy(
+        for_outcome(policy, y, columns["event"], **outcome), X, y, columns, adjust
+    )
+    study, why_no_effects = problem.study, ""
     warn_of_unused_columns(X, study, policy, [y, *columns.values()])
     warn_of_drift(policy.profile, study.covariates, set(range(len(policy.schema.columns))) - absent)
-    if asked is policy:
+    if study.coding == policy.coding:
         known = study.outcome if study.observed is None else study.outcome[study.observed]
         warn_of_outcome_drift(policy.profile, known, study.coding.outcome_name)
-    rule = _decide(policy, study, absent)
-    others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking, why_no_effects = None, ""
-    if policy.has_effects and absent & set(policy_columns(policy, policy.effect_columns)):
+    else:
+        why_no_effects = f"The policy's estimates of effects are for {policy.coding.outcome_name!r}."
+    if policy.has_effects and absent & policy_columns(policy, policy.effect_columns):
         why_no_effects = "The policy's estimates of effects read columns that these rows lack."
         policy = replace(policy, effects=None)
-    elif asked.coding != policy.coding:
-        why_no_effects = f"The policy's estimates of effects are for {policy.coding.outcome_name!r}."
-    if study.n_arms == 2:
-        ranking = memory.spill(policy.ranking(study.tailored, study.costs_vary))
-    seed = resolve_seed(recipe.random_state)
-    groups = read_by(by, X, study)
-    rows = score_as(recipe, problem, clip, seed)
-    described: dict[str, Any] = {
-        "ranking": ranking,
-        "nuisance": recipe.nuisance,
-        "why_no_effects": why_no_effects,
-    }
-    return Evaluation(ArmBasis(rows, rule, others, seed, policy, by=groups, **described), estimator=estimator)
+    rule, by = _decide(policy, study, absent), read_by(by, X, study)
+    others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
+    ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None
+    seed = resolve_seed(policy.summary["seed"] if random_state is None else random_state)
+    rows = score_as(replace(recipe, nuisance=nuisance), problem, clip, seed)
+    further: dict[str, Any] = {"by": by, "nuisance": nuisance, "why_no_effects": why_no_effects}
+    return Evaluation(ArmBasis(rows, rule, others, seed, policy, ranking=ranking, **further), (), estimator)
 
 
 def score_as(
@@ -209,19 +176,9 @@ def score_as(
 ) -> ScoredRows:
     """Cross-fit an evaluation's nuisances with the learners, and on the devices, of ``recipe``."""
     warn_unless_randomised(problem.study)
-    devices: dict[str, Any] = {
-        "accelerator": recipe.accelerator,
-        "trainer": make_rule(recipe.rule, 0).trainer_settings(),
-    }
-    return score_rows(
-        problem.for_report(),
-        recipe.nuisance,
-        clip=clip,
-        n_folds=recipe.n_folds,
-        seed=seed,
-        folds=folds,
-        **devices,
-    )
+    options: dict[str, Any] = {"n_folds": recipe.n_folds, "folds": folds, "accelerator": recipe.accelerator}
+    trainer = make_rule(recipe.rule, 0).trainer_settings()
+    return score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, trainer=trainer, **options)
 
 
 def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: dict[str, Any]) -> float:

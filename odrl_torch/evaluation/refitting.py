@@ -95,14 +95,8 @@ def cross_evaluate(
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     columns["event"] = event
     if hasattr(policy, "cross_evaluate"):
-        given = columns | {
-            "treatment": treatment,
-            "by": by,
-            "compare": compare,
-            "clip": clip,
-            "nuisance": nuisance,
-        }
-        return _pass_on(policy, X, y, given | {"n_folds": n_folds, "random_state": random_state})
+        options = {"by": by, "compare": compare, "clip": clip, "nuisance": nuisance, "n_folds": n_folds}
+        return _pass_on(policy, X, y, treatment=treatment, random_state=random_state, **columns, **options)
     if not isinstance(policy, PolicyEstimator):
         raise InputError(
             f"policy must be an ODRL, but got a {type(policy).__name__}. Wrap a rule as ODRL(rule=...), or "
@@ -176,7 +170,7 @@ def first_seed(*random_states: Any) -> int:
     return resolve_seed(next((given for given in random_states if given is not None), None))
 
 
-def _pass_on(model: Any, X: Any, y: Any, keywords: dict[str, Any]) -> Any:
+def _pass_on(model: Any, X: Any, y: Any, **keywords: Any) -> Any:
     given = {name: value for name, value in keywords.items() if value is not None}
     if unknown := sorted(given.keys() - inspect.signature(model.cross_evaluate).parameters.keys()):
         raise InputError(

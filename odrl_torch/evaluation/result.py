@@ -128,7 +128,8 @@ class RegimeEvaluation(Report, RegimeFindings):
     """
 
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result", bound=Report)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", bound=Report)
 
 
 def keeping_doubts(evaluate: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -63,7 +63,7 @@ class Decisions:
 
     def agrees(self, other: np.ndarray) -> np.ndarray:
         """For each row, whether one version of a rule decides as these decisions do, at every stage."""
-        return np.atleast_2d(self.own == other).all(axis=0)
+        return np.asarray(np.atleast_2d(self.own == other).all(axis=0))
 
 
 def by_fold(arms: np.ndarray, folds: np.ndarray) -> np.ndarray:

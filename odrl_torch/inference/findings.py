@@ -116,7 +116,7 @@ class Findings:
         versions = self.basis.rule.arms
         if len(versions) == 1:
             return None
-        agreeing = (sum(map(Decisions(one[None]).agrees, versions)) for one in versions)
+        agreeing = (np.sum([Decisions(one[None]).agrees(two) for two in versions], 0) for one in versions)
         return spill(reduce(np.maximum, agreeing) / len(versions))
 
 
@@ -316,7 +316,7 @@ class ArmFindings(Findings):
     @cached_property
     def omitted(self) -> dict[str, str]:
         """The diagnostics that do not apply here, each with the reason."""
-        reasons = {}
+        reasons: dict[str, str] = {}
         if self.basis.by is None:
             reasons |= dict.fromkeys(
                 ("subgroups", "projection"), "It needs the columns of by=, and none were given."

@@ -67,8 +67,7 @@ def heterogeneity_test(basis: ArmBasis) -> Heterogeneity | None:
     # Sums find many small differences, and maxima find one large one.
     statistics = [one.sum(axis=1) for name, one in squares.items() if name != "step"]
     statistics += [one.max(axis=1) for name, one in squares.items() if name != "rule"]
-    extremity = rankdata(-np.array(statistics), "max", axis=1).min(axis=0)
-    p_value = float(np.mean(extremity <= extremity[0]))
+    p_value = _combined_p(np.array(statistics))
     if "line" not in squares:
         return Heterogeneity(p_value, None)
     evidence = np.zeros(len(names))
@@ -137,6 +136,16 @@ class _Scores:
             varies = spread > 1e-8 * size
             found.append((varies * totals / np.where(varies, spread, 1)).reshape(self.n_bundles, -1))
         return np.hstack(found)
+
+
+def _combined_p(statistics: np.ndarray) -> float:
+    """The share of draws whose most extreme statistic ranks as high as that of the first draw."""
+    ranks = rankdata(-statistics, "max", axis=1).min(axis=0)
+    as_extreme = ranks <= ranks[0]
+    if ranks[0] == 1:  # each statistic has a draw that ranks first, so their sizes must break the tie
+        sizes = (statistics / np.maximum(statistics.mean(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        as_extreme &= sizes >= sizes[0]
+    return float(as_extreme.mean())
 
 
 def _summing(groups: np.ndarray, weight: np.ndarray) -> sparse.csr_array:

@@ -15,7 +15,7 @@ from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, Sampling, esti
 SHARES = np.arange(1, 21) / 20
 HALF_SAMPLES = 200
 # Of a longer table, only about this many rows are halved, in whole units and no fewer than so many of those.
-MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 200_000, 10_000
+MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 50_000, 10_000
 MOST_GROUPS, ROWS_IN_A_GROUP = 5, 50
 
 

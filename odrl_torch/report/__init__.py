@@ -1,18 +1,13 @@
 """All the words and pictures: a fit's summary, an evaluation's text, its plots and its page."""
 
-from typing import TYPE_CHECKING
-
-from odrl_torch._lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from odrl_torch.report.checks import plot_balance, plot_calibration, plot_overlap
-    from odrl_torch.report.confounding import plot_sensitivity
-    from odrl_torch.report.effects import plot_budget, plot_effects, plot_toc
-    from odrl_torch.report.outcomes import plot_survival
-    from odrl_torch.report.page import html_report
-    from odrl_torch.report.rule import plot_decisions, plot_importance, plot_tree
-    from odrl_torch.report.subgroups import plot_subgroups
-    from odrl_torch.report.verdict import plot_contrasts
+from odrl_torch.report.checks import plot_balance, plot_calibration, plot_overlap
+from odrl_torch.report.confounding import plot_sensitivity
+from odrl_torch.report.effects import plot_budget, plot_effects, plot_toc
+from odrl_torch.report.outcomes import plot_survival
+from odrl_torch.report.page import html_report
+from odrl_torch.report.rule import plot_decisions, plot_importance, plot_tree
+from odrl_torch.report.subgroups import plot_subgroups
+from odrl_torch.report.verdict import plot_contrasts
 
 __all__ = [
     "html_report",
@@ -30,17 +25,3 @@ __all__ = [
     "plot_toc",
     "plot_tree",
 ]
-
-__getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        "html_report": "page",
-        "plot_sensitivity": "confounding",
-        "plot_contrasts": "verdict",
-        "plot_subgroups": "subgroups",
-        "plot_survival": "outcomes",
-    }
-    | dict.fromkeys(("plot_balance", "plot_calibration", "plot_overlap"), "checks")
-    | dict.fromkeys(("plot_decisions", "plot_importance", "plot_tree"), "rule")
-    | dict.fromkeys(("plot_budget", "plot_effects", "plot_toc"), "effects"),
-)

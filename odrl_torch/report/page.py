@@ -7,8 +7,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
-from matplotlib.figure import Figure
-
 from odrl_torch import __version__
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas, verdict
@@ -108,7 +106,7 @@ def _sections(report: Findings) -> Iterator[str]:
     yield from (_tag("h2", title) + html for title, html in filled("result"))
     yield _tag("h2", "What the figures rest on")
     yield _tag("p", f"{verdict.method(report)} The results hold only under these assumptions.")
-    yield _bullets(assumptions(report))
+    yield _bullets(map(_for_committee, assumptions(report)))
     if diagnostics := [_folded(title, html) for title, html in filled("diagnostic")]:
         yield from (_tag("h2", "Details and checks"), *diagnostics)
 
@@ -174,6 +172,8 @@ def _table(head: Sequence[object], rows: Iterable[Sequence[object]], text_column
 
 def _picture(plot: Plot) -> str:
     """An embedded image, drawn without pyplot."""
+    from matplotlib.figure import Figure  # which is slow to import
+
     figure = Figure((8.6, plot.height), layout="constrained")
     for draw, ax in zip(plot.panels, figure.subplots(1, len(plot.panels), squeeze=False)[0], strict=True):
         draw(ax)
@@ -181,6 +181,6 @@ def _picture(plot: Plot) -> str:
     with warnings.catch_warnings():
         # The tables give the same words in the browser's fonts, which cover more scripts.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image, format="png", dpi=160, transparent=False, metadata={"Software": None})
+        figure.savefig(image, format="png", dpi=140, transparent=False, metadata={"Software": None})
     encoded = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="{escape(plot.description)}" src="data:image/png;base64,{encoded}">'

@@ -1,6 +1,8 @@
 """The one list of a report's sections, and what is gathered from it: notes, assumptions, text and JSON."""
 
+import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from odrl_torch.inference.findings import Findings
@@ -53,9 +55,14 @@ def notes(report: Findings) -> list[str]:
     # A section that takes up a warning's subject, such as "Limited overlap:", says more about it.
     subjects = tuple(note[: note.index(":") + 1] for note in found if ":" in note)
     raised = [str(doubt) for doubt in report.doubts if not str(doubt).startswith(subjects)]
-    said = (*subjects, *(doubt.saved for doubt in report.doubts))
-    of_fit = [] if report.basis.policy is None else report.basis.policy.summary.get("doubts", [])
-    earlier = [f"From the fit: {doubt}" for doubt in of_fit if not doubt.startswith(said)]
+    # Without a final fit, one refit speaks for all. Its counts differ from those of the whole study.
+    fit = report.basis.policy or next(iter(report.basis.refits), None)
+    gist = partial(re.sub, r"[\d.,]+", "") if report.basis.refits else str
+    said = {gist(doubt.saved) for doubt in report.doubts}
+    of_fit = [] if fit is None else fit.summary.get("doubts", [])
+    earlier = [
+        f"From the fit: {text}" for text in of_fit if gist(text) not in said and not text.startswith(subjects)
+    ]
     return list(dict.fromkeys([*raised, *found, *earlier]))
 
 
