@@ -29,19 +29,18 @@ from odrl_torch.problems.reading import read_problem
 def for_outcome(
     policy: FittedPolicy,
     y: Any,
-    event: Any,
-    *,
+    columns: dict[str, Any],
     higher_is_better: bool | None,
     good_outcome: Any,
-    missing_outcome: str | None,
-    cause: Any,
-    censored: Any,
+    missing_outcome: str | None = None,
+    cause: Any = None,
+    censored: Any = None,
 ) -> FittedPolicy:
     """The policy as it reads ``y``, which keeps its own name, and may have its own direction and codes."""
     coding, cells, question = policy.coding, as_column("y", y), dict(policy.question)
     name = cells.name if isinstance(cells.name, str) else coding.outcome_name
     renamed = coding.outcome_name.casefold() not in ("outcome", name.casefold())
-    if renamed and event is None:  # the horizon belongs to the fit's own outcome
+    if renamed and columns["event"] is None:  # the horizon belongs to the fit's own outcome
         question = {key: value for key, value in question.items() if key == "missing_outcome"}
     if missing_outcome is not None:
         question["missing_outcome"] = missing_outcome

@@ -148,9 +148,7 @@ def evaluate_estimator(
     if nuisance is None:
         nuisance = recipe.nuisance
         warn_if_replaced(policy, nuisance)
-    problem, absent = read_for_policy(
-        for_outcome(policy, y, columns["event"], **outcome), X, y, columns, adjust
-    )
+    problem, absent = read_for_policy(for_outcome(policy, y, columns, **outcome), X, y, columns, adjust)
     study, why_no_effects = problem.study, ""
     warn_of_unused_columns(X, study, policy, [y, *columns.values()])
     warn_of_drift(policy.profile, study.covariates, set(range(len(policy.schema.columns))) - absent)

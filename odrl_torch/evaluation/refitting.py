@@ -89,7 +89,7 @@ def cross_evaluate(
         >>> from odrl_torch.datasets import simulate
         >>> data = simulate(3, 500, random_state=0)
         >>> policy = ODRL(rule="tree", nuisance="linear", random_state=0)
-        >>> cross_evaluate(policy, data.X, data.y, treatment=data.treatment).beats_constants
+        >>> cross_evaluate(policy, data.X, data.y, treatment=data.treatment, n_folds=2).beats_constants
         True
     """
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}

@@ -131,7 +131,7 @@ class EffectCheck:
 def check_effects(basis: ArmBasis) -> EffectCheck:
     """Compare each row's effect, from the fit that scores that row, with its doubly robust score."""
     rows, study, weight = basis.rows, basis.study, basis.rows.sampling.weight
-    effects = spill(np.stack([fit.effect(study.tailored).reshape(len(study), -1) for fit in basis.fits]))
+    effects = _estimated_effects(basis)
     count = int(np.clip(np.count_nonzero(weight) // ROWS_IN_A_GROUP, 1, MOST_GROUPS))
     own, records = spill(np.zeros((len(study), study.n_arms))), []
     for k in range(1, study.n_arms):
@@ -159,3 +159,12 @@ def check_effects(basis: ArmBasis) -> EffectCheck:
     differs = benefits.max(axis=1) > basis.rule.pick(benefits)[0]
     table = pd.DataFrame(records, columns=["arm", "rows", "predicted", "observed", *ESTIMATE_COLUMNS])
     return EffectCheck(table, float(weight @ differs))
+
+
+def _estimated_effects(basis: ArmBasis) -> np.ndarray:
+    """Shape (fits, n, arms - 1). A ranking by effect holds them already, and they are slow to compute."""
+    study, policy = basis.study, basis.fits[0]
+    if not basis.refits and basis.ranking is not None and policy.ranks_by_effect(study.costs_vary):
+        largest = policy.summary.get("largest_effect") or np.inf
+        return spill(np.clip(study.coding.sign * basis.ranking, -largest, largest)[None, :, None])
+    return spill(np.stack([fit.effect(study.tailored).reshape(len(study), -1) for fit in basis.fits]))

@@ -1,6 +1,7 @@
 """The sections that only a regime has: who would get what, and how many people followed it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from scipy.special import expit
 from odrl_torch.inference.basis import FEWEST_PEOPLE
 from odrl_torch.inference.regime import RegimeFindings
 from odrl_torch.problems.nuisances import LIMITED_SHARE
-from odrl_torch.report import canvas
+from odrl_torch.report import canvas, verdict
 from odrl_torch.report.checks import FEW_CLUSTERS_IN_AN_ARM
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, attributes
 from odrl_torch.report.summary import stage_account
@@ -180,6 +181,7 @@ def _assumptions(report: RegimeFindings) -> list[str]:
     ]
 
 
+STABILITY = replace(verdict.STABILITY, kind=RegimeFindings)
 FLOW = Section("What the regime does", RegimeFindings, _flow, place="result", facts=attributes("flow"))
 SUPPORT = Section(
     "How many people followed it?",

@@ -6,14 +6,27 @@ from functools import partial
 from typing import Any
 
 from odrl_torch.inference.findings import Findings
-from odrl_torch.report import checks, confounding, effects, limits, outcomes, regime, rule, subgroups, verdict
+from odrl_torch.report import (
+    checks,
+    confounding,
+    dose,
+    effects,
+    limits,
+    outcomes,
+    regime,
+    rule,
+    subgroups,
+    verdict,
+)
 from odrl_torch.report.parts import Aside, Part, Section, Table, Verbatim
 from odrl_torch.report.words import aligned, as_json, listed, paragraph
 
 SECTIONS: list[Section] = [
     rule.SHARES,
     rule.OUTLINE,
+    dose.RULE,
     verdict.GAINS,
+    dose.DOSES,
     effects.AVERAGES,
     subgroups.TEST,
     subgroups.SUBGROUPS,
@@ -29,6 +42,7 @@ SECTIONS: list[Section] = [
     rule.LEAVES,
     rule.IMPORTANCE,
     verdict.STABILITY,
+    regime.STABILITY,
     rule.AGREEMENT,
     subgroups.RISK,
     subgroups.PROJECTION,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from odrl_torch.inference.basis import OBSERVED, RANDOM
-from odrl_torch.inference.findings import MOST_UNSUPPORTED, Findings
+from odrl_torch.inference.findings import MOST_UNSUPPORTED, ArmFindings, Findings
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table
 from odrl_torch.report.words import arm_name, estimate_text, listed, percent
@@ -291,6 +291,6 @@ GAINS = Section(
     notes=_notes,
     assumptions=_assumptions,
 )
-STABILITY = Section(
-    "How stable are the decisions?", Findings, _stability, printed=True, facts=_stability_facts
+STABILITY: Section = Section(
+    "How stable are the decisions?", ArmFindings, _stability, printed=True, facts=_stability_facts
 )

@@ -27,6 +27,8 @@ from odrl_torch.errors import (
 from odrl_torch.evaluation import evaluate_decisions
 from odrl_torch.report import html_report
 
+pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
+
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 
 
@@ -83,7 +85,8 @@ def everywhere(report):
     return " ".join(str(report).split()), json.dumps(report.to_dict(diagnostics=False)), opening
 
 
-def test_a_warning_of_the_evaluation_or_of_the_saved_fit_is_in_every_form(tmp_path, blank_pictures):
+@pytest.mark.slow
+def test_a_warning_of_the_evaluation_or_of_the_saved_fit_is_in_every_form(tmp_path):
     (X, drug, y), (new_X, new_drug, new_y) = study(0, 400), study(1, 400)
     with warnings.catch_warnings(action="ignore"):
         ODRL("linear", "linear").fit(X, y["cured"], treatment=drug, propensity=0.9).save(tmp_path / "model")

@@ -66,6 +66,7 @@ def test_training_rows_are_marked_wherever_a_value_appears(tree):
     assert not facts["baselines"]["always 1"]["optimistic"]
 
 
+@pytest.mark.slow
 def test_a_rival_may_have_other_columns_and_another_control_and_is_marked_if_it_saw_the_rows(tree):
     rival = policy(control=1).fit(TEST.X[["x2", "x1"]], TEST.y, treatment=TEST.treatment)
     report = evaluate(tree, compare={"model": rival, "labels": rival.predict(TEST.X)})
@@ -76,6 +77,7 @@ def test_a_rival_may_have_other_columns_and_another_control_and_is_marked_if_it_
         evaluate(tree, compare={"model": policy()})
 
 
+@pytest.mark.slow
 def test_importance_finds_the_two_covariates_that_decide():
     table = evaluate(fitted("linear")).importance
     assert set(table["covariate"][:2]) == {"x1", "x2"}
@@ -84,6 +86,7 @@ def test_importance_finds_the_two_covariates_that_decide():
     assert table["decisions_changed"][2:].max() < 0.08
 
 
+@pytest.mark.slow
 def test_diagnostics_survive_a_refit_and_a_pickle_and_leave_the_input_alone():
     model, X = policy(), TEST.X.to_numpy().copy()
     model.fit(TRAIN.X.to_numpy(), TRAIN.y, treatment=TRAIN.treatment)
@@ -94,6 +97,7 @@ def test_diagnostics_survive_a_refit_and_a_pickle_and_leave_the_input_alone():
     assert np.array_equal(X, TEST.X)
 
 
+@pytest.mark.slow
 def test_a_cost_that_the_fit_had_is_not_dropped_in_silence():
     model = policy().fit(TRAIN.X, TRAIN.y, treatment=TRAIN.treatment, cost=0.5)
     with pytest.warns(ODRLWarning, match="fitted with cost but is evaluated without"):
@@ -106,6 +110,7 @@ def test_held_out_rows_need_every_arm(tree):
         tree.evaluate(TEST.X, TEST.y, treatment=np.r_[1, np.full(599, -1)])
 
 
+@pytest.mark.slow
 def test_a_budgeted_rule_is_also_set_against_chance():
     report = evaluate(fitted(budget=0.2))
     by_chance = sum(share * report.baselines[f"always {arm}"].value for arm, share in report.shares.items())
@@ -114,6 +119,7 @@ def test_a_budgeted_rule_is_also_set_against_chance():
     assert "given at random" in report.verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refitted", [False, True])
 def test_gain_against_budget_follows_the_best_possible(refitted):
     model = fitted("linear", budget=0.25)
@@ -137,6 +143,7 @@ def test_the_score_depends_on_the_decisions_alone(tree):
     assert model.score(small.X, small.y, treatment=small.treatment) == score
 
 
+@pytest.mark.slow
 def test_no_outcome_reaches_the_rule_that_scores_its_row():
     report = cross(policy())
     inside = report.folds == 0
@@ -148,6 +155,7 @@ def test_no_outcome_reaches_the_rule_that_scores_its_row():
         assert np.array_equal(refit.predict(TRAIN.X[report.folds == k]), report.decisions[report.folds == k])
 
 
+@pytest.mark.slow
 def test_cross_evaluation_is_honest_about_a_rule_that_fits_noise():
     rng = np.random.default_rng(0)
     X, y, a = rng.normal(size=(300, 5)), rng.normal(size=300), rng.integers(0, 2, 300)
@@ -162,6 +170,7 @@ def test_cross_evaluation_is_honest_about_a_rule_that_fits_noise():
     assert report.leaves["optimistic"].all()
 
 
+@pytest.mark.slow
 def test_cross_evaluation_refits_rivals_keeps_clusters_whole_and_leaves_the_policy_unfitted():
     model, groups = policy(), np.arange(500) // 10
     rivals = {"twin": clone(model), "one for all": policy(TreeRule(depth=0), control=1)}
@@ -174,10 +183,12 @@ def test_cross_evaluation_refits_rivals_keeps_clusters_whole_and_leaves_the_poli
     assert not hasattr(model, "rule_")
 
 
+@pytest.mark.slow
 def test_a_policy_fitted_to_other_rows_is_not_described_as_the_final_rule():
     assert cross(fitted(data=TEST), n_folds=2).tree.is_summary
 
 
+@pytest.mark.slow
 def test_cross_evaluation_warns_of_overlap_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -190,6 +201,7 @@ def test_cross_evaluation_refuses_a_bare_rule():
         cross(TreeRule())
 
 
+@pytest.mark.slow
 def test_a_policy_fitted_to_another_outcome_or_cost_is_not_described_as_the_final_rule():
     other_outcome = policy().fit(TRAIN.X, -TRAIN.y, treatment=TRAIN.treatment)
     assert cross(other_outcome, n_folds=2).tree.is_summary
@@ -200,6 +212,7 @@ def test_a_policy_fitted_to_another_outcome_or_cost_is_not_described_as_the_fina
         assert cross(costly, n_folds=2).tree.is_summary
 
 
+@pytest.mark.slow
 def test_a_refitted_rival_must_answer_the_same_question():
     with pytest.raises(InputError, match="same higher_is_better"):
         cross(policy(higher_is_better=False), compare={"rival": policy()})
@@ -217,6 +230,7 @@ def test_a_refitted_rival_must_answer_the_same_question():
     assert abs(report.contrasts["rival"].value) < 0.02
 
 
+@pytest.mark.slow
 def test_a_rival_needs_neither_its_confounders_nor_the_columns_of_adjust():
     model = policy("linear").fit(TRAIN.X[["x1", "x2"]], TRAIN.y, treatment=TRAIN.treatment)
     rivals = {"tailored": fitted("linear", tailor=["x1"])}

@@ -20,7 +20,7 @@ from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.report import html_report
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
 
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 
@@ -40,6 +40,7 @@ def with_known_shapes(study, data):
     return Evaluation(ArmBasis(rows, Decisions(np.ones((1, len(study)), int)), {}, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("design", "n"), [("3_clusters_treated", 400), ("rare_outcome", 600)])
 def test_intervals_cover_where_few_units_carry_them(design, n):
     first, truth = draw(design, 0, n), draw(design, 0, 50_000).means[:, 1].mean()
@@ -54,6 +55,7 @@ def test_intervals_cover_where_few_units_carry_them(design, n):
     assert ours > plain + 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["weights", "three_arms", "limited_overlap"])
 def test_intervals_of_gains_cover_and_are_not_too_wide(design):
     first, many, weighted = draw(design, 0, 400), draw(design, 0, 200_000), design == "limited_overlap"
@@ -87,12 +89,19 @@ def test_clipping_a_few_rows_warns_once():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_oversampled_noise_shows_no_gain_and_copies_share_a_fold():
     rng = np.random.default_rng(0)
     X, y, arm = rng.normal(size=(400, 5)), rng.normal(size=400), rng.binomial(1, 0.9, 400)
     rows = np.r_[np.flatnonzero(arm), rng.choice(np.flatnonzero(arm == 0), arm.sum())]
     with pytest.warns(ValidityWarning, match="repeat the covariates"):
-        report = cross_evaluate(ODRL(TreeRule(), GLM, random_state=0), X[rows], y[rows], treatment=arm[rows])
+        report = cross_evaluate(
+            ODRL(TreeRule(), GLM, random_state=0, denoise=False),
+            X[rows],
+            y[rows],
+            treatment=arm[rows],
+            n_folds=3,
+        )
     assert not report.beats_constants
     assert len(set(zip(rows, report.folds, strict=True))) == len(set(rows))
     assert "groups=" in report.notes[0]
@@ -113,6 +122,7 @@ def test_near_copies_get_no_interval_until_groups_are_given():
     assert evaluate_decisions((X[:, 1] > 0) * 1, X, y, groups=person, **options).beats_constants
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sketch", [True, False])
 def test_training_rows_that_cannot_be_recognised_are_not_vouched_for(sketch):
     data = confounded(300, np.random.default_rng(0))
@@ -122,6 +132,7 @@ def test_training_rows_that_cannot_be_recognised_are_not_vouched_for(sketch):
     assert "could not be checked" in " ".join(str(report).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("arms", "refitted"), [(2, False), (2, True), (3, False)])
 def test_effects_are_checked_in_the_outcomes_units_and_sign_before_costs(arms, refitted):
     train, test = (confounded(1500, np.random.default_rng(seed), arms) for seed in (0, 1))
@@ -146,6 +157,7 @@ def test_effects_are_checked_in_the_outcomes_units_and_sign_before_costs(arms, r
     assert report.effect_check.disagreement == pytest.approx(differs / 1500)
 
 
+@pytest.mark.slow
 def test_a_policy_without_effects_is_left_out_with_the_reason():
     data = confounded(200, np.random.default_rng(0))
     policy = ODRL("linear", GLM, random_state=0).fit(data.X, data.y, treatment=data.arm)

@@ -8,6 +8,8 @@ from odrl_torch.datasets import simulate
 from odrl_torch.inference import ranking as rate
 from odrl_torch.stats.estimate import Sampling
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 
 @pytest.mark.parametrize("cluster_size", [1, 4])
 def test_halving_only_some_units_gives_the_same_curve_and_errors(cluster_size, monkeypatch):
@@ -25,6 +27,7 @@ def test_halving_only_some_units_gives_the_same_curve_and_errors(cluster_size, m
         assert part.std_error == pytest.approx(whole.std_error, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
 def test_small_blocks_and_arrays_on_disk_change_no_figure(monkeypatch):
     def figures():

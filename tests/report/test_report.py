@@ -17,6 +17,8 @@ from odrl_torch.evaluation import evaluate_decisions
 from odrl_torch.inference.explain import plain_tree
 from odrl_torch.report import canvas
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 DOLLARS, MARKUP, ARM = r"cost $\frac{ in $", "<script>alert(1)</script>", "_$5 or $10 <b>"
 LONG = "Systolic blood pressure at the first outpatient visit after discharge, seated, left arm (second)"
 
@@ -64,12 +66,13 @@ def drawn_text(ax):
     return " ".join(" ".join(text.get_text().split()) for text in ax.findobj(Text))
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(report):
     settings = mpl.rcParams.copy()
     html = plots.html_report(report)
     page = Page(html)
     assert html.isascii()
-    assert len(page.links) == page.tags.count("img") == 10
+    assert len(page.links) == page.tags.count("img") == 11
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert not {"script", "b", "i", "link"} & set(page.tags)
     assert all(words in page.text for words in (DOLLARS, MARKUP, ARM, LONG, "é&西", "for </title>"))
@@ -128,6 +131,7 @@ def test_every_plot_of_a_value_from_training_rows_says_so(policy):
     assert all("Optimistic" in ax.get_title("left") for ax in drawn)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The rule treats only")
 def test_value_is_drawn_against_budget_and_only_where_there_is_one(report, ax, monkeypatch):
     model = ODRL(rule="tree", nuisance="linear", budget=0.25, random_state=0).fit(**study(0))

@@ -90,6 +90,7 @@ def test_the_flow_and_the_followers_are_those_of_the_regime(regime, report, foll
     assert report.stages["lowest_propensity"].tolist() == pytest.approx([1 / 2, 1 / 3])
 
 
+@pytest.mark.slow
 def test_one_stage_has_the_value_and_error_of_odrl():
     old, new = (simulate_stages("delayed", 300, random_state=seed) for seed in (0, 1))
     names, columns = (
@@ -105,6 +106,7 @@ def test_one_stage_has_the_value_and_error_of_odrl():
     assert ours.contrasts["observed"].value == pytest.approx(theirs.contrasts["observed"].value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["before the covariates", "before the decision", "before the outcome"])
 def test_the_lost_are_corrected_for(regime, followed, when):
     table, rng = draw(12_000, 3), np.random.default_rng(0)
@@ -130,6 +132,7 @@ def test_the_lost_are_corrected_for(regime, followed, when):
     assert "lost to follow-up" in " ".join(report.notes)
 
 
+@pytest.mark.slow
 def test_costs_and_rewards_shift_the_values_by_their_amounts():
     old, new = (simulate_stages("three_stages", 500, random_state=seed).assign(bonus=2.0) for seed in (0, 1))
     stages = [Stage("a2", ["s2"], propensity=0.6), Stage("a3", ["t2"], open_to={0: {"a2": 0}})]
@@ -165,6 +168,7 @@ def test_no_gain_is_claimed_on_the_training_people(regime):
     assert report.verdict.startswith("No gain can be claimed")
 
 
+@pytest.mark.slow
 def test_cross_evaluation_scores_each_person_by_a_fit_that_never_saw_them():
     table, regime = draw(600, 5), DynamicODRL(SMART, **QUICK)
     report = regime.cross_evaluate(
@@ -179,6 +183,7 @@ def test_cross_evaluation_scores_each_person_by_a_fit_that_never_saw_them():
     assert report.std_error > report.basis.sampling.std_error(report.row_values)
 
 
+@pytest.mark.slow
 def test_the_page_and_the_json_keep_labels_as_text():
     def renamed(seed):
         table = draw(500, seed).replace({"a1": {"therapy": "<b>$x^$"}})

@@ -15,6 +15,7 @@ pytestmark = [
 QUICK = {"nuisance": "linear", "random_state": 0}
 
 
+@pytest.mark.slow
 def test_cross_evaluation_finds_the_gain_and_describes_the_final_rule(trial):
     X, time, columns, _ = trial(900)
     policy = ODRL("linear", horizon=12, n_folds=2, **QUICK).fit(X, time, **columns)
@@ -52,6 +53,7 @@ def test_a_wrong_model_of_missingness_is_noted(trial):
     assert "fits poorly" not in notes("linear")
 
 
+@pytest.mark.slow
 def test_dropped_rows_leave_every_other_column_aligned(trial):
     X, time, columns, _ = trial()
     arm, seen = columns["treatment"], np.arange(400) % 5 > 0
@@ -75,6 +77,7 @@ def test_dropped_rows_leave_every_other_column_aligned(trial):
     np.testing.assert_array_equal(data.nuisances.folds, folds[seen])
 
 
+@pytest.mark.slow
 def test_the_data_module_serves_the_double_residual_of_the_stand_in(trial):
     X, time, columns, _ = trial()
     data = CrossFitDataModule(X, time, **columns, horizon=12, propensity=0.5, **QUICK)
