@@ -1,6 +1,7 @@
 """Outcomes that are missing, and the codes that say how a time to an event ended."""
 
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,16 +126,25 @@ def read_events(event: Any, cause: list[Any] | None, censored: list[Any] | None,
     return Events(cells, status[index], codes, len(chosen))
 
 
-def likely_events(outcome_name: str, outcome: np.ndarray, names: list[str], others: list[str]) -> list[str]:
-    """Those of ``names`` that read as an event indicator, if the outcome could be its time."""
-    sample = np.unique(outcome[:_SAMPLED_ROWS])
+def warn_if_censored(
+    outcome_name: str, outcome: np.ndarray, names: Collection[str], others: Collection[str] = ()
+) -> None:
+    """Warn where the outcome could be a censored time, and one of the named columns reads as its event.
+
+    The ``others`` are further columns. Beside one that is named as a time, an event is taken to be its own.
+    """
+    sample, named_as_time = np.unique(outcome[:_SAMPLED_ROWS]), _TIME_NAME.search(outcome_name)
     if np.isfinite(sample).sum() < _FEWEST_TIMES or sample[0] < 0:
-        return []
-    if _TIME_NAME.search(outcome_name):
-        return [name for name in names if _EVENT_NAME.fullmatch(name)]
-    if any(map(_TIME_NAME.search, names + others)):  # the indicator is that of another column
-        return []
-    return [name for name in names if _PLAIN_EVENT_NAME.fullmatch(name)]
+        return
+    if not named_as_time and any(map(_TIME_NAME.search, [*names, *others])):
+        return
+    if events := list(filter((_EVENT_NAME if named_as_time else _PLAIN_EVENT_NAME).fullmatch, names)):
+        warn(
+            f"The outcome {outcome_name!r} looks like a time to an event, and column "
+            f"{events[0]!r} like its indicator. Censored times taken as plain numbers give a biased rule. If "
+            "that is what they are, pass that column as event= and give a horizon=.",
+            DataWarning,
+        )
 
 
 def _read_indicator(title: str, cells: pd.Series) -> Events:

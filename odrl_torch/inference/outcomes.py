@@ -58,8 +58,8 @@ def cause_table(basis: ArmBasis) -> pd.DataFrame | None:
     if problem.n_chosen == 1:
         by_cause[0] = basis.in_outcome_units
     details, whole = basis.rows.nuisances.details, problem.bounds[1]
-    free = (whole - details[name].sum(axis=-1) for name in ("by_cause", "expected_by_cause"))
-    by_cause.append(basis.for_outcome(*free, bounds=problem.bounds))
+    free, expected = (whole - details[name].sum(axis=-1) for name in ("by_cause", "expected_by_cause"))
+    by_cause.append(basis.for_outcome(free, expected, problem.bounds))
     records = [
         (code, k < problem.n_chosen, name, value.value, value.std_error, *value.ci)
         for k, (code, own) in enumerate(zip([*problem.codes, None], by_cause, strict=True))

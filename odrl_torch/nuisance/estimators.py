@@ -96,7 +96,7 @@ class Estimators:
         # Where the target has arms, the table is repeated under each.
         x = np.vstack([np.column_stack([x, np.tile(inputs, (n, 1))]) for inputs in target.arm_inputs])
         own, starts = np.arange(n) + n * target.arms_of(np.arange(n)), np.arange(0, len(x), n)[:, None]
-        forecasts = {}
+        forecasts: dict[int, Forecast] = {}
         for model, train in enumerate(plan.train):
             splits = {k: split for k, split in enumerate(plan.splits) if split.model == model}
             wanted = {k: (own[split.tune], (starts + split.predict).ravel()) for k, split in splits.items()}

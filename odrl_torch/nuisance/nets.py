@@ -258,7 +258,7 @@ def _stop_steps(x: ScaledRows, shares: Sequence[float]) -> list[int]:
 def _train(
     x: ScaledRows,
     net: StackedMLP,
-    jobs: Sequence[MeanJob] | Sequence[HazardJob],
+    jobs: Sequence[MeanJob | HazardJob],
     gradient: Callable[..., Tensor],
     size: int,
     penalties: Sequence[float],

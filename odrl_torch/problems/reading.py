@@ -1,6 +1,5 @@
 """The one place that chooses a kind of problem for the caller's columns."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from odrl_torch.checks.repeats import find_repeats
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.frames import check_aligned, titled
-from odrl_torch.data.outcomes import Events, likely_events, missing_error, read_events
+from odrl_torch.data.outcomes import Events, missing_error, read_events, warn_if_censored
 from odrl_torch.data.study import Study, check_arm_sizes, make_study
 from odrl_torch.errors import DataWarning, InputError, ValidityWarning, warn
 from odrl_torch.problems.censored import CensoredProblem
@@ -44,22 +43,6 @@ def read_problem(X: Any, y: Any, *, event: Any = None, **keywords: Any) -> Probl
     return (MissingProblem if asked.missing_outcome == "model" else Problem)(study, asked)
 
 
-def warn_if_censored(
-    outcome_name: str, outcome: np.ndarray, names: Iterable[str], others: Iterable[str] = ()
-) -> None:
-    """Warn where the outcome looks like a censored time, and one of the named columns like its event.
-
-    The ``others`` are the names of further columns, one of which may be the time that it belongs to.
-    """
-    if events := likely_events(outcome_name, outcome, list(names), list(others)):
-        warn(
-            f"The outcome {outcome_name!r} looks like a time to an event, and column "
-            f"{events[0]!r} like its indicator. Censored times taken as plain numbers give a biased rule. If "
-            "that is what they are, pass that column as event= and give a horizon=.",
-            DataWarning,
-        )
-
-
 def _read_study(X: Any, y: Any, asked: Question, keywords: dict[str, Any]) -> Study:
     """The study, with clusters for any rows that are found to repeat."""
     study = make_study(X, y, missing_outcome=asked.missing_outcome, **keywords)
@@ -82,11 +65,12 @@ def _plain_times(y: Any, event: Any) -> tuple[Any, Any]:
             "y holds durations. Turn each duration into a number, such as days with "
             "y / pd.Timedelta(days=1), and give any horizon in the same unit."
         )
-    if len(fields := getattr(dtype, "names", None) or ()) != 2 or y.dtype[0].kind != "b":
+    if len(getattr(dtype, "names", None) or ()) != 2 or y.dtype[0].kind != "b":
         return y, event
     if event is not None:
         raise InputError("y holds both the events and their times, so event= cannot go with it. Give one.")
-    return y[fields[1]], y[fields[0]]
+    happened, time = y.dtype.names
+    return y[time], y[happened]
 
 
 def _read_times(X: Any, y: Any, event: Any, asked: Question, keywords: dict[str, Any]) -> CensoredProblem:
@@ -130,8 +114,8 @@ def _read_times(X: Any, y: Any, event: Any, asked: Question, keywords: dict[str,
         return CensoredProblem(study, asked, event=happened)
     if fitting:
         study = replace(study, coding=_for_cause(study.coding, asked))
-    causes = {"status": status, "codes": tuple(events.codes), "n_chosen": events.n_chosen}
-    return CompetingProblem(study, asked, event=happened, **causes)
+    codes, n_chosen = tuple(events.codes), events.n_chosen
+    return CompetingProblem(study, asked, event=happened, status=status, codes=codes, n_chosen=n_chosen)
 
 
 def _check_codes(events: Events, asked: Question) -> None:

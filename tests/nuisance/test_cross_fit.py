@@ -48,6 +48,7 @@ def small_module():
 @pytest.mark.parametrize(
     ("nuisance", "n_folds"), [("net", 2), ("net", 5), ("net", 7), ("linear", 5), (small_module(), 5)], ids=str
 )
+@pytest.mark.slow
 def test_a_rows_own_outcome_and_treatment_never_reach_its_predictions(short, nuisance, n_folds):
     study, folds = study_of(), np.arange(200) % n_folds
     outcome, arm = study.outcome.copy(), study.arm.copy()
@@ -86,6 +87,7 @@ def test_no_model_trains_or_tunes_on_the_clusters_that_it_predicts(n_folds):
     assert (np.bincount(np.concatenate([use.predict for use in plan.splits])) == 2).all()
 
 
+@pytest.mark.slow
 def test_the_nets_recover_curved_nuisances_and_warn_once_of_limited_overlap():
     drawn = simulate(2, 1000, random_state=0)
     with pytest.warns(ODRLWarning, match=r"Limited overlap: \d+% of rows") as caught:
@@ -166,6 +168,7 @@ def test_known_values_train_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("nuisance", ["net", RandomForestRegressor(3), small_module()], ids=str)
+@pytest.mark.slow
 def test_one_seed_gives_one_result_and_global_generators_are_untouched(short, nuisance):
     torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()[1:3]  # noqa: NPY002
     with warnings.catch_warnings():
@@ -176,6 +179,7 @@ def test_one_seed_gives_one_result_and_global_generators_are_untouched(short, nu
     np.testing.assert_equal(numpy_state, np.random.get_state()[1:3])  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_a_users_module_learns_and_is_left_as_it_was():
     drawn, module = simulate(4, 600, random_state=0), nn.Linear(30, 1)
     before = module.weight.clone()
@@ -211,6 +215,7 @@ def test_rare_arms_tiny_tables_and_constant_columns_stay_finite(short, n, treate
 
 
 @pytest.mark.parametrize("nuisance", ["net", "linear"])
+@pytest.mark.slow
 def test_three_arms_get_their_propensities_and_means(nuisance):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(900, 2))
@@ -226,6 +231,7 @@ def test_three_arms_get_their_propensities_and_means(nuisance):
 
 @pytest.mark.parametrize("baseline", ["log-linear", "curved"])
 @pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.slow
 def test_under_little_noise_neither_a_strong_baseline_nor_a_large_effect_is_left_in_the_residual(
     baseline, arms
 ):
@@ -260,7 +266,8 @@ def test_a_kept_first_stage_is_reused_with_its_doubts_and_another_fit_is_refused
     other = make_study(drawn.X, drawn.y, treatment=np.arange(300) % 2)
     with pytest.raises(InputError, match="other data"):
         cross_fit(other, "linear", context=context)
-    assert cross_fit(other, "linear", context=context, overwrite=True).propensity.min() > 0.2
+    replaced = cross_fit(other, "linear", seed=0, context=context, overwrite=True)
+    np.testing.assert_array_equal(replaced.propensity, cross_fit(other, "linear", seed=0).propensity)
 
 
 def test_ready_nuisances_gain_the_arms_means_and_keep_the_rest():

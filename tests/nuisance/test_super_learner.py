@@ -10,6 +10,8 @@ from odrl_torch.nuisance.estimators import super_learner_library
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.problem import Problem
 
+pytestmark = pytest.mark.slow
+
 N = 300
 FOLDS = np.arange(N) % 5
 

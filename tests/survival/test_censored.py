@@ -42,6 +42,7 @@ def effect_error(fitted, columns, true):
 
 
 @pytest.mark.parametrize("target", ["restricted_mean", "survival"])
+@pytest.mark.slow
 def test_with_no_censoring_it_is_the_plain_fit(trial, target):
     X, _, columns, true = trial()
     # Censoring at the horizon hides nothing.
@@ -51,6 +52,7 @@ def test_with_no_censoring_it_is_the_plain_fit(trial, target):
     np.testing.assert_array_equal(censored.decision_function(X), plain.decision_function(X))
 
 
+@pytest.mark.slow
 def test_one_right_model_removes_the_bias_of_informative_drop_out(trial):
     X, time, columns, true = trial(30_000)
 
@@ -65,6 +67,7 @@ def test_one_right_model_removes_the_bias_of_informative_drop_out(trial):
 
 
 @pytest.mark.parametrize(("nuisance", "n_folds"), [("net", 5), ("linear", 3), (Ridge(), 5)], ids=str)
+@pytest.mark.slow
 def test_no_row_informs_its_own_curves(trial, nuisance, n_folds):
     X, time, columns, _ = trial(150)
     row = int(np.flatnonzero(columns["event"] & (time < 6))[0])
@@ -81,6 +84,7 @@ def test_no_row_informs_its_own_curves(trial, nuisance, n_folds):
         assert np.abs(get(before) - get(after))[~fold].max() > 1e-4
 
 
+@pytest.mark.slow
 def test_the_nets_learn_hazards_that_are_not_proportional():
     rng = np.random.default_rng(0)
     X, arm = rng.uniform(-1, 1, (1500, 3)), rng.integers(2, size=1500)
@@ -93,6 +97,7 @@ def test_the_nets_learn_hazards_that_are_not_proportional():
 
 
 @pytest.mark.parametrize("target", ["restricted_mean", "survival"])
+@pytest.mark.slow
 def test_in_a_trial_each_arm_and_its_curve_agree_with_kaplan_meier(trial, target):
     X, _, columns, true = trial(3000, arms=3)
     lost, arm = np.random.default_rng(1).integers(1, 25, 3000), columns["treatment"]
@@ -113,6 +118,7 @@ def test_in_a_trial_each_arm_and_its_curve_agree_with_kaplan_meier(trial, target
         )
 
 
+@pytest.mark.slow
 def test_the_unit_of_time_and_the_number_of_cells_hardly_matter(trial, monkeypatch):
     X, time, columns, _ = trial(1500)
     time = time - np.random.default_rng(0).random(1500)
@@ -133,6 +139,7 @@ def test_rows_of_no_weight_teach_nothing(trial):
     np.testing.assert_allclose(one.outcome[100:], other.outcome[100:])
 
 
+@pytest.mark.slow
 def test_a_survival_forest_follows_the_true_prognosis(trial):
     forest = pytest.importorskip("sksurv.ensemble").RandomSurvivalForest(8, min_samples_leaf=15)
     X, time, columns, _ = trial(500)
@@ -141,6 +148,7 @@ def test_a_survival_forest_follows_the_true_prognosis(trial):
     assert np.corrcoef(fitted.outcome, first_stage(X, time, columns).outcome)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_the_super_learner_blends_trees_into_both_curves(trial):
     X, time, columns, _ = trial(400)
     problem = read_problem(X, time, **columns, horizon=12, propensity=0.5)
@@ -161,12 +169,14 @@ def test_the_super_learner_blends_trees_into_both_curves(trial):
     ],
     ids=["tree", "kernel", "auto", "net"],
 )
+@pytest.mark.slow
 def test_every_rule_class_learns_from_censored_times(trial, rule):
     X, time, columns, _ = trial(390)
     assert np.mean(quick(rule).fit(X, time, **columns).predict(X) == (X["marker"] > 0)) > 0.75
 
 
 @pytest.mark.parametrize("bare", [True, False])
+@pytest.mark.slow
 def test_scikit_survival_estimators_correct_the_bias(trial, bare):
     cox = pytest.importorskip("sksurv.linear_model").CoxPHSurvivalAnalysis(ties="efron")
     X, time, columns, true = trial(500 if bare else 2000)
@@ -179,6 +189,7 @@ def test_scikit_survival_estimators_correct_the_bias(trial, bare):
     assert not hasattr(cox, "coef_")
 
 
+@pytest.mark.slow
 def test_a_module_reads_images_for_both_curves(trial):
     X, time, columns, true = trial(600)
     images = torch.tensor(X.to_numpy(), dtype=torch.float32)[:, :, None, None].expand(-1, -1, 2, 2)
@@ -198,6 +209,7 @@ def test_a_classifier_is_refused_for_a_time(trial):
         quick(nuisance=LogisticRegression()).fit(X, time, **columns)
 
 
+@pytest.mark.slow
 def test_it_works_with_arms_a_budget_costs_weights_clusters_tailoring_and_saving(trial, tmp_path):
     def study(seed):
         X, time, columns, _ = trial(900, seed, arms=3)
@@ -221,6 +233,7 @@ def test_it_works_with_arms_a_budget_costs_weights_clusters_tailoring_and_saving
         loaded.evaluate(X, time, **columns | {"event": None})
 
 
+@pytest.mark.slow
 def test_where_shorter_is_better_the_rule_is_reversed(trial):
     X, time, columns, _ = trial()
     longer, shorter = (quick(higher_is_better=flag).fit(X, time, **columns) for flag in (True, False))

@@ -58,7 +58,7 @@ def test_the_written_out_gradients_are_those_of_the_likelihood(trial):
     np.testing.assert_allclose(likelihood.loss(point, 0.5)[1], numeric, atol=1e-4)
 
     start = hazards.constant_hazard(cells, rows)
-    picked, _, *parts = (part[0] for part in next(nets.HazardJob(start, rows, rows).batches(80, rng)))
+    picked, _, _, *parts = (part[0] for part in next(nets.HazardJob(start, rows, rows).batches(80, rng)))
     log_risk, spells = rng.normal(size=(4, 80)), cells.spells(picked)
 
     def loss(flat):

@@ -22,7 +22,7 @@ def survey(n=400, seed=0):
 
 
 def quick(missing_outcome="error"):
-    return ODRL("linear", "linear", missing_outcome=missing_outcome, random_state=0)
+    return ODRL("linear", "linear", missing_outcome=missing_outcome, denoise=False, random_state=0)
 
 
 def test_the_default_is_an_error_that_names_both_remedies():
