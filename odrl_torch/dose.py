@@ -38,6 +38,7 @@ _REFUSED = {
     "propensity clip": "the chance of each dose is always estimated, which costs little in a trial",
     "text text_model standardize collate_fn num_workers": "the curves need a table of numbers and labels",
 }
+_AS_USUAL = {("denoise", "True"), ("objective", "odrl"), ("missing_outcome", "error")}
 
 
 class DoseODRL(PolicyEstimator):
@@ -295,5 +296,5 @@ def _refuse(given: Mapping[str, Any]) -> None:
         reason = next((reason for names, reason in _REFUSED.items() if name in names.split()), None)
         if reason is None:
             raise TypeError(f"DoseODRL takes no argument {name!r}.")
-        if value is not None:
+        if value is not None and (name, str(value)) not in _AS_USUAL:
             raise InputError(f"{name}= does not combine with a dose: {reason}.")

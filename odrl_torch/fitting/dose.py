@@ -167,8 +167,10 @@ class _Learner:
         return asked.clip(*self.doses[usual_places(self.usual, self.doses, covariates)][:, :, None])
 
     def gains(self, covariates: Covariates, unit_cost: np.ndarray) -> np.ndarray:
-        given = self.given(covariates, self.doses)
-        return self.curves.effects.curves(covariates, given) - unit_cost[:, None] * given
+        gains = self.curves.effects.curves(covariates, self.doses) - unit_cost[:, None] * self.doses
+        return np.take_along_axis(
+            gains, np.searchsorted(self.doses, self.given(covariates, self.doses)), axis=1
+        )
 
     def fit_ranges(self) -> list[Amount]:
         """Nets that carry each row's usual range over to new people, unless it rules out next to nothing."""
