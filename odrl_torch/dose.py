@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, Self, cast
@@ -13,21 +12,16 @@ from numpy.typing import ArrayLike
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.frames import as_numbers
-from odrl_torch.errors import InputError, ModelFileError, check_number, collect_doubts
+from odrl_torch.errors import InputError, check_number, collect_doubts
 from odrl_torch.evaluation.dose import DoseEvaluation, cross_evaluate_dose, evaluate_dose
 from odrl_torch.evaluation.result import keeping_doubts
-from odrl_torch.export import export_policy
 from odrl_torch.fitting.dose import fit_dose
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
-from odrl_torch.fitting.modules import warn_if_not_saved
-from odrl_torch.limits.kinds import read_limits
-from odrl_torch.persistence.policies import load_policy, reading, save_policy
 from odrl_torch.policy.dose import DoseScorer, usual_places
 from odrl_torch.problems.dose import DoseProblem, read_dose_problem
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.report.dose import dose_account
-from odrl_torch.rules.base import Rule, dump_setting
-from odrl_torch.rules.registry import check_saveable, restore_setting
+from odrl_torch.rules.base import Rule
 
 __all__ = ["DoseEvaluation", "DoseODRL"]
 
@@ -66,6 +60,8 @@ class DoseODRL(PolicyEstimator):
         >>> policy.predict([[-0.6, 0], [0.6, 0]]).round().tolist()
         [7.0, 13.0]
     """
+
+    _gives_doses = True
 
     def __init__(
         self,
@@ -218,38 +214,10 @@ class DoseODRL(PolicyEstimator):
         """A short account of the data and the rule, in plain words."""
         return dose_account(policy_of(self))
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder of JSON and safetensors, with no pickle and no training rows."""
-        policy = policy_of(self)
-        check_saveable(self.rule)
-        warn_if_not_saved(policy)
-        settings = self.get_params(deep=False) | {
-            "limits": [one.to_dict() for one in read_limits(self.limits)]
-        }
-        save_policy(
-            path,
-            policy if self.sketch else replace(policy, sketch=None),
-            dump_setting(settings),
-            overwrite=overwrite,
-        )
-
-    def export(self, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False) -> None:
-        """Write the rule as one ONNX file, from raw columns to ``dose``. It is checked, as for ``ODRL``."""
-        export_policy(policy_of(self), path, X, overwrite=overwrite)
-
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder."""
-        policy, saved = load_policy(path)
-        if not isinstance(policy.scorer, DoseScorer):
-            raise ModelFileError(f"{path} holds a choice between arms, and no dose. Load it with ODRL.load.")
-        with reading(path):
-            settings = restore_setting(saved)
-            estimator = cls(
-                **settings | {"limits": list(read_limits(settings["limits"])) or None, "accelerator": "auto"}
-            )
-        estimator.policy_ = policy
-        return estimator
+        return cls._loaded(path)
 
     @property
     def doses_(self) -> np.ndarray:
