@@ -21,13 +21,14 @@ from odrl_torch.limits.kinds import Spend, read_limits
 from odrl_torch.limits.programme import Programme
 from odrl_torch.nuisance.learners import learner_name
 from odrl_torch.policy import nodes
-from odrl_torch.policy.dose import Amount, DoseEffects, DoseScorer, nearest, usual_places
+from odrl_torch.policy.dose import Amount, DoseEffects, DoseScorer, ShiftedCurve, nearest, usual_places
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
+from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import DenoisedSample, Run, Sample
-from odrl_torch.stats.folds import make_folds
+from odrl_torch.stats.folds import make_folds, out_of_fold
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
 FEWEST_ROWS = 8000  # for a net; rows are made up to reach it
@@ -64,45 +65,53 @@ def check_dose_recipe(recipe: Recipe) -> Spend | None:
 def fit_curves(problem: DoseProblem, recipe: Recipe, workdir: Path | None = None) -> DoseCurves:
     """The nuisances, and the curves: the effect model and a shifted curve, blended on held-out rows."""
     first = first_stage(problem, recipe, workdir)
-    study, nuisances, seed, basis = problem.study, first.nuisances, first.seed, problem.basis
-    table, weight = problem.tailored, study.weights
-    outcome, (treatment, residual) = study.coding.sign * study.outcome, problem.residuals(nuisances)
-    tailored = Design.fit(table).transform(table)
-    adjusted = np.column_stack([Design.fit(problem.table).transform(problem.table), outcome - residual])
-    position, typical = (
-        basis.position(problem.dose),
-        basis.position(problem.by_bin(problem.dose[:, None])[:, 0]),
-    )
-
+    study, nuisances, seed, weight = problem.study, first.nuisances, first.seed, problem.study.weights
     units = len(study) if study.groups is None else len(np.unique(study.groups))
     folds = make_folds(len(study), min(N_FOLDS, units), groups=study.groups, seed=seed)  # the effect model's
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
-    shifted, mean, own_effect = [], np.zeros(len(study)), np.zeros(len(study))
-    for fold in range(folds.max() + 2):  # the last leaves out no one
-        rows = order[folds[order] != fold][: min(MOST_ROWS, max(1000, _MOST_CELLS // adjusted.shape[1]))]
-        baseline, curve = fit_shifted_curve(
-            *(part[rows] for part in (adjusted, tailored, position, outcome, weight))
-        )
-        held = folds == fold
-        expected = (nuisances.propensity[held] * curve.of(tailored[held], typical)).sum(axis=1)
-        mean[held] = baseline.of(adjusted[held]) + expected
-        own_effect[held] = curve.of(tailored[held], position[held, None])[:, 0] - expected
-        shifted.append(curve)
-    # A strong curve is noise to a model of the outcome that cannot see the dose, so this one may do better.
-    change = outcome - residual - mean
-    residual = residual + _share(-change, residual - own_effect, weight) * change
+    shifted, change, by_shift = _cross_fit_shifted_curves(problem, nuisances, folds)
+    treatment, residual = problem.residuals(nuisances)
+    # A strong curve is noise to a model of the outcome that cannot see the dose, so this m may be better.
+    residual = residual - _share(change, residual - by_shift, weight) * change
 
-    regression = Residuals(table, treatment, residual, weight, study.groups, np.diag(basis.variances))
+    prior = np.diag(problem.basis.variances)
+    regression = Residuals(problem.tailored, treatment, residual, weight, study.groups, prior)
     fit = first.context.run(lambda own: own.first(lambda: fit_effects(regression, seed, own.device)))
-    modelled = np.zeros(len(study))
-    for fold, model in enumerate(fit.fold_models):
-        held = fit.folds == fold
-        modelled[held] = (model.mean(table.take(held)) * treatment[held]).sum(axis=1)
-    share = _share(own_effect - modelled, residual - modelled, weight)
+    by_model = out_of_fold(
+        folds,
+        lambda fold, held: (fit.without(fold).mean(problem.tailored.take(held)) * treatment[held]).sum(
+            axis=1
+        ),
+    )
+    share = _share(by_shift - by_model, residual - by_model, weight)
     models = zip([*fit.fold_models, fit.model], shifted, strict=True)
-    *by_fold, effects = (DoseEffects(basis, model, curve, share) for model, curve in models)
-    errors = residual - modelled - share * (own_effect - modelled)
+    *by_fold, effects = (DoseEffects(problem.basis, model, curve, share) for model, curve in models)
+    errors = residual - by_model - share * (by_shift - by_model)
     return DoseCurves(problem, nuisances, effects, by_fold, folds, errors)
+
+
+def _cross_fit_shifted_curves(
+    problem: DoseProblem, nuisances: Nuisances, folds: np.ndarray
+) -> tuple[list[ShiftedCurve], np.ndarray, np.ndarray]:
+    """The curve without each fold, and then with all; and out of fold, its change to m and its Y - m."""
+    study, position = problem.study, problem.basis.position(problem.dose)
+    outcome, mean = study.coding.sign * study.outcome, study.coding.sign * nuisances.outcome_mean
+    tailored, adjusted = (Design.fit(table).transform(table) for table in (problem.tailored, problem.table))
+    adjusted = np.column_stack([adjusted, mean])  # which brings the baseline's interactions
+    columns, typical = (
+        (adjusted, tailored, position, outcome, study.weights),
+        problem.by_bin(position[:, None]).T,
+    )
+    order = np.random.default_rng(nuisances.seed).permutation(np.flatnonzero(study.weights))
+    most_rows = np.clip(_MOST_CELLS // adjusted.shape[1], 1000, MOST_ROWS)
+    curves, change, effect = [], np.zeros(len(study)), np.zeros(len(study))
+    for fold in range(folds.max() + 2):
+        rows, held = order[folds[order] != fold][:most_rows], folds == fold
+        baseline, curve = fit_shifted_curve(*(column[rows] for column in columns))
+        expected = (nuisances.propensity[held] * curve.of(tailored[held], typical)).sum(axis=1)
+        change[held] = baseline.of(adjusted[held]) + expected - mean[held]
+        effect[held] = curve.of(tailored[held], position[held, None])[:, 0] - expected
+        curves.append(curve)
+    return curves, change, effect
 
 
 def fit_dose(

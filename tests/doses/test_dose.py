@@ -3,20 +3,20 @@
 import json
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.base import clone
 
-from odrl_torch import ODRL
-from odrl_torch.dose import DoseODRL
+from odrl_torch import ODRL, DoseODRL
 from odrl_torch.errors import InputError, ModelFileError, ValidityWarning
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.limits import Share, Spend
 from odrl_torch.report import html_report
 from odrl_torch.rules import LinearRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("linear_effects")]
 
 
 def best(X):
@@ -67,7 +67,6 @@ def test_the_line_is_the_true_one_and_can_be_followed_by_hand(line):
     assert np.abs(by_hand - line.predict(NEW)).max() <= np.diff(line.doses_).max() / 2
 
 
-@pytest.mark.slow
 def test_a_net_learns_a_best_dose_that_no_line_can_give():
     X, _, dose = study()
     y = -np.abs(dose - 4 - 12 * X["weight"].abs()) + np.random.default_rng(0).normal(0, 0.5, 600)
@@ -75,7 +74,6 @@ def test_a_net_learns_a_best_dose_that_no_line_can_give():
     assert np.abs(advised - 4 - 12 * NEW["weight"].abs()).mean() < 0.5
 
 
-@pytest.mark.slow
 def test_a_tree_prints_each_leafs_dose():
     tree = fitted(TreeRule(depth=1), tailor=["sex"])
     women, men = tree.predict(pd.DataFrame({"sex": ["f", "m"]}))
@@ -83,14 +81,12 @@ def test_a_tree_prints_each_leafs_dose():
     assert f"if sex = f: mg = {women:g} (" in tree.describe()
 
 
-@pytest.mark.slow
 def test_where_one_dose_suits_all_the_tree_has_one_leaf():
     X, _, dose = study()
     y = X["age"] - (dose - 12) ** 2 / 10 + np.random.default_rng(0).normal(size=600)
     assert np.unique(fitted("tree", (X, y, dose)).predict(NEW)) == pytest.approx([12], abs=0.7)
 
 
-@pytest.mark.slow
 def test_a_cost_lowers_the_dose_whichever_way_the_outcome_runs():
     X, y, dose = study()
     policy = fitted(data=(X, -y, dose), columns={"cost": 0.4}, higher_is_better=False)
@@ -99,14 +95,12 @@ def test_a_cost_lowers_the_dose_whichever_way_the_outcome_runs():
     assert np.abs(policy.effect(NEW, doses=[12], reference=5)[:, 0] - truth).mean() < 0.25
 
 
-@pytest.mark.slow
 def test_bounds_and_a_list_of_doses_are_kept():
     advised = fitted(columns={"doses": [0.5, 5, 10, 15], "bounds": (1, 12)}).predict(NEW)
     assert set(advised) == {5, 10}
     assert np.mean(advised == np.where(best(NEW) > 7.5, 10, 5)) > 0.95
 
 
-@pytest.mark.slow
 def test_no_one_is_advised_a_dose_that_people_like_them_never_got(tmp_path):
     def cautious(rng, X):
         return np.where(X["age"] > 0, 6, 20) * rng.random(len(X))
@@ -121,9 +115,12 @@ def test_no_one_is_advised_a_dose_that_people_like_them_never_got(tmp_path):
     assert not limited[young].any()
     policy.save(tmp_path / "model")
     assert (DoseODRL.load(tmp_path / "model").predict(NEW) == policy.predict(NEW)).all()
+    policy.export(tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    feed = {column.name: NEW[column.name].to_numpy() for column in session.get_inputs()}
+    assert (session.run(["dose"], feed)[0] == policy.predict(NEW)).all()
 
 
-@pytest.mark.slow
 def test_a_dose_that_is_often_zero_is_never_advised_in_the_gap_above_it():
     X, _, dose = study(given=lambda rng, X: (rng.random(len(X)) < 0.6) * rng.uniform(8, 20, len(X)))
     y = X["weight"] * dose / 5 + np.random.default_rng(0).normal(0, 0.5, 600)
@@ -133,7 +130,6 @@ def test_a_dose_that_is_often_zero_is_never_advised_in_the_gap_above_it():
     assert np.mean(NEW["weight"] * advised) > 0.95 * np.mean(20 * NEW["weight"].clip(0))
 
 
-@pytest.mark.slow
 def test_weights_clusters_and_an_outcome_of_two_labels_work_together():
     X, _, dose = study(2400)
     counted = np.arange(2400) < 1200
@@ -145,7 +141,6 @@ def test_weights_clusters_and_an_outcome_of_two_labels_work_together():
     assert np.abs(policy.effect_interval(NEW)).max() <= 1
 
 
-@pytest.mark.slow
 def test_a_limit_on_spending_is_met_where_it_costs_least():
     X, y, dose = study()
     X, new = (table.assign(price=np.where(table["age"] > 0, 3.0, 1.0)) for table in (X, NEW))
@@ -186,7 +181,6 @@ def test_the_report_holds_the_true_values(line, report):
     assert np.sum((report.curve["low"] < curve) & (curve < report.curve["high"])) >= len(curve) - 1
 
 
-@pytest.mark.slow
 def test_the_text_the_json_and_the_page_say_the_same(report):
     facts = json.loads(json.dumps(report.to_dict(), allow_nan=False))
     assert (facts["value"], facts["best_dose"]) == (report.value, report.best_dose)
@@ -194,7 +188,6 @@ def test_the_text_the_json_and_the_page_say_the_same(report):
         assert all(words in shown for words in ("Use this rule", "Advised", "whose doses were nearest"))
 
 
-@pytest.mark.slow
 def test_no_gain_is_claimed_on_the_training_rows_or_where_the_dose_does_nothing(line):
     X, y, dose = study()
     with pytest.warns(ValidityWarning, match="trained the rule"):
@@ -204,7 +197,6 @@ def test_no_gain_is_claimed_on_the_training_rows_or_where_the_dose_does_nothing(
         assert not line.evaluate(NEW, idle.rename("y"), treatment=NEW_DOSE).beats_constants
 
 
-@pytest.mark.slow
 def test_cross_evaluation_refits_with_the_fitted_rules_doses():
     X, y, dose = study()
     policy = fitted(TreeRule(depth=1), columns={"doses": [5, 12]})

@@ -6,6 +6,8 @@ from scipy.stats import norm
 
 from odrl_torch.effects.shifted_curve import fit_shifted_curve
 from odrl_torch.errors import InputError, OverlapWarning
+from odrl_torch.fitting import dose as fitting
+from odrl_torch.fitting.policy import Recipe
 from odrl_torch.problems.dose import read_dose_problem
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.reading import read_problem
@@ -84,6 +86,16 @@ def test_a_dose_that_the_covariates_settle_draws_a_warning():
     X = np.random.default_rng(0).normal(size=(500, 3))
     with pytest.warns(OverlapWarning, match="People who are alike got much the same dose"):
         with_nuisances(X[:, 0] + 0.1 * X[:, 2], X[:, :2])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("linear_effects")
+def test_the_two_kinds_of_curve_leave_out_the_same_folds(monkeypatch):
+    fits, fit_effects = [], fitting.fit_effects
+    monkeypatch.setattr(fitting, "fit_effects", lambda *given: fits.append(fit_effects(*given)) or fits[0])
+    problem = posed(np.random.default_rng(3).random(120), groups=np.arange(120) // 3)
+    curves = fitting.fit_curves(problem, Recipe(nuisance="linear", random_state=0))
+    np.testing.assert_array_equal(curves.folds, fits[0].folds)
 
 
 def test_the_shifted_curve_finds_the_covariates_that_move_the_best_dose():
