@@ -14,14 +14,16 @@ from odrl_torch.fitting.policy import Recipe, check_recipe, first_stage, second_
 from odrl_torch.persistence.storage import MANIFEST, read_model, write_model
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FeasibleSet, FittedRegime
-from odrl_torch.problems.stages.backward import (
+from odrl_torch.problems.stages.trajectories import (
     Predictions,
+    StageData,
+    Step,
+    Trajectories,
     backward,
     fit_step,
     pseudo_outcome,
     step_problem,
 )
-from odrl_torch.problems.stages.trajectories import StageData, Step, Trajectories
 from odrl_torch.rules.sample import Run
 from odrl_torch.stats.folds import resolve_seed
 from odrl_torch.training.context import TrainingContext

@@ -7,13 +7,13 @@ from sklearn.linear_model import LogisticRegression
 
 from odrl_torch.data.stages import Stage
 from odrl_torch.datasets.sequences import simulate_stages
-from odrl_torch.problems.stages.backward import (
+from odrl_torch.problems.stages.reading import read_trajectories
+from odrl_torch.problems.stages.trajectories import (
     Predictions,
     bounded_outcome,
     robust_outcome,
     sequential_scores,
 )
-from odrl_torch.problems.stages.reading import read_trajectories
 
 Q = np.array([1.0, 3.0])  # the true mean outcomes, of which arm 1's is wanted
 

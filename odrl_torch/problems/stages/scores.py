@@ -9,15 +9,16 @@ import numpy as np
 from odrl_torch.errors import OverlapWarning, silenced
 from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP
 from odrl_torch.problems.rows import propensity_floor
-from odrl_torch.problems.stages.backward import (
+from odrl_torch.problems.stages.trajectories import (
     Predictions,
+    Step,
+    Trajectories,
     backward,
     fit_step,
     net_of_cost,
     pseudo_outcome,
     sequential_scores,
 )
-from odrl_torch.problems.stages.trajectories import Step, Trajectories
 from odrl_torch.stats.estimate import Sampling
 from odrl_torch.training.context import TrainingContext
 

@@ -1,1 +1,0 @@
-from odrl_torch.problems.stages.trajectories import *  # noqa: F403  # moved
