@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from odrl_torch.data.stages import Stage, adjusted, as_table, from_long, refuse_what_does_not_combine
+from odrl_torch.data.stages import Stage, as_table, for_evaluation, from_long, refuse_what_does_not_combine
 from odrl_torch.errors import collect_doubts
 from odrl_torch.evaluation.regime import RegimeEvaluation, cross_evaluate_regime, evaluate_regime
 from odrl_torch.evaluation.result import keeping_doubts
@@ -156,6 +156,7 @@ class DynamicODRL(BaseEstimator):
         groups: Any = None,
         compare: Mapping[str, Any] | None = None,
         adjust: Mapping[str, Sequence[str]] | None = None,
+        propensity: Mapping[str, Any] | None = None,
         clip: float | None = None,
         nuisance: Any = None,
         random_state: int | None = None,
@@ -168,6 +169,8 @@ class DynamicODRL(BaseEstimator):
             compare: Further regimes by name. Each is a fitted ``DynamicODRL``, or a dict that gives for each
                 stage one label, or a label for each person on the history that they really had.
             adjust: Further confounders, under the name of the first stage at which each is known.
+            propensity: By stage, what replaces a known one that does not hold for these people. None has it
+                estimated, as for records that were not randomised.
             clip: The smallest propensity to divide by at each stage. None is 0.01, or 0 for known ones.
             nuisance: The models to cross-fit on these people, in place of this regime's.
             random_state: Seeds the nuisances. None takes the seed of the fit.
@@ -175,7 +178,9 @@ class DynamicODRL(BaseEstimator):
         regime = self._fitted()
         regime.check_labels(as_table(table), range(len(regime.stages)))
         columns = {"sample_weight": sample_weight, "groups": groups}
-        paths = self._read(table, y, adjusted(regime.stages, adjust), **columns, codings=regime.codings)
+        paths = self._read(
+            table, y, for_evaluation(regime.stages, adjust, propensity), **columns, codings=regime.codings
+        )
         return evaluate_regime(
             self, paths, compare=compare, clip=clip, nuisance=nuisance, random_state=random_state
         )
@@ -197,12 +202,12 @@ class DynamicODRL(BaseEstimator):
     ) -> RegimeEvaluation:
         """Refit the whole regime without each fold in turn, and score it on the fold left out.
 
-        The arguments are those of ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
+        Its arguments are as for ``evaluate``. A ``DynamicODRL`` in ``compare`` is refitted on the same
         folds. The intervals are for the mean value of the refits. This regime is not changed.
         """
         refuse_what_does_not_combine(**self.get_params(deep=False))
         paths = self._read(
-            table, y, adjusted(self.stages, adjust), sample_weight=sample_weight, groups=groups
+            table, y, for_evaluation(self.stages, adjust), sample_weight=sample_weight, groups=groups
         )
         if not hasattr(self, "regime_"):
             warn_about_trajectories(paths)

@@ -140,18 +140,20 @@ def check_stages(stages: Any, outcome_name: Any = None) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
-def adjusted(stages: Sequence[Stage], adjust: Any) -> Sequence[Stage]:
-    """The stages, with the further covariates that ``adjust`` lists under their names."""
-    if adjust is None:
-        return stages
-    if not isinstance(adjust, Mapping):
-        raise InputError(
-            "With stages, adjust= must say when each column is known, as in {'a2': ['visits']}, but got "
-            f"{adjust!r}."
-        )
-    places = find_columns(list(adjust), [stage.treatment for stage in stages], "The list of stages")
-    further = dict(zip(places, map(_as_list, adjust.values()), strict=True))
-    return [replace(s, covariates=[*s.covariates, *further.get(k, ())]) for k, s in enumerate(stages)]
+def for_evaluation(stages: Sequence[Stage], adjust: Any, propensity: Any = None) -> list[Stage]:
+    """The stages with an evaluation's further covariates and its own propensities, which go by stage."""
+    stages, names = list(stages), [stage.treatment for stage in stages]
+    for argument, given in {"adjust": adjust, "propensity": propensity}.items():
+        if not isinstance(given, Mapping | None):
+            raise InputError(
+                f"With stages, {argument}= must be a dict by stage, such as adjust={{'a2': ['visits']}} or "
+                f"propensity={{'a1': None}}, but got {_kind(given)}."
+            )
+        for name, value in (given or {}).items():
+            (k,) = find_columns([name], names, "The list of stages")
+            further = {"covariates": [*stages[k].covariates, *_as_list(value)]}
+            stages[k] = replace(stages[k], **further if argument == "adjust" else {"propensity": value})
+    return stages
 
 
 def refuse_what_does_not_combine(

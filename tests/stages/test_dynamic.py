@@ -358,6 +358,17 @@ def test_a_regime_with_the_users_nets_loads_into_their_copies(own_stages, tmp_pa
     assert "Your own module" in loaded.fit(table, "y").describe()
 
 
+@pytest.mark.slow
+def test_a_trials_propensity_can_be_left_out_for_records_that_were_not_randomised():
+    regime = quick([INVEST[0], replace(INVEST[1], propensity=0.5)]).fit(investment(300, 0), "y")
+    records = investment(600, 1, lambda s: expit(2 * s))
+    with pytest.warns(ValidityWarning, match="propensit"):
+        assert regime.evaluate(records, "y").stages["lowest_propensity"][1] == 0.5
+    report = regime.evaluate(records, "y", propensity={"a2": None})
+    assert report.stages["lowest_propensity"][1] != 0.5
+    assert not any("supplied" in text for text in report.notes)
+
+
 def test_a_change_of_units_draws_a_warning_that_names_the_stage(smart, trial):
     with pytest.warns(DataWarning, match="stage 'a1': Column 'x.' is unlike"):
         smart.predict(100 * trial[["x1", "x2"]], "a1")
