@@ -1,6 +1,8 @@
 """Fit each candidate, and weigh them by Robinson's loss on held-out rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,17 +16,17 @@ from odrl_torch.effects.regression import Candidate, Inputs, Regression, fit_con
 from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.policy.effects import EffectModel, Posterior
 from odrl_torch.stats.blending import convex_weights
-from odrl_torch.stats.folds import make_folds
+from odrl_torch.stats.folds import make_folds, out_of_fold
 from odrl_torch.training.devices import threads_for
 
 # Each candidate, and its weight until held-out rows say otherwise.
 CANDIDATES: dict[str, tuple[Candidate, float]] = {
     "constant": (fit_constant, 0.0),
-    "sparse": (fit_sparse, 0.6),
-    "process": (fit_process, 0.4),
+    "sparse": (fit_sparse, 0.65),
+    "process": (fit_process, 0.35),
     "nets": (fit_nets, 0.0),
 }
-PRIOR_STRENGTH = 10.0  # one over the prior variance of a weight
+PRIOR_STRENGTH = 20.0  # one over the prior variance of a weight
 N_FOLDS = 5
 _MOST_CELLS = 2**26  # of the inputs that are held on the device
 _MOST_JUDGED = 50_000  # more would not weigh the candidates better
@@ -71,78 +73,78 @@ class EffectFit:
 def fit_effects(residuals: Residuals, seed: int, device: torch.device | str = "cpu") -> EffectFit:
     """Regress the outcome's residual on the treatment's, with coefficients that depend on the covariates."""
     with threads_for(residuals.covariates), torch.inference_mode(False), torch.no_grad():
-        rows = HeldOutRows(residuals, seed, torch.device(device))
-        fits = {name: rows.fit(candidate) for name, (candidate, _) in CANDIDATES.items()}
-        predictions = np.column_stack([rows.predictions(posteriors) for posteriors in fits.values()])
-    models, prior = [], np.array([weight for _, weight in CANDIDATES.values()])
-    for k in range(rows.n_folds + 1):
-        weights = rows.weights(predictions, prior, without=k)
-        weights[weights < _SMALLEST_WEIGHT] = 0
-        kept = {name: float(w) for name, w in zip(fits, weights / weights.sum(), strict=True) if w}
-        candidates = {name: fits[name][k] for name in kept}
-        models.append(EffectModel(rows.inputs.design, rows.inputs.statistics, candidates, kept))
-    return EffectFit(models[-1], rows.folds, models[:-1])
+        return CrossValidation(residuals, seed, torch.device(device)).blend(list(CANDIDATES))
 
 
-class HeldOutRows:
-    """The rows in folds: a regression on all but each fold, and the folds to judge its fits by."""
+class CrossValidation:
+    """Every candidate's fits, without each fold and to all the rows, and how they predict held-out rows."""
 
     def __init__(self, residuals: Residuals, seed: int, device: torch.device) -> None:
-        self.seed, (n, d), groups = seed, residuals.treatment.shape, residuals.groups
-        units = n if groups is None else len(np.unique(groups))
-        self.n_folds = min(N_FOLDS, units) if units > 1 else 0
-        self.folds = np.zeros(n, int) if units == 1 else make_folds(n, self.n_folds, groups=groups, seed=seed)
-
         rng, width = np.random.default_rng([seed, 7]), len(Design.fit(residuals.covariates).names)
         rows = rng.permutation(np.flatnonzero(residuals.weight))[: max(_MOST_JUDGED, _MOST_CELLS // width)]
-        treatment, outcome, weight = (
-            residuals.treatment[rows],
-            residuals.outcome[rows],
-            residuals.weight[rows],
-        )
-        groups, folds = None if groups is None else groups[rows], self.folds[rows]
-        self.inputs = Inputs.of(residuals.covariates, rows)
-        sets = np.stack([weight * (folds != k) for k in range(self.n_folds)] + [weight])
-        prior = np.eye(d) + 1 if residuals.prior is None else residuals.prior
+        self.folds = _folds(residuals, seed)
+        self.inputs, folds = Inputs.of(residuals.covariates, rows), self.folds[rows]
+        treatment, weight = residuals.treatment[rows], residuals.weight[rows]
+        groups = None if residuals.groups is None else residuals.groups[rows]
+        prior = np.eye(treatment.shape[1]) + 1 if residuals.prior is None else residuals.prior
+        regress = partial(Regression.of, self.inputs, treatment, groups=groups, prior=prior, device=device)
+
+        outcome = residuals.outcome[rows]
         if residuals.baseline is not None:
             # To the baseline the effect is noise, so a first estimate of it is set aside.
-            pilot = Regression.of(self.inputs, treatment, outcome, weight[None], groups, prior, device)
-            (fit,) = pilot.fit(fit_process, rng)
-            effect = np.sum(fit.mean(self.inputs.x.numpy()) * treatment, axis=1)
+            (pilot,) = regress(outcome, weight[None]).fit(fit_process, rng)
+            effect = np.sum(pilot.mean(self.inputs.x.numpy()) * treatment, axis=1)
             outcome = effect + refitted_residual(
                 residuals.baseline, rows, outcome - effect, weight, rng, device
             )
-        self.regression = Regression.of(self.inputs, treatment, outcome, sets, groups, prior, device)
+        sets = np.stack([weight * (folds != k) for k in range(self.folds.max() + 1)] + [weight])
+        regression = regress(outcome, sets)
+        self.fits = {name: regression.fit(candidate, rng) for name, (candidate, _) in CANDIDATES.items()}
 
         judged, unit = slice(_MOST_JUDGED), root_mean_square(outcome, weight)
-        self._treatment, self._outcome = treatment[judged] / unit, outcome[judged] / unit
-        self._overlap = np.square(treatment[judged]).sum(axis=1)
-        self._sets, self._folds = sets[:, judged], folds[judged]
+        x, treatment = self.inputs.x[judged].numpy(), treatment[judged]
+        self.predictions = {
+            name: _held_out(fits, x, treatment, folds[judged]) / unit for name, fits in self.fits.items()
+        }
+        self.outcome, self.sets = outcome[judged] / unit, sets[:, judged]
+        self.overlap, self.design_effect = np.square(treatment).sum(axis=1), regression.design_effect
 
-    def fit(self, candidate: Candidate) -> list[Posterior]:
-        return self.regression.fit(candidate, np.random.default_rng([self.seed, 8]))
+    def blend(self, names: Sequence[str]) -> EffectFit:
+        """The named candidates' blend. Each training set weighs them on its own rows alone."""
+        predictions = np.column_stack([self.predictions[name] for name in names])
+        prior, models = np.array([CANDIDATES[name][1] for name in names]), []
+        for k, weight in enumerate(self.sets):
+            weights = self._weights(predictions, prior / prior.sum(), weight)
+            weights[weights < _SMALLEST_WEIGHT] = 0
+            kept = {name: float(w) for name, w in zip(names, weights / weights.sum(), strict=True) if w}
+            candidates = {name: self.fits[name][k] for name in kept}
+            models.append(EffectModel(self.inputs.design, self.inputs.statistics, candidates, kept))
+        return EffectFit(models[-1], self.folds, models[:-1])
 
-    def predictions(self, posteriors: list[Posterior]) -> np.ndarray:
-        """Each judged row's outcome residual, as the fit without its fold predicts it."""
-        x, predicted = self.inputs.x[:_MOST_JUDGED].numpy(), np.zeros(len(self._folds))
-        for k, fit in enumerate(posteriors[:-1]):
-            own = self._folds == k
-            predicted[own] = np.sum(fit.mean(x[own]) * self._treatment[own], axis=1)
-        return predicted
-
-    def weights(self, predictions: np.ndarray, prior: np.ndarray, without: int) -> np.ndarray:
-        """The convex weights of least Robinson's loss outside a fold, drawn toward ``prior``.
+    def _weights(self, predictions: np.ndarray, prior: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The convex weights of least Robinson's loss, drawn toward ``prior``.
 
         The best weights alone would follow the noise of a few hundred rows.
         """
-        weight, expected = self._sets[without], predictions @ prior
-        residual, deviations = self._outcome - expected, predictions - expected[:, None]
-        overlap = weight * self._overlap
-        noise = self.regression.design_effect * (overlap * weight) @ residual**2 / (overlap.sum() or 1.0)
+        expected, overlap = predictions @ prior, weight * self.overlap
+        residual, deviations = self.outcome - expected, predictions - expected[:, None]
+        noise = self.design_effect * (overlap * weight) @ residual**2 / (overlap.sum() or 1.0)
         root = np.sqrt(weight / max(noise, 1e-12))
-        # Only the part of the residual that some blend could explain matters.
-        basis, explained = np.linalg.qr(deviations * root[:, None])
+        # The rows are reduced to the few directions in which blends differ, and the prior is a few more.
+        directions, reduced = np.linalg.qr(deviations * root[:, None])
         pull = np.sqrt(PRIOR_STRENGTH)
-        columns = np.vstack([explained, pull * np.eye(len(prior))])
-        values = np.append(basis.T @ (residual * root), pull * prior)
+        columns = np.vstack([reduced, pull * np.eye(len(prior))])
+        values = np.append(directions.T @ (residual * root), pull * prior)
         return convex_weights(columns, values, np.ones(len(values)))
+
+
+def _folds(residuals: Residuals, seed: int) -> np.ndarray:
+    """A lone cluster is one fold, whose model has no rows and so estimates no effect."""
+    n, groups = len(residuals.outcome), residuals.groups
+    n_folds = min(N_FOLDS, n if groups is None else len(np.unique(groups)))
+    return make_folds(n, n_folds, groups=groups, seed=seed) if n_folds > 1 else np.zeros(n, np.int64)
+
+
+def _held_out(fits: list[Posterior], x: np.ndarray, treatment: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Each row's outcome residual, as the fit without its fold predicts it."""
+    return out_of_fold(folds, lambda k, inside: np.sum(fits[k].mean(x[inside]) * treatment[inside], axis=1))

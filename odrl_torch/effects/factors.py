@@ -8,8 +8,9 @@ from torch.nn.functional import embedding_bag, pad
 
 BINS = 24
 KNOTS = 5  # of ramps and hinges
-# Prior chances. A sign steps from -1 to 1, and a step or a ramp from 0 to ``HEIGHT``.
-CHANCES = {"line": 0.65, "step": 0.3, "sign": 0.1, "ramp": 0.125, "hinge": 0.125}
+# The prior chance of each kind of factor, as the number of factors that are imagined to be of it already.
+FIRST_COUNTS = {"one": 4.2, "line": 0.9, "step": 0.55, "curve": 0.35}
+KIND = 5  # the place of that kind's number among a shape's fields
 HEIGHT = 2.0  # so that a step in the middle has the spread of a standardised line
 SLOPE = 1.5  # of a ramp or a hinge, for each standard deviation
 _STEEP = 1000.0  # a step's slope. A steeper one would suffer from rounding in single precision
@@ -26,8 +27,8 @@ class Factors:
         cuts: The point halfway from each of those to the next.
         distinct: Whether their values differ.
         starts: Where each bin begins, along all of ``order``.
-        shapes: The column, slope, offset, low and high of ``Products``, of shape (inputs, shapes, 5).
-        chance: Each shape's prior chance, given its input and that it is not the constant.
+        shapes: The column, slope, offset, low and high of ``Products``, and the kind: (inputs, shapes, 6).
+        share: Each shape's part of the prior chance of its kind.
         values: Each shape at the mean of each bin, of shape (inputs, bins, shapes).
     """
 
@@ -37,8 +38,12 @@ class Factors:
     distinct: Tensor
     starts: Tensor
     shapes: Tensor
-    chance: Tensor
+    share: Tensor
     values: Tensor
+
+    @property
+    def one(self) -> Tensor:
+        return self.shapes[0, 0]
 
     def sums(self, parts: Tensor) -> Tensor:
         """The sum over rows of two parts times each factor, and of two more times its square.
@@ -53,20 +58,26 @@ class Factors:
 
     def step_sums(self, parts: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
         """The same sums for each chain's ``shape`` as a step at each of ``cuts``, and which are allowed."""
-        column, slope, _, low, high = shape.T.unsqueeze(2)
+        column, slope, _, low, high, _ = shape.T.unsqueeze(2)
         column = column.squeeze(1).long()
         below = parts.gather(2, self.order[column].expand_as(parts)).cumsum(dim=2)
         levels = torch.where(slope > 0, torch.stack([low, high]), torch.stack([high, low]))
         left, right = torch.stack([levels, levels, levels.square(), levels.square()], dim=1)
         return torch.addcmul(right * below[:, :, -1:], left - right, below)[:, :, :-1], self.distinct[column]
 
+    def pair_sums(self, parts: Tensor, columns: Tensor) -> Tensor:
+        """The same sums for the product of each two of a chain's ``columns``, and last for the constant."""
+        x = self.inputs[columns]
+        powers = (x, x, x.square(), x.square())
+        sums = [(x * part.unsqueeze(1)) @ x.mT for x, part in zip(powers, parts, strict=True)]
+        return torch.cat([torch.stack(sums).flatten(2), parts.sum(dim=2, keepdim=True)], dim=2)
+
     def moved(self, shape: Tensor, cut: Tensor) -> Tensor:
         """Each chain's shape, at the given one of ``cuts`` if it is a step."""
-        column, slope, offset, low, high = shape.T
+        column, slope, offset, low, high, kind = shape.T
         moved = (low + high) / 2 - slope * self.cuts[column.long(), cut]
-        return torch.stack(
-            [column, slope, torch.where(slope.abs() == _STEEP, moved, offset), low, high], dim=1
-        )
+        offset = torch.where(slope.abs() == _STEEP, moved, offset)
+        return torch.stack([column, slope, offset, low, high, kind], dim=1)
 
 
 def list_factors(x: Tensor) -> Factors:
@@ -82,29 +93,30 @@ def list_factors(x: Tensor) -> Factors:
     totals = pad(ordered.cumsum(dim=1), (1, 0)).gather(1, bounds)
     means = totals.diff(dim=1) / bounds.diff(dim=1).clamp(min=1)
 
-    shapes, chance = _shapes(cuts.gather(1, (ends - 1).clamp(min=0)))
-    _, slope, offset, low, high = shapes.unsqueeze(1).unbind(3)
+    shapes, share = _shapes(cuts.gather(1, (ends - 1).clamp(min=0)))
+    _, slope, offset, low, high, _ = shapes.unsqueeze(1).unbind(3)
     values = (means.unsqueeze(2) * slope + offset).clamp(low, high)
     starts = bounds[:, :-1] + n * torch.arange(width, device=x.device).unsqueeze(1)
-    return Factors(inputs, order, cuts, ordered.diff(dim=1) > 0, starts.flatten(), shapes, chance, values)
+    return Factors(inputs, order, cuts, ordered.diff(dim=1) > 0, starts.flatten(), shapes, share, values)
 
 
 def _shapes(edges: Tensor) -> tuple[Tensor, Tensor]:
-    """The shapes and their chances, given the edges between each input's bins."""
+    """The shapes and their shares, given the edges between each input's bins."""
     knots = edges[:, [(k + 1) * BINS // (KNOTS + 1) - 1 for k in range(KNOTS)]]
     origin = torch.zeros_like(edges[:, :1])
-    kinds = [  # the places, the slope, the value at the place, the bounds and the chance
-        (origin, 0.0, 1.0, 1.0, 1.0, 0.0),
-        (origin, 1.0, 0.0, -_UNBOUNDED, _UNBOUNDED, CHANCES["line"]),
-        (edges, _STEEP, 0.0, -1.0, 1.0, CHANCES["sign"]),
+    one, line, step, curve = range(len(FIRST_COUNTS))
+    groups = [  # the places, the slope, the value at the place, the bounds, the kind and its share
+        (origin, 0.0, 1.0, 1.0, 1.0, one, 1.0),
+        (origin, 1.0, 0.0, -_UNBOUNDED, _UNBOUNDED, line, 1.0),
+        (edges, _STEEP, 0.0, -1.0, 1.0, step, 1 / 3),
     ]
     for sign in (1, -1):
-        kinds.append((edges, sign * _STEEP, HEIGHT / 2, 0.0, HEIGHT, CHANCES["step"] / 2))
-        kinds.append((knots, sign * SLOPE, HEIGHT / 2, 0.0, HEIGHT, CHANCES["ramp"] / 2))
-        kinds.append((knots, sign * SLOPE, 0.0, 0.0, _UNBOUNDED, CHANCES["hinge"] / 2))
+        groups.append((edges, sign * _STEEP, HEIGHT / 2, 0.0, HEIGHT, step, 1 / 3))
+        groups.append((knots, sign * SLOPE, HEIGHT / 2, 0.0, HEIGHT, curve, 1 / 4))  # ramps
+        groups.append((knots, sign * SLOPE, 0.0, 0.0, _UNBOUNDED, curve, 1 / 4))  # hinges
     columns, table = torch.arange(len(edges), device=edges.device).unsqueeze(1), []
-    for places, slope, level, low, high, chance in kinds:
-        fields = (columns, slope, level - slope * places, low, high, chance / places.shape[1])
+    for places, slope, level, low, high, kind, share in groups:
+        fields = (columns, slope, level - slope * places, low, high, kind, share / places.shape[1])
         table.append(torch.stack([torch.zeros_like(places) + field for field in fields], dim=2))
     whole = torch.cat(table, dim=1)
-    return whole[:, :, :-1].contiguous(), whole[:, :, -1] / sum(CHANCES.values())
+    return whole[:, :, :-1].contiguous(), whole[0, :, -1]

@@ -6,13 +6,13 @@ coefficient integrated out. Sums over bins of each input make that cheap. The pr
 there are, how large they are, and which inputs they read.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from odrl_torch.effects.factors import Factors, list_factors
+from odrl_torch.effects.factors import FIRST_COUNTS, KIND, Factors, list_factors
 from odrl_torch.effects.regression import Regression, owners, posterior_draws
 from odrl_torch.policy.effects import Posterior, Products
 
@@ -20,8 +20,8 @@ TERMS, FACTORS = 8, 3
 SWEEPS, BURN_IN = 10, 3  # a draw may go anywhere at once, so the chains forget their start quickly
 FOLD_CHAINS, FINAL_CHAINS = 1, 4
 MOST_ROWS = 30_000
+MOST_PAIRED = 32  # inputs, of which any two may form the first term: those in use, and others by lot
 # Each pair is a first guess, and the number of factors or terms that it counts for.
-ABSENT_CHANCE, ABSENT_WEIGHT = 0.7, 6.0  # that a factor is the constant 1
 FIRST_SIZE, SIZE_WEIGHT = 3.0, 2.0  # of a coefficient, in standard errors of the mean effect
 INPUT_WEIGHT = 4.0  # that all inputs are equally likely
 MEAN_SIZE = 2.0  # of the mean effect, in coefficients
@@ -32,30 +32,15 @@ def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None =
     rows, owner = rows.first(MOST_ROWS), owners(rows, FOLD_CHAINS, FINAL_CHAINS)
     chains, kept = _Chains(rows, rows.weight[owner.tolist()], n_terms or TERMS, rng), []
     for sweep in range(SWEEPS):
-        for term in range(chains.n_terms):
+        chains.draw_pair(0)
+        for term in range(1, chains.n_terms):
             chains.draw_factor(term, -sweep % FACTORS)  # two of the three, in turn
             chains.draw_factor(term, (1 - sweep) % FACTORS)
         coefficients = chains.draw_coefficients()
         if sweep >= BURN_IN:
-            kept.append((chains.shapes.clone(), coefficients))
+            kept.append((chains.shapes[..., :KIND].clone(), coefficients))
     shapes, draws = (torch.stack(part).cpu().numpy() for part in zip(*kept, strict=True))
     return [_posterior(shapes[:, owner == k], draws[:, owner == k]) for k in range(len(rows.weight))]
-
-
-class _Sums(NamedTuple):
-    """What the rows say of a term, as sums over them or as each row's part in those.
-
-    Attributes:
-        score: The term times the residual.
-        cross: The term times the mean effect's regressor.
-        square: The term's square.
-        noise: The square of each row's part in the score.
-    """
-
-    score: Tensor
-    cross: Tensor
-    square: Tensor
-    noise: Tensor
 
 
 class _Chains:
@@ -67,45 +52,74 @@ class _Chains:
         n_chains, n = weight.shape
         self.each = torch.arange(n_chains, device=weight.device)
         # Each factor's column, slope, offset, low and high, and its values. All start as the constant 1.
-        self.shapes = self.factors.shapes[0, 0].repeat(n_chains, n_terms, FACTORS, 1)
+        self.shapes = self.factors.one.repeat(n_chains, n_terms, FACTORS, 1)
         self.values = weight.new_ones(n_terms, FACTORS, n_chains, n)
         self.inflation = weight.new_ones(n_chains, 1 + n_terms)
         self.precision = rows.precision(weight, rows.outcome)
         self.variance = self.first_variance = FIRST_SIZE**2 / self.precision.sum(dim=1).clamp(min=1e-9)
-        self._start_with_a_product()
+        self.first_counts = weight.new_tensor(list(FIRST_COUNTS.values())).expand(n_chains, -1)
+        self.n_paired = min(rows.x.shape[1], MOST_PAIRED)
         self.draw_coefficients()
 
     def draw_factor(self, term: int, position: int) -> None:
-        """Draw one factor anew, with its term's size and the mean effect, given all else."""
-        values, coefficient = self.values[term], self.coefficients[:, term]
+        """Draw one factor of a term anew."""
+
+        def choose(parts: Tensor, total: Tensor) -> Tensor:
+            evidence, inflation = self._evidence(self.factors.sums(parts), total)
+            self.shapes[:, term, position] = self.factors.one  # so that the prior counts only the others
+            chosen = self._choose(evidence, self._prior())
+            shape = self.factors.shapes.flatten(0, 1)[chosen]
+            sums, allowed = self.factors.step_sums(parts, shape)  # a step moves to any place between two rows
+            cut = self._choose(self._evidence(sums, total)[0], allowed)
+            self._set(term, position, self.factors.moved(shape, cut))
+            return inflation[self.each, chosen]
+
+        values = self.values[term]
+        self._draw_term(term, values[position - 1] * values[position - 2], choose)
+
+    def draw_pair(self, term: int) -> None:
+        """Draw a term anew as the product of two lines, or as nothing. One alone may show no effect."""
+
+        def choose(parts: Tensor, total: Tensor) -> Tensor:
+            uses = self._uses()
+            columns = (uses + self.rows.uniform(self.rng, *uses.shape)).topk(self.n_paired).indices
+            self.shapes[:, term] = self.factors.one
+            uses = self._uses().gather(1, columns)
+            prior = (uses.unsqueeze(1) * uses.unsqueeze(2)).flatten(1)
+            prior = torch.cat([prior, prior.sum(dim=1, keepdim=True)], dim=1)  # as likely to be nothing
+            evidence, inflation = self._evidence(self.factors.pair_sums(parts, columns), total)
+            chosen = self._choose(evidence, prior)
+            is_pair = chosen < self.n_paired**2
+            for position, place in enumerate((chosen // self.n_paired, chosen)):
+                column = columns[self.each, place % self.n_paired]
+                self._set(term, position, self.factors.shapes[column, is_pair.long()])
+            return inflation[self.each, chosen]
+
+        self._draw_term(term, torch.ones_like(self.residual), choose)
+
+    def _draw_term(self, term: int, kept: Tensor, choose: Callable[[Tensor, Tensor], Tensor]) -> None:
+        """Let ``choose`` set what multiplies ``kept``, and then draw the term's size and the mean effect."""
+        coefficient = self.coefficients[:, term]
         size = coefficient.norm(dim=1, keepdim=True).clamp(min=1e-20)
         treatment = (coefficient / size) @ self.rows.treatment.T
-        others = treatment * values[position - 1] * values[position - 2]
         weighted = self.precision * treatment
         total = (weighted * treatment).sum(dim=1, keepdim=True).clamp(min=1e-9)
 
         def less_mean_effect(column: Tensor) -> Tensor:
             return column - treatment * ((weighted * column).sum(dim=1, keepdim=True) / total)
 
-        residual = less_mean_effect(self.residual + size * others * values[position])
-        pull = self.precision * others
-        parts = torch.stack([residual, treatment, others, pull * residual.square()]) * pull
-        evidence, inflation = self._evidence(_Sums(*self.factors.sums(parts)), total)
-        chosen = self._choose(evidence, self._prior(term, position))
-        shape, inflation = self.factors.shapes.flatten(0, 1)[chosen], inflation[self.each, chosen]
-        sums, allowed = self.factors.step_sums(
-            parts, shape
-        )  # a step then moves to any place between two rows
-        cut = self._choose(self._evidence(_Sums(*sums), total)[0], allowed)
-        self._set(term, position, self.factors.moved(shape, cut))
+        residual = less_mean_effect(self.residual + size * treatment * self.values[term].prod(dim=0))
+        pull = weighted * kept
+        parts = torch.stack([residual, treatment, treatment * kept, pull * residual.square()]) * pull
+        inflation = self.inflation[:, 1 + term] = choose(parts, total)
 
-        regressor = less_mean_effect(others * values[position])
+        regressor = less_mean_effect(treatment * self.values[term].prod(dim=0))
         pull = self.precision * regressor
         precision = (pull * regressor).sum(dim=1) + inflation / self.variance
         drawn = (pull * residual).sum(dim=1) / precision
         drawn += self.rows.normal(self.rng, len(drawn)) * precision.rsqrt()
         coefficient *= drawn.unsqueeze(1) / size
-        self.residual, self.inflation[:, 1 + term] = residual - drawn.unsqueeze(1) * regressor, inflation
+        self.residual = residual - drawn.unsqueeze(1) * regressor
 
     def draw_coefficients(self) -> Tensor:
         """Draw all coefficients together, and update the noise and the prior's size.
@@ -132,26 +146,31 @@ class _Chains:
         self.variance = (SIZE_WEIGHT * self.first_variance + squares) / (SIZE_WEIGHT + present.sum(dim=1))
         return draws
 
-    def _evidence(self, sums: _Sums, total: Tensor) -> tuple[Tensor, Tensor]:
+    def _evidence(self, sums: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
         """Each option's log marginal likelihood, and how many times its noise exceeds that of most rows.
 
-        So a term that rests on a few outliers needs more evidence.
+        So a term that rests on a few outliers needs more evidence. The ``sums`` over rows are of the term
+        times the residual, of the term times the mean effect's regressor, of its square, and of the square
+        of each row's part in the first. ``total`` is that of the square of the mean effect's regressor.
         """
-        information = (sums.square - sums.cross.square() / total).clamp_(min=0)
-        inflation = (sums.noise / (sums.square + 1e-9) * self.rows.design_effect).clamp_(min=1)
+        score, cross, square, noise = sums
+        information = (square - cross.square() / total).clamp_(min=0)
+        inflation = (noise / (square + 1e-9) * self.rows.design_effect).clamp_(min=1)
         precision = information / inflation + 1 / self.variance.unsqueeze(1)
-        return ((sums.score / inflation).square() / precision - precision.log()) / 2, inflation
+        return ((score / inflation).square() / precision - precision.log()) / 2, inflation
 
-    def _prior(self, term: int, position: int) -> Tensor:
+    def _uses(self) -> Tensor:
+        """How many factors read each input, with the prior's share."""
+        width, (column, slope, *_) = self.rows.x.shape[1], self.shapes.flatten(1, 2).unbind(2)
+        uses = column.new_full((len(column), width), INPUT_WEIGHT / width)
+        return uses.scatter_add_(1, column.long(), (slope != 0).to(uses.dtype))
+
+    def _prior(self) -> Tensor:
         """The weight of each input and shape. It follows the other factors, as in Pólya's urn."""
-        present = (self.shapes[..., 1] != 0).float()
-        present[:, term, position].zero_()
-        uses = present.new_full((len(present), self.rows.x.shape[1]), INPUT_WEIGHT / self.rows.x.shape[1])
-        uses.scatter_add_(1, self.shapes[..., 0].flatten(1).long(), present.flatten(1))
-        used = present.sum(dim=(1, 2)).unsqueeze(1) + ABSENT_WEIGHT * (1 - ABSENT_CHANCE)
-        prior = uses.unsqueeze(2) * self.factors.chance
-        prior[:, :, 0] = uses * (self.n_terms * FACTORS - 1 + ABSENT_WEIGHT - used) / used
-        return prior.flatten(1)
+        uses, kinds = self._uses(), self.shapes[..., KIND].flatten(1).long()
+        counts = self.first_counts.scatter_add(1, kinds, torch.ones_like(kinds, dtype=uses.dtype))
+        by_shape = counts[:, self.factors.shapes[0, :, KIND].long()] * self.factors.share
+        return (uses.unsqueeze(2) * by_shape.unsqueeze(1)).flatten(1)
 
     def _choose(self, evidence: Tensor, prior: Tensor) -> Tensor:
         """One option for each chain."""
@@ -163,20 +182,10 @@ class _Chains:
         return chosen.squeeze(1).clamp_(max=prior.shape[1] - 1)
 
     def _set(self, term: int, position: int, shape: Tensor) -> None:
-        column, slope, offset, low, high = shape.T.unsqueeze(2)
+        self.shapes[:, term, position] = shape
+        column, slope, offset, low, high, _ = self.shapes[:, term, position].T.unsqueeze(2)
         x = self.factors.inputs[column.squeeze(1).long()]
         self.values[term, position] = torch.addcmul(offset, x, slope).clamp_(low, high)
-        self.shapes[:, term, position] = shape
-
-    def _start_with_a_product(self) -> None:
-        """Either half of a product may show nothing alone, so one term starts as the best pair of lines."""
-        x = self.rows.x
-        gains = self.precision * self.rows.outcome * self.rows.treatment[:, 0]
-        gains = (gains - gains.mean(dim=1, keepdim=True)).unsqueeze(1)
-        strength = (gains * x.T @ x).square() / (gains.square() * x.T.square() @ x.square() + 1e-9)
-        best = strength.flatten(1).argmax(dim=1)
-        for position, column in enumerate((best // x.shape[1], best % x.shape[1])):
-            self._set(-1, position, self.factors.shapes[column, 1])
 
 
 def _posterior(shapes: np.ndarray, draws: np.ndarray) -> Posterior:

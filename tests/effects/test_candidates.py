@@ -17,7 +17,7 @@ def tensor(*shape):
 
 
 def factor(shape, x):
-    column, slope, offset, low, high = shape
+    column, slope, offset, low, high, _ = shape
     return (x[:, int(column)] * slope + offset).clamp(low, high)
 
 
@@ -42,6 +42,13 @@ def test_a_step_is_tried_between_every_two_distinct_values_and_never_within_a_ti
         for cut in allowed[0].nonzero():
             values = factor(factors.moved(shape[None], cut)[0], x)
             np.testing.assert_allclose(sums[:, :, cut[0]], direct_sums(parts, values), atol=1e-9)
+
+
+def test_sums_for_pairs_are_those_of_each_product():
+    x, parts = tensor(30, 5), tensor(4, 1, 30)
+    values = torch.stack([x[:, i] * x[:, j] for i in (4, 1) for j in (4, 1)] + [x[:, 0] ** 0], dim=1)
+    sums = list_factors(x).pair_sums(parts, torch.tensor([[4, 1]]))
+    np.testing.assert_allclose(sums, direct_sums(parts, values))
 
 
 def test_posterior_draws_have_the_mean_and_the_covariance_of_a_ridge():
