@@ -1,6 +1,8 @@
 """``odrl evaluate``."""
 
 import json
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -11,9 +13,9 @@ from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import conditions, open_table
 from odrl_torch.cli.runs import RunFolder, check_model_folder, write_text
-from odrl_torch.data.cells import as_number, as_text
-from odrl_torch.data.stages import REWARDS_ALONE
-from odrl_torch.errors import InputError, collect_doubts
+from odrl_torch.data.cells import as_number, as_text, listed
+from odrl_torch.data.stages import REWARDS_ALONE, by_arm
+from odrl_torch.errors import InputError, ValidityWarning, collect_doubts, warn
 from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.persistence.atomic import check_writable
 from odrl_torch.policy.fitted import FittedPolicy
@@ -116,9 +118,20 @@ def _read_for_regime(regime: FittedRegime, settings: Settings, fitted: Settings)
     if (outcome := regime.codings[0].outcome_name) != REWARDS_ALONE:
         settings["outcome"] = settings["outcome"] or outcome
     settings["categorical"] = fitted.get("categorical")
-    table = open_table(settings, named_by(regime.stages))
+    estimated = settings["propensity"] == ""
+    stages = [replace(stage, propensity=None) if estimated else stage for stage in regime.stages]
+    if known := [s.treatment for s in stages if any(isinstance(p, Real) for p in by_arm(s.propensity))]:
+        warn(
+            f"The propensities of {listed(known)} are taken from the fit's own trial. Unless these people "
+            "were randomised alike, give --propensity '' to have them estimated.",
+            ValidityWarning,
+        )
+    table = open_table(settings, named_by(stages))
     study = StudyFile(table, _inherit(settings, fitted, ["sample_weight", "groups"], table))
-    return study.for_stages(regime.stages, [p.schema for by_set in regime.policies for p in by_set.values()])
+    inputs = study.for_stages(stages, [p.schema for by_set in regime.policies for p in by_set.values()])
+    if estimated:
+        inputs.keywords["propensity"] = dict.fromkeys(stage.treatment for stage in stages)
+    return inputs
 
 
 def _states_codes(settings: Settings) -> bool:

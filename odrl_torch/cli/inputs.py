@@ -14,6 +14,7 @@ from odrl_torch.cli.config import Settings, as_constant, convert
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import choose_rows, conditions, label_columns, open_table
 from odrl_torch.data import cells as cell
+from odrl_torch.data.outcomes import warn_if_censored
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.data.stages import Stage, by_arm
 from odrl_torch.errors import DataWarning, InputError, warn
@@ -94,10 +95,8 @@ class StudyFile:
         frame = self._read([] if streamed else names, labels, texts)
         outcome = frame[self._roles["outcome"]]
         if "event" not in self._roles and outcome.dtype.kind in "iuf":
-            from odrl_torch.problems.reading import warn_if_censored
-
             # The library sees only the covariates, so it would miss an event's column that was left out.
-            warn_if_censored(str(outcome.name), outcome.to_numpy(float), self._unused(names))
+            warn_if_censored(str(outcome.name), outcome.to_numpy(float), self._unused(names), names)
         X = stream_covariates(table, names, labels=labels) if streamed else frame[names]
         return self._inputs(X, frame)
 

@@ -74,6 +74,10 @@ def test_the_commands_give_what_python_gives_and_the_recorded_config_repeats_the
     assert main(["evaluate", "run", "new.csv"]) == 0
     figures = json.loads((folder / "run/reports/new.json").read_text())
     assert figures["value"] == pytest.approx(regime.evaluate(new, "y").value)
+    assert any("fit's own trial" in note for note in figures["notes"])
+    assert main(["evaluate", "run", "new.csv", "--propensity", "", "--out", "records.json"]) == 0
+    estimated = regime.evaluate(new, "y", propensity={"a1": None}).value
+    assert json.loads((folder / "records.json").read_text())["value"] == pytest.approx(estimated)
     assert json.loads((folder / "run/reports/cross-fitted.json").read_text())["refits"] == 5
     assert main(["fit", "--config", "run/config.yaml", "--out", "again", "--evaluate", "false"]) == 0
     assert (folder / "again/summary.txt").read_text() == regime.describe() + "\n"
