@@ -1,7 +1,9 @@
 """Rules and allocations under limits, against the programme that knows the truth and against a forest."""
 
+import os
 import time
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from odrl_torch.limits import Harm, Parity, Share, Spend
 from odrl_torch.limits.programme import Programme, allocate_one, picked
 
 ROWS, FRESH_ROWS, EVALUATED_ROWS = 10_000, 50_000, 2000
+TRIALS, TRIAL_ROWS = ("hillstrom", "social_pressure"), 16_000
 SPENDS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FOUR = {
     "spend": Spend(0.3, price={1: 0.3, 2: "price"}),
@@ -162,13 +165,53 @@ def speed(seed: int) -> dict[str, float]:
     }
 
 
+def trial(name: str, seed: int) -> dict[str, float]:
+    """A public trial in ODRL_DATA_DIR: fitted on one sample of its units, and evaluated on another."""
+    folder = Path(os.environ["ODRL_DATA_DIR"])
+    if name == "hillstrom":
+        table = pd.read_csv(folder / "hillstrom.csv").drop(columns=["conversion", "spend"])
+        y, arm, unit = table.pop("visit"), table.pop("segment"), table.index.to_series()
+        chances = dict.fromkeys(arm.unique(), 1 / 3)
+        limits = [Spend(0.3, price={"Mens E-Mail": 1.5, "Womens E-Mail": 1}), Parity("zip_code", 0.05)]
+    else:
+        table = pd.read_csv(folder / "social_pressure.csv.gz").drop(columns="cluster")
+        y, arm, unit = table.pop("voted").eq("Yes"), table.pop("treatment").str.strip(), table.pop("hh_id")
+        prices = {"Civic Duty": 1, "Hawthorne": 15, "Self": 30, "Neighbors": 45}
+        chances, limits = {"Control": 5 / 9} | dict.fromkeys(prices, 1 / 9), [Spend(5, price=prices)]
+    lot = np.random.default_rng(seed).random(unit.max() + 1)[unit] * len(table)
+    fitted, held_out = (
+        {
+            "X": table[rows],
+            "y": y[rows] * 1,
+            "treatment": arm[rows],
+            "groups": unit[rows],
+            "propensity": chances,
+        }
+        for rows in (lot < TRIAL_ROWS, (lot >= TRIAL_ROWS) & (lot < 4 * TRIAL_ROWS))
+    )
+    report = ODRL(nuisance="linear", limits=limits, random_state=seed).fit(**fitted).evaluate(**held_out)
+    gains = {
+        "the control": report.contrasts[next(iter(report.contrasts))],
+        "random": report.contrasts["random allocation"],
+    }
+    figures = {f"share {label}": share for label, share in report.shares.items()}
+    for rival, gain in gains.items():
+        figures |= {f"gain over {rival}": gain.value, f"its standard error, {rival}": gain.std_error}
+    return figures | dict(zip(report.limits["limit"], report.limits["use"], strict=True))
+
+
 def replicate(case: str, seed: int) -> dict[str, float]:
     if case.startswith("four"):
         return four_limits(case.partition("/")[2], seed)
+    if case in TRIALS:
+        return trial(case, seed)
     return {"forest": against_a_forest, "coverage": coverage, "speed": speed}[case](seed)
 
 
 if __name__ == "__main__":
     runner.main(
-        "limits", replicate, ["four/net", "four/linear", "four/tree", "forest", "coverage", "speed"], 5
+        "limits",
+        replicate,
+        ["four/net", "four/linear", "four/tree", "forest", "coverage", "speed", *TRIALS],
+        5,
     )
