@@ -9,6 +9,8 @@ from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.rules.base import Rule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 rng = np.random.default_rng(0)
 X, arm = rng.normal(size=(300, 2)), rng.integers(3, size=300)
 y = 3 * (arm > 0) * X[:, 0] + rng.normal(size=300)
