@@ -97,8 +97,8 @@ def warn_unless_randomised(study: Study) -> None:
         warn(
             "The known propensity does not describe these rows: who received which "
             f"{study.coding.treatment_name!r} depends on {names[int(evidence.argmax())]!r} far more than it "
-            "allows. If they are not from that randomised trial, the figures may be biased: leave the "
-            "propensity out, so that it is estimated.",
+            "allows. If they are not from that randomised trial, the figures may be biased. To have the "
+            "propensity estimated, leave it out, or for a regime give None as that stage's propensity.",
             ValidityWarning,
         )
 
