@@ -1,6 +1,6 @@
 """The evaluation of a rule for a dose: its scores, the best single dose and the mean curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -13,8 +13,9 @@ from odrl_torch.inference.basis import Basis, Decisions
 from odrl_torch.inference.findings import Findings
 from odrl_torch.inference.intervals import Scores
 from odrl_torch.problems.dose import RAREST, DoseCurves, evenly_chosen
+from odrl_torch.stats.estimate import Estimate
 
-WINDOW = 0.6  # times n^(-1/4), which shrinks fast enough for the smoothing's bias to vanish beside the noise
+WINDOW = 0.4  # times n^(-1/4), which shrinks fast enough for the smoothing's bias to vanish beside the noise
 _CURVE_POINTS, _TRIED_DOSES = 9, 50
 
 
@@ -91,7 +92,20 @@ class DoseRules(Basis):
             *(self.curves.scores(doses, self.window) for doses in decisions.arms), strict=True
         )
         net = np.array(scores) - self.curves.problem.unit_cost * decisions.arms
-        return Scores(net, weights[0], optimistic=decisions.optimistic)
+        return Scores(net, weights[0], [self.smoothing_costs(decisions.own)], decisions.optimistic)
+
+    def smoothing_costs(self, doses: np.ndarray) -> np.ndarray:
+        """By the curves, what each person would lose if their dose were spread over the window about it."""
+        problem = self.curves.problem
+        ranks = problem.rank(doses)[:, None] + self.window * np.linspace(-0.4, 0.4, 5)
+        predicted = self.curves.predicted(np.column_stack([doses, problem.quantile(ranks)]))
+        return predicted[:, 0] - predicted[:, 1:].mean(axis=1)
+
+    def value(self, scores: Scores, inside: np.ndarray | None = None) -> Estimate:
+        return self._allowing_for_smoothing(super().value(scores, inside), scores)
+
+    def gain(self, difference: Scores, inside: np.ndarray | None = None) -> Estimate:
+        return self._allowing_for_smoothing(super().gain(difference, inside), difference)
 
     def observed(self) -> Scores:
         problem = self.curves.problem
@@ -102,6 +116,11 @@ class DoseRules(Basis):
         """Who would get a dose that people like them almost never got."""
         problem, doses = self.curves.problem, decisions.own
         return (problem.relative_chance(doses, self.curves.nuisances) < RAREST) | ~problem.was_seen(doses)
+
+    def _allowing_for_smoothing(self, estimate: Estimate, scores: Scores) -> Estimate:
+        """A peak may be sharper than the curves show, so the cost that they show counts as an error."""
+        cost = sum(self.sampling.weight @ costs for costs in scores.contrasts)
+        return replace(estimate, std_error=float(np.hypot(estimate.std_error, cost)))
 
     @property
     def _has_costs(self) -> bool:
@@ -149,8 +168,4 @@ class DoseFindings(Findings):
     @cached_property
     def smoothing_cost(self) -> float:
         """By the curves, what would be lost if each dose were drawn from the window about the advised one."""
-        basis, problem = self.basis, self.basis.curves.problem
-        ranks = problem.rank(basis.rule.own)[:, None] + basis.window * np.linspace(-0.4, 0.4, 5)
-        doses = np.column_stack([basis.rule.own, problem.quantile(ranks.clip(0))])
-        net = basis.sampling.weight @ (basis.curves.predicted(doses) - problem.unit_cost[:, None] * doses)
-        return float(net[0] - net[1:].mean())
+        return float(self.basis.sampling.weight @ self.basis.smoothing_costs(self.basis.rule.own))

@@ -81,9 +81,9 @@ def _doses(report: DoseFindings) -> Iterator[Part]:
         yield f"The rule spends {spend} for each person, against a limit of {basis.amount:g}."
     yield Aside(
         "Few people get exactly their advised dose. So each value is a model's prediction, corrected by "
-        f"the {percent(basis.window)} of people whose doses were nearest, and its interval takes the "
-        "model's error to be the same over that window. By the model, spreading the doses over the window "
-        f"would change the value by {abs(report.smoothing_cost):.2g}."
+        f"the {percent(basis.window)} of people whose doses were nearest. By the model, spreading the doses "
+        f"over that window would change the value by {abs(report.smoothing_cost):.2g}, and the interval "
+        "allows for as much."
     )
 
 
