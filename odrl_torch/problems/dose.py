@@ -35,7 +35,7 @@ HEAP = 0.1  # where this share has the lowest dose, as with "none", it may diffe
 TAIL = 0.025  # of the doses that people like someone got, this share at each end counts as not seen
 RAREST = 0.05  # the floor on a dose's chance for someone, as a share of its chance for everyone
 _MOST_LEVELS = 20  # a dose with no more values than this is never given between them
-_FEWEST_NEAR = 5  # people, for a dose to count as seen
+_FEWEST_NEAR, _NEAR = 5, 0.05  # a dose counts as seen with so many people within this share of the range
 _MOST_DOSES = 200
 _SIMILAR_PEOPLE = (40, 200)  # the fewest and the most whose doses show someone's range
 _FITTED_ROWS = 20_000
@@ -87,11 +87,15 @@ class DoseProblem(Problem):
         return self.shares.index.to_numpy()[places.clip(max=len(self.shares) - 1)]
 
     def was_seen(self, doses: np.ndarray) -> np.ndarray:
-        """Whether several people had each dose, or one close to it if the dose is continuous."""
+        """Whether several people had each dose or, if it is continuous, doses close to it on both sides."""
         given = np.sort(self.dose[self.study.weights > 0])
-        reach = np.ptp(self.quantile([0.005, 0.995])) * (0.05 if len(self.shares) > _MOST_LEVELS else 1e-9)
-        near = np.searchsorted(given, doses + reach, "right") - np.searchsorted(given, doses - reach)
-        return (near >= _FEWEST_NEAR) & (doses > given[0] - reach / 5) & (doses < given[-1] + reach / 5)
+        reach = np.ptp(self.quantile([0.005, 0.995])) * (_NEAR if len(self.shares) > _MOST_LEVELS else 1e-9)
+
+        def between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            return np.searchsorted(given, high, "right") - np.searchsorted(given, low)
+
+        below, above = between(doses - reach, doses + reach / 5), between(doses - reach / 5, doses + reach)
+        return (between(doses - reach, doses + reach) >= _FEWEST_NEAR) & (below > 0) & (above > 0)
 
     def allowed(self, bounds: ArrayLike | None = None, doses: ArrayLike | None = None) -> np.ndarray:
         """The doses that a rule may give, in order: the caller's, or a fine grid, where they were seen."""

@@ -75,8 +75,8 @@ def test_only_doses_that_were_seen_are_allowed():
     allowed = gapped.allowed(bounds=(0, 25))
     assert (allowed[0], allowed[-1]) == (0, 25)
     assert allowed[1] == pytest.approx(10, abs=0.3)
-    with pytest.warns(OverlapWarning, match="doses 5.0, 40.0, so they are never advised"):
-        assert gapped.allowed(doses=[0, 5, 20, 40]).tolist() == [0, 20]
+    with pytest.warns(OverlapWarning, match="doses 1.0, 9.0, 40.0, so they are never advised"):
+        assert gapped.allowed(doses=[0, 1, 9, 20, 40]).tolist() == [0, 20]
     assert posed(rng.choice([0, 10, 20], 300)).allowed(bounds=(0, 11)).tolist() == [0, 10]
     with pytest.raises(InputError, match="two or more doses to choose from"):
         gapped.allowed(bounds=(40, 50))
