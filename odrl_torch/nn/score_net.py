@@ -99,7 +99,8 @@ class ScoreNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """The score g(x) within [-1, 1], where 0 or more means treat; or scores of shape (rows, arms)."""
-        scores = (self.member_scores(x).movedim(1, -1) * self.mix).sum(dim=-1)
+        mix = self.mix if self.n_arms == 2 else self.mix.unsqueeze(1)
+        scores = (self.member_scores(x) * mix).sum(dim=1)
         return nn.functional.hardtanh(scores) if self.n_arms == 2 else scores
 
     def member_scores(self, x: Tensor) -> Tensor:
@@ -109,7 +110,8 @@ class ScoreNet(nn.Module):
         inputs = self.scaler(x).T.contiguous()
         if self.ramps is not None:
             inputs = self.ramps(inputs)
-        return self.mlp(inputs).movedim(-1, 0)
+        scores = self.mlp(inputs)
+        return scores.movedim(scores.ndim - 1, 0)  # older exporters to ONNX cannot count from the end
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of rows that are small enough to score at once."""

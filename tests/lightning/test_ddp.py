@@ -95,7 +95,7 @@ def test_any_number_of_processes_puts_each_forecast_in_its_place(n_folds, size):
     plan = make_plan(np.arange(40) % n_folds, None, 0)
 
     def compute(part):
-        return [[Forecast(part.train[use.model].tolist(), use.tune.tolist()) for use in part.uses]]
+        return [[Forecast(part.train[use.model].tolist(), use.tune.tolist()) for use in part.splits]]
 
     class Rank:
         def __init__(self, rank, shares):
