@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 VALIDATION_BATCH = 4096
 _SCALED_ROWS = 50_000
-_DENOISED_BATCH_FACTOR = 4
+_DENOISED_BATCH, _BATCH_GROWTH = 500, 0.2  # for 1,000 real rows, and the power by which that grows
 _SHORTEST_DENOISED_EPOCH = 12  # steps: however few the real rows, a boundary takes some hundreds to copy
 _BATCHES_AT_ONCE = 512  # whose row numbers go to the device, or to a Dataset's workers, together
 
@@ -209,7 +209,7 @@ class Batches:
 def default_batch_size(rows: Rows, n_rows: int) -> int:
     """Noise in small batches keeps a net from fitting raw gains too closely. Denoised ones need none."""
     if rows.n_real:
-        return _DENOISED_BATCH_FACTOR * batch_size_for(max(rows.n_real, 1000))
+        return round(_DENOISED_BATCH * max(1.0, rows.n_real / 1000) ** _BATCH_GROWTH)
     return batch_size_for(n_rows) if rows.is_table else suited_batch_size(n_rows)
 
 

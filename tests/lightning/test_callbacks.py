@@ -53,6 +53,7 @@ def all_three():
     return [InputSparsity(), MagnitudePruning(max_nonzero=120), WeightClipping()]
 
 
+@pytest.mark.slow
 def test_together_they_put_every_member_in_the_papers_class(make_data, make_trainer):
     module = ODRLModule(10, members=3, learning_rate=0.1, random_state=0)
     make_trainer(max_epochs=20, limit_val_batches=0, callbacks=all_three()).fit(module, make_data(n=1000))
@@ -110,6 +111,7 @@ def test_without_pruning_any_epoch_can_be_the_best_and_the_last(make_data, make_
 @pytest.mark.parametrize(
     "when", [{"every_n_epochs": 1}, {"every_n_train_steps": 7}, {"every_n_train_steps": 8}], ids=str
 )
+@pytest.mark.slow
 def test_a_resumed_run_ends_exactly_as_an_unbroken_one(make_data, make_trainer, tmp_path, when):
     def run(folder, seed, checkpoint=None):
         module = ODRLModule(10, members=2, ramps=True, random_state=seed)

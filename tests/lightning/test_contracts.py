@@ -84,6 +84,7 @@ class Validated(Callback):
 @pytest.mark.parametrize(
     "averaging", [partial(EMAWeightAveraging, decay=0.9), partial(StochasticWeightAveraging, 0.01, 0.5)]
 )
+@pytest.mark.slow
 def test_averaged_weights_keep_the_constraints(make_data, make_trainer, tmp_path, averaging, first):
     module, plain = (ODRLModule(10, members=4, held_out=[0, 1, 2, 3], random_state=0) for _ in range(2))
     saver, validated, sparsity = ModelCheckpoint(tmp_path), Validated(), InputSparsity(1.3)
@@ -110,6 +111,7 @@ def test_a_users_net_and_a_users_loader_can_be_averaged(make_data, make_trainer)
     assert wrong(own_loader, x, z) < 0.05
 
 
+@pytest.mark.slow
 def test_each_phase_of_a_compiled_module_is_compiled_once(make_data, make_trainer):
     graphs = []
 
@@ -122,6 +124,7 @@ def test_each_phase_of_a_compiled_module_is_compiled_once(make_data, make_traine
     assert 0 < len(graphs) <= 3  # the warm-up, the bounded hinge and validation
 
 
+@pytest.mark.slow
 def test_export_leaves_the_batch_size_free():
     module = ODRLModule(net=nn.Linear(10, 1))
     program = torch.export.export(module, (torch.randn(8, 10),), dynamic_shapes=({0: torch.export.Dim("n")},))

@@ -28,6 +28,7 @@ def own_net():
         return nn.Sequential(nn.Linear(10, 8), nn.ReLU(), nn.Linear(8, 1))
 
 
+@pytest.mark.slow
 def test_the_defaults_learn_a_good_sparse_rule_in_original_units(make_data, make_trainer):
     module = ODRLModule(10, random_state=0)
     make_trainer(max_epochs=40).fit(module, make_data(n=1000))
@@ -76,6 +77,7 @@ def test_a_plain_loader_of_x_and_a_column_of_z_serves(make_trainer):
 
 
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.slow
 def test_a_checkpoint_holds_the_scaling_and_no_rows(make_data, make_trainer, tmp_path, own):
     sizes = []
     for n in (200, 3000):
@@ -95,6 +97,7 @@ def test_a_newer_checkpoint_is_refused():
         ODRLModule(3).on_load_checkpoint({"odrl_torch_format": 3})
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_losses_sparsity_diagnostics_histograms_and_settings(
     make_data, make_trainer, tmp_path
 ):
@@ -110,6 +113,10 @@ def test_tensorboard_gets_losses_sparsity_diagnostics_histograms_and_settings(
         float((data.z[held_out] * torch.where(scores >= 0, 1, -1)).mean()), abs=1e-5
     )
     assert last["val/loss"] == pytest.approx(-float((data.z[held_out] * scores).mean()), abs=1e-5)
+    overlap = (torch.tensor(simulate(1, 400, random_state=0).treatment) - data.e_hat)[held_out] ** 2
+    gain = 2 * data.z[held_out][scores >= 0].sum() / overlap.sum()
+    assert last["val/gain"] == last["hp_metric"] == pytest.approx(float(gain), abs=1e-5)
+    assert -1 not in [point.value for point in events.Scalars("hp_metric")]
     assert last["val/share_treated"] == pytest.approx(float((scores >= 0).float().mean()))
     direct = sum(int(parameter.count_nonzero()) for parameter in module.parameters())
     assert last["sparsity/nonzero"] == last["pruning/nonzero"] == direct <= 100

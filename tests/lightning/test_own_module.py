@@ -30,7 +30,10 @@ from odrl_torch.training.context import TrainingContext
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format2" / "module"
 
-pytestmark = pytest.mark.filterwarnings("ignore:The nuisance models|The fit used nuisance")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The nuisance models|The fit used nuisance"),
+]
 
 
 def built(make):

@@ -100,7 +100,7 @@ def censored(seed, **placement):
             STUDY.X, np.minimum(time, lost), treatment=STUDY.treatment, event=time < lost, propensity=STUDY.pi
         )
     return {
-        "stand_in": torch.tensor(policy.nuisances_.outcome),
+        "pseudo_outcome": torch.tensor(policy.nuisances_.outcome),
         "censored_scores": torch.tensor(policy.decision_function(NEW.X)),
     }
 

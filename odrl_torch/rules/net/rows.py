@@ -14,7 +14,7 @@ from odrl_torch.rules.sample import DenoisedSample, Sample
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.devices import feature_tensor
 
-_MADE_UP_ROWS, _GROWTH = 11_000, 0.3  # for 1,000 real rows, and the power of them by which that grows
+_MADE_UP_ROWS, _GROWTH = 11_000, 0.2  # for 1,000 real rows, and the power of them by which that grows
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2000  # bound the memory that a wide table's made-up rows take
 _BORROWED_SHARE = 1 / 3  # of a made-up row's values, which come from a second row
 _SEARCHED = 10  # times as many real rows as are kept are searched for those near the boundary

@@ -32,7 +32,8 @@ from odrl_torch.training.trainer import (
 if TYPE_CHECKING:
     from odrl_torch.rules.net.rule import NetRule
 
-_RAW_STEPS, _DENOISED_STEPS, _GROWTH = 300, 400, 0.25  # for 1,000 rows, and the power by which they grow
+# Steps for 1,000 rows, and the power by which they grow. Denoised rows need only be copied, not averaged.
+_RAW_STEPS, _DENOISED_STEPS = (300, 0.25), (400, 0.15)
 _STEPS_AT_FULL_RATE = 600  # a longer run at the full rate loses units
 _MOST_HELD_OUT = 5000  # they are read at every check, and more would not choose better
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
@@ -54,8 +55,8 @@ def _train_built_in(
     rule: "NetRule", sample: Sample, design: Design, options: dict[str, Any], penalty: float, seed: int
 ) -> NetScorer:
     data = _data(rule, sample, design, _is_monitored(options), seed)
-    steps = _DENOISED_STEPS if sample.denoised else _RAW_STEPS
-    steps = round(steps * max(1.0, len(sample) / 1000) ** _GROWTH)
+    steps, growth = _DENOISED_STEPS if sample.denoised else _RAW_STEPS
+    steps = round(steps * max(1.0, len(sample) / 1000) ** growth)
     rate = BUILT_IN_RATE * min(1.0, _STEPS_AT_FULL_RATE / steps) ** 0.5
     with torch.inference_mode(False):
         module = ODRLModule(
