@@ -17,7 +17,10 @@ from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
-pytestmark = pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
+    pytest.mark.usefixtures("linear_effects"),
+]
 
 
 def quick(rule="linear", nuisance="linear", **settings):
