@@ -16,7 +16,7 @@ from odrl_torch.problems.problem import Problem
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Run, Sample
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = [pytest.mark.usefixtures("linear_effects"), pytest.mark.slow]
 
 
 def quick(rule="linear", **settings):
@@ -122,7 +122,7 @@ def test_the_first_stage_cannot_learn_from_a_rows_own_cluster():
     [
         LinearRule(),
         KernelRule(bandwidth=1.0, adaptive=False, n_landmarks=10),
-        NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 5}),
+        NetRule(penalty=(0.5, 1.0), n_folds=2, trainer={"max_steps": 5}),
         AutoRule(["linear"], n_folds=2),
     ],
     ids=lambda rule: rule.name,

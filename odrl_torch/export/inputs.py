@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from odrl_torch.data.embedding import DECIMALS, Embedding
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.schema import Column, Covariates
-from odrl_torch.data.text import TextColumn, source_of
+from odrl_torch.data.text import TextColumn, TextSchema, source_of
 from odrl_torch.errors import ODRLWarning, silenced
 from odrl_torch.export.graph import Graph, Value, side_by_side
 from odrl_torch.export.labels import level_codes
@@ -106,10 +106,8 @@ class ColumnInputs:
             column.name: {"type": "string", "levels": list(column.levels)} if column.levels else {}
             for column in self.plain.values()
         }
-        kinds |= {
-            name: {"shape": [len(text.center)], "encoder": self.schema.model}
-            for name, text in self.texts.items()
-        }  # type: ignore[attr-defined]
+        for name, text in self.texts.items():
+            kinds[name] = {"shape": [len(text.center)], "encoder": cast(TextSchema, self.schema).model}
         used = self.schema.inputs(self.policy.columns_used)
         for_effect = self.schema.inputs(self.effect_columns) if self.gives_effects else []
         return [

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from odrl_torch.data.features import require_table
 from odrl_torch.data.study import Study
 from odrl_torch.errors import BudgetWarning, InputError, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.prices import Pricing
-from odrl_torch.limits.kinds import Budget, Harm, Limit, harm_columns, read_limits, refuse_conflicts
+from odrl_torch.limits.kinds import Budget, Harm, Limit, Parity, harm_columns, read_limits, refuse_conflicts
 from odrl_torch.limits.programme import Programme, prices_and_cuts, within
 from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.choice import ChosenScorer
@@ -54,7 +55,15 @@ def check_limits(study: Study, limits: Any, budget: float | None) -> None:
                 f"The harm {harms[0]!r} is an outcome, but these data were read with every column as a "
                 "covariate. Give the same limits= to the DataModule."
             )
-    refuse_conflicts(known, people_in(study, known))
+    people = people_in(study, known)
+    refuse_conflicts(known, people)
+    for groups in (people.columns[limit.column] for limit in known if isinstance(limit, Parity)):
+        if groups.dtype != "category" and groups.nunique() > 2:
+            raise InputError(
+                f"Parity finds {groups.nunique()} groups in {groups.name!r}, but it was read as a quantity, "
+                "by which a rule cannot single out each of them. Make the column categorical.",
+                remedies=("categorical",),
+            )
 
 
 def fit_limited(rule: Rule, sample: Sample, first: FirstStage, limits: Sequence[Limit]) -> BudgetRule:
@@ -102,7 +111,9 @@ def _shifted(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Held | N
     return _best([plain, _best_shift(scorer, pricing, charged, size * order.coefficients)])
 
 
-def _best_shift(scorer: Scorer, pricing: Pricing, charged: np.ndarray, extra: Any) -> _Held | None:
+def _best_shift(
+    scorer: Scorer, pricing: Pricing, charged: np.ndarray, extra: np.ndarray | float
+) -> _Held | None:
     """Take the scores for the gains net of what they were ``charged``, and find the prices afresh.
 
     The shift is the change in the charge, plus the linear term whose coefficients are ``extra``.
@@ -174,7 +185,7 @@ def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Held | None:
     from odrl_torch.rules.tree.ration import rationed  # this loads numba
 
     rows, whole = np.flatnonzero(pricing.people.weight), pricing.programme
-    values = pricing.inputs.table.values[rows]
+    values = require_table(pricing.inputs, "A tree").values[rows]
     programme = Programme(whole.gains[rows], whole.uses[:, rows], whole.weight[rows])
     prices = pricing.prices
     if not prices.any():  # the limits bind these trees, though not the best rule

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from odrl_torch.data.design import Design
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.fitting.first_stage import FirstStage
-from odrl_torch.limits.kinds import Harm, Limit, harm_columns, refuse_conflicts, stacked
+from odrl_torch.limits.kinds import Harm, Limit, People, harm_columns, refuse_conflicts, stacked
 from odrl_torch.limits.programme import Programme, net_gains
 from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.limited import HarmModel, Linear, arm_scores, with_control
@@ -48,7 +48,7 @@ class Pricing:
         self._predicted = self.linear_uses(None)
         self.prices = Programme(gains, self._foreseen(self.inputs), self.people.weight).prices(self.bounds)
 
-    def charge(self, inputs: Any, prices: np.ndarray | None = None) -> np.ndarray:
+    def charge(self, inputs: Features, prices: np.ndarray | None = None) -> np.ndarray:
         """What each arm's uses cost, of shape (people, arms)."""
         return np.tensordot(self.prices if prices is None else prices, self._foreseen(inputs), 1)
 
@@ -88,7 +88,7 @@ class Pricing:
         coefficients[1 + terms] = slopes
         return Linear(design, coefficients.reshape(-1, *mean.shape))
 
-    def _foreseen(self, inputs: Any) -> np.ndarray:
+    def _foreseen(self, inputs: Features) -> np.ndarray:
         """What a rule can know of the uses, of shape (bounds, people, arms)."""
         uses = np.array(self._predicted(inputs).swapaxes(0, 1))
         for k, limit in enumerate(self.limits):
@@ -102,19 +102,19 @@ class Pricing:
         A rule seeks out those whose harm is underestimated. So each arm's correction comes from the people
         who get it at the limits' prices, by models that never saw them.
         """
-        first, weight = self.first, self.people.weight
+        first, weight, table = self.first, self.people.weight, require_table(self.inputs, "A limit on harm")
         learner, clip = first.problem.learners(first.nuisance)["outcome"], propensity_floor(first.study, None)
         context, held_out = replace(first.context, workdir=None), {}
         scored = scored_harms(first.study, harm_columns(self.limits), first.nuisances, learner, clip, context)
         for column, rows in scored.items():
             fit = FirstStage(rows.problem, rows.nuisances, context=context).effects
-            assert fit is not None  # a harm is a column, so there is a table
+            assert fit is not None
             self.harms[column] = HarmModel(fit.model, np.zeros(gains.shape[1]))
             self.harm_scores[column] = rows.benefits - rows.benefits[:, :1]
             held_out[column] = np.zeros(gains.shape)
             for fold in np.unique(fit.folds):
                 held_out[column][fit.folds == fold, 1:] = fit.without(fold).mean(
-                    self.inputs.take(fit.folds == fold)
+                    table.take(fit.folds == fold)
                 )
         effects = {column: model(self.inputs) for column, model in self.harms.items()}
 
@@ -124,7 +124,7 @@ class Pricing:
                 errors = self.harm_scores[column] - effects[column]
                 self.harms[column] = model._replace(correction=np.average(errors, axis=0, weights=counted))
 
-        def corrected(tables: dict[str, np.ndarray]) -> Any:
+        def corrected(tables: dict[str, np.ndarray]) -> People:
             harms = {column: tables[column] + model.correction for column, model in self.harms.items()}
             return replace(self.people, harms=harms)
 
@@ -140,7 +140,7 @@ def _gains(first: FirstStage, pilot: Scorer | None) -> np.ndarray:
     """Each arm's effect net of cost, of shape (people, arms)."""
     study = first.study
     if first.effects is not None:
-        effects = with_control(first.effects.model.mean(study.tailored))
+        effects = with_control(first.effects.model.mean(require_table(study.tailored, "An effect model")))
         return effects if study.cost is None else effects - study.cost
     # Robinson's regression of each arm's raw gain on a constant and on the pilot's score.
     sample, gains = first.sample(denoise=False), np.zeros((len(study), study.n_arms))

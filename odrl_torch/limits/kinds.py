@@ -322,7 +322,8 @@ def refuse_conflicts(limits: Sequence[Limit], people: People) -> None:
 def affordable_arms(limits: Sequence[Limit], people: People) -> np.ndarray:
     """For each arm, whether giving it to everyone keeps the limits."""
     uses, bounds, _ = stacked(limits, people)
-    return within(np.average(uses, axis=1, weights=people.weight), bounds[:, None]).all(axis=0)
+    means = np.average(uses, axis=1, weights=people.weight)
+    return np.asarray(within(means, bounds[:, None]).all(axis=0))
 
 
 def lottery_scale(limits: Sequence[Limit], people: People, arms: np.ndarray) -> float:

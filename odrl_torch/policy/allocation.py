@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data.by_arm import as_cost
+from odrl_torch.data.features import Features
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
@@ -28,7 +29,7 @@ from odrl_torch.limits.kinds import (
 from odrl_torch.limits.programme import picked, within
 from odrl_torch.memory import spill
 from odrl_torch.policy.budget import BudgetScorer
-from odrl_torch.policy.limited import LimitedScorer, arm_scores, limits_of, with_control
+from odrl_torch.policy.limited import HarmModel, LimitedScorer, arm_scores, limits_of, with_control
 from odrl_torch.policy.scorer import Scorer
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ def allocate_batch(policy: "FittedPolicy", parts: Sequence[Batch], limits: Any =
     return arms
 
 
-def gains(policy: "FittedPolicy", inputs: Any, cost: np.ndarray | None = None) -> np.ndarray:
+def gains(policy: "FittedPolicy", inputs: Features, cost: np.ndarray | None = None) -> np.ndarray:
     """Each arm's estimated gain, of shape (rows, arms), net of ``cost`` or else of the fit's costs."""
     scorer = policy.scorer
     if isinstance(scorer, LimitedScorer) and scorer.unit is not None:
@@ -129,7 +130,7 @@ def gains(policy: "FittedPolicy", inputs: Any, cost: np.ndarray | None = None) -
     return effects if cost is None else effects - cost
 
 
-def priorities(policy: "FittedPolicy", inputs: Any) -> np.ndarray:
+def priorities(policy: "FittedPolicy", inputs: Features) -> np.ndarray:
     """For each row the highest price at which it is treated, a margin that orders equal prices, and its arm.
 
     The price is the row's gain, held on the side of the budget's own price on which the rule puts the row.
@@ -239,7 +240,7 @@ def _or_fitted(policy: "FittedPolicy", limits: Any) -> tuple[Limit, ...]:
     return limits_of(policy.scorer) if limits is None else read_limits(limits)
 
 
-def _harm_model(policy: "FittedPolicy", column: str) -> Any:
+def _harm_model(policy: "FittedPolicy", column: str) -> HarmModel:
     if not isinstance(policy.scorer, LimitedScorer) or column not in policy.scorer.harms:
         raise InputError(
             f"This policy has no model of the harm {column!r}. Fit it with a Harm on that column."

@@ -67,6 +67,7 @@ def linear():
     return fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SAVED, ids=lambda path: f"{path.parents[1].name}-{path.parent.name}")
 def test_every_saved_kind_of_policy_is_served_as_it_decides(model, tmp_path):
     policy, rng = ODRL.load(model.parent), np.random.default_rng(0)

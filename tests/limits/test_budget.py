@@ -111,6 +111,7 @@ def test_an_outcome_that_never_varies_stays_within_the_budget(rule):
     assert policy.fit(X, np.zeros(60), treatment=arm).predict(X).mean() <= 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Limited overlap")
 @pytest.mark.parametrize(
     "rule", [LinearRule(), NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 100})], ids=lambda r: r.name

@@ -11,7 +11,7 @@ from odrl_torch.limits import Harm, Parity, Share, Spend
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from tests.limits.test_programme import optimum
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = [pytest.mark.usefixtures("linear_effects"), pytest.mark.slow]
 
 ARMS = np.array(["none", "call", "sms"])
 PRICE = {"sms": 0.2, "call": "fee"}
@@ -64,7 +64,6 @@ def best():
     return optimum(NEW.gains, NEW.uses, np.r_[BOUNDS, 0.05])[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "settings", "share"),
     [
@@ -119,7 +118,6 @@ def test_limits_are_on_weighted_means():
     assert 0.195 < np.average(policy.predict(STUDY.X) == "call", weights=weight) <= 0.2
 
 
-@pytest.mark.slow
 def test_a_censored_outcome_can_have_a_limit_on_harm():
     time, limits = np.exp(STUDY.y / 3), [Harm("bleed", 0.03)]
     lost = np.random.default_rng(0).exponential(10, len(time))
@@ -169,6 +167,17 @@ def test_only_the_limits_in_conflict_are_named():
 def test_a_limit_that_cannot_be_read_is_refused_with_the_reason(limit, message):
     with pytest.raises(InputError, match=message):
         STUDY.fit(limits=[limit()])
+
+
+def test_parity_holds_between_several_groups_which_must_be_labels():
+    X = STUDY.X.assign(band=np.digitize(STUDY.X.need, [-0.5, 0.5]))
+    policy = ODRL("linear", "linear", budget=0.4, limits=[Parity("band", 0.1)], random_state=0)
+    with pytest.raises(InputError, match="Make the column categorical"):
+        policy.fit(X, STUDY.y, treatment=ARMS[STUDY.arm])
+    X = X.astype({"band": "category"})
+    treated = pd.Series(policy.fit(X, STUDY.y, treatment=ARMS[STUDY.arm]).predict(X) != "none")
+    assert np.ptp(treated.groupby(X.band, observed=True).mean()) <= 0.1
+    assert 0.38 < treated.mean() <= 0.4
 
 
 def test_a_saved_policy_keeps_its_limits_decisions_and_allocations(policy, tmp_path):
