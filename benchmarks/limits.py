@@ -175,7 +175,11 @@ def trial(name: str, seed: int) -> dict[str, float]:
         limits = [Spend(0.3, price={"Mens E-Mail": 1.5, "Womens E-Mail": 1}), Parity("zip_code", 0.05)]
     else:
         table = pd.read_csv(folder / "social_pressure.csv.gz").drop(columns="cluster")
-        y, arm, unit = table.pop("voted").eq("Yes"), table.pop("treatment").str.strip(), table.pop("hh_id")
+        y, arm, unit = (
+            table.pop("voted").eq("Yes"),
+            table.pop("treatment").str.strip(),
+            table.pop("hh_id").astype(int),
+        )
         prices = {"Civic Duty": 1, "Hawthorne": 15, "Self": 30, "Neighbors": 45}
         chances, limits = {"Control": 5 / 9} | dict.fromkeys(prices, 1 / 9), [Spend(5, price=prices)]
     lot = np.random.default_rng(seed).random(unit.max() + 1)[unit] * len(table)
