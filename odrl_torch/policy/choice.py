@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.policy.scorer import Scorer, State, dump_scorer, restore_scorer
 
@@ -19,10 +20,10 @@ class ChosenScorer(Scorer):
     chosen: Scorer
     comparison: list[dict[str, Any]]
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         return self.chosen.ranking(covariates)
 
-    def scores(self, covariates: Any) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         return self.chosen.scores(covariates)
 
     @property

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.policy.scorer import Contest, Scorer, State, columns_of, dump_scorer, restore_scorer
 
@@ -68,14 +69,14 @@ class PairwiseScorer(Scorer):
     rules: list[Scorer]
     unit: float = 1.0
 
-    def margins(self, covariates: Any) -> list[np.ndarray]:
+    def margins(self, covariates: Features) -> list[np.ndarray]:
         """Each pair's scores. They are unclipped, or they could not say which defeat is the narrowest."""
         return [rule.ranking(covariates) / (self.unit if rule.in_outcome_units else 1) for rule in self.rules]
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         return standings(self.margins(covariates), self.n_arms)
 
-    def contest(self, covariates: Any) -> Contest:
+    def contest(self, covariates: Features) -> Contest:
         margins = self.margins(covariates)
         scores = standings(margins, self.n_arms)
         # Where the control wins, the size of each defeat says nothing of which treatment is the better.

@@ -105,7 +105,7 @@ class Sample:
         """The same rows with raw gains, which alone may judge a rule."""
         return self
 
-    def charged(self, charge: Callable[[Any], np.ndarray]) -> "Sample":
+    def charged(self, charge: Callable[[Features], np.ndarray]) -> "Sample":
         """The sample in which the arms cost ``charge(features)`` more, of shape (n, arms)."""
         return replace(self, z=self.z - self.as_z(charge(self.features)))
 
@@ -184,7 +184,7 @@ class DenoisedSample(Sample):
         benefits = self.benefits(features, fold)
         return self.as_z(benefits if self.cost is None else benefits - self.cost)
 
-    def charged(self, charge: Callable[[Any], np.ndarray]) -> "DenoisedSample":
+    def charged(self, charge: Callable[[Features], np.ndarray]) -> "DenoisedSample":
         return replace(
             self,
             z=self.z - self.as_z(charge(self.features)),
@@ -255,7 +255,7 @@ class PairedSample(Sample):
         sample = Sample(self.features.take(rows), z, weight / weight.mean(), overlap, groups, self.run)
         return sample.named("arms-{}-{}".format(*list_pairs(self.n_arms)[index]))
 
-    def charged(self, charge: Callable[[Any], np.ndarray]) -> "PairedSample":
+    def charged(self, charge: Callable[[Features], np.ndarray]) -> "PairedSample":
         cost, pairs = charge(self.features), []
         for pair, (earlier, later) in zip(self.pairs, list_pairs(self.n_arms), strict=True):
             extra = cost[pair.rows, later] - cost[pair.rows, earlier]
