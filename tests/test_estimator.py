@@ -22,6 +22,8 @@ from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.problems import rows as evaluated_rows
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 QUICK_NET = NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 30})
 QUICK_KERNEL = KernelRule(penalty=1e-3, bandwidth=1.0, adaptive=False, n_landmarks=30)
 RULES = [TreeRule(1), LinearRule(), QUICK_KERNEL, QUICK_NET, AutoRule(["tree", "linear"], n_folds=2)]
@@ -51,6 +53,7 @@ def linear_yardstick(monkeypatch):
 
 
 @pytest.mark.parametrize("labels", [(-1, 1), (1, 2), (False, True), ("none", "sms")])
+@pytest.mark.slow
 def test_decisions_come_in_the_callers_labels(labels):
     X, y, arm = trial()
     expected = np.array(labels)[quick().fit(X, y, treatment=arm).predict(X)]
@@ -93,6 +96,7 @@ def test_indexes_that_differ_are_refused():
 
 @pytest.mark.parametrize("settings", [{}, {"budget": 0.2}])
 @pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.slow
 def test_the_outcomes_scale_and_a_constant_column_do_not_change_the_rule(arms, settings):
     X, y, arm = trial(arms=arms)
     X = X.assign(constant=7.0)
@@ -102,6 +106,7 @@ def test_the_outcomes_scale_and_a_constant_column_do_not_change_the_rule(arms, s
     assert scaled.price_ == pytest.approx(1e3 * plain.price_, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_repeats_under_its_seed_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
     X, y, arm = trial(129)
     kept = X.copy(), y.copy(), arm.copy()
@@ -124,6 +129,7 @@ def test_a_fit_repeats_under_its_seed_and_leaves_no_trace(tmp_path, monkeypatch,
     assert all(np.array_equal(now, then) for now, then in zip((X, y, arm), kept, strict=True))
 
 
+@pytest.mark.slow
 def test_a_known_propensity_trains_no_model_and_stays_with_its_rows():
     class Unusable(DummyRegressor):
         def fit(self, X, y):
@@ -138,6 +144,7 @@ def test_a_known_propensity_trains_no_model_and_stays_with_its_rows():
         np.testing.assert_allclose(fitted, given)
 
 
+@pytest.mark.slow
 def test_no_one_treated_in_half_the_rows_gives_one_warning_and_finite_scores():
     X, y, arm = trial(arms=3)
     with pytest.warns(ODRLWarning) as caught:
@@ -147,6 +154,7 @@ def test_no_one_treated_in_half_the_rows_gives_one_warning_and_finite_scores():
 
 
 @pytest.mark.usefixtures("linear_yardstick")
+@pytest.mark.slow
 def test_a_grid_search_finds_the_depth_that_an_interaction_needs():
     X, _, arm = trial(400)
     y = np.sign(X.a * X.b).to_numpy() * arm
@@ -157,6 +165,7 @@ def test_a_grid_search_finds_the_depth_that_an_interaction_needs():
     assert search.best_estimator_.summary_["known_propensity"]
 
 
+@pytest.mark.slow
 def test_a_pipeline_passes_the_treatment_on():
     (X, y, arm), (new, new_y, new_arm) = trial(), trial(seed=1)
     with sklearn.config_context(enable_metadata_routing=True):
@@ -168,6 +177,7 @@ def test_a_pipeline_passes_the_treatment_on():
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule.name)
 @pytest.mark.parametrize(("arms", "budget"), [(2, None), (2, 0.2), (3, 0.2)])
 @pytest.mark.filterwarnings("ignore:The rule treats only")
+@pytest.mark.slow
 def test_every_rule_class_takes_every_option_through_save_and_load(tmp_path, rule, arms, budget):
     (X, y, arm), (new, _, _) = trial(arms=arms), trial(seed=1)
     weight = 1 + np.arange(len(X)) % 3
@@ -191,16 +201,18 @@ def test_an_unfitted_policy_says_so(tmp_path):
             use(clone(quick()))
 
 
+@pytest.mark.slow
 def test_a_work_folder_spares_the_first_stage_for_the_same_fit_only(tmp_path, monkeypatch):
     X, y, arm = trial(arms=3)
     first = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
-    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.problems.problem.Problem.fit_nuisances", None)
     again = quick(random_state=None).fit(X, y, treatment=arm, workdir=tmp_path)
     np.testing.assert_array_equal(again.decision_function(X), first.decision_function(X))
     with pytest.raises(InputError, match="a fit with other data"):
         quick(random_state=None).fit(X, y + 1, treatment=arm, workdir=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_first_stage_without_arm_means_is_not_resumed_for_an_objective_that_needs_them(tmp_path):
     X, y, arm = trial()
     quick().fit(X, y, treatment=arm, workdir=tmp_path)
@@ -230,11 +242,12 @@ def test_the_sketch_does_not_take_common_profiles_for_training_rows():
 )
 def test_a_bad_rule_setting_is_refused_before_cross_fitting(rule, monkeypatch):
     X, y, arm = trial()
-    monkeypatch.setattr("odrl_torch.fitting.policy.cross_fit", None)
+    monkeypatch.setattr("odrl_torch.problems.problem.Problem.fit_nuisances", None)
     with pytest.raises(InputError, match=r"depth|penalty"):
         ODRL(rule).fit(X, y, treatment=arm)
 
 
+@pytest.mark.slow
 def test_metadata_routing_does_not_change_a_weighted_fit():
     X, y, arm = trial()
     columns = {"treatment": arm, "sample_weight": 1 + np.arange(len(X)) % 3}

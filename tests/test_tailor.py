@@ -43,6 +43,7 @@ def true_gain(policy, X):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_the_rule_reads_only_its_columns_while_the_nuisances_adjust_for_all(rule, tmp_path):
     X, y, arm = confounded(0)
     policy = quick(RULES[rule], tailor=["a"]).fit(X, y, treatment=arm)
@@ -96,6 +97,7 @@ def test_a_bad_tailor_is_refused(tailor, message):
         quick(tailor=tailor).fit(X, y, treatment=arm)
 
 
+@pytest.mark.slow
 def test_tailoring_works_with_arms_a_budget_and_cross_evaluation():
     X, y, arm = confounded(0, 900)
     arm = np.where((arm == "sms") & (np.arange(900) % 2 == 0), "call", arm)
@@ -146,6 +148,7 @@ def test_evaluate_refuses_a_table_of_the_tailoring_columns_alone():
 
 
 @pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning")
+@pytest.mark.slow
 def test_z_favours_those_with_overlap_where_the_effect_varies_with_a_column_that_the_rule_cannot_read():
     """Treating all loses (1 - 2) / 2, but the half that gains has five times the other's overlap weight."""
     rng = np.random.default_rng(0)
@@ -166,6 +169,7 @@ def test_z_favours_those_with_overlap_where_the_effect_varies_with_a_column_that
     assert "doubly_robust" not in trial.describe()
 
 
+@pytest.mark.slow
 def test_a_tailored_lightning_module_becomes_a_policy(tmp_path):
     (X, y, arm), (X2, y2, arm2) = confounded(0), confounded(1)
     data = CrossFitDataModule(X, y, treatment=arm, nuisance="linear", tailor=["a"], random_state=0)
@@ -182,6 +186,7 @@ def test_a_tailored_lightning_module_becomes_a_policy(tmp_path):
     assert gain.value == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.slow
 def test_the_command_line_tailors_predicts_from_one_column_and_adjusts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, (X, y, arm) in {"fit": confounded(0), "new": confounded(1)}.items():

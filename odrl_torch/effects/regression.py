@@ -74,9 +74,8 @@ class Regression:
         device: torch.device,
     ) -> "Regression":
         """The regression for effects whose covariance is in proportion to ``prior``."""
-        variances, axes = np.linalg.eigh(prior)
-        root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]  # the leading direction comes first
-        treatment, weight = treatment @ root, weight / weight[-1].mean()
+        turn = _canonical_turn(treatment, prior)
+        treatment, weight = treatment @ turn, weight / weight[-1].mean()
         length = root_mean_square(np.linalg.norm(treatment, axis=1), weight[-1])
         # The sign keeps the random draws from telling an outcome from its negative.
         unit = np.copysign(root_mean_square(outcome, weight[-1]), outcome[np.abs(outcome).argmax()])
@@ -86,7 +85,7 @@ class Regression:
             torch.from_numpy(part.astype(np.float32)).to(device) for part in (treatment, outcome, weight)
         )
         source = torch.from_numpy(inputs.design.source).to(device)
-        return cls(inputs.x.to(device), source, *columns, inflation, root.T * unit / length)
+        return cls(inputs.x.to(device), source, *columns, inflation, turn.T * unit / length)
 
     def fit(self, candidate: "Candidate", rng: np.random.Generator) -> list[Posterior]:
         """A candidate's posterior for each training set, in the units of the outcome and the treatments."""
@@ -136,6 +135,17 @@ class Regression:
 
 
 Candidate = Callable[[Regression, np.random.Generator], list[Posterior]]
+
+
+def _canonical_turn(treatment: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """A square root of ``prior`` along the principal axes of the treatments, with the leading axis first.
+
+    The rows settle it, so the fit's random draws do not depend on which arm is the control.
+    """
+    variances, axes = np.linalg.eigh(prior)
+    root = axes * np.sqrt(variances.clip(0))
+    turn = root @ np.linalg.eigh(root.T @ (treatment.T @ treatment) @ root)[1][:, ::-1]
+    return turn * np.copysign(1, treatment[0] @ turn)
 
 
 def root_mean_square(values: np.ndarray, weight: np.ndarray) -> float:

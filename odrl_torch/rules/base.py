@@ -75,7 +75,8 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         n, arms = len(scores), chosen_arms(scores)
         gains = as_numbers("z", z, n, columns=self.takes_rewards)
         if gains.shape != scores.shape:
-            raise InputError(f"z must have the shape of the scores, {scores.shape}, but got {gains.shape}.")
+            wanted = "a column for each arm" if is_by_arm(scores) else "one gain for each row"
+            raise InputError(f"z must have {wanted}, shape {scores.shape}, but got {gains.shape}.")
         earned = gains[np.arange(n), arms] if is_by_arm(gains) else gains * (2 * arms - 1)
         return float(np.average(earned, weights=as_weights(sample_weight, n)))
 

@@ -66,12 +66,14 @@ def test_the_table_stars_only_differences_beyond_monte_carlo_error():
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("linear_effects")
 def test_the_applications_report_what_cross_evaluate_would(capsys):
     data = simulate(3, 300, random_state=0)
     study = make_study(data.X, data.y, treatment=data.treatment)
     fits, _, held_out, trained = application.evaluate_all(study, {"ODRL-T": "ODRL (VC)"}, "linear", 0)
     expected = cross_evaluate(
-        ODRL("tree", "linear", random_state=0), data.X, data.y, treatment=data.treatment
+        ODRL("tree", "linear", random_state=0, denoise=False), data.X, data.y, treatment=data.treatment
     )
     assert held_out["ODRL-T"].ci == pytest.approx(expected.ci)
     application.print_report(study, fits, held_out, trained)

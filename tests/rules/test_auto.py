@@ -13,6 +13,8 @@ from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import make_folds
 
+pytestmark = pytest.mark.usefixtures("linear_effects")
+
 CHEAP = [TreeRule(1), TreeRule(2), "linear"]
 QUICK_NET = NetRule(penalty=0.0, trainer={"max_steps": 60})
 
@@ -45,6 +47,7 @@ def test_the_simplest_class_that_holds_the_best_rule_is_chosen(effect, expected)
     np.testing.assert_array_equal(rule.decision_function(x), rule.rule_.decision_function(x))
 
 
+@pytest.mark.slow
 def test_the_defaults_find_a_curved_boundary_and_show_every_class():
     x, z = draw(lambda x: 3 * (0.6 - x[0] ** 2 - x[1] ** 2), n=300, p=2)
     rule = AutoRule(trainer={"max_steps": 100}, random_state=0).fit(x, z)
@@ -125,6 +128,7 @@ def test_candidates_get_seeds_and_are_not_modified():
     assert AutoRule([LinearRule(random_state=1)], random_state=7).fit(x, z).rule_.random_state == 1
 
 
+@pytest.mark.slow
 def test_a_saved_policy_keeps_its_choice_its_table_and_its_candidates(tmp_path):
     study = simulate(3, 300, random_state=0)
     policy = ODRL(AutoRule([*CHEAP, QUICK_NET]), "linear", random_state=0)

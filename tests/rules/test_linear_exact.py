@@ -40,6 +40,7 @@ def either_start(request, monkeypatch):
 
 @pytest.mark.usefixtures("either_start")
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_the_optimum_matches_enumeration_with_ties_and_weights(seed):
     rng = np.random.default_rng(seed)
     shape = (10, 1 + seed % 3)

@@ -85,6 +85,7 @@ def test_the_control_wins_just_when_its_handicap_passes_the_margin(arms):
 
 @pytest.mark.parametrize("rule", [TreeRule(0), "linear"], ids=["tree", "linear"])
 @pytest.mark.parametrize("known", [True, False])
+@pytest.mark.slow
 def test_the_best_arm_is_found_although_it_is_the_rarest(rule, known):
     rng = np.random.default_rng(0)
     X, arm = rng.normal(size=(2000, 2)), rng.choice(3, 2000, p=CHANCES)
@@ -99,6 +100,7 @@ def test_the_best_arm_is_found_although_it_is_the_rarest(rule, known):
     ("case", "rule"),
     [("boxes/poor", TreeRule(max_bins=64)), ("smooth/poor", LinearRule(basis="polynomial", penalty=0))],
 )
+@pytest.mark.slow
 def test_regret_vanishes_under_confounding(case, rule):
     fresh, regrets = draw(case, 5000, 1), []
     for n in (1000, 30_000):
@@ -109,6 +111,7 @@ def test_regret_vanishes_under_confounding(case, rule):
 
 
 @pytest.mark.parametrize("rule", ["tree", "linear"])
+@pytest.mark.slow
 def test_arms_keep_their_labels_and_the_direction_and_control_change_no_decision(rule):
     study, labels = draw("boxes/good", 1500, 0), np.array(["pill", "diet", "walk"])
     columns = {
@@ -139,15 +142,18 @@ def test_a_budget_counts_every_arm_but_the_control(rule):
 
 
 @pytest.mark.filterwarnings("ignore:Limited overlap")
+@pytest.mark.slow
 def test_what_cannot_work_with_more_arms_is_refused_by_name():
     study = draw("boxes/good", 200, 0)
     with pytest.raises(InputError, match="objective"):
         ODRL("tree", "linear", objective="retargeting").fit(study.X, study.y, treatment=study.arm)
+    pairs = ODRL("auto", "linear", n_folds=2, denoise=False)
     with pytest.raises(InputError, match=r"1 against 0 failed.*clusters"):
-        ODRL("net", "linear", n_folds=2).fit(study.X, study.y, treatment=study.arm, groups=np.arange(200) % 3)
+        pairs.fit(study.X, study.y, treatment=study.arm, groups=np.arange(200) % 3)
 
 
 @pytest.mark.parametrize("loss", ["robinson", "hinge", "logistic"])
+@pytest.mark.slow
 def test_a_larger_budget_gives_the_treatment_that_wins_head_to_head(loss):
     rng = np.random.default_rng(0)
     X, arm = rng.uniform(-1, 1, (1000, 3)), rng.integers(0, 3, 1000)
@@ -167,6 +173,7 @@ def test_a_lowered_cut_admits_a_row_to_the_treatment_that_wins_head_to_head():
     assert Cut(-5.0).apply(rule, as_covariates(X)).scores.argmax(axis=1).tolist() == [1] * 4
 
 
+@pytest.mark.slow
 def test_the_outcomes_units_change_no_decision_where_pairs_have_rules_of_different_classes():
     rng = np.random.default_rng(0)
     X, arm = rng.normal(size=(900, 3)), rng.integers(0, 3, 900)

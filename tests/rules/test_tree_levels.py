@@ -60,6 +60,7 @@ def test_a_set_of_one_level_is_a_plain_level_split():
     assert (top["kind"], top["level"], top["left_condition"]) == ("level", "e", "site = e")
 
 
+@pytest.mark.slow
 def test_a_set_among_many_levels_is_found_saved_and_said_to_be_ranked(tmp_path):
     rng = np.random.default_rng(0)
     site, arm = rng.integers(0, 30, 1500), rng.integers(0, 2, 1500)

@@ -83,6 +83,7 @@ def check_optimal(X, rewards, depth, min_leaf, both_methods=False):
 @pytest.mark.parametrize(
     ("depth", "n", "trials"), [(0, 10, 5), (1, 20, 40), (2, 24, 120), (3, 16, 40), (4, 9, 6)]
 )
+@pytest.mark.slow
 def test_small_messy_tables_get_the_best_and_smallest_tree(depth, n, trials):
     for seed in range(trials):
         rng = np.random.default_rng(seed)
@@ -92,6 +93,7 @@ def test_small_messy_tables_get_the_best_and_smallest_tree(depth, n, trials):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_bounds_and_segment_trees_keep_the_optimum_at_depth_two(seed):
     rng = np.random.default_rng(seed)
     n, arms = 160, 2 + seed % 2
@@ -112,6 +114,7 @@ def test_tables_and_sweeps_give_the_same_tree_on_binned_columns(depth, arms, min
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_bounds_keep_the_optimum_at_depth_three(seed):
     rng = np.random.default_rng(seed)
     n, min_leaf = 70, [1, 3, 8][seed % 3]
@@ -133,6 +136,7 @@ def test_bounds_keep_the_optimum_at_depth_three(seed):
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.3, 2.0])
+@pytest.mark.slow
 def test_depth_two_agrees_with_the_quadratic_sweep(shift):
     from benchmarks.tree_speed import sweep
 
@@ -150,6 +154,7 @@ def shape(node):
 
 @pytest.mark.parametrize("tables", [True, False])
 @pytest.mark.parametrize("depth", [1, 2, 3])
+@pytest.mark.slow
 def test_ties_break_the_same_way_for_any_row_order_scale_and_threads(depth, tables, monkeypatch):
     monkeypatch.setattr("odrl_torch.rules.tree.search.suits_tables", lambda *_: tables)
     monkeypatch.setattr("odrl_torch.rules.tree.rule.THREADED_SECONDS", 0)

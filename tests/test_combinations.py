@@ -1,7 +1,6 @@
-"""Where two features meet, the answer is right or the combination is refused."""
+"""Where two features are used together, the answer is right or the combination is refused."""
 
 import json
-import re
 import warnings
 
 import numpy as np
@@ -15,6 +14,8 @@ from odrl_torch.errors import DataWarning, InputError, ValidityWarning
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.fitting.estimators import read_as
 from odrl_torch.report import html_report
+
+pytestmark = pytest.mark.usefixtures("linear_effects")
 
 QUICK = {"rule": "linear", "nuisance": "linear", "random_state": 0}
 STAGES = [Stage("a", ["u", "v", "w"]), Stage("b")]
@@ -42,6 +43,7 @@ def visits(seed):
 
 
 @pytest.mark.parametrize("crossed", [False, True])
+@pytest.mark.slow
 def test_the_toc_curve_ranks_by_gain_net_of_a_cost_that_varies(crossed):
     def columns(table):
         cost = 1 + table["u"].clip(-1, 1)
@@ -52,6 +54,7 @@ def test_the_toc_curve_ranks_by_gain_net_of_a_cost_that_varies(crossed):
     assert report.toc.autoc.value > 0.4  # the best ranking has 0.59
 
 
+@pytest.mark.slow
 def test_test_rows_play_no_part_in_a_policy_from_a_module():
     from lightning.pytorch import Trainer
 
@@ -73,6 +76,7 @@ def test_test_rows_play_no_part_in_a_policy_from_a_module():
         ODRL.from_module(module, served(table["y"], seed=1))
 
 
+@pytest.mark.slow
 def test_a_sketch_that_is_turned_off_after_the_fit_is_not_saved(tmp_path):
     table = trial(100, 0)
     policy = ODRL(**QUICK).fit(covariates(table), table["y"], treatment=table["a"])
@@ -82,6 +86,7 @@ def test_a_sketch_that_is_turned_off_after_the_fit_is_not_saved(tmp_path):
             assert ('"bits"' in (tmp_path / str(k) / "model.json").read_text()) == sketch
 
 
+@pytest.mark.slow
 def test_cross_evaluation_says_that_a_loaded_policy_has_lost_its_nuisance_models(tmp_path):
     table = trial(100, 0)
     columns = {"X": covariates(table), "y": table["y"], "treatment": table["a"]}
@@ -92,6 +97,7 @@ def test_cross_evaluation_says_that_a_loaded_policy_has_lost_its_nuisance_models
         cross_evaluate(ODRL.load(tmp_path).set_params(nuisance="linear"), **columns, n_folds=2)
 
 
+@pytest.mark.slow
 def test_people_who_repeat_get_no_interval_for_a_regime():
     regime = DynamicODRL(STAGES, **QUICK).fit(trial(200, 0), "y")
     with pytest.warns(ValidityWarning, match="gives no intervals"):
@@ -106,6 +112,7 @@ def survival(table):
     return {"X": covariates(table), "y": table["time"], "treatment": table["a"], "event": table["status"]}
 
 
+@pytest.mark.slow
 def test_people_who_repeat_get_no_interval_for_survival():
     policy = ODRL(**QUICK, horizon=1).fit(**survival(trial(200, 0)))
     with pytest.warns(ValidityWarning, match="gives no intervals"):
@@ -137,27 +144,15 @@ def test_a_missing_time_is_not_also_counted_as_censored():
 def test_an_evaluation_points_out_an_event_column_that_may_be_reversed():
     policy, new = ODRL(**QUICK, horizon=1).fit(**survival(trial(200, 0))), trial(200, 1)
     with pytest.warns(DataWarning, match="could mean the reverse"):
-        policy.evaluate(**survival(new) | {"event": new["status"].rename("CNSR")})
+        policy.evaluate(**survival(new) | {"event": new["status"].rename("censored")})
 
 
-@pytest.mark.parametrize("codes", [(1, 2), ("censored", "Cancer")])
-def test_the_advice_on_event_codes_recodes_them_and_keeps_missing_values(codes):
-    table = trial(200, 0)
-    status = table["status"].mask(table.index < 3)
-    event = status.map(dict(enumerate(codes)))
-    with pytest.raises(InputError) as caught:
-        ODRL(**QUICK, horizon=1).fit(**survival(table) | {"event": event})
-    advice = re.search(r"In Python, that is (.*)\. Otherwise", str(caught.value))[1]
-    np.testing.assert_array_equal(eval(advice, {"pd": pd, "event": event}), status)
-
-
-def test_the_command_line_says_how_to_recode_the_file(tmp_path, capsys):
+def test_the_command_line_says_how_to_name_the_event(tmp_path, capsys):
     table = trial(200, 0)
     table.assign(status=table["status"] + 1).to_csv(tmp_path / "a.csv", index=False)
     flags = "--treatment a --outcome time --event status --horizon 1 --features u,v"
     assert main(["fit", str(tmp_path / "a.csv"), *flags.split(), "--out", str(tmp_path / "run")]) == 2
-    advice = "If 2 marks the event, recode the column so that 1 becomes 0 and 2 becomes 1."
-    assert advice in capsys.readouterr().err
+    assert "Name the one that marks the event with --cause" in capsys.readouterr().err
 
 
 def test_a_column_that_is_dropped_cannot_come_back_as_text(tmp_path, capsys):
