@@ -101,6 +101,8 @@ def plain_tree(tree: TreeRule, table: Covariates) -> dict[str, Any]:
         left = ids[rows] <= _last_leaf(node["left"])
         if node["kind"] == "threshold":
             _round_split(node, table.values[rows, table.schema.names.index(node["column"])].astype(float))
+        elif node["kind"] == "level":
+            node["right_condition"] = node["right_condition"].replace(" != ", " is not ", 1)
         for side, part in (("left", rows[left]), ("right", rows[~left])):
             # A later threshold on the same side of the same column makes the earlier one needless.
             key = (node["column"], side) if node["kind"] == "threshold" else id(node)

@@ -54,7 +54,8 @@ def advice(report: Findings) -> list[str]:
         return [f"Use this {noun}."]
     if is_best and best.beaten and not report.optimistic:
         if not basis.differences(basis.rule, basis.constants[best.name]):
-            return [f"Give everyone {treatment}, as the {noun} does."]
+            same = f"the {noun}'s refits do" if basis.refits else f"the {noun} does"
+            return [f"Give everyone {treatment}, as {same}."]
         return [f"Give everyone {treatment}.", f"The data do not show that the {noun} does better."]
     return [
         f"The data cannot tell whether this {noun} is better than treating everyone alike.",
@@ -70,8 +71,8 @@ def _fallback(report: Findings) -> Iterator[str]:
     reason = "has the best estimate" if beaten or unclear else "is the only one left"
     if unjudged:
         yield (
-            f"Many people almost never received {listed(unjudged, 'or')}, so that cannot be advised for "
-            "everyone."
+            f"Some kinds of people almost never received {listed(unjudged, 'or')}, so that cannot be "
+            "advised for everyone."
         )
     elif not beaten and not unclear:
         reason = f"is the only one that the {report.basis.noun}'s limits allow"
