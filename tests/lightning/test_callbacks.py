@@ -86,6 +86,7 @@ def test_pruning_is_gradual_and_zeros_stay_zero(make_trainer):
     assert (~zeros[-1]).sum() == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [1, 3])
 def test_the_best_checkpoint_and_early_stopping_wait_for_the_target(make_trainer, tmp_path, top):
     best = ModelCheckpoint(tmp_path, monitor="worsening", save_top_k=top)

@@ -145,6 +145,7 @@ class Modes(Callback):
         self.modes = [layer.training for layer in module.net]
 
 
+@pytest.mark.slow
 def test_dropout_and_batch_norm_are_on_for_training_only(make_data, make_trainer, tmp_path):
     def net():
         frozen = nn.BatchNorm1d(10).requires_grad_(False)

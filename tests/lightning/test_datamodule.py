@@ -101,7 +101,7 @@ def test_training_gains_know_nothing_of_held_out_outcomes_and_validation_gains_a
 
 
 def test_an_epoch_of_denoised_rows_is_as_long_as_one_of_the_real_rows(make_data):
-    loader = make_data(batch_size=32, denoise=True).train_dataloader()
+    loader = make_data(batch_size=32, denoise=True, validation_share=0.2).train_dataloader()
     first, second = (torch.cat([batch.x for batch in loader]) for _ in range(2))
     assert len(loader) == 10
     assert len(first) == pytest.approx(320, abs=10)

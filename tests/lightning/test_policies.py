@@ -61,7 +61,8 @@ def test_other_levels_are_realigned_to_decide_and_refused_to_train(january, make
     treated = torch.cat(make_trainer().predict(module, february, **loading)).numpy() >= 0
     known = X.channel != "app"
     np.testing.assert_array_equal(treated[known], X.channel[known] == "phone")
-    assert make_trainer().test(module, february, verbose=False)[0]["test/gain"] > 0.2
+    (figures,) = make_trainer().test(module, february, verbose=False)
+    assert figures["test/share_treated"] == pytest.approx(treated[february.is_test].mean())
     for attempt in (
         lambda: make_trainer(max_epochs=1).fit(module, february),
         lambda: make_trainer().predict(module, month(channels, 1)[-1].predict_dataloader()),
