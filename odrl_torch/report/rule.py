@@ -15,6 +15,7 @@ from odrl_torch.inference.explain import input_positions, joined, plain_tree
 from odrl_torch.inference.findings import ArmFindings
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, attributes
+from odrl_torch.report.summary import tailoring, tailoring_notes
 from odrl_torch.report.verdict import rule_names
 from odrl_torch.report.words import arm_names, listed, percent, record_text
 
@@ -230,6 +231,7 @@ def _outline(report: ArmFindings) -> Iterator[Part]:
 def _leaves(report: ArmFindings) -> Iterator[Part]:
     basis, view, leaves = report.basis, report.tree, report.leaves
     names = arm_names(basis.coding)
+    yield from filter(None, map(tailoring, basis.fits[:1]))
     if view is not None and leaves is not None and leaves["leaf"].nunique() > 1:
         if leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
             yield Plot("The tree in the table below", tree_height(report), [partial(plot_tree, report)])
@@ -302,7 +304,13 @@ SHARES = Section(
     facts=lambda report: {"shares": [{"arm": arm, "share": share} for arm, share in report.shares.items()]},
 )
 OUTLINE = Section("The rule in outline", ArmFindings, _outline, place="opening")
-LEAVES = Section("The rule in detail", ArmFindings, _leaves, diagnostics=_tree_facts)
+LEAVES = Section(
+    "The rule in detail",
+    ArmFindings,
+    _leaves,
+    diagnostics=_tree_facts,
+    notes=lambda report: [note for fit in report.basis.fits[:1] for note in tailoring_notes(fit)],
+)
 IMPORTANCE = Section(
     "Which covariates matter to it?", ArmFindings, _importance, diagnostics=attributes("importance")
 )

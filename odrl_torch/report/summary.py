@@ -46,7 +46,7 @@ def account(policy: FittedPolicy) -> str:
         "Learnt from": _gains(summary),
         "Baseline": _baseline(summary, labels),
         "Doubts": "\n".join(" ".join(doubt.split()) for doubt in summary.get("doubts", [])),
-        "Tailoring": _tailoring(policy),
+        "Tailoring": " ".join([tailoring(policy), *tailoring_notes(policy)]),
         "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
         "First stage": _first_stage(summary),
@@ -110,18 +110,23 @@ def _chance(coding: Coding) -> str:
     return f"the chance that {coding.outcome_name} is {coding.good_outcome}"
 
 
-def _tailoring(policy: FittedPolicy) -> str:
+def tailoring(policy: FittedPolicy) -> str:
+    """Which covariates the rule may read, where that is not all of them."""
     if policy.tailor is None:
         return ""
     names, total = policy.schema.inputs(policy.tailor), len(policy.schema.inputs())
-    text = f"The fit adjusts for {total:,} covariates, and the rule may read only {listed(names)}."
-    if policy.summary.get("overlap_weight_spread", 0) > _UNEVEN_WEIGHTS:
-        text += (
-            " Among people who are alike in those, it counts most the ones who could well have had any arm. "
-            "If the effect also varies with the other covariates, another rule may be better for the whole "
-            "population: compare the one that the objective doubly_robust gives."
-        )
-    return text
+    return f"The fit adjusts for {total:,} covariates, and the rule may read only {listed(names)}."
+
+
+def tailoring_notes(policy: FittedPolicy) -> list[str]:
+    """The caution for such a rule, where overlap weighted people unevenly."""
+    if policy.summary.get("overlap_weight_spread", 0) <= _UNEVEN_WEIGHTS:
+        return []
+    return [
+        "Among people who are alike in what the rule may read, it counts most the ones who could well have "
+        "had any arm. If the effect also varies with the other covariates, another rule may be better for "
+        "the whole population: compare the one that the objective doubly_robust gives."
+    ]
 
 
 def _gains(summary: dict[str, Any]) -> str:
