@@ -77,8 +77,9 @@ class ScaledNet(nn.Module):
 @contextmanager
 def _full_precision(device: torch.device) -> Iterator[None]:
     """CUDA convolves in TF32 by default, whose three digits would make a decision depend on the device."""
+    backends: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
     with ExitStack() as restore:
-        for backend in (torch.backends.cudnn, torch.backends.cuda.matmul) if device.type == "cuda" else ():
+        for backend in backends if device.type == "cuda" else ():
             with suppress(RuntimeError):  # torch refuses to say, if its newer fp32_precision has been set
                 if backend.allow_tf32:
                     backend.allow_tf32 = False

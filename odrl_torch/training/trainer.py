@@ -271,7 +271,8 @@ class _Seeding(Callback):
     def on_fit_end(self, *_: Any) -> None:  # type: ignore[override]
         self._restore.close()
 
-    on_exception = on_fit_end
+    def on_exception(self, *_: Any) -> None:  # type: ignore[override]
+        self._restore.close()
 
 
 def fit_module(

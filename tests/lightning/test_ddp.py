@@ -25,6 +25,11 @@ ENVIRONMENT = os.environ | {
 }
 
 
+@pytest.fixture(autouse=True)
+def _quick_effects():
+    """The other processes fit the whole effect model, so this one must too."""
+
+
 def run_script(name, folder):
     command = [sys.executable, Path(__file__).with_name(name), folder]
     done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=900)
