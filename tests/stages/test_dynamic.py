@@ -386,7 +386,10 @@ def test_each_stage_has_its_own_log_and_a_fit_without_a_seed_resumes(tmp_path, c
     net = NetRule((4,), penalty=1.0, n_folds=2, trainer={"max_steps": 4})
     regime, table = quick(INVEST, rule=net, random_state=None, verbose=True), investment(120, 0)
     scores = regime.fit(table, "y", workdir=tmp_path).regime_.decide(table, 0)[1]
-    assert {log.parent.name for log in tmp_path.glob("tensorboard/*/events*")} == {"stage-1", "stage-2"}
+    assert {log.parent.name for log in tmp_path.glob("tensorboard/*/events*")} == {
+        "rule-stage-1",
+        "rule-stage-2",
+    }
     assert "Stage 1 of 2" in capsys.readouterr().err
     np.testing.assert_allclose(regime.fit(table, "y", workdir=tmp_path).regime_.decide(table, 0)[1], scores)
 
