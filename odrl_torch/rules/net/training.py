@@ -32,8 +32,8 @@ from odrl_torch.training.trainer import (
 if TYPE_CHECKING:
     from odrl_torch.rules.net.rule import NetRule
 
-# Steps for 1,000 rows, and the power by which they grow. Denoised rows need only be copied, not averaged.
-_RAW_STEPS, _DENOISED_STEPS = (300, 0.25), (400, 0.15)
+_RAW_STEPS, _DENOISED_STEPS = 300, 400  # for 1,000 rows
+_RAW_GROWTH, _DENOISED_GROWTH = 0.25, 0.15  # powers of the rows. Only raw gains have noise to average out
 _STEPS_AT_FULL_RATE = 600  # a longer run at the full rate loses units
 _MOST_HELD_OUT = 5000  # they are read at every check, and more would not choose better
 # With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
@@ -55,7 +55,7 @@ def _train_built_in(
     rule: "NetRule", sample: Sample, design: Design, options: dict[str, Any], penalty: float, seed: int
 ) -> NetScorer:
     data = _data(rule, sample, design, _is_monitored(options), seed)
-    steps, growth = _DENOISED_STEPS if sample.denoised else _RAW_STEPS
+    steps, growth = (_DENOISED_STEPS, _DENOISED_GROWTH) if sample.denoised else (_RAW_STEPS, _RAW_GROWTH)
     steps = round(steps * max(1.0, len(sample) / 1000) ** growth)
     rate = BUILT_IN_RATE * min(1.0, _STEPS_AT_FULL_RATE / steps) ** 0.5
     with torch.inference_mode(False):
