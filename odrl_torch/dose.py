@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.frames import as_numbers
+from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number, collect_doubts
 from odrl_torch.evaluation.dose import DoseEvaluation, cross_evaluate_dose, evaluate_dose
 from odrl_torch.evaluation.result import keeping_doubts
@@ -135,7 +136,7 @@ class DoseODRL(PolicyEstimator):
 
     def dose_range(self, X: Any) -> pd.DataFrame:
         """The ``low`` and ``high`` doses that people like each one got, and whose dose they ``limited``."""
-        scorer, inputs = self._scorer, policy_of(self).read_new(X)
+        scorer, inputs = self._scorer, cast(Covariates, policy_of(self).read_new(X))
         low, high = scorer.doses[usual_places(scorer.usual, scorer.doses, inputs)]
         index = X.index if isinstance(X, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high, "limited": scorer.is_limited(inputs)}, index)
@@ -249,7 +250,7 @@ class DoseODRL(PolicyEstimator):
             raise InputError(
                 f"The curves are known for doses from {low:g} to {high:g}, but got {both[outside][0]:g}."
             )
-        inputs = policy.read_new(X, effects.columns_used)
+        inputs = cast(Covariates, policy.read_new(X, effects.columns_used))
         curves = policy.coding.sign * effects.curves(inputs, both)
         mean, reach = (
             curves[:, 1:] - curves[:, :1],

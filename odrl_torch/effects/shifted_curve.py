@@ -75,9 +75,8 @@ def fit_shifted_curve(
         noise = max(residual @ residual / max(len(outcome) - counts.sum(), 1), _LEAST_VARIANCE)
         coefficients = {key: fitted[owner == j] for j, key in enumerate(variances)}
         curve = np.concatenate([coefficients["curve", k] for k in range(len(_CURVE))])
-        shift = sum(
-            blocks[part][k].values @ own for (part, k), own in coefficients.items() if part == "shift"
-        )
+        shifts = [blocks[part][k].values @ own for (part, k), own in coefficients.items() if part == "shift"]
+        shift = np.sum(shifts, axis=0)
         for ((part, k), own), count in zip(coefficients.items(), counts, strict=True):
             if part == "curve":  # MacKay's update
                 variances[part, k] = max(own @ own / (count + _SPARSITY), _LEAST_VARIANCE)

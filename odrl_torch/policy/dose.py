@@ -49,7 +49,8 @@ class Additive(NamedTuple):
     pieces: Sequence[tuple[int, np.ndarray, np.ndarray]]
 
     def of(self, x: np.ndarray) -> np.ndarray:
-        return sum((np.interp(x[:, j], *piece) for j, *piece in self.pieces), np.full(len(x), self.constant))
+        parts = (np.interp(x[:, j], knots, values) for j, knots, values in self.pieces)
+        return sum(parts, np.full(len(x), self.constant))
 
 
 def curve_terms(gap: np.ndarray) -> np.ndarray:

@@ -136,7 +136,7 @@ class DoseProblem(Problem):
         position = _unskewed(points, typical)
         places = np.searchsorted(points, typical)
         gaps = position[:, None] - position[places]
-        kernel = sum(variance * np.exp(-0.5 * (gaps / scale) ** 2) for scale, variance in SCALES.items())
+        kernel = np.sum([size * np.exp(-0.5 * (gaps / scale) ** 2) for scale, size in SCALES.items()], axis=0)
         if self._has_heap:
             kernel += min(SCALES.values()) * np.outer(points == ends[0], typical == ends[0])
         kernel -= kernel[places].mean(axis=0)

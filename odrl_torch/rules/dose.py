@@ -62,6 +62,7 @@ class DoseModule(LightningModule):
             below, above = regrets.gather(2, torch.stack([upper - 1, upper], dim=2)).unbind(2)
             share = (given - doses[upper - 1]) / (doses[upper] - doses[upper - 1])
             loss = torch.lerp(below, above, share) + LATE_PULL * loss
+        assert batch.weight is not None
         return (loss.sum(dim=1) * batch.weight).mean()
 
     def configure_optimizers(self) -> Any:
