@@ -148,6 +148,10 @@ class DoseProblem(Problem):
         self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
     ) -> Nuisances:
         """The learners predict the dose's place, its spread and any heap, and those set each bin's chance."""
+        if hasattr(roles["propensity"], "predict_proba"):
+            raise InputError(
+                "A dose is a number, so its 'propensity' model must be a regressor, not a classifier."
+            )
         weight, score = self.study.weights, ndtri(self.rank(self.dose))
         score = (score - np.average(score, weights=weight)) / np.sqrt(np.cov(score, aweights=weight))
         moments = {"dose": score, "dose's spread": score**2}

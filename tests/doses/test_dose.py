@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 
 from odrl_torch import ODRL, DoseODRL
 from odrl_torch.errors import InputError, ModelFileError, ValidityWarning
@@ -241,5 +242,7 @@ def test_each_estimator_points_to_the_other_for_the_wrong_kind_of_treatment():
         ODRL().fit(X, y, treatment=dose)
     with pytest.raises(InputError, match="For two arms, use ODRL"):
         fitted(data=(X, y, dose > 10))
+    with pytest.raises(InputError, match="must be a regressor"):
+        DoseODRL(nuisance={"propensity": LogisticRegression()}).fit(X, y, treatment=dose)
     with pytest.raises(InputError, match="outcome is missing"):
         fitted(data=(X, y.mask(X["age"] > 0.9), dose))
