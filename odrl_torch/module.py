@@ -60,7 +60,8 @@ class ODRLModule(LightningModule):
         loss: "bounded_hinge", or for the whole run "hinge", "squared_hinge", "exponential", "logistic",
             "robinson" or "bounded_robinson".
         warmup: The share of the run that comes before the bounded hinge.
-        warmup_loss: The loss of that part, or a list with one for each member.
+        warmup_loss: The loss of that part, or a list with one for each member. On denoised gains the first
+            half of a "hinge" warm-up is under the logistic loss.
         held_out: For each member, the fold that it is validated on and does not train on.
         prices: For each member, a cost of treating. It learns from Z - price * (A - e)^2 / 2.
         learning_rate: AdamW's highest rate. None is 0.04, or less for a large net of your own.
@@ -155,6 +156,7 @@ class ODRLModule(LightningModule):
         self.register_buffer("warmup_choice", choice, persistent=False)
         self._make_optimizer = optimizer
         self.warmup_steps, self._warming_up, self._ramps_from = 0, False, 0.0
+        self._softened_steps, self._softened = 0, False
         self._losses: list[Tensor] = []
         self._val_metrics, self._test_metrics = held_out_metrics(), held_out_metrics()
         self._measuring = Measuring()
@@ -185,6 +187,8 @@ class ODRLModule(LightningModule):
         z = self._gains(z, overlap) / self.scales[0]
         overlap = None if overlap is None else overlap[:, None, None] / self.scales[1]
         names = self._warmup_losses if warming_up else [self.hparams["loss"]]
+        if warming_up and self._softened:
+            names = ["logistic" if name == "hinge" else name for name in names]
         losses = loss_by_name(names[0], margins, z, overlap)
         for index, name in enumerate(names[1:], start=1):
             chosen = self.warmup_choice[:, None] == index
@@ -232,10 +236,12 @@ class ODRLModule(LightningModule):
         return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.scaler is not None:
+            return
+        self.net.hold_constant_unit()
         # A ramp that steepens early cuts off tails that the net has yet to learn from, and never recovers.
-        ramps = self.net.ramps if self.scaler is None else None
-        if ramps is not None and self.global_step < self._ramps_from:
-            ramps.zero_grad()
+        if self.net.ramps is not None and self.global_step < self._ramps_from:
+            self.net.ramps.zero_grad()
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:  # ``zero_grad``, without wrappers that a small net's step feels
@@ -262,6 +268,9 @@ class ODRLModule(LightningModule):
         trainer, data = self.trainer, self.trainer.datamodule  # type: ignore[attr-defined]
         meaning = self._check_meaning(trainer.train_dataloader) or getattr(data, "meaning", None)
         self._measuring.from_loader(self, trainer.train_dataloader)
+        # The hinge can settle on one arm for everyone. The logistic loss is not orthogonal for raw gains.
+        denoised = isinstance(trainer.train_dataloader, Batches) and trainer.train_dataloader.rows.n_real
+        self._softened_steps = self.warmup_steps // 2 if denoised else 0
         if meaning is not None:
             self.meaning, self.policy_state = meaning, getattr(data, "policy_state", None)
         if trainer.loggers and (nuisances := getattr(data, "nuisances", None)) is not None:
@@ -283,6 +292,7 @@ class ODRLModule(LightningModule):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._measuring.from_batch(self, batch)
         self._warming_up = self.global_step < self.warmup_steps
+        self._softened = self.global_step < self._softened_steps
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs and not self.trainer.barebones:

@@ -13,6 +13,8 @@ from odrl_torch.nn.calling import count_outputs
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.stacked import Ramps, StackedMLP, count_nonzero, entropy_factor, row_chunks
 
+_FEWEST_UNITS_WITH_CONSTANT = 8  # a narrower last layer cannot spare one
+
 
 @dataclass(frozen=True)
 class NetReport:
@@ -95,6 +97,10 @@ class ScoreNet(nn.Module):
         self.scaler = Standardize()
         self.ramps = Ramps(learnt, n_features) if any(learnt) else None
         self.mlp = StackedMLP(members, n_features, hidden, generator, count_outputs(n_arms))
+        if hidden[-1] >= _FEWEST_UNITS_WITH_CONSTANT:
+            with torch.no_grad():
+                weight, bias = self.mlp.layers[-2].parameters()
+                weight[:, 0], bias[:, 0] = 0, 1
         self.register_buffer("mix", torch.full((members,), 1 / members, dtype=torch.float32))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -112,6 +118,18 @@ class ScoreNet(nn.Module):
             inputs = self.ramps(inputs)
         scores = self.mlp(inputs)
         return scores.movedim(scores.ndim - 1, 0)  # older exporters to ONNX cannot count from the end
+
+    def hold_constant_unit(self) -> None:
+        """Clear the gradients that would change the last hidden layer's constant unit, if it has one.
+
+        That unit is the output bias, which the paper's class lacks. Without it, where most rows favour one
+        arm, the units that speak for the other die in the first steps, and the score can never change sign.
+        """
+        weight, bias = self.mlp.layers[-2].parameters()
+        if weight.grad is not None and bias.grad is not None:
+            varies = weight.detach()[:, 0].any(dim=1)
+            weight.grad[:, 0] *= varies.unsqueeze(1)
+            bias.grad[:, 0] *= varies
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of rows that are small enough to score at once."""

@@ -75,12 +75,12 @@ class StackedMLP(nn.Module):
         size alone would leave each of many similar units without its weaker inputs.
         """
         squares = [weight.square() for weight in self.weights]
-        incoming, outgoing = [squares[0].sum(dim=2, keepdim=True)], [squares[-1].sum(dim=1, keepdim=True)]
-        for square in squares[1:-1]:
-            incoming.append(square @ incoming[-1])
+        incoming, outgoing = [torch.ones_like(squares[0][:, :1]).mT], [squares[-1].sum(dim=1, keepdim=True)]
+        for square, layer in zip(squares[:-1], self.layers, strict=False):
+            incoming.append(square @ incoming[-1] + layer.get_parameter("bias").square().unsqueeze(2))
         for square in reversed(squares[1:-1]):
             outgoing.insert(0, outgoing[0] @ square)
-        strengths = [into[:, :, 0] * out[:, 0] for into, out in zip(incoming, outgoing, strict=True)]
+        strengths = [into[:, :, 0] * out[:, 0] for into, out in zip(incoming[1:], outgoing, strict=True)]
         strengths = [strength / (strength.amax(dim=1, keepdim=True) + 1e-30) for strength in strengths]
         ends = strengths[0].new_ones(1, 1)
         scaled = []

@@ -10,9 +10,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from odrl_torch import ODRL
 from odrl_torch.callbacks import WeightClipping
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import NetRule
+from odrl_torch.rules.sample import DenoisedSample, Sample
 from odrl_torch.training.nets import described
 
 pytestmark = pytest.mark.usefixtures("linear_effects")
@@ -156,6 +158,18 @@ def test_the_default_is_one_sparse_bounded_net_that_copies_the_sign_of_the_effec
     assert len(net.count_nonzero()) == 1
     assert net.count_nonzero() < 0.5 * sum(p.numel() for p in net.parameters())
     assert policy.rule_.report().largest_weight <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_minority_that_no_single_covariate_shows_is_not_given_up(seed):
+    def benefits(rows, fold):
+        return np.column_stack([np.zeros(len(rows)), rows.values[:, 0] * rows.values[:, 1] + 0.5])
+
+    X, ones = np.random.default_rng(seed).normal(size=(500, 20)), np.ones(500)
+    sample = DenoisedSample.of(Sample(as_covariates(X), ones, ones), ones, benefits, None, np.arange(500) % 5)
+    rule = NetRule(random_state=seed).fit_sample(sample)
+    assert np.mean(rule.predict(X) == np.sign(sample.z)) > 0.97  # treating everyone is right for 0.8
 
 
 @pytest.mark.slow
