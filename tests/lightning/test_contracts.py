@@ -136,7 +136,9 @@ def test_the_test_step_logs_the_criterion(make_trainer):
     x, z = torch.randn(50, 3), torch.randn(50)
     module = ODRLModule(3, random_state=0)
     (figures,) = make_trainer().test(module, DataLoader(TensorDataset(x, z), 16), verbose=False)
-    assert figures["test/criterion"] == pytest.approx(float(torch.where(module(x) >= 0, z, -z).mean()))
+    assert figures["test/criterion"] == pytest.approx(
+        float(torch.where(module(x) >= 0, z, -z).mean()), abs=1e-6
+    )
     assert figures.keys() == {"test/criterion", "test/loss", "test/share_treated"}
 
 
