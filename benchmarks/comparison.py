@@ -15,7 +15,7 @@ from benchmarks import accuracy, peers, runner
 from benchmarks.problems import FURTHER, LARGE
 from benchmarks.random_problems import FAMILIES
 
-TABLES = {"unseen": (FAMILIES, 20), "small": (FURTHER, 8), "large": (LARGE, 3)}  # problems and replications
+TABLES = {"unseen": (FAMILIES, 12), "small": (FURTHER, 8), "large": (LARGE, 3)}  # problems and replications
 NO_RATIO = ["one_arm"]  # treating everyone has no regret there, so a ratio would be 0 / 0
 
 
