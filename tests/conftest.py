@@ -40,7 +40,7 @@ def text_encoder():
 
 
 @pytest.fixture(scope="module")
-def linear_effects():
+def brief_effects():
     """Cut the effect model's search short, for tests that are not of its accuracy."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("odrl_torch.effects.sparse.SWEEPS", 2)

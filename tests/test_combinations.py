@@ -15,7 +15,7 @@ from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.fitting.estimators import read_as
 from odrl_torch.report import html_report
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 QUICK = {"rule": "linear", "nuisance": "linear", "random_state": 0}
 STAGES = [Stage("a", ["u", "v", "w"]), Stage("b")]

@@ -22,7 +22,7 @@ from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.problems import rows as evaluated_rows
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 QUICK_NET = NetRule(penalty=1.0, n_folds=2, trainer={"max_steps": 30})
 QUICK_KERNEL = KernelRule(penalty=1e-3, bandwidth=1.0, adaptive=False, n_landmarks=30)

@@ -16,7 +16,7 @@ from odrl_torch.problems.problem import Problem
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Run, Sample
 
-pytestmark = [pytest.mark.usefixtures("linear_effects"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("brief_effects"), pytest.mark.slow]
 
 
 def quick(rule="linear", **settings):

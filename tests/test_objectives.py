@@ -82,7 +82,7 @@ def test_unknown_objectives_and_several_arms_are_refused_by_name():
         check_objective("retargeting", 3)
 
 
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 @pytest.mark.slow
 def test_each_objective_reaches_the_rule_and_is_saved(tmp_path):
     study, new = simulate(3, 400, random_state=0), simulate(3, 1000, random_state=1)

@@ -14,7 +14,7 @@ from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.report import html_report
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
+pytestmark = pytest.mark.usefixtures("brief_effects", "blank_pictures")
 
 RULES = {
     "net": NetRule(hidden=(8, 8), penalty=1.0, n_folds=2, trainer={"max_steps": 60}),

@@ -27,10 +27,10 @@ INPUT_WEIGHT = 4.0  # that all inputs are equally likely
 MEAN_SIZE = 2.0  # of the mean effect, in coefficients
 
 
-def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int | None = None) -> list[Posterior]:
+def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int = TERMS) -> list[Posterior]:
     """The posterior of each training set."""
     rows, owner = rows.first(MOST_ROWS), owners(rows, FOLD_CHAINS, FINAL_CHAINS)
-    chains, kept = _Chains(rows, rows.weight[owner.tolist()], n_terms or TERMS, rng), []
+    chains, kept = _Chains(rows, rows.weight[owner.tolist()], n_terms, rng), []
     for sweep in range(SWEEPS):
         chains.draw_pair(0)
         for term in range(1, chains.n_terms):

@@ -24,7 +24,7 @@ from odrl_torch.data.stages import (
 )
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.scorer import chosen_arms
+from odrl_torch.policy.scorer import chosen_arms, is_by_arm
 
 NO_DECISION = -1  # the arm code of someone who does not face a stage
 
@@ -146,7 +146,7 @@ class FittedRegime:
                 warn_of_drift(policy.profile, inputs, free)
                 by_arm = policy.scores(inputs)
                 arms[own] = np.array(feasible)[chosen_arms(by_arm)]
-                scores[own] = by_arm if by_arm.ndim == 1 else by_arm.max(axis=1)
+                scores[own] = by_arm.max(axis=1) if is_by_arm(by_arm) else by_arm
         return arms, scores
 
     def seen_share(self, table: pd.DataFrame) -> float:

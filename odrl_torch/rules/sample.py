@@ -17,8 +17,6 @@ from odrl_torch.stats.folds import make_folds
 # Each arm's benefit for any rows, of shape (n, arms), by the model without a fold. None leaves out none.
 Benefits = Callable[[Any, int | None], np.ndarray]
 
-_BORROWED_SHARE = 1 / 3  # of a recombined row's values. With more, it would be unlike any real row
-
 
 @dataclass(frozen=True)
 class Run:
@@ -220,17 +218,6 @@ class DenoisedSample(Sample):
             benefits=lambda features, fold: self.benefits(features, fold)[:, arms],
             cost=None if self.cost is None else self.cost[:, arms],
         )
-
-    def recombined(self, rows: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> Sample:
-        """Made-up rows, labelled by the model: each of ``rows``, with some of its values from its donor.
-
-        A category is one value, so every such row is a possible one. It keeps the first's weight and cost.
-        """
-        own = self.take(rows)
-        values = own.covariates.values
-        borrowed = rng.random(values.shape) < _BORROWED_SHARE
-        mixed = Covariates(np.where(borrowed, self.covariates.values[donors], values), own.covariates.schema)
-        return Sample(mixed, own.modelled_z(mixed, None), own.weight, own.overlap, own.groups, self.run)
 
 
 class Pair(NamedTuple):

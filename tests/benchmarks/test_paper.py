@@ -67,7 +67,7 @@ def test_the_table_stars_only_differences_beyond_monte_carlo_error():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 def test_the_applications_report_what_cross_evaluate_would(capsys):
     data = simulate(3, 300, random_state=0)
     study = make_study(data.X, data.y, treatment=data.treatment)

@@ -15,7 +15,7 @@ from odrl_torch import ODRL
 from odrl_torch.cli import main
 from odrl_torch.tables import table
 
-pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
+pytestmark = pytest.mark.usefixtures("brief_effects", "blank_pictures")
 
 ROOT = Path(__file__).parents[2]
 QUICK = "--rule linear --nuisance linear --quiet"
@@ -52,7 +52,7 @@ def snapshot(folder="run"):
 
 
 @pytest.fixture(scope="module")
-def fitted(tmp_path_factory, linear_effects):
+def fitted(tmp_path_factory, brief_effects):
     folder = tmp_path_factory.mktemp("fitted")
     draw(300, 0).to_csv(folder / "trial.csv", index=False)
     draw(200, 1).to_csv(folder / "new.csv", index=False)

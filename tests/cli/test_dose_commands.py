@@ -22,7 +22,7 @@ def draw(seed, n=400):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _fitted(tmp_path_factory, linear_effects):
+def _fitted(tmp_path_factory, brief_effects):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("doses"))
         draw(0).to_csv("trial.csv", index=False, sep=";", decimal=",")

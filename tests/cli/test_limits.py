@@ -45,7 +45,7 @@ def decided(flags, file="new.csv"):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _fitted(tmp_path_factory, linear_effects):
+def _fitted(tmp_path_factory, brief_effects):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("limits"))
         patch.setattr(table, "_CHUNK_ROWS", 70)

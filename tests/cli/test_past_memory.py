@@ -18,7 +18,7 @@ from odrl_torch.rules import NetRule
 from odrl_torch.tables import source, stream
 from odrl_torch.training.batches import Batches, Rows
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "linear_effects")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "brief_effects")]
 
 FIT = "fit study --treatment a --outcome y --seed 0 --trainer.max_steps 40 --out"
 STUDY, NEW = simulate(3, 600, random_state=0), simulate(3, 600, random_state=1)

@@ -15,7 +15,7 @@ from odrl_torch.cli.console import parse
 from odrl_torch.datasets import simulate
 from odrl_torch.persistence.atomic import atomic_write
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 FIT = (
     "fit data/trial.csv --treatment a --outcome y --rule linear --nuisance linear --n-folds 2 --out runs/one"
@@ -32,7 +32,7 @@ def contents():
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory, linear_effects):
+def project(tmp_path_factory, brief_effects):
     folder, study = tmp_path_factory.mktemp("project"), simulate(3, 100, random_state=0)
     (folder / "data").mkdir()
     study.X.assign(a=study.treatment, y=study.y).to_csv(folder / "data/trial.csv", index=False)

@@ -15,7 +15,7 @@ from odrl_torch.cli.console import parse
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.errors import InputError, ValidityWarning
 
-pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "brief_effects")
 
 QUICK = "--treatment arm --outcome y --rule linear --nuisance linear --n-folds 2 --seed 0 --out run"
 

@@ -19,7 +19,7 @@ from odrl_torch.data.study import make_study
 from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.rules import KernelRule, LinearRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 strict = pytest.mark.filterwarnings("error")
 
 

@@ -15,7 +15,7 @@ from odrl_torch.rules import TreeRule
 
 transformers = pytest.importorskip("transformers", reason='text columns need the extra "text"')
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 WORDS = ["pain", "calm", *(f"w{k}" for k in range(12))]
 WINDOW = 14

@@ -17,7 +17,7 @@ from odrl_torch.limits import Share, Spend
 from odrl_torch.report import html_report
 from odrl_torch.rules import LinearRule, NetRule, TreeRule
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("linear_effects")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("brief_effects")]
 
 
 def best(X):
@@ -48,7 +48,7 @@ NEW, NEW_Y, NEW_DOSE = study(1500, 1)
 
 
 @pytest.fixture(scope="module")
-def line(linear_effects):
+def line(brief_effects):
     return fitted()
 
 

@@ -89,7 +89,7 @@ def test_a_dose_that_the_covariates_settle_draws_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 def test_the_two_kinds_of_curve_leave_out_the_same_folds(monkeypatch):
     fits, fit_effects = [], fitting.fit_effects
     monkeypatch.setattr(fitting, "fit_effects", lambda *given: fits.append(fit_effects(*given)) or fits[0])

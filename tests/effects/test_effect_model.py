@@ -63,7 +63,7 @@ def test_a_folds_candidates_know_nothing_of_its_outcomes():
         np.testing.assert_allclose(*means, atol=1e-4)
 
 
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 def test_the_outcomes_units_the_weights_scale_and_rows_of_no_weight_change_nothing():
     x, y, arm = trial(EFFECTS["line"], 200)
     plain = replace(residuals(x, y, arm), weight=np.arange(200) % 4 * 1.0)
@@ -72,7 +72,7 @@ def test_the_outcomes_units_the_weights_scale_and_rows_of_no_weight_change_nothi
     np.testing.assert_allclose(after / 2.0**70, before, atol=1e-5)
 
 
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 @pytest.mark.parametrize("fault", ["no noise", "no outcome", "no overlap", "constant columns", "four rows"])
 def test_degenerate_rows_give_finite_effects(fault):
     x, y, arm = trial(lambda x: 1, 4 if fault == "four rows" else 60)

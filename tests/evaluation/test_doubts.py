@@ -27,7 +27,7 @@ from odrl_torch.errors import (
 from odrl_torch.evaluation import evaluate_decisions
 from odrl_torch.report import html_report
 
-pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "brief_effects")
 
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 
@@ -74,7 +74,7 @@ def study(seed, n=1500, confounding=0.0):
 
 
 @pytest.fixture(scope="module")
-def policy(linear_effects):
+def policy(brief_effects):
     X, drug, y = study(0)
     return ODRL("linear", GLM, tailor=["age"], random_state=0).fit(X, y["cured"], treatment=drug)
 

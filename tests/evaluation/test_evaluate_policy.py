@@ -15,7 +15,7 @@ from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.evaluation import cross_evaluate, estimate_mean, evaluate_decisions
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 TRAIN, TEST, FRESH = (simulate(3, n, random_state=seed) for seed, n in enumerate((500, 600, 20_000)))
 

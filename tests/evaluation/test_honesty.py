@@ -20,7 +20,7 @@ from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.report import html_report
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "brief_effects")
 
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 

@@ -8,7 +8,7 @@ from odrl_torch.datasets import simulate
 from odrl_torch.inference import ranking as rate
 from odrl_torch.stats.estimate import Sampling
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 
 @pytest.mark.parametrize("cluster_size", [1, 4])

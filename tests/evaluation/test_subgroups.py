@@ -16,7 +16,7 @@ from odrl_torch.errors import InputError, OverlapWarning
 from odrl_torch.evaluation import cross_evaluate, estimate_mean, evaluate_decisions
 from odrl_torch.report import html_report, plot_subgroups
 
-pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
+pytestmark = pytest.mark.usefixtures("brief_effects", "blank_pictures")
 
 GLM = {"propensity": LogisticRegression(), "outcome": LinearRegression()}
 

@@ -16,7 +16,7 @@ from odrl_torch.rules import LinearRule, TreeRule
 onnxruntime = pytest.importorskip("onnxruntime")
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

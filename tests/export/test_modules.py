@@ -15,7 +15,7 @@ pytest.importorskip("onnxscript")
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
     pytest.mark.slow,
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 
 N, SHORT = 60, {"max_steps": 2}

@@ -19,7 +19,7 @@ from odrl_torch.rules import NetRule
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA; test_simulated.py gives a device"),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
     pytest.mark.filterwarnings("ignore:The nuisance models"),
 ]
 STUDY, NEW = simulate(3, 300, random_state=0), simulate(3, 1000, random_state=1)

@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.skipif(
         not torch.backends.mps.is_available(), reason="needs MPS; test_simulated.py gives one"
     ),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 STUDY, NEW = simulate(3, 300, random_state=0), simulate(3, 1000, random_state=1)
 

@@ -17,7 +17,7 @@ def _plugins_are_looked_for_once():
 
 
 @pytest.fixture(autouse=True)
-def _quick_effects(linear_effects):
+def _quick_effects(brief_effects):
     """Nothing here is a test of the effect model."""
 
 

@@ -15,7 +15,7 @@ from odrl_torch.policy.allocation import by_priority
 from odrl_torch.policy.budget import highest_prices
 from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 GROUPS = pd.DataFrame({"group": list("abcde")})
 

@@ -11,7 +11,7 @@ from odrl_torch.limits import Harm, Parity, Share, Spend
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from tests.limits.test_programme import optimum
 
-pytestmark = [pytest.mark.usefixtures("linear_effects"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("brief_effects"), pytest.mark.slow]
 
 ARMS = np.array(["none", "call", "sms"])
 PRICE = {"sms": 0.2, "call": "fee"}
@@ -55,7 +55,7 @@ BOUNDS = np.array([0.25, 0.15, 0.03, 0.05])
 
 
 @pytest.fixture(scope="module")
-def policy(linear_effects):
+def policy(brief_effects):
     return STUDY.fit()
 
 

@@ -13,7 +13,7 @@ from odrl_torch.report import html_report
 from tests.limits.test_limits import ARMS, NEW, PRICE, STUDY
 from tests.limits.test_programme import optimum
 
-pytestmark = [pytest.mark.usefixtures("linear_effects"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("brief_effects"), pytest.mark.slow]
 
 
 def evaluate(policy, X=NEW.table):
@@ -21,7 +21,7 @@ def evaluate(policy, X=NEW.table):
 
 
 @pytest.fixture(scope="module")
-def policy(linear_effects):
+def policy(brief_effects):
     return STUDY.fit()
 
 

@@ -27,7 +27,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def short_training(monkeypatch, linear_effects):
+def short_training(monkeypatch, brief_effects):
     """Every built-in net takes a few steps, so an example runs all of its code but learns little."""
     monkeypatch.setattr("odrl_torch.nuisance.nets.steps_for", lambda n_rows: SHORT_RUN)
     for steps in ("net.training._RAW_STEPS", "net.training._DENOISED_STEPS", "dose.STEPS"):

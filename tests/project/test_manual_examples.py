@@ -18,10 +18,9 @@ from tests.project.manual import PAGES, ROOT, examples, hidden
 ROWS = 400  # of each file
 # Each public file that a command may name: its source, and the rows of that which the page describes.
 PUBLIC_FILES = {
-    **{
-        name: (name, None) for name in ("rhc.csv", "ACTG175.txt", "hillstrom.csv", "nhefs.csv", "ctn0030.csv")
-    },
-    "jobcorps_two_stage.csv": ("jobcorps_two_stage.csv", None),
+    **{name: (name, None) for name in ("rhc.csv", "ACTG175.txt", "hillstrom.csv", "nhefs.csv")},
+    **{name: (name, None) for name in ("ctn0030.csv", "jobcorps_two_stage.csv", "byar_prostate.csv")},
+    "adtte.xpt": ("adtte.xpt", None),
     "colon-death.csv": ("colon.csv", "etype == 2"),
     "first-half.csv": ("jobcorps_two_stage.csv", "index % 2 == 0"),
     "second-half.csv": ("jobcorps_two_stage.csv", "index % 2 == 1"),
@@ -86,7 +85,10 @@ def run_examples(empty_folder, monkeypatch, request):
 
 
 def copy_some_rows(source, condition, target):
-    """Evenly spaced lines of a file, as they are written."""
+    """Evenly spaced lines of a file, as they are written. A binary file has none, and is copied whole."""
+    if source.suffix == ".xpt":
+        shutil.copy(source, target)
+        return
     header, *lines = source.read_bytes().splitlines(keepends=True)
     if condition:
         lines = [lines[row] for row in pd.read_csv(source).query(condition).index]

@@ -105,7 +105,7 @@ def test_a_released_model_evaluates_as_it_did(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("linear_effects")
+@pytest.mark.usefixtures("brief_effects")
 @pytest.mark.parametrize("name", [name for name in POLICIES if re.search("/(tree|pruned|linear)", name)])
 def test_a_rule_with_one_optimum_is_learnt_as_it_was(name):
     case, recorded = Path(name).name, golden(name)

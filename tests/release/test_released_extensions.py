@@ -9,7 +9,7 @@ from odrl_torch.errors import InputError
 from odrl_torch.nuisance import Nuisances, cross_fit
 from odrl_torch.rules.base import Rule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 rng = np.random.default_rng(0)
 X, arm = rng.normal(size=(300, 2)), rng.integers(3, size=300)

@@ -17,7 +17,7 @@ from odrl_torch.evaluation import evaluate_decisions
 from odrl_torch.inference.explain import plain_tree
 from odrl_torch.report import canvas
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 DOLLARS, MARKUP, ARM = r"cost $\frac{ in $", "<script>alert(1)</script>", "_$5 or $10 <b>"
 LONG = "Systolic blood pressure at the first outpatient visit after discharge, seated, left arm (second)"

@@ -13,7 +13,7 @@ from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.folds import make_folds
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 CHEAP = [TreeRule(1), TreeRule(2), "linear"]
 QUICK_NET = NetRule(penalty=0.0, trainer={"max_steps": 60})

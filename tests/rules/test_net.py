@@ -17,7 +17,7 @@ from odrl_torch.rules import NetRule
 from odrl_torch.rules.sample import DenoisedSample, Sample
 from odrl_torch.training.nets import described
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 STUDY = simulate(3, 300, random_state=0)
 

@@ -12,7 +12,7 @@ from odrl_torch.problems.gains import arm_rewards, make_sample, pair_gains
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules import AutoRule, LinearRule, TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 CHANCES, MEANS = np.array([0.6, 0.3, 0.1]), np.array([0.0, 1.0, 1.5])
 

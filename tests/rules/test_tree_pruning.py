@@ -9,7 +9,7 @@ from odrl_torch import ODRL
 from odrl_torch.rules import TreeRule
 from odrl_torch.rules.tree.prune import p_value
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 
 def draw(seed, n=700):

@@ -22,7 +22,7 @@ from odrl_torch.rules import AutoRule, KernelRule, NetRule, TreeRule
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format2" / "regime"
@@ -43,7 +43,7 @@ def trial():
 
 
 @pytest.fixture(scope="module")
-def smart(trial, linear_effects):
+def smart(trial, brief_effects):
     return quick(SMART).fit(trial, "y")
 
 

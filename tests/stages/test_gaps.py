@@ -13,7 +13,7 @@ from odrl_torch.rules import TreeRule
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 
 
@@ -27,7 +27,7 @@ def assert_near(estimate, truth):
 
 
 @pytest.fixture(scope="module")
-def regime(linear_effects):
+def regime(brief_effects):
     return quick([STAGES[0], replace(STAGES[1], tailor=["s"])]).fit(draw(1500, 0), "y")
 
 

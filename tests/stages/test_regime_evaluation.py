@@ -16,7 +16,7 @@ from odrl_torch.errors import InputError, ValidityWarning
 from odrl_torch.report import html_report
 from odrl_torch.rules import TreeRule
 
-pytestmark = pytest.mark.usefixtures("linear_effects", "blank_pictures")
+pytestmark = pytest.mark.usefixtures("brief_effects", "blank_pictures")
 
 QUICK = {"rule": TreeRule(depth=1), "nuisance": "linear", "n_folds": 2, "random_state": 0}
 SMART = [

@@ -14,7 +14,7 @@ from odrl_torch.cli import main
 from odrl_torch.datasets.sequences import simulate_stages
 from odrl_torch.rules import TreeRule
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "linear_effects")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_pictures", "brief_effects")]
 
 CONFIG = """
 outcome: y
@@ -37,7 +37,7 @@ stages:
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory, linear_effects):
+def folder(tmp_path_factory, brief_effects):
     folder = tmp_path_factory.mktemp("stages")
     (folder / "regime.yaml").write_text(CONFIG)
     for seed, name in enumerate(("trial", "new")):

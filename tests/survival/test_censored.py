@@ -19,7 +19,7 @@ from odrl_torch.stats.kaplan_meier import kaplan_meier
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.OverlapWarning"),
-    pytest.mark.usefixtures("linear_effects"),
+    pytest.mark.usefixtures("brief_effects"),
 ]
 
 

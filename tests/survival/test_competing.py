@@ -14,7 +14,7 @@ from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.report import html_report
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 HORIZON = 12
 RELAPSE = {"horizon": HORIZON, "cause": "relapse", "censored": "alive", "target": "time_lost"}

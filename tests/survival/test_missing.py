@@ -9,7 +9,7 @@ from odrl_torch.errors import DataWarning, InputError
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.reading import read_problem
 
-pytestmark = pytest.mark.usefixtures("linear_effects")
+pytestmark = pytest.mark.usefixtures("brief_effects")
 
 
 def survey(n=400, seed=0):

@@ -10,7 +10,7 @@ from odrl_torch.report import html_report
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::odrl_torch.errors.ODRLWarning"),
-    pytest.mark.usefixtures("linear_effects", "blank_pictures"),
+    pytest.mark.usefixtures("brief_effects", "blank_pictures"),
 ]
 QUICK = {"nuisance": "linear", "random_state": 0}
 

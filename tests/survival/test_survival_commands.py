@@ -11,7 +11,7 @@ import pytest
 from odrl_torch import ODRL
 from odrl_torch.cli import main
 
-pytestmark = pytest.mark.usefixtures("blank_pictures", "linear_effects")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "brief_effects")
 
 FIT = "fit 0.csv --treatment arm --outcome months --rule linear --nuisance linear --seed 0 --out run"
 

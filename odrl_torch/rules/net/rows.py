@@ -10,13 +10,14 @@ import numpy as np
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
+from odrl_torch.policy.scorer import is_by_arm
 from odrl_torch.rules.sample import DenoisedSample, Sample
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.devices import feature_tensor
 
 _MADE_UP_ROWS, _GROWTH = 11_000, 0.2  # for 1,000 real rows, and the power of them by which that grows
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2000  # bound the memory that a wide table's made-up rows take
-_BORROWED_SHARE = 1 / 3  # of a made-up row's values, which come from a second row
+_BORROWED_SHARE = 1 / 3  # of a made-up row's values. With more, it would be unlike any real row
 _SEARCHED = 10  # times as many real rows as are kept are searched for those near the boundary
 _ROUNDS = 3  # the later ones descend from the rows that lie nearest to the boundary so far
 _BAND = 0.3  # of the typical gap between the best two arms: within it, rows count as equally near
@@ -55,9 +56,17 @@ def training_rows(sample: Sample, design: Design | None, seed: int, *, near_boun
     return replace(real_rows(served, design, np.zeros(len(served))), n_real=n)
 
 
+def _mixed(parents: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each parent with some of its donor's values. A category is one value, so every such row is possible."""
+    return np.where(rng.random(parents.shape) < _BORROWED_SHARE, donors, parents)
+
+
 def _with_made_up_rows(sample: DenoisedSample, count: int, rng: np.random.Generator) -> Sample:
+    """The real rows and ``count`` more, each of which keeps its parent's weight and overlap."""
     parents, donors = rng.integers(len(sample), size=(2, count))
-    return _joined(sample, sample.recombined(parents, donors, rng))
+    own, values = sample.take(parents), sample.covariates.values
+    mixed = Covariates(_mixed(values[parents], values[donors], rng), sample.covariates.schema)
+    return _joined(sample, Sample(mixed, own.modelled_z(mixed, None), own.weight, own.overlap))
 
 
 def _with_rows_near_boundary(sample: DenoisedSample, count: int, rng: np.random.Generator) -> Sample:
@@ -82,8 +91,7 @@ def _with_rows_near_boundary(sample: DenoisedSample, count: int, rng: np.random.
     for _ in range(_ROUNDS):
         parents = rng.choice(len(pool), count // _ROUNDS, p=chance)
         donors = rng.integers(len(real), size=len(parents))
-        borrowed = rng.random((len(parents), real.shape[1])) < _BORROWED_SHARE
-        values = np.where(borrowed, real[donors], pool.covariates.values[parents])
+        values = _mixed(pool.covariates.values[parents], real[donors], rng)
         pool = _joined(pool, labelled(values, pool.weight[parents]))
         nearness = (_gaps(pool.z) + band) ** -2.0
         chance = nearness / nearness.sum()
@@ -92,7 +100,7 @@ def _with_rows_near_boundary(sample: DenoisedSample, count: int, rng: np.random.
 
 def _gaps(z: np.ndarray) -> np.ndarray:
     """How far each row's best arm leads its second best."""
-    if z.ndim == 1:
+    if not is_by_arm(z):
         return np.abs(z)
     second, best = np.sort(z, axis=1)[:, -2:].T
     return best - second
