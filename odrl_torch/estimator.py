@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,11 +19,7 @@ from odrl_torch.fitting.estimators import (
     recipe_of,
     with_fit,
 )
-from odrl_torch.fitting.modules import (
-    fit_from_module,
-    loading,
-    settings_for,
-)
+from odrl_torch.fitting.modules import fit_from_module, loading, settings_for
 from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.persistence.policies import reading
@@ -389,9 +384,7 @@ class ODRL(PolicyEstimator):
 
     def _fit_datamodule(self, data: Any, workdir: Path | None) -> Fit:
         self.set_params(**adopt_settings(self, data.settings))
-        if self.budget is None and self.limits is None:
-            self.set_params(budget=data.settings["budget"], limits=data.settings["limits"])
-        recipe = replace(recipe_of(self), denoise=self.denoise and data.settings["denoise"])
+        recipe = recipe_of(self)
         check_recipe(recipe, data.problem)
         first = data.first_stage.with_objective(self.objective)
         return second_stage(first, recipe, Run(self.accelerator, self.verbose, workdir))

@@ -24,9 +24,10 @@ _FATAL_ONLY = 4
 def checked_model(policy: FittedPolicy, X: Any) -> bytes:
     """The file's content. It is refused unless it gives what the policy does, for made-up rows and for X."""
     inputs, graph = _inputs(policy, X), Graph()
-    x, rule, facts = inputs.declare(graph), policy.scorer, {}
+    x, rule = inputs.declare(graph), policy.scorer
     if isinstance(rule, DoseScorer):
         graph.output("dose", rules.doses(rule, x), np.float64)
+        facts = {"limits": policy.summary["limits"]}
     else:
         n_arms = len(policy.coding.labels)
         score = rules.scores(rule, x, n_arms)
@@ -34,13 +35,13 @@ def checked_model(policy: FittedPolicy, X: Any) -> bytes:
         graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
         if inputs.gives_effects:
             graph.output("effect", rules.effects(policy, x), np.float64, [] if n_arms == 2 else [n_arms - 1])
-        facts = {"labels": list(policy.coding.labels), "budget": policy.budget}
+        limits = [each["limit"] for each in rule.limit_facts]
+        facts = {"labels": list(policy.coding.labels), "budget": policy.budget, "limits": limits}
     if sum(constant.ByteSize() for constant in graph.constants) > _LARGEST_FILE:
         raise InputError("This policy cannot be exported: its weights are over ONNX's limit of 2 GB a file.")
     model = graph.model()
     model.producer_name, model.producer_version = "odrl_torch", __version__
-    facts |= {"inputs": inputs.describe(), "limits": [each["limit"] for each in rule.limit_facts]}
-    for key, value in facts.items():
+    for key, value in (facts | {"inputs": inputs.describe()}).items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
     _check(content, policy, inputs)

@@ -14,7 +14,7 @@ from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.export import export_policy
 from odrl_torch.fitting.modules import warn_if_not_saved
 from odrl_torch.fitting.policy import Fit, Recipe
-from odrl_torch.limits.kinds import harm_columns, read_limits
+from odrl_torch.limits.kinds import dump_limits, harm_columns, read_limits
 from odrl_torch.persistence.policies import Location, load_policy, reading, save_policy
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
@@ -47,7 +47,7 @@ class PolicyEstimator(BaseEstimator):
         warn_if_not_saved(policy)
         if not settings["sketch"]:  # it may have been turned off since the fit
             policy = replace(policy, sketch=None)
-        settings["limits"] = [limit.to_dict() for limit in read_limits(settings["limits"])] or None
+        settings["limits"] = dump_limits(settings["limits"]) or None
         save_policy(path, policy, dump_setting(settings), overwrite=overwrite)
 
     def export(self, path: Location, X: Any = None, *, overwrite: bool = False) -> None:
@@ -139,9 +139,13 @@ def with_fit(estimator: E, fit: Fit) -> E:
 
 
 def adopt_settings(estimator: BaseEstimator, settings: dict[str, Any]) -> dict[str, Any]:
-    """The ``settings`` that shaped a DataModule's first stage. The estimator must not oppose them."""
+    """The ``settings`` of a DataModule that a fit to it takes. The estimator must not oppose them.
+
+    It may add a budget or limits where the DataModule has none, or turn denoising off.
+    """
     own, defaults = estimator.get_params(deep=False), type(estimator)().get_params(deep=False)
-    shaping = {name: settings[name] for name in (*READING, "nuisance", "n_folds") if name in settings}
+    stated = [name for name in ("budget", "limits", "denoise") if settings[name] != defaults[name]]
+    shaping = {name: settings[name] for name in (*READING, "nuisance", "n_folds", *stated)}
     for name, theirs in shaping.items():
         if repr(own[name]) not in (repr(defaults[name]), repr(theirs)):
             raise InputError(

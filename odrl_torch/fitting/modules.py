@@ -15,7 +15,7 @@ from odrl_torch.errors import InputError, ValidityWarning, collect_doubts, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.limits import check_limits, limit_scorer
 from odrl_torch.fitting.policy import Fit, assemble
-from odrl_torch.limits.kinds import read_limits
+from odrl_torch.limits.kinds import dump_limits, read_limits
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.policies import dump_policy, restore_policy
@@ -53,7 +53,7 @@ def pack_policy(
         assemble(first, sketch=False), sketch=make_sketch(seen.covariates, seen.groups, seen.repeats)
     )
     policy.summary["recommended_shares"] = None
-    settings = settings | {"limits": [limit.to_dict() for limit in read_limits(settings["limits"])] or None}
+    settings = settings | {"limits": dump_limits(settings["limits"]) or None}
     rest = {
         "design": design and design.to_dict(),
         "settings": dump_setting(settings),
@@ -149,6 +149,14 @@ def _check_module(module: Any, data: Any) -> None:
             f"The module was trained with test_split {split}, but this DataModule has "
             f"{data.meaning['test_split']}. Pass the one that it trained on."
         )
+    if module.policy_state is not None:
+        both = unpack_policy(module.policy_state).settings, data.settings
+        learnt, given = (dump_limits(settings["limits"], settings["budget"]) for settings in both)
+        if learnt != given:
+            raise InputError(
+                f"The module learnt under the limits {learnt}, but this DataModule has {given}. Pass the one "
+                "that it trained on. If that has none, from_module takes budget= and limits= itself."
+            )
 
 
 def _rule_of(module: Any, schema: Any, design: Design | None, batch_size: int) -> NetRule:

@@ -173,6 +173,8 @@ def _check_caution(recipe: Recipe, problem: Problem) -> None:
         return
     if recipe.confidence is not None:
         check_number("confidence", recipe.confidence, 0.5, 0.9999)
+    if recipe.baseline is False and not any(label is False for label in study.coding.labels):
+        raise InputError("baseline must be an arm's label or True, but got False. For none, leave it out.")
     if recipe.baseline is not True:
         find_label("baseline", recipe.baseline, study.coding.labels)
     elif any(label is True for label in study.coding.labels):

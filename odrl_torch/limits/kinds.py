@@ -110,6 +110,11 @@ class Spend(Limit):
         for price in self._prices():
             if not isinstance(price, str):
                 check_number("A price, unless it is the name of a column,", _single(price), 0)
+            elif cell.as_number(price) is not None:  # once saved, it would be read as that number
+                raise InputError(
+                    f"The price {price!r} could be a number or the name of a column. Give it as a number, or "
+                    "rename the column."
+                )
 
     @property
     def columns(self) -> list[str]:
@@ -285,6 +290,11 @@ def read_limits(limits: Any, budget: float | None = None) -> tuple[Limit, ...]:
         limits = [] if limits is None else [limits]
     given = [] if budget is None else [Budget(budget)]
     return (*given, *(limit if isinstance(limit, Limit) else _from_dict(limit) for limit in limits))
+
+
+def dump_limits(limits: Any, budget: float | None = None) -> list[dict[str, Any]]:
+    """The limits as JSON values, which ``read_limits`` takes."""
+    return [limit.to_dict() for limit in read_limits(limits, budget)]
 
 
 def harm_columns(limits: Any) -> list[str]:

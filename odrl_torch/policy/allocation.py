@@ -84,6 +84,11 @@ def columns_needed(policy: "FittedPolicy", limits: Any = None) -> list[str]:
 
 def read_batch(policy: "FittedPolicy", X: Any, limits: Any = None, cost: Any = None) -> Batch:
     """Some of the rows of a batch."""
+    if policy.summary.get("baseline"):
+        raise InputError(
+            "This policy keeps people on its baseline arm until the evidence moves them, while an allocation "
+            "would move them without any. Use predict, or allocate with a policy fitted without baseline=."
+        )
     limits = _or_fitted(policy, limits)
     inputs = policy.read_new(X, _positions_needed(policy, limits))
     harms = {column: _harm_model(policy, column)(inputs) for column in harm_columns(limits)}

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from odrl_torch.checks.repeats import find_repeats
 from odrl_torch.data import cells as cell
@@ -29,6 +30,8 @@ def read_problem(X: Any, y: Any, *, event: Any = None, **keywords: Any) -> Probl
     """The problem that these inputs pose. The keywords are those of ``Question`` and of ``make_study``."""
     asked = Question(**picked(keywords))
     keywords = {name: value for name, value in keywords.items() if name not in QUESTION}
+    if keywords.get("harms"):
+        _refuse_positions(keywords)
     y, event = _plain_times(y, event)
     if event is not None:
         return _read_times(X, y, event, asked, keywords)
@@ -55,6 +58,17 @@ def _read_study(X: Any, y: Any, asked: Question, keywords: dict[str, Any]) -> St
             if keywords.get("coding") is None:
                 check_arm_sizes(study)
     return study
+
+
+def _refuse_positions(keywords: dict[str, Any]) -> None:
+    for name in ("tailor", "text"):
+        given: Any = keywords.get(name)
+        columns = given if pd.api.types.is_list_like(given) else [given]
+        if given is not None and not all(isinstance(column, str) for column in columns):
+            raise InputError(
+                f"The column of a harm is taken out of X, which moves the others, so {name}= cannot give "
+                "positions. Give the columns' names."
+            )
 
 
 def _plain_times(y: Any, event: Any) -> tuple[Any, Any]:
