@@ -58,7 +58,7 @@ def run(settings: Settings) -> None:
     report.add_doubts(doubts)
     if not settings["out"] and folder.version() != version:
         raise InputError(f"The model in {folder.path} was replaced during its evaluation. Evaluate it again.")
-    publish_report(report, page, settings)
+    publish_report(report, page, inputs.settings)
 
 
 def publish_report(report: "Report", page: Path, settings: Settings) -> None:
@@ -71,7 +71,11 @@ def publish_report(report: "Report", page: Path, settings: Settings) -> None:
     if path := settings["save_recommended"]:
         recommended = cast("Evaluation", report).recommended_policy()  # other kinds were refused earlier
         recommended.save(Path(path).expanduser(), overwrite=settings["overwrite"])
-        show(f"The recommended policy is saved in {path}.")
+        label = report.recommendation
+        what = "is the rule itself" if label is None else f"gives everyone {label!r}"
+        show(f"The recommended policy, which {what}, is saved in {path}.")
+        if label is None and settings["missing"]:
+            note(f"{path} holds no settings for reading files. When you apply it, give --missing again.")
 
 
 def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings) -> Inputs:

@@ -16,7 +16,7 @@ from odrl_torch.cli.options import flag
 from odrl_torch.cli.predict import write_decisions
 from odrl_torch.datamodule import CrossFitDataModule
 from odrl_torch.datasets.rhc import fetch_rhc
-from odrl_torch.errors import InputError
+from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.fitting.modules import fit_from_module
 from odrl_torch.module import ODRLModule
 
@@ -103,7 +103,8 @@ class FileDataModule(CrossFitDataModule):
             "cause": cause and list(map(str, cause)),
             "censored": censored and list(map(str, censored)),
         }
-        inputs = read_inputs(settings)
+        with collect_doubts() as doubts:
+            inputs = read_inputs(settings)
         super().__init__(
             inputs.X,
             inputs.y,
@@ -125,6 +126,7 @@ class FileDataModule(CrossFitDataModule):
             denoise=denoise,
             workdir=workdir,
         )
+        self._doubts += [doubt.saved for doubt in doubts]
 
 
 class _CommandLine(LightningCLI):

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from odrl_torch.checks.drift import SAMPLED_ROWS, DriftWarning, warn_of_drift
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
-from odrl_torch.cli.rows import choose_rows, label_columns, open_table
+from odrl_torch.cli.rows import choose_rows, label_columns, open_table, warn_of_other_rows
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.schema import Schema
 from odrl_torch.data.text import source_of
@@ -31,6 +31,7 @@ from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime, load_regime
 from odrl_torch.policy import allocation
+from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
@@ -79,7 +80,7 @@ def run(settings: Settings) -> None:
         _refuse(settings, ["stage"], "a regime of several stages, but this model has one decision")
         policy, _ = load_policy(folder.model(), settings["text_model"])
         model = (_dose if policy.scorer.name == "dose" else _single)(policy, settings)
-    _apply(model, folder.with_reading(settings))
+    _apply(model, folder.with_reading(settings), folder.settings().get("where"))
 
 
 def write_decisions(policy: FittedPolicy, settings: Settings) -> None:
@@ -168,7 +169,7 @@ def _allocate(
 
 def _dose(policy: FittedPolicy, settings: Settings) -> _Model:
     _refuse(settings, _FOR_ARMS, "a choice among arms, but this model advises a dose")
-    scorer: Any = policy.scorer
+    scorer = cast(DoseScorer, policy.scorer)
 
     def decide(rows: pd.DataFrame) -> Results:
         inputs = policy.read_new(rows)
@@ -201,10 +202,11 @@ def _positions(schema: Schema, names: Sequence[str]) -> list[int]:
     return [j for j, column in enumerate(schema.columns) if source_of(column) in wanted]
 
 
-def _apply(model: _Model, settings: Settings) -> None:
+def _apply(model: _Model, settings: Settings, fitted_where: Sequence[str] | None = None) -> None:
     table = open_table(settings, [*model.names, *(settings["keep"] or ())])
     for remark in choose_rows(table, settings):
         note(remark)
+    warn_of_other_rows(table, fitted_where)
     names = list(dict.fromkeys([*model.names, *filter(table.has, model.watched)]))
     kept = list(dict.fromkeys(table.find(settings["keep"] or ())))
     text = label_columns(table, model.schemas, names)

@@ -9,7 +9,7 @@ from odrl_torch.cli.config import Settings, split_items
 from odrl_torch.data import cells as cell
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.schema import Schema
-from odrl_torch.errors import InputError, suggestion
+from odrl_torch.errors import InputError, ValidityWarning, suggestion, warn
 from odrl_torch.tables.table import ReadOptions, TableFile
 
 
@@ -58,8 +58,7 @@ def choose_rows(table: TableFile, settings: Settings, treatment: str | None = No
     kept, remarks = np.ones(len(frame), bool), []
     for name, values in where.items():
         meets = _meets(table, frame[name][kept], values)
-        shown = " or ".join(repr(value) if value else "blank" for value in values)
-        remarks.append(f"Kept {meets.sum():,} of {len(meets):,} rows, where {name!r} is {shown}.")
+        remarks.append(f"Kept {meets.sum():,} of {len(meets):,} rows, where {name!r} is {_either(values)}.")
         kept[kept] = meets
     for name in by_arm:
         codes, labels = cell.read_labels(f"treatment (column {name!r})", frame[name][kept])
@@ -75,8 +74,28 @@ def choose_rows(table: TableFile, settings: Settings, treatment: str | None = No
     return remarks
 
 
-def _meets(table: TableFile, cells: pd.Series, wanted: list[str]) -> np.ndarray:
-    """Which cells are among the values wanted. One that no row has is likely a slip, and is refused."""
+def warn_of_other_rows(table: TableFile, fitted_where: Sequence[str] | None) -> None:
+    """Warn of rows that the fit's ``--where`` would have left out, in the columns that this table has."""
+    for name, values in conditions(fitted_where).items():
+        if not table.has(name):
+            continue
+        found = table.find([name])
+        cells = table.read(found, text=found)[found[0]]
+        if others := np.count_nonzero(~_meets(table, cells, values, required=False)):
+            warn(
+                f"The rule was learnt only from rows where {name!r} is {_either(values)}, and {others:,} of "
+                f"these {len(cells):,} rows are different. It may not suit them. To leave them out, give "
+                "--where.",
+                ValidityWarning,
+            )
+
+
+def _either(values: Sequence[str]) -> str:
+    return " or ".join(repr(value) if value else "blank" for value in values)
+
+
+def _meets(table: TableFile, cells: pd.Series, wanted: list[str], required: bool = True) -> np.ndarray:
+    """Which cells are among the values wanted. A ``required`` one that no row has is likely a slip."""
     codes, values = cell.distinct(f"Column {cells.name!r}", cells)
     texts = np.array([cell.as_text(value) for value in values], object)
 
@@ -92,7 +111,7 @@ def _meets(table: TableFile, cells: pd.Series, wanted: list[str]) -> np.ndarray:
     for written in wanted:
         # A comma separates values, unless it is part of one.
         for value in [written] if rows_with(written).any() else split_items(written) or [written]:
-            if not (rows := rows_with(value)).any():
+            if not (rows := rows_with(value)).any() and required:
                 hint = suggestion(value, texts[:1000]) or f" It has {cell.listed(texts)}."
                 raise InputError(f"--where keeps no rows with {value!r} in column {cells.name!r}.{hint}")
             meets |= rows

@@ -76,6 +76,7 @@ def read_for_policy(
     The columns of ``adjust`` follow those of the fit.
     """
     schema, tailor, further, given = policy.schema, policy.tailor, None, X
+    harms = harm_columns(limits_of(policy.scorer))
     if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
     absent = _absent(X, policy, randomised=columns["propensity"] is not None)
@@ -87,21 +88,27 @@ def read_for_policy(
     # A file that was too large for a data frame comes with the further columns already in place.
     added = X.schema.names[len(schema.columns) :] if isinstance(X, Covariates) else []
     if added:
-        _check_not_roles("adjust", added, policy.coding)
+        _check_not_roles("adjust", added, policy.coding, harms)
         tailor = tailor or tuple(range(len(schema.columns)))
     problem = read_problem(X, y, **columns, schema=schema, coding=policy.coding, **policy.question)
-    study = with_harms(replace(problem.study, tailor=tailor), given, harm_columns(limits_of(policy.scorer)))
+    study = with_harms(replace(problem.study, tailor=tailor), given, harms)
     if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
     return replace(problem, study=study), absent
 
 
-def read_by(by: Any, X: Any, study: Study) -> Covariates | None:
-    """The columns that define subgroups: names or positions in ``X``, or a table of their own."""
-    if by is None:
+def read_by(by: Any, X: Any, study: Study, event: Any, limits: Any = None) -> Covariates | None:
+    """The columns that define subgroups: names or positions in ``X``, a table, or one value a person.
+
+    The ``event``, and the harms among the ``limits``, are outcomes and so cannot be among them.
+    """
+    count = len(by) if pd.api.types.is_list_like(by) and hasattr(by, "__len__") else None
+    if by is None or count == 0:
         return None
-    if isinstance(by, Mapping | pd.Series):
+    if isinstance(by, Mapping):
         by = pd.DataFrame(by)
+    elif isinstance(by, pd.Series) or (np.ndim(by) == 1 and (count or 0) >= len(study)):
+        by = pd.Series(by).to_frame(getattr(by, "name", None) or "group")
     if hasattr(by, "columns"):
         table = as_native("by", by)
         check_aligned(X=X, by=table)
@@ -115,7 +122,8 @@ def read_by(by: Any, X: Any, study: Study) -> Covariates | None:
             table = pd.DataFrame(table, copy=False).add_prefix("x")
         table = table.iloc[:, pick_columns("by", by, list(map(as_text, table.columns)))]
     columns = as_covariates(table)
-    _check_not_roles("by", columns.schema.names, study.coding)
+    outcomes = [getattr(event, "name", None), *harm_columns(limits)]
+    _check_not_roles("by", columns.schema.names, study.coding, outcomes)
     rows = study.kept(np.arange(len(columns)))
     if len(rows) != len(study):
         raise InputError(f"by must have {len(study):,} rows, one for each person, but has {len(rows):,}.")
@@ -177,13 +185,15 @@ def _split(X: Any, adjust: Any, schema: Schema) -> tuple[Any, pd.DataFrame | Non
     return np.delete(table, positions, axis=1), further if positions else None
 
 
-def _check_not_roles(argument: str, names: Iterable[str], coding: Coding) -> None:
-    roles = {coding.outcome_name: "outcome", coding.treatment_name: "treatment"}
-    if named := [name for name in names if name in roles]:
-        raise InputError(
-            f"{named[0]!r} is the {roles[named[0]]}, so it cannot be in {argument}=, which is for what came "
-            "before treatment."
-        )
+def _check_not_roles(argument: str, names: Iterable[str], coding: Coding, outcomes: Iterable[object]) -> None:
+    roles = {coding.outcome_name: "the outcome", coding.treatment_name: "the treatment"}
+    further = {name.casefold() for name in outcomes if isinstance(name, str)}
+    for name in names:
+        if name in roles or name.casefold() in further:
+            raise InputError(
+                f"{name!r} is {roles.get(name, 'an outcome')}, so it cannot be in {argument}=, which is for "
+                "what came before treatment."
+            )
 
 
 def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:

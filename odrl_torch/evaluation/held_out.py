@@ -32,6 +32,7 @@ from odrl_torch.fitting.policy import Recipe
 from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import ScoredRows, score_rows
@@ -123,7 +124,7 @@ def evaluate_decisions(
         ranking = as_numbers("ranking", study.kept(ranking), len(study))
     others = _comparators(compare, study, aligned)
     seed = resolve_seed(random_state)
-    by = read_by(by, X, study)
+    by = read_by(by, X, study, event)
     rows = score_as(Recipe("linear", nuisance, n_folds, accelerator="cpu"), problem, clip, seed)
     return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranking, by=by, nuisance=nuisance))
 
@@ -160,7 +161,10 @@ def evaluate_estimator(
     if policy.has_effects and absent & policy_columns(policy, policy.effect_columns):
         why_no_effects = "The policy's estimates of effects read columns that these rows lack."
         policy = replace(policy, effects=None)
-    rule, by = _decide(policy, study, absent), read_by(by, X, study)
+    rule, by = (
+        _decide(policy, study, absent),
+        read_by(by, X, study, columns["event"], limits_of(policy.scorer)),
+    )
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
     ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None
     seed = resolve_seed(policy.summary["seed"] if random_state is None else random_state)

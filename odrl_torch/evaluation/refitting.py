@@ -106,7 +106,7 @@ def cross_evaluate(
         raise InputError("cross_evaluate needs treatment=, the arm that each row received, but got none.")
     problem, recipe = read_as(policy, X, y, treatment=treatment, **columns), recipe_of(policy)
     study, rivals = problem.study, check_comparators(compare, map(constant_name, problem.study.coding.labels))
-    by = read_by(by, X, study)
+    by = read_by(by, X, study, event, recipe.limits)
     others = {
         name: given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
         for name, rival in rivals.items()

@@ -71,7 +71,7 @@ class Evaluation(Report, ArmFindings):
         baselines: The values of "always <label>" for each arm, of "observed" practice, of "random allocation"
             in the rule's own shares where it has a budget, and of each rule in ``compare``.
         contrasts: The rule's paired gain over each of those. Positive is better, whichever way y runs.
-        unsupported: For each gain, the share of rows in which it needs an arm that is next to never given.
+        unsupported: For each gain, the share of rows in which it needs an arm that is almost never given.
         shares: The share of rows that the rule gives each arm.
         clip: The floor that was put on the propensities.
         n_clipped: The number of rows in which some arm's propensity was below it.
@@ -96,15 +96,26 @@ class Evaluation(Report, ArmFindings):
                 "Only decisions were evaluated, so there is no policy to give back. Read "
                 "report.recommendation."
             )
+        if self.beats_allowed and self.better_alternatives:
+            raise InputError(
+                "No policy is recommended: the rule does worse than observed practice, and one treatment for "
+                "everyone does worse still."
+            )
         if self.recommendation is None:
             if self.basis.policy is None:
                 raise InputError(
-                    "The rule is recommended, but it has not been fitted to this study. Fit it to these rows."
+                    "The rule is recommended, but only its refits were made. Fit the policy to all these "
+                    "rows, with the same settings, and use that."
                 )
             return copy(self._estimator)
+        if not self.basis.keeps_limits:
+            raise InputError(
+                "No policy is recommended: the data do not support the rule, and no one treatment can be "
+                "given to everyone within its limits."
+            )
         source = self._estimator if self.basis.policy else self.refits[0]
         constant = policy_of(source).constant(self.basis.coding.labels.index(self.recommendation))
-        settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None}
+        settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None, "confidence": None}
         return with_fit(
             clone(source).set_params(**settings), Fit(constant, rule_holding(constant.scorer), None)
         )

@@ -154,6 +154,16 @@ class Basis(ABC):
         return list(self.constants)
 
     @property
+    def keeps_limits(self) -> bool:
+        """False where every constant rule breaks a limit, so that ``allowed`` holds only a yardstick."""
+        return True
+
+    @property
+    def baseline(self) -> str | None:
+        """The constant rule that a cautious fit was told to leave only on evidence."""
+        return None
+
+    @property
     def all_compared(self) -> bool:
         """Whether ``constants`` leaves none out."""
         return True
@@ -276,14 +286,19 @@ class ArmBasis(Basis):
         shape = 1, len(self.study)
         return {name: Decisions(np.broadcast_to(k, shape)) for k, name in enumerate(self.labels)}
 
-    @cached_property
+    @property
     def allowed(self) -> list[str]:
         """Those that keep the rule's limits, or else the control."""
-        names = list(self.constants)
-        if not self.limits:
-            return names
-        kept = affordable_arms(self.limits, people_in(self.study, self.limits, self.fits[0]))
-        return list(compress(names, kept)) or names[:1]
+        return self._affordable or list(self.constants)[:1]
+
+    @property
+    def keeps_limits(self) -> bool:
+        return bool(self._affordable)
+
+    @property
+    def baseline(self) -> str | None:
+        facts = (self.policy or self.fits[0]).summary.get("baseline") if self.fits else None
+        return list(self.constants)[facts["arm"]] if facts else None
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
@@ -383,6 +398,13 @@ class ArmBasis(Basis):
         """The indexes of at most ``most`` rows that carry weight."""
         counted = np.flatnonzero(self.sampling.weight)
         return counted if len(counted) <= most else np.sort(rng.choice(counted, most, replace=False))
+
+    @cached_property
+    def _affordable(self) -> list[str]:
+        if not self.limits:
+            return list(self.constants)
+        kept = affordable_arms(self.limits, people_in(self.study, self.limits, self.fits[0]))
+        return list(compress(self.constants, kept))
 
     @cached_property
     def _inverse_propensity(self) -> np.ndarray:

@@ -34,7 +34,8 @@ class BestConstant:
         name: Its name.
         beaten: The other allowed ones that the data show to be worse.
         unclear: Those that the data cannot tell from it.
-        unjudged: Those that give many people an arm that such people almost never received.
+        unjudged: Those that give many people an arm that such people almost never received. If all do,
+            ``name`` is the one that does so least.
     """
 
     name: str
@@ -85,15 +86,35 @@ class Findings:
         return self.basis.all_compared and all(map(self.beats, self.basis.constants))
 
     @property
+    def beats_allowed(self) -> bool:
+        """Whether they show a gain over every such rule that keeps the limits."""
+        return self.basis.all_compared and all(map(self.beats, self.basis.allowed))
+
+    @property
+    def better_alternatives(self) -> list[str]:
+        """What could be done in place of the rule, and is shown to be better. The best leads."""
+        basis = self.basis
+        unlimited = len(basis.allowed) == len(basis.constants)  # or practice may have spent more
+        alternatives = basis.allowed + [OBSERVED] * unlimited
+        return sorted(filter(self.loses_to, alternatives), key=lambda name: self.contrasts[name].value)
+
+    @property
+    def fallback(self) -> str:
+        """The constant rule to use if the rule is not. A baseline is left only for one that beats it."""
+        baseline, best = self.basis.baseline, self.best_constant
+        return baseline if baseline is not None and baseline in best.unclear else best.name
+
+    @property
     def recommendation(self) -> Any:
         """None where the data support the rule. Otherwise, the best treatment to give everyone instead.
 
-        Where the data cannot tell the treatments apart, it is the one with the best estimate, and ``advice``
-        says so.
+        Where the data cannot tell the treatments apart, it is the fit's baseline or else the one with the
+        best estimate, and ``advice`` says so. It is "observed" where the rule beats every single treatment
+        but is worse than observed practice.
         """
-        if self.basis.all_compared and all(map(self.beats, self.basis.allowed)):
-            return None
-        return self.basis.labels.get(self.best_constant.name, self.best_constant.name)
+        if self.beats_allowed:
+            return OBSERVED if self.better_alternatives else None
+        return self.basis.labels.get(self.fallback, self.fallback)
 
     @cached_property
     def best_constant(self) -> BestConstant:
@@ -108,7 +129,8 @@ class Findings:
         ahead = (name for name in others if basis.gain(own - basis.scores(rules[name])).ci[0] > 0)
         beaten = [name for name in ahead if not basis.too_close(rules[best], rules[name])]
         unclear = [name for name in others if name not in beaten]
-        return BestConstant(best, beaten, unclear, [name for name in names if name not in (best, *others)])
+        unjudged = [name for name in names if shares[name] > MOST_UNSUPPORTED]
+        return BestConstant(best, beaten, unclear, unjudged)
 
     @cached_property
     def stability(self) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from odrl_torch.inference.basis import RULE, ArmBasis
+from odrl_torch.inference.basis import RULE, ArmBasis, Decisions
 from odrl_torch.problems.competing import CompetingProblem
 from odrl_torch.problems.nuisances import RARELY_COMPLETE
 from odrl_torch.problems.rows import ScoredRows
@@ -19,7 +19,7 @@ _OFFSET = 0.5  # of the gain; a rise in competing events beyond this is reported
 
 
 class Trade(NamedTuple):
-    """Against giving everyone one ``arm``, the rule's ``gain``, and its ``rise`` in competing events."""
+    """Against giving everyone one ``arm``, a rule's ``gain``, and its ``rise`` in competing events."""
 
     arm: Any
     gain: Estimate
@@ -69,18 +69,18 @@ def cause_table(basis: ArmBasis) -> pd.DataFrame | None:
     return table.assign(cause=pd.Series([record[0] for record in records], dtype=object))
 
 
-def worst_trade(basis: ArmBasis) -> Trade | None:
-    """The comparison in which the rule's gain comes with the largest rise in competing events."""
+def worst_trade(basis: ArmBasis, rule: Decisions) -> Trade | None:
+    """The comparison in which a rule's gain comes with the largest rise in competing events."""
     if (problem := _competing(basis)) is None or problem.n_chosen == len(problem.codes):
         return None
     chosen, competing = basis.in_outcome_units, _of_causes(basis, slice(problem.n_chosen, None))
     trades = []
     for name, everyone in basis.constants.items():
-        if basis.too_close(basis.rule, everyone):
+        if basis.too_close(rule, everyone):
             continue
-        better, worse = (basis.rule, everyone) if basis.coding.higher_is_better else (everyone, basis.rule)
+        better, worse = (rule, everyone) if basis.coding.higher_is_better else (everyone, rule)
         gain = chosen.gain(chosen.scores(better) - chosen.scores(worse))
-        rise = competing.gain(competing.scores(basis.rule) - competing.scores(everyone))
+        rise = competing.gain(competing.scores(rule) - competing.scores(everyone))
         if gain.value > 0 and (rise.ci[0] > 0 or rise.value > _OFFSET * gain.value):
             trades.append(Trade(basis.labels[name], gain, rise))
     return max(trades, key=lambda trade: trade.rise.value, default=None)

@@ -122,7 +122,7 @@ def projection_table(basis: ArmBasis, by: Covariates) -> pd.DataFrame:
 
 
 def _grouping(column: Column, values: np.ndarray) -> Grouping:
-    known = ~np.isnan(values)
+    known = ~np.isnan(values) if column.levels is None else values >= 0  # a level new to the fit is negative
     distinct, counts = np.unique(values[known], return_counts=True)
     if column.levels is None and len(distinct) > MOST_VALUES:
         levels, own = _ranges(values[known])

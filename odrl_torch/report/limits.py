@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from odrl_torch.inference.findings import ArmFindings
-from odrl_torch.limits.kinds import Budget
+from odrl_torch.limits.kinds import Budget, Harm
 from odrl_torch.policy.allocation import excess
 from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.scorer import Scorer
@@ -42,9 +42,9 @@ def _uses(report: ArmFindings) -> Iterator[Part]:
     for limit, use in zip(found.limits, found.uses, strict=True):
         low, high = map(limit.shown, use.ci)
         used = f"{limit.shown(use.value)} ({low} to {high})" if limit.is_share else estimate_text(use)
-        kept = "yes" if use.ci[1] <= limit.bound else "no" if use.ci[0] > limit.bound else "within chance"
+        kept = "yes" if use.ci[1] <= limit.bound else "no" if use.ci[0] > limit.bound else "cannot tell"
         rows.append([limit.name, limit.shown(limit.bound), used, kept])
-    yield Table(["Limit on the", "At most", "Used", "Kept"], rows)
+    yield Table(["Limit", "At most", "Used", "Kept"], rows)
     yield Aside(
         "A rule is fitted to use all of a limit that binds, so new people put it a little over or under."
     )
@@ -56,6 +56,11 @@ def _notes(report: ArmFindings) -> Iterator[str]:
     for limit, fitted, use in zip(found.limits, facts, found.uses, strict=True):
         if note := excess(limit, fitted, use.value, use.std_error):
             yield note
+        elif isinstance(limit, Harm) and use.ci[0] > limit.bound:
+            yield (
+                f"The rule does more harm than its limit allows: the {limit.name} is {use}, against a limit "
+                f"of {limit.shown(limit.bound)}."
+            )
 
 
 def _spend(report: ArmFindings) -> Iterator[Part]:

@@ -10,22 +10,12 @@ import pandas as pd
 from odrl_torch.errors import InputError
 from odrl_torch.inference.basis import RULE
 from odrl_torch.inference.findings import ArmFindings
-from odrl_torch.inference.outcomes import (
-    at_risk_table,
-    worst_trade,
-)
+from odrl_torch.inference.outcomes import Trade, at_risk_table, worst_trade
 from odrl_torch.problems.nuisances import LIMITED_SHARE, RARELY_COMPLETE
 from odrl_torch.problems.question import cause_name
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, attributes
-from odrl_torch.report.words import (
-    arm_name,
-    arm_names,
-    cell_text,
-    estimate_text,
-    listed,
-    percent,
-)
+from odrl_torch.report.words import arm_name, arm_names, cell_text, estimate_text, listed, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,11 +116,8 @@ def _survival_parts(report: ArmFindings) -> Iterator[Part]:
 def _cause_parts(report: ArmFindings) -> Iterator[Part]:
     if (table := report.by_cause) is None:
         return
-    asked, width, precision = (
-        report.basis.rows.problem.asked,
-        len(_rule_names(report)),
-        table["std_error"].median(),
-    )
+    asked, width = report.basis.rows.problem.asked, len(_rule_names(report))
+    precision = table["std_error"].median()
     cells = [cell_text(r["value"], r["low"], r["high"], precision, False) for _, r in table.iterrows()]
     rows = []
     for first in range(0, len(table), width):
@@ -160,14 +147,24 @@ def _incidence_parts(report: ArmFindings) -> Iterator[Part]:
 
 
 def _trade_notes(report: ArmFindings) -> Iterator[str]:
-    if (trade := worst_trade(report.basis)) is None:
+    """For the rule, and for the one treatment that is advised in its place."""
+    basis = report.basis
+    if trade := worst_trade(basis, basis.rule):
+        yield _trade_text(report, trade, "the rule")
+    if report.by_cause is None or report.beats_allowed:
         return
+    instead = basis.constants[report.fallback]
+    if not basis.too_close(basis.rule, instead) and (trade := worst_trade(basis, instead)):
+        yield _trade_text(report, trade, f"always {arm_name(basis.coding, report.recommendation)}")
+
+
+def _trade_text(report: ArmFindings, trade: Trade, subject: str) -> str:
     basis, asked = report.basis, report.basis.rows.problem.asked
     gain, rise = estimate_text(trade.gain), estimate_text(trade.rise)
     traded = "is traded" if trade.rise.ci[0] > 0 else "may be traded"
     measure = "the chance of" if asked.is_chance else "the time lost to"
-    yield (
-        f"One cause {traded} for another: against always {arm_name(basis.coding, trade.arm)}, the rule "
+    return (
+        f"One cause {traded} for another: against always {arm_name(basis.coding, trade.arm)}, {subject} "
         f"{'raises' if basis.coding.higher_is_better else 'lowers'} {measure} {cause_name(asked.cause)} by "
         f"{gain}, but raises {measure} competing events by {rise}. Whoever has a competing event first "
         "cannot have the one asked about, so a rule can gain by doing other harm. Weigh every cause."

@@ -82,17 +82,13 @@ def _opening(report: Findings) -> Iterator[str]:
     cautions = [_for_committee(note) for note in notes(report)]
     headline, *reasons = verdict.advice(report)
     reasons += ["Read the reasons for caution below before acting on this."] * bool(cautions)
-    style = "advice harm" if verdict.harmful(report) else "advice"
+    style = "advice harm" if report.better_alternatives else "advice"
     yield f'<p class="{style}">{_tag("strong", headline)} {escape(" ".join(reasons))}</p>'
     for section in sections_of(report, "opening"):
         yield from map(_html, section.parts(report))
     yield _tag("p", verdict.statement(report))
-    yield _tag(
-        "p",
-        _for_committee(verdict.verdict(report))
-        if report.basis.intervals.withheld
-        else verdict.verdict(report),
-    )
+    finding = verdict.verdict(report)
+    yield _tag("p", _for_committee(finding) if report.basis.intervals.withheld else finding)
     if cautions:
         yield f'<div class="cautions">{_tag("strong", "Reasons for caution")}{_bullets(cautions)}</div>'
 

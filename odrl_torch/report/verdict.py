@@ -30,27 +30,24 @@ def direction(report: Findings) -> str:
     return "higher is better" if report.basis.coding.higher_is_better else "lower is better"
 
 
-def harmful(report: Findings) -> list[str]:
-    """What could be done in place of the rule, and is shown to be better."""
-    unlimited = len(report.basis.allowed) == len(report.basis.constants)  # or practice may have spent more
-    alternatives = report.basis.allowed + [OBSERVED] * unlimited
-    return sorted(filter(report.loses_to, alternatives), key=lambda name: report.contrasts[name].value)
-
-
 def advice(report: Findings) -> list[str]:
     """Use the rule, give everyone one treatment, or the data cannot tell. Harm is named first."""
-    basis, best, worse = report.basis, report.best_constant, harmful(report)
+    basis, best, worse = report.basis, report.best_constant, report.better_alternatives
     noun, treatment = basis.noun, _treatment(report, best.name)
-    is_best = not best.unclear and not best.unjudged
+    is_best = basis.keeps_limits and not best.unclear and not best.unjudged
     if worse:
         instead = (
             "observed practice" if worse[0] == OBSERVED else f"giving everyone {_treatment(report, worse[0])}"
         )
         harm = f"Do not use this {noun}: it is harmful, compared with {instead}."
+        if report.beats_allowed:
+            return [harm, "Keep to observed practice, since one treatment for everyone is worse still."]
         if is_best and worse[0] != OBSERVED:
             return [harm, f"Give everyone {treatment}."]
         return [harm, *_fallback(report)]
-    if report.recommendation is None:
+    if report.beats_allowed:
+        if rivals := _better_rivals(report):
+            return [f"This {noun} is better than treating everyone alike, but worse than {listed(rivals)}."]
         return [f"Use this {noun}."]
     if is_best and best.beaten and not report.optimistic:
         if not basis.differences(basis.rule, basis.constants[best.name]):
@@ -63,20 +60,39 @@ def advice(report: Findings) -> list[str]:
     ]
 
 
+def _better_rivals(report: Findings) -> list[str]:
+    """The compared rules, and any lottery, that are shown to be better."""
+    rivals = [name for name in (*report.basis.others, RANDOM) if name in report.contrasts]
+    return [f'"{name}"' for name in rivals if report.loses_to(name) and not report.contrasts[name].optimistic]
+
+
 def _fallback(report: Findings) -> Iterator[str]:
-    best = report.best_constant
+    basis, best = report.basis, report.best_constant
+    if not basis.keeps_limits:
+        yield f"No one treatment can be given to everyone within the {basis.noun}'s limits."
+        return
     beaten, unclear, unjudged = (
         [_treatment(report, name) for name in names] for names in (best.beaten, best.unclear, best.unjudged)
     )
-    reason = "has the best estimate" if beaten or unclear else "is the only one left"
     if unjudged:
         yield (
             f"Some kinds of people almost never received {listed(unjudged, 'or')}, so that cannot be "
             "advised for everyone."
         )
-    elif not beaten and not unclear:
-        reason = f"is the only one that the {report.basis.noun}'s limits allow"
-    yield f"If everyone must get the same treatment, {_treatment(report, best.name)} {reason}."
+    if best.name in best.unjudged:
+        reason = "is the one that the data say most about"
+    elif beaten or unclear or not isinstance(report, ArmFindings):
+        reason = "has the best estimate"
+    else:
+        reason = "is the only one left" if unjudged else "is the only one that the rule's limits allow"
+    treatment = _treatment(report, best.name)
+    if report.fallback != best.name:
+        yield (
+            "If everyone must get the same treatment, keep to the baseline, "
+            f"{_treatment(report, report.fallback)}: {treatment} {reason}, but is not shown to be better."
+        )
+        return
+    yield f"If everyone must get the same treatment, {treatment} {reason}."
     if beaten:
         yield f"It is better than {listed(beaten)}."
     if unclear:
@@ -105,12 +121,15 @@ def verdict(report: Findings) -> str:
             "until groups= says which records belong together."
         )
     constants = basis.every_constant + ", within its limits" * (len(basis.allowed) < len(basis.constants))
-    if report.recommendation is None:
+    if not basis.keeps_limits:
+        constants = f"giving everyone {_treatment(report, basis.allowed[0])}"
+    if report.beats_allowed:
         sentences = [f"The {noun} does better than {constants}."]
     else:
         sentences = [f"These data do not show that the {noun} beats {constants}.", *_comparisons(report)]
     if report.comparable(best := report.best_constant.name):
-        sentences.append(f'Its gain over the best such choice, "{names[best]}", is {report.contrasts[best]}.')
+        choice = f'the best such choice, "{names[best]}",' if basis.keeps_limits else "that"
+        sentences.append(f"Its gain over {choice} is {report.contrasts[best]}.")
     if RANDOM in report.contrasts:
         sentences.append(
             "Its gain over the same treatments given at random, at the same cost, is "
@@ -269,7 +288,7 @@ def _stability(report: Findings) -> Iterator[Part]:
     count, weight = len(report.basis.refits), report.basis.sampling.weight
     yield (
         f"The {report.basis.noun} was refitted {count} times, each time without a different part of the "
-        f"study. All {count} fits make the same decision for {percent(weight @ (agreement == 1))} of people."
+        f"study. The fits all make the same decision for {percent(weight @ (agreement == 1))} of people."
     )
     if (agreement < 1).any():
         levels = np.unique(agreement)[::-1]

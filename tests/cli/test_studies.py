@@ -184,3 +184,12 @@ def test_a_doubt_about_the_file_stays_with_the_model():
     trial().assign(patient=np.arange(200) // 2).to_csv("trial.csv", index=False)
     assert odrl(f"fit trial.csv {QUICK} --drop patient") == 0
     assert "different values of 'patient'" in ODRL.load("run").summary_["doubts"][0]
+
+
+def test_predict_warns_of_rows_that_the_fit_would_have_left_out(capsys):
+    trial().assign(sex=["f", "f", "f", "m"] * 50).to_csv("trial.csv", index=False)
+    assert odrl(f"fit trial.csv {QUICK} --where sex=f") == 0
+    assert odrl("predict run trial.csv --where sex=f") == 0
+    assert "learnt only from" not in capsys.readouterr().err
+    assert odrl("predict run trial.csv") == 0
+    assert "only from rows where 'sex' is 'f', and 50 of these 200" in capsys.readouterr().err
