@@ -33,40 +33,47 @@ plugins:
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 nav:
   - Start: index.md
-  - The method: method.md
-  - Your study:
-      - Input and limits: input.md
-      - Tailoring: tailoring.md
-      - Costs, budgets and arms: decisions.md
-      - Survival and missing outcomes: survival.md
+  - Guides:
+      - A trial: guides/trial.md
+      - Records, and external validation: guides/validation.md
+      - Side effects and equity: guides/side-effects.md
+      - A campaign with money: guides/campaign.md
+      - An offer that some refuse: guides/offers.md
+      - Retraining on logs: guides/logs.md
       - Doses and prices: doses.md
+      - Survival and competing risks: survival.md
       - Several stages: stages.md
-      - Text columns: text.md
+      - Training with Lightning: lightning.md
       - Images and tokens: deep.md
-  - The rule:
-      - Choosing a class: choosing-a-rule.md
+  - The method:
+      - Overview: method.md
+      - Nuisance models: nuisances.md
+      - Effects: effects.md
+      - Choosing a rule: choosing-a-rule.md
       - The net: net.md
       - Trees: trees.md
       - Linear and kernel rules: linear-and-kernel.md
-      - Effects: effects.md
-      - Nuisance models: nuisances.md
-  - Judging it:
+      - Tailoring: tailoring.md
+      - Costs, limits and arms: decisions.md
       - Evaluation: evaluation.md
       - Hidden confounding: sensitivity.md
-  - Using it:
+  - Reference:
+      - Input: input.md
+      - Text columns: text.md
       - Command line: command-line.md
-      - Saved models: format.md
-      - ONNX: export.md
-      - Lightning: lightning.md
       - Losses: losses.md
       - Devices: devices.md
+      - Saved models: format.md
+      - ONNX: export.md
+      - Public names: reference.md
+      - Architecture: architecture.md
   - Benchmarks:
       - How they are run: benchmarks.md
       - The default beside its peers: benchmarks/accuracy.md
       - Rule classes: benchmarks/classes.md
       - Trees: benchmarks/trees.md
       - Coverage of intervals: benchmarks/coverage.md
-      - Budgets and arms: benchmarks/decisions.md
+      - Limits and arms: benchmarks/decisions.md
       - Survival: benchmarks/survival.md
       - Stages: benchmarks/stages.md
       - Doses: benchmarks/doses.md
@@ -75,5 +82,3 @@ nav:
       - Speed: benchmarks/speed.md
       - Files and memory: benchmarks/tables.md
       - The paper's comparison: paper.md
-  - API reference: reference.md
-  - Architecture: architecture.md

@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks import accuracy, peers, runner
 from benchmarks.problems import FURTHER, LARGE
-from benchmarks.random_problems import FAMILIES
+from benchmarks.random_problems import FAMILIES, FIRST_UNSEEN
 
 TABLES = {"unseen": (FAMILIES, 12), "small": (FURTHER, 8), "large": (LARGE, 3)}  # problems and replications
 NO_RATIO = ["one_arm"]  # treating everyone has no regret there, so a ratio would be 0 / 0
@@ -51,6 +51,7 @@ def main() -> None:
     problems, replications = TABLES[args.table]
     cases = [f"{peer}:{problem}" for problem in problems for peer in peers.PEERS]
     options = {"replications": replications, "workers": args.workers, "folder": args.results}
+    options["first_seed"] = FIRST_UNSEEN if args.table == "unseen" else runner.FIRST_SEED
     ours = runner.run("accuracy", accuracy.replicate, problems, **options)
     theirs = runner.run("peers", peers.replicate, cases, **options)
     for measure in ("regret", "rmse"):

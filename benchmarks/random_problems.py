@@ -17,6 +17,7 @@ from odrl_torch.datasets import Simulation
 Rng = np.random.Generator
 Surface = Callable[[np.ndarray, Rng], np.ndarray]
 
+FIRST_UNSEEN = 10_001  # a problem of seed 10,000 showed a fault in the net, so that seed counts as tuning
 FRESH_ROWS = 4000
 SIZES = {200: 0.12, 400: 0.2, 700: 0.2, 1000: 0.2, 2000: 0.16, 5000: 0.09, 20_000: 0.03}  # and their chances
 # Public tables in the folder ODRL_DATA_DIR, with their separators and baseline columns.

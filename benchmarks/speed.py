@@ -1,7 +1,7 @@
 """Speed and memory of the default fit, as ratios within one run. Run it on a quiet machine.
 
 ``python -m benchmarks.speed small long --release FOLDER`` compares it with the odrl_torch in that folder,
-such as an unpacked earlier release. With a GPU, ``python -m benchmarks.speed gpu`` compares it with the CPU.
+such as an unpacked earlier release.
 """
 
 import argparse
@@ -21,7 +21,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.model_selection import cross_val_predict
 
@@ -29,7 +28,6 @@ from benchmarks.problems import PAPER, draw, wide
 from benchmarks.runner import FIRST_SEED
 from odrl_torch import ODRL
 from odrl_torch.datasets import Simulation
-from odrl_torch.rules import NetRule
 
 OTHER_CLASSES = ("tree", "linear", "kernel", "auto")
 HERE = Path(__file__).resolve().parent
@@ -41,8 +39,8 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def fit(study: Simulation, rule: str | NetRule = "net", accelerator: str = "cpu") -> ODRL:
-    policy = ODRL(rule, random_state=0, accelerator=accelerator)
+def fit(study: Simulation, rule: str = "net") -> ODRL:
+    policy = ODRL(rule, random_state=0, accelerator="cpu")
     return policy.fit(study.X, study.y, treatment=study.treatment)
 
 
@@ -131,24 +129,6 @@ def large(n: int = 1_000_000) -> None:
     print(f"Boosted nuisances alone: {theirs:.1f} s, so the ratio is {ours / theirs:.2f}")
 
 
-def gpu() -> None:
-    """The default fit on the CPU, on the GPU, and on the GPU in mixed precision."""
-    if not torch.cuda.is_available():
-        raise SystemExit("This part needs a CUDA device, and torch finds none.")
-    fit(big_study(200), accelerator="cuda")
-    test = big_study(50_000, FIRST_SEED + 1)
-    for n in (1000, 100_000, 1_000_000):
-        study = big_study(n)
-        for accelerator, precision in (("cpu", "32-true"), ("cuda", "32-true"), ("cuda", "bf16-mixed")):
-            start, policy = (
-                time.perf_counter(),
-                fit(study, NetRule(trainer={"precision": precision}), accelerator),
-            )
-            elapsed = time.perf_counter() - start
-            regret = test.regret(policy.predict(test.X))
-            print(f"{n:,} rows, {accelerator} {precision}: {elapsed:.1f} s, regret {regret:.5f}")
-
-
 def classes() -> None:
     """The cost of a whole fit with each rule class, in default fits."""
     fit(draw("dgp3", 0, 100), "auto")
@@ -161,7 +141,7 @@ def classes() -> None:
 
 if __name__ == "__main__":
     compared = {part.__name__: part for part in (small, long)}
-    alone = {part.__name__: part for part in (large, classes, gpu)}
+    alone = {part.__name__: part for part in (large, classes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=[*compared, *alone])
     parser.add_argument("--release", type=Path, help="a folder that holds the odrl_torch to compare with")
