@@ -17,6 +17,9 @@ from odrl_torch.memory import row_blocks
 from odrl_torch.policy.net import standardised
 from odrl_torch.policy.scorer import Scorer, State, columns_of, dump_scorer, restore_scorer
 
+# A posterior takes its own form and settings as known. On random problems, errors were this much larger.
+WIDENING = 1.2
+
 
 class Products(NamedTuple):
     """Products of factors ``clip(slope * x[column] + offset, low, high)``. Fields are (terms, factors)."""
@@ -157,16 +160,18 @@ class EffectModel:
     def spread(self, covariates: Covariates, contrasts: np.ndarray | None = None) -> np.ndarray:
         """The standard deviation of each effect, or of each row of ``contrasts`` times the effects.
 
-        It counts each candidate's own doubt, and their disagreement.
+        It counts each candidate's own doubt, and their disagreement. It is never under the Gaussian
+        process's, which alone allows for many modifiers that are each too weak to be seen.
         """
         contrasts = np.eye(self.n_treatments) if contrasts is None else np.asarray(contrasts, np.float64)
         variance = np.zeros((len(covariates), len(contrasts)))
         for rows, x in self._blocks(covariates):
             draws = {name: fit.effects(x, contrasts) for name, fit in self.candidates.items()}
             mean = sum(self.weights[name] * effects.mean(axis=0) for name, effects in draws.items())
-            for name, effects in draws.items():
-                variance[rows] += self.weights[name] * np.square(effects - mean).mean(axis=0)
-        return np.sqrt(variance)
+            errors = {name: np.square(effects - mean).mean(axis=0) for name, effects in draws.items()}
+            blended = sum(self.weights[name] * error for name, error in errors.items())
+            variance[rows] = np.maximum(blended, errors.get("process", 0))
+        return WIDENING * np.sqrt(variance)
 
     def state(self) -> State:
         """The saved form."""
