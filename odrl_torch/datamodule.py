@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, distributed, nn
 
 from odrl_torch.checks.leaks import warn_about_study
@@ -18,10 +19,12 @@ from odrl_torch.data.frames import check_aligned
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.errors import ValidityWarning, check_choice, check_number, collect_doubts, warn
 from odrl_torch.fitting.first_stage import FirstStage
-from odrl_torch.fitting.limits import Pricing, check_limits
+from odrl_torch.fitting.limits import check_limits
 from odrl_torch.fitting.modules import PackedPolicy, pack_policy, unpack_policy
+from odrl_torch.fitting.prices import Pricing
 from odrl_torch.limits.kinds import harm_columns, read_limits
 from odrl_torch.module import ODRLModule
+from odrl_torch.policy.allocation import decoded_column
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.reading import read_problem
@@ -472,7 +475,7 @@ class CrossFitDataModule(ResumableDataModule):
                 ValidityWarning,
             )
 
-    def _in_order(self, rows: Rows, chosen: np.ndarray, trainer: Any) -> Batches:
+    def _in_order(self, rows: Rows, chosen: np.ndarray, trainer: Trainer | None) -> Batches:
         return Batches(rows, np.flatnonzero(chosen), reading_batch_size(rows, self.batch_size), None, trainer)
 
 
@@ -480,11 +483,8 @@ def _conformed(covariates: Any, schema: Schema) -> Covariates:
     """The covariates as another fit's schema reads them: by name, and with its own codes for the levels."""
     if covariates.schema == schema:
         return covariates
-    columns: dict[str, Any] = {}
-    for column, values in zip(covariates.schema.columns, covariates.values.T, strict=True):
-        codes = None if column.levels is None else np.nan_to_num(values, nan=-1).astype(int)
-        columns[column.name] = values if codes is None else pd.Categorical.from_codes(codes, column.levels)
-    return schema.read(pd.DataFrame(columns))
+    columns = (decoded_column(covariates, j) for j in range(len(covariates.schema.columns)))
+    return schema.read(pd.concat(columns, axis=1))
 
 
 def _with_copied_modules(nuisance: Any) -> Any:

@@ -18,6 +18,7 @@ from odrl_torch.evaluation.dose import DoseEvaluation, cross_evaluate_dose, eval
 from odrl_torch.evaluation.result import keeping_doubts
 from odrl_torch.fitting.dose import fit_dose
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
+from odrl_torch.limits.kinds import Limits
 from odrl_torch.policy.dose import DoseScorer, usual_places
 from odrl_torch.problems.dose import DoseProblem, read_dose_problem
 from odrl_torch.problems.reading import read_problem
@@ -73,7 +74,7 @@ class DoseODRL(PolicyEstimator):
         higher_is_better: bool = True,
         good_outcome: Any = None,
         tailor: Any = None,
-        limits: Any = None,
+        limits: Limits = None,
         random_state: int | None = None,
         verbose: bool = False,
         accelerator: str = "auto",
@@ -252,10 +253,8 @@ class DoseODRL(PolicyEstimator):
             )
         inputs = cast(Covariates, policy.read_new(X, effects.columns_used))
         curves = policy.coding.sign * effects.curves(inputs, both)
-        mean, reach = (
-            curves[:, 1:] - curves[:, :1],
-            errors and errors * effects.spread(inputs, wanted, reference),
-        )
+        mean = curves[:, 1:] - curves[:, :1]
+        reach = errors * effects.spread(inputs, wanted, reference) if errors else 0.0
         largest = policy.summary["largest_effect"] or np.inf
         return (mean - reach).clip(-largest, largest), (mean + reach).clip(-largest, largest)
 

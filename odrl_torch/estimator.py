@@ -22,6 +22,7 @@ from odrl_torch.fitting.estimators import (
 from odrl_torch.fitting.modules import fit_from_module, loading, settings_for
 from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
+from odrl_torch.limits.kinds import Limits
 from odrl_torch.persistence.policies import reading
 from odrl_torch.policy import allocation
 from odrl_torch.report.summary import account
@@ -117,7 +118,7 @@ class ODRL(PolicyEstimator):
         denoise: bool = True,
         cause: Any = None,
         censored: Any = None,
-        limits: Any = None,
+        limits: Limits = None,
         baseline: Any = None,
         confidence: float | None = None,
     ) -> None:
@@ -203,7 +204,7 @@ class ODRL(PolicyEstimator):
 
     @classmethod
     def from_module(
-        cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Any = None
+        cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Limits = None
     ) -> Self:
         """A trained Lightning module as a policy, which can be evaluated and saved like any other.
 
@@ -233,7 +234,7 @@ class ODRL(PolicyEstimator):
         allocation.warn_if_exceeded(policy, X, arms)
         return policy.coding.decode(arms)
 
-    def allocate(self, X: Any, *, limits: Any = None, cost: Any = None) -> np.ndarray:
+    def allocate(self, X: Any, *, limits: Limits = None, cost: Any = None) -> np.ndarray:
         """The arms with the highest estimated gain for these very rows, within hard limits, with no refit.
 
         Money and shares are met exactly, parity up to a person, and harm by its estimated effects.

@@ -69,6 +69,10 @@ class EffectFit:
         """The model that never saw a fold. None leaves out no fold."""
         return self.model if fold is None else self.fold_models[fold]
 
+    def held_out(self, covariates: Covariates) -> np.ndarray:
+        """The effects for the fit's own rows, each by the model that never saw it."""
+        return out_of_fold(self.folds, lambda fold, rows: self.without(fold).mean(covariates.take(rows)))
+
 
 def fit_effects(residuals: Residuals, seed: int, device: torch.device | str = "cpu") -> EffectFit:
     """Regress the outcome's residual on the treatment's, with coefficients that depend on the covariates."""

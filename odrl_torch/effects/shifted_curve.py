@@ -98,9 +98,9 @@ def _blocks(x: np.ndarray) -> list[_Block]:
     blocks = [_Block(0, np.zeros(1), np.ones((1, 1)), np.ones((len(x), 1)))]
     for j, column in enumerate(x.T):
         knots = np.unique(np.quantile(column, np.linspace(0, 1, N_KNOTS)))
-        options = [knots[:, None]] * (len(knots) > 1) + [np.tri(len(knots), len(knots) - 1, -1)] * (
-            len(knots) > 3
-        )
+        options = [knots[:, None]] if len(knots) > 1 else []
+        if len(knots) > 3:
+            options.append(np.tri(len(knots), len(knots) - 1, -1))
         for shapes in options:
             shapes = (shapes - shapes.mean(axis=0)) / np.sqrt(shapes.var(axis=0).sum())
             values = np.column_stack([np.interp(column, knots, shape) for shape in shapes.T])

@@ -1,6 +1,6 @@
 """Send a dose's problem down through the nuisances, the curves and the rule, to a fitted policy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -28,7 +28,7 @@ from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import DenoisedSample, Run, Sample
-from odrl_torch.stats.folds import make_folds, out_of_fold
+from odrl_torch.stats.folds import make_folds
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
 FEWEST_ROWS = 8000  # for a net; rows are made up to reach it
@@ -54,7 +54,7 @@ def check_dose_recipe(recipe: Recipe) -> Spend | None:
     limits = read_limits(recipe.limits)
     if not limits:
         return None
-    if len(limits) > 1 or not isinstance(limits[0], Spend) or isinstance(limits[0].price, dict):
+    if len(limits) > 1 or not isinstance(limits[0], Spend) or isinstance(limits[0].price, Mapping):
         raise InputError(
             "A dose takes one limit, a Spend whose price is that of each unit. The others count the people "
             "in an arm, or need a second outcome's curves. To cap each person's dose, give bounds=."
@@ -76,12 +76,7 @@ def fit_curves(problem: DoseProblem, recipe: Recipe, workdir: Path | None = None
     prior = np.diag(problem.basis.variances)
     regression = Residuals(problem.tailored, treatment, residual, weight, study.groups, prior)
     fit = first.context.run(lambda own: own.first(lambda: fit_effects(regression, seed, own.device)))
-    by_model = out_of_fold(
-        folds,
-        lambda fold, held: (fit.without(fold).mean(problem.tailored.take(held)) * treatment[held]).sum(
-            axis=1
-        ),
-    )
+    by_model = (fit.held_out(problem.tailored) * treatment).sum(axis=1)
     share = _share(by_shift - by_model, residual - by_model, weight)
     models = zip([*fit.fold_models, fit.model], shifted, strict=True)
     *by_fold, effects = (DoseEffects(problem.basis, model, curve, share) for model, curve in models)
@@ -97,10 +92,8 @@ def _cross_fit_shifted_curves(
     outcome, mean = study.coding.sign * study.outcome, study.coding.sign * nuisances.outcome_mean
     tailored, adjusted = (Design.fit(table).transform(table) for table in (problem.tailored, problem.table))
     adjusted = np.column_stack([adjusted, mean])  # which brings the baseline's interactions
-    columns, typical = (
-        (adjusted, tailored, position, outcome, study.weights),
-        problem.by_bin(position[:, None]).T,
-    )
+    columns = adjusted, tailored, position, outcome, study.weights
+    typical = problem.by_bin(position[:, None]).T
     order = np.random.default_rng(nuisances.seed).permutation(np.flatnonzero(study.weights))
     most_rows = np.clip(_MOST_CELLS // adjusted.shape[1], 1000, MOST_ROWS)
     curves, change, effect = [], np.zeros(len(study)), np.zeros(len(study))

@@ -73,9 +73,8 @@ class PolicyEstimator(BaseEstimator):
         with reading(path):
             settings = restore_setting(saved)
             settings["limits"] = list(read_limits(settings.get("limits"))) or None
-            estimator = cls(
-                **settings | {"accelerator": "auto"}
-            )  # the fit's device may not be on this machine
+            settings["accelerator"] = "auto"  # the fit's device may not be on this machine
+            estimator = cls(**settings)
         estimator.policy_ = policy
         return estimator
 

@@ -12,6 +12,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.effects import Baseline, EffectFit, Residuals, fit_effects
 from odrl_torch.policy.effects import EffectModel
+from odrl_torch.policy.limited import with_control
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.gains import needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
@@ -66,7 +67,7 @@ class FirstStage:
         if not denoise or self.objective not in DENOISED_OBJECTIVES or self.effects is None:
             return self.problem.gains(self.nuisances, self.objective, paired)
         effects = self.effects
-        return self._denoised(lambda rows, fold: _with_control(effects.without(fold).mean(rows)))
+        return self._denoised(lambda rows, fold: with_control(effects.without(fold).mean(rows)))
 
     def best_arm(self) -> int:
         """The arm that does best if everyone gets it, net of costs."""
@@ -81,7 +82,7 @@ class FirstStage:
 
         def benefits(rows: Covariates, fold: int | None) -> np.ndarray:
             model: EffectModel = effects.without(fold)
-            return _with_control(model.mean(rows)) - errors * model.spread(rows, arms - arms[baseline])
+            return with_control(model.mean(rows)) - errors * model.spread(rows, arms - arms[baseline])
 
         return self._denoised(benefits)
 
@@ -132,10 +133,6 @@ class FirstStage:
         free = replace(self.problem, study=replace(self.problem.study, cost=None))
         objective = self.objective if self.objective in DENOISED_OBJECTIVES else "odrl"
         return _reward_residuals(free.gains(self.nuisances, objective))
-
-
-def _with_control(effects: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.zeros(len(effects)), effects])
 
 
 def _reward_residuals(sample: Sample) -> Residuals:

@@ -15,7 +15,16 @@ from odrl_torch.data.study import Study
 from odrl_torch.errors import BudgetWarning, InputError, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.prices import Pricing
-from odrl_torch.limits.kinds import Budget, Harm, Limit, Parity, harm_columns, read_limits, refuse_conflicts
+from odrl_torch.limits.kinds import (
+    Budget,
+    Harm,
+    Limit,
+    Limits,
+    Parity,
+    harm_columns,
+    read_limits,
+    refuse_conflicts,
+)
 from odrl_torch.limits.programme import Programme, prices_and_cuts, within
 from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.choice import ChosenScorer
@@ -43,7 +52,7 @@ class _Held(NamedTuple):
     means: np.ndarray
 
 
-def check_limits(study: Study, limits: Any, budget: float | None) -> None:
+def check_limits(study: Study, limits: Limits, budget: float | None) -> None:
     """Refuse limits that cannot work, before the slow part."""
     known = [limit for limit in read_limits(limits, budget) if not isinstance(limit, Harm)]
     if budget == 0:
@@ -232,10 +241,8 @@ def _as_rule(
 
 def _facts(arms: np.ndarray, prices: np.ndarray, pricing: Pricing) -> list[dict[str, Any]]:
     study, people = pricing.first.study, pricing.people
-    sampling, noisy = (
-        Sampling.of(len(study), study.weight, study.groups),
-        replace(people, harms=pricing.harm_scores),
-    )
+    sampling = Sampling.of(len(study), study.weight, study.groups)
+    noisy = replace(people, harms=pricing.harm_scores)
     return [
         {
             "limit": limit.to_dict(),

@@ -15,7 +15,7 @@ from odrl_torch.errors import InputError, ValidityWarning, collect_doubts, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.limits import check_limits, limit_scorer
 from odrl_torch.fitting.policy import Fit, assemble
-from odrl_torch.limits.kinds import dump_limits, read_limits
+from odrl_torch.limits.kinds import Limits, dump_limits, read_limits
 from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.policies import dump_policy, restore_policy
@@ -72,7 +72,7 @@ def unpack_policy(packed: bytes) -> PackedPolicy:
 
 
 def fit_from_module(
-    module: Any, data: Any = None, budget: float | None = None, limits: Any = None
+    module: Any, data: Any = None, budget: float | None = None, limits: Limits = None
 ) -> tuple[Fit, dict[str, Any]]:
     """A trained ``ODRLModule`` as a fit, and the settings of an estimator that holds it."""
     _check_module(module, data)

@@ -12,7 +12,7 @@ from odrl_torch.data.coding import find_label
 from odrl_torch.errors import InputError, check_choice, check_number, collect_doubts
 from odrl_torch.fitting.first_stage import DENOISED_OBJECTIVES, FirstStage
 from odrl_torch.fitting.limits import check_limits, fit_limited
-from odrl_torch.limits.kinds import read_limits
+from odrl_torch.limits.kinds import Limits, read_limits
 from odrl_torch.nuisance.learners import learner_name
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import Scorer, chosen_arms
@@ -44,7 +44,7 @@ class Recipe:
     verbose: bool = False
     sketch: bool = True
     denoise: bool = True
-    limits: Any = None
+    limits: Limits = None
     baseline: Any = None
     confidence: float | None = None
 

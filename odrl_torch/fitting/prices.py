@@ -111,11 +111,7 @@ class Pricing:
             assert fit is not None
             self.harms[column] = HarmModel(fit.model, np.zeros(gains.shape[1]))
             self.harm_scores[column] = rows.benefits - rows.benefits[:, :1]
-            held_out[column] = np.zeros(gains.shape)
-            for fold in np.unique(fit.folds):
-                held_out[column][fit.folds == fold, 1:] = fit.without(fold).mean(
-                    table.take(fit.folds == fold)
-                )
+            held_out[column] = with_control(fit.held_out(table))
         effects = {column: model(self.inputs) for column, model in self.harms.items()}
 
         def correct(given: np.ndarray) -> None:

@@ -276,28 +276,30 @@ class Parity(Limit):
         return members[sizes > 0] / sizes[sizes > 0, None]
 
 
+# What a caller may give as ``limits``: objects, or the mappings of a config.
+Limits = Sequence[Limit | Mapping[str, Any]] | Limit | Mapping[str, Any] | None
+
 _KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Spend, Share, Harm, Parity, Budget)}
 
 
-def read_limits(limits: Any, budget: float | None = None) -> tuple[Limit, ...]:
+def read_limits(limits: Limits, budget: float | None = None) -> tuple[Limit, ...]:
     """The checked limits, from objects or from their ``to_dict`` forms, after the budget if there is one.
 
     Example:
         >>> read_limits([{"share": "0.1", "arm": "call"}], budget=0.5)
         (Budget(share=0.5), Share(arm='call', share=0.1))
     """
-    if limits is None or not isinstance(limits, list | tuple):
-        limits = [] if limits is None else [limits]
+    listed = limits if isinstance(limits, list | tuple) else [] if limits is None else [limits]
     given = [] if budget is None else [Budget(budget)]
-    return (*given, *(limit if isinstance(limit, Limit) else _from_dict(limit) for limit in limits))
+    return (*given, *(limit if isinstance(limit, Limit) else _from_dict(limit) for limit in listed))
 
 
-def dump_limits(limits: Any, budget: float | None = None) -> list[dict[str, Any]]:
+def dump_limits(limits: Limits, budget: float | None = None) -> list[dict[str, Any]]:
     """The limits as JSON values, which ``read_limits`` takes."""
     return [limit.to_dict() for limit in read_limits(limits, budget)]
 
 
-def harm_columns(limits: Any) -> list[str]:
+def harm_columns(limits: Limits) -> list[str]:
     """The columns of X that the limits take as outcomes."""
     return list(dict.fromkeys(limit.column for limit in read_limits(limits) if isinstance(limit, Harm)))
 

@@ -96,9 +96,8 @@ class _SingleIndex:
         for _ in range(_INDEX_STEPS):
             index = x @ self.point[2:]
             curve, slope = _bent(index, self.point[1])
-            by_bend = (
-                index**2 / 2 * exprel(2 / 3 * np.log(slope))
-            )  # close to the curve's derivative in the bend
+            # This is close to the curve's derivative in the bend.
+            by_bend = index**2 / 2 * exprel(2 / 3 * np.log(slope))
             design = np.column_stack([np.ones(len(x)), by_bend, slope[:, None] * x]) * root[:, None]
             errors = (y - self.point[0] - curve) * root
             if fitted:

@@ -7,8 +7,7 @@ from odrl_torch.checks.drift import profile_of_design
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import restore_schema
 from odrl_torch.persistence.storage import FORMAT_VERSION
-
-State = dict[str, Any]
+from odrl_torch.policy.scorer import State
 
 
 def migrate(state: State, version: int) -> State:

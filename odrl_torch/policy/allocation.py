@@ -18,6 +18,7 @@ from odrl_torch.limits import programme
 from odrl_torch.limits.kinds import (
     Budget,
     Limit,
+    Limits,
     People,
     Share,
     Spend,
@@ -47,7 +48,7 @@ class Batch(NamedTuple):
     harms: dict[str, np.ndarray]
 
 
-def allocate(policy: "FittedPolicy", X: Any, limits: Any = None, cost: Any = None) -> np.ndarray:
+def allocate(policy: "FittedPolicy", X: Any, limits: Limits = None, cost: Any = None) -> np.ndarray:
     """The arm codes that gain most on these very rows, within ``limits`` or else within those of the fit."""
     return allocate_batch(policy, [read_batch(policy, X, limits, cost)], limits)
 
@@ -75,14 +76,14 @@ def with_total(policy: "FittedPolicy", total: float, n_rows: int) -> tuple[Limit
     )
 
 
-def columns_needed(policy: "FittedPolicy", limits: Any = None) -> list[str]:
+def columns_needed(policy: "FittedPolicy", limits: Limits = None) -> list[str]:
     """The columns that a table must have to be allocated."""
     limits = _or_fitted(policy, limits)
     own = policy.scorer.schema.inputs(_positions_needed(policy, limits))
     return list(dict.fromkeys([*own, *(column for limit in limits for column in limit.columns)]))
 
 
-def read_batch(policy: "FittedPolicy", X: Any, limits: Any = None, cost: Any = None) -> Batch:
+def read_batch(policy: "FittedPolicy", X: Any, limits: Limits = None, cost: Any = None) -> Batch:
     """Some of the rows of a batch."""
     if policy.summary.get("baseline"):
         raise InputError(
@@ -98,7 +99,7 @@ def read_batch(policy: "FittedPolicy", X: Any, limits: Any = None, cost: Any = N
     return Batch(table, named_columns(X, policy.schema, limits), harms)
 
 
-def allocate_batch(policy: "FittedPolicy", parts: Sequence[Batch], limits: Any = None) -> np.ndarray:
+def allocate_batch(policy: "FittedPolicy", parts: Sequence[Batch], limits: Limits = None) -> np.ndarray:
     """``allocate``, for a batch that was read in parts."""
     limits = _or_fitted(policy, limits)
     if not limits:
@@ -225,7 +226,7 @@ def named_columns(X: Any, schema: Any, limits: Sequence[Limit]) -> dict[str, pd.
         )
     if isinstance(X, Covariates):
         positions = find_columns(names, X.schema.names, where)
-        return {name: _decoded(X, j) for name, j in zip(names, positions, strict=True)}
+        return {name: decoded_column(X, j) for name, j in zip(names, positions, strict=True)}
     table = pd.DataFrame(native := as_native("X", X))
     if not isinstance(native, pd.DataFrame) and table.shape[1] == len(schema.inputs()):
         table = table.set_axis(schema.inputs(), axis=1)
@@ -233,7 +234,8 @@ def named_columns(X: Any, schema: Any, limits: Sequence[Limit]) -> dict[str, pd.
     return {name: table.iloc[:, j] for name, j in zip(names, positions, strict=True)}
 
 
-def _decoded(covariates: Covariates, position: int) -> pd.Series:
+def decoded_column(covariates: Covariates, position: int) -> pd.Series:
+    """One covariate as the caller had it, with labels in place of their codes."""
     values, column = covariates.values[:, position], covariates.schema.columns[position]
     if column.levels is None:
         return pd.Series(values, name=column.name)
@@ -241,7 +243,7 @@ def _decoded(covariates: Covariates, position: int) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(column.levels)), name=column.name)
 
 
-def _or_fitted(policy: "FittedPolicy", limits: Any) -> tuple[Limit, ...]:
+def _or_fitted(policy: "FittedPolicy", limits: Limits) -> tuple[Limit, ...]:
     return limits_of(policy.scorer) if limits is None else read_limits(limits)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from odrl_torch.data.features import Features
 from odrl_torch.data.schema import Schema
 from odrl_torch.policy.pairwise import PairwiseScorer
 from odrl_torch.policy.scorer import (
@@ -32,7 +33,7 @@ class Cut:
         """Whether the cut changes the rule at all."""
         return self.level != 0 or self.tie_rule is not None
 
-    def apply(self, rule: Scorer, covariates: Any) -> Contest:
+    def apply(self, rule: Scorer, covariates: Features) -> Contest:
         """The rule's ``contest`` under this cut."""
         scores, margin, treatment = contest = rule.contest(covariates)
         if not self.is_moved:
@@ -73,15 +74,15 @@ class BudgetScorer(Scorer):
         """The rule at the shadow price."""
         return self.rules[self.used]
 
-    def scores(self, covariates: Any) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         if self.cut.is_moved:
             return self.cut.apply(self.in_use, covariates).scores
         return self.in_use.scores(covariates)
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         return self.priorities(covariates)[:, 0]
 
-    def priorities(self, covariates: Any) -> np.ndarray:
+    def priorities(self, covariates: Features) -> np.ndarray:
         """Each row's highest price, its margin, and its best treatment."""
         _, margin, treatment = self.cut.apply(self.in_use, covariates)
         margins = [

@@ -193,10 +193,8 @@ def usual_places(usual: Sequence[Amount], doses: np.ndarray, covariates: Covaria
 
 
 def _formula(name: str, line: LinearScorer, offset: float) -> list[str]:
-    design, used = (
-        line.design,
-        sorted(np.flatnonzero(line.coef), key=lambda j: -abs(line.coef * line.spread)[j]),
-    )
+    design = line.design
+    used = sorted(np.flatnonzero(line.coef), key=lambda j: -abs(line.coef * line.spread)[j])
     terms = [
         f"  {'+' if line.coef[j] > 0 else '-'} {abs(line.coef[j]):.6g} * {design.names[j]}" for j in used
     ]

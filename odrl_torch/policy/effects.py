@@ -54,9 +54,8 @@ class Waves(NamedTuple):
     phase: np.ndarray
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        angles = (x @ self.frequency + self.phase).astype(
-            np.float32
-        )  # whose cosines take a tenth of the time
+        # In single precision, cosines take a tenth of the time.
+        angles = (x @ self.frequency + self.phase).astype(np.float32)
         return np.hstack([x[:, self.column], np.cos(angles)])
 
     def inputs(self) -> np.ndarray:

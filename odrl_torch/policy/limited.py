@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from odrl_torch.data.design import Design
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Schema
 from odrl_torch.limits.kinds import Budget, Limit, read_limits
 from odrl_torch.memory import by_block
@@ -36,15 +37,16 @@ class Linear:
     def columns_used(self) -> list[int]:
         return [] if self.design is None else np.unique(self.design.source[self.terms]).tolist()
 
-    def __call__(self, covariates: Any) -> np.ndarray:
+    def __call__(self, covariates: Features) -> np.ndarray:
         """The functions' values, with the rows along the first axis."""
         intercepts, design, terms = self.coefficients[0], self.design, self.terms
         shape, slopes = (len(covariates), *intercepts.shape), self.coefficients[1 + terms]
         if design is None or not len(terms):
             return np.broadcast_to(intercepts, shape)
+        table = require_table(covariates, "A linear function")
 
         def values(rows: slice) -> np.ndarray:
-            return intercepts + np.tensordot(design.transform(covariates.take(rows))[:, terms], slopes, 1)
+            return intercepts + np.tensordot(design.transform(table.take(rows))[:, terms], slopes, 1)
 
         return by_block(shape, values)
 
@@ -77,9 +79,9 @@ class HarmModel(NamedTuple):
     effects: Effects
     correction: np.ndarray
 
-    def __call__(self, covariates: Any) -> np.ndarray:
+    def __call__(self, covariates: Features) -> np.ndarray:
         """Shape (rows, arms)."""
-        return with_control(self.effects.mean(covariates)) + self.correction
+        return with_control(self.effects.mean(require_table(covariates, "A limit on harm"))) + self.correction
 
 
 def with_control(effects: np.ndarray) -> np.ndarray:
@@ -87,7 +89,7 @@ def with_control(effects: np.ndarray) -> np.ndarray:
     return np.column_stack([np.zeros(len(effects)), effects])
 
 
-def arm_scores(rule: Scorer, covariates: Any) -> np.ndarray:
+def arm_scores(rule: Scorer, covariates: Features) -> np.ndarray:
     """A rule's unclipped scores with a column for each arm, of which the control's is 0."""
     scores = rule.ranking(covariates)
     return scores - scores[:, :1] if is_by_arm(scores) else with_control(scores)
@@ -115,14 +117,14 @@ class LimitedScorer(Scorer):
     unit: float | None
     costs: Linear
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         scores = self.in_use.ranking(covariates)
         if self.shift is None:
             return scores
         shift = self.shift(covariates)
         return scores + (shift if is_by_arm(scores) else shift[:, 1])
 
-    def scores(self, covariates: Any) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         return self.in_use.scores(covariates) if self.shift is None else self.ranking(covariates)
 
     @property

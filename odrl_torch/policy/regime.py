@@ -59,12 +59,6 @@ class FittedRegime:
         """One of the policies, for the facts that they all share."""
         return next(iter(self.policies[0].values()))
 
-    @property
-    def label_columns(self) -> list[str]:
-        """The columns that the fit read as labels."""
-        schemas = [policy.schema for by_set in self.policies for policy in by_set.values()]
-        return list(dict.fromkeys(c.name for schema in schemas for c in schema.columns if c.levels))
-
     def without_sketch(self) -> "FittedRegime":
         """The regime, unable to recognise its training rows. Only the first stage holds a sketch."""
         first = {feasible: replace(policy, sketch=None) for feasible, policy in self.policies[0].items()}

@@ -9,13 +9,12 @@ import pandas as pd
 from odrl_torch.data.frames import as_native, as_numbers, find_columns
 from odrl_torch.data.study import Study
 from odrl_torch.errors import OverlapWarning, prefixed, silenced
+from odrl_torch.nuisance.learners import NAMED
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.training.context import TrainingContext
-
-_BUILT_IN = ("net", "linear", "super_learner")
 
 
 def scored_harms(
@@ -25,7 +24,7 @@ def scored_harms(
 
     A user's own ``learner`` was built for the main outcome, so the default net stands in for it.
     """
-    learner = learner if isinstance(learner, str) and learner in _BUILT_IN else "net"
+    learner = learner if isinstance(learner, str) and learner in NAMED else "net"
     context, scored = replace(context, workdir=None), {}
     for column, values in zip(columns, () if study.harms is None else study.harms.T, strict=True):
         coding = replace(study.coding, outcome_name=column, higher_is_better=True, good_outcome=None)

@@ -98,17 +98,11 @@ def learn_amounts(
             options.setdefault("max_steps", STEPS)
         if not trainer:  # nothing reads the log
             options |= {"barebones": True, "log_every_n_steps": 0}
-        callbacks: list[Callback] = [
-            InputSparsity(INPUT_PENALTY),
-            *[Progress(f"Learning the {run.name}")] * run.verbose,
-        ]
-        fit_module(
-            DoseModule(net, torch.tensor((doses - centre) / unit, dtype=torch.float32)),
-            data,
-            options,
-            callbacks,
-            None,
-        )
+        callbacks: list[Callback] = [InputSparsity(INPUT_PENALTY)]
+        if run.verbose:
+            callbacks.append(Progress(f"Learning the {run.name}"))
+        module = DoseModule(net, torch.tensor((doses - centre) / unit, dtype=torch.float32))
+        fit_module(module, data, options, callbacks, None)
     if hidden:
         nets = (net.blend(mix).arrays() for mix in torch.eye(members))
         return [Amount(NetScorer(schema, design, tensors, []), unit, centre) for tensors in nets]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
-from odrl_torch.data.features import require_table
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
@@ -133,7 +133,7 @@ class NetRule(Rule[NetScorer]):
             arm_words(control, treated, labels, scorer.n_arms if scorer.n_arms > 2 else None)
         )
 
-    def check_features(self, features: Any) -> None:
+    def check_features(self, features: Features) -> None:
         if self.net is None:
             require_table(features, "NetRule, unless it is given your module as net=,")
 
