@@ -81,11 +81,9 @@ class Regression:
         unit = np.copysign(root_mean_square(outcome, weight[-1]), outcome[np.abs(outcome).argmax()])
         treatment, outcome = treatment / length, outcome / unit
         inflation = design_effect(weight[-1] * outcome * treatment[:, 0], groups)
-        columns = (
-            torch.from_numpy(part.astype(np.float32)).to(device) for part in (treatment, outcome, weight)
-        )
+        a, y, w = (torch.from_numpy(v.astype(np.float32)).to(device) for v in (treatment, outcome, weight))
         source = torch.from_numpy(inputs.design.source).to(device)
-        return cls(inputs.x.to(device), source, *columns, inflation, turn.T * unit / length)
+        return cls(inputs.x.to(device), source, a, y, w, inflation, turn.T * unit / length)
 
     def fit(self, candidate: "Candidate", rng: np.random.Generator) -> list[Posterior]:
         """A candidate's posterior for each training set, in the units of the outcome and the treatments."""

@@ -46,6 +46,9 @@ def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int = TERMS)
 class _Chains:
     """Several Gibbs samplers, in step. Arrays over the rows have shape (chains, n)."""
 
+    coefficients: Tensor
+    residual: Tensor
+
     def __init__(self, rows: Regression, weight: Tensor, n_terms: int, rng: np.random.Generator) -> None:
         self.rows, self.weight, self.n_terms, self.rng = rows, weight, n_terms, rng
         self.factors: Factors = list_factors(rows.x)

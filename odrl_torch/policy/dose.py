@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.policy.effects import EffectModel, restore_effects
 from odrl_torch.policy.linear import LinearScorer
@@ -153,8 +154,9 @@ class DoseScorer(Scorer):
         places = nearest(self.doses, self.rule.of(covariates))
         return self.doses[places.clip(*usual_places(self.usual, self.doses, covariates))]
 
-    def is_limited(self, covariates: Covariates) -> np.ndarray:
+    def is_limited(self, inputs: Features) -> np.ndarray:
         """Whose dose is at an end of their own range, which others may go beyond."""
+        covariates = require_table(inputs, "A rule for a dose")
         low, high = self.doses[usual_places(self.usual, self.doses, covariates)]
         dose = self.ranking(covariates)
         return ((dose == low) & (low > self.doses[0])) | ((dose == high) & (high < self.doses[-1]))

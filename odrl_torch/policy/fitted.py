@@ -11,7 +11,7 @@ import numpy as np
 from odrl_torch.checks.drift import Profile, warn_of_drift
 from odrl_torch.checks.sketch import seen_share
 from odrl_torch.data.coding import Coding
-from odrl_torch.data.features import Features
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy import allocation
@@ -81,7 +81,8 @@ class FittedPolicy:
         """The policy that gives everyone one arm. It keeps the effects and the facts of this one's rows."""
         n_arms = len(self.coding.labels)
         scorer = constant_scorer(self.scorer.schema, arm, n_arms, self.summary["n_rows"])
-        facts = {"recommended_shares": np.eye(n_arms)[arm].tolist(), "budget": None, "limits": []}
+        shares = np.eye(n_arms)[arm].tolist()
+        facts: dict[str, Any] = {"recommended_shares": shares, "budget": None, "limits": []}
         summary = {key: value for key, value in self.summary.items() if key not in ("baseline", "trained_by")}
         return replace(self, scorer=scorer, summary=summary | facts)
 
@@ -117,19 +118,19 @@ class FittedPolicy:
     def ranking(self, inputs: Features, costs_vary: bool = False) -> np.ndarray:
         """With two arms, a number that is higher where treating should gain more."""
         if self.ranks_by_effect(costs_vary):
-            return self._require_effects().mean(inputs)[:, 0]
+            return self._mean_effect(inputs)[:, 0]
         return self.scorer.ranking(inputs)
 
     def effect(self, inputs: Features) -> np.ndarray:
         """Each arm's effect against the control, on y's own scale and sign: shape (n,) or (n, arms - 1)."""
-        return self._as_effect(self.coding.sign * self._require_effects().mean(inputs))
+        return self._as_effect(self.coding.sign * self._mean_effect(inputs))
 
     def effect_interval(self, inputs: Features, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper ends of an interval about each ``effect``."""
         check_number("level, a share such as 0.95,", level, 0.01, 0.9999)
-        model = self._require_effects()
-        reach = NormalDist().inv_cdf((1 + level) / 2) * model.spread(inputs)
-        mean = self.coding.sign * model.mean(inputs)
+        spread = self._require_effects().spread(require_table(inputs, "An effect"))
+        reach = NormalDist().inv_cdf((1 + level) / 2) * spread
+        mean = self.coding.sign * self._mean_effect(inputs)
         return self._as_effect(mean - reach), self._as_effect(mean + reach)
 
     def priorities(self, inputs: Features) -> np.ndarray:
@@ -146,6 +147,9 @@ class FittedPolicy:
         table = covariates.table  # an evaluation's further confounders follow the columns of the fit
         own = covariates if table is None else table.select(range(len(self.schema.columns)))
         return seen_share(self.sketch, own)
+
+    def _mean_effect(self, inputs: Features) -> np.ndarray:
+        return self._require_effects().mean(require_table(inputs, "An effect"))
 
     def _as_effect(self, effects: np.ndarray) -> np.ndarray:
         largest = self.summary.get("largest_effect")  # as for a difference of probabilities

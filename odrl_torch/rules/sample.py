@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -213,7 +213,7 @@ class DenoisedSample(Sample):
     def pair(self, index: int) -> "DenoisedSample":
         arms = list(list_pairs(self.n_arms)[index])
         return replace(
-            Sample.pair(self, index),  # type: ignore[return-value]
+            cast(DenoisedSample, Sample.pair(self, index)),
             noisy=Sample.pair(self.noisy, index),
             benefits=lambda features, fold: self.benefits(features, fold)[:, arms],
             cost=None if self.cost is None else self.cost[:, arms],

@@ -153,6 +153,13 @@ def test_a_limit_on_spending_is_met_where_it_costs_least():
         fitted(columns={"bounds": (5, 20)}, limits=[Spend(4, price=1)])
 
 
+def test_an_exported_rule_names_its_limit(tmp_path):
+    onnx = pytest.importorskip("onnx")
+    fitted(limits=[Spend(8, price=1)]).export(tmp_path / "dose.onnx")
+    facts = {entry.key: entry.value for entry in onnx.load(tmp_path / "dose.onnx").metadata_props}
+    assert json.loads(facts["limits"]) == [{"spend": 8, "price": 1}]
+
+
 def test_the_curves_are_the_true_ones_and_their_intervals_hold_them(line):
     doses = np.array([5, 10, 15])
     truth = np.column_stack([mean(NEW, dose) - mean(NEW, 2) for dose in doses])
