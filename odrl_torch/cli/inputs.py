@@ -71,6 +71,7 @@ class StudyFile:
             raise InputError(f"--treatment and --outcome both name {outcome!r}, but must differ.")
         named = [*columns_in(settings["propensity"]), *columns_in(settings["cost"]), *(settings["by"] or ())]
         self._beside = [*self._roles.values(), *(table.find([name])[0] for name in named)]
+        self._refuse_roles(table.find(settings["by"]), "--by")
         self._remarks = choose_rows(table, settings, self._roles.get("treatment"))
         self._settings = settings | {
             name: self._as_labelled(name, settings[name])
@@ -214,7 +215,7 @@ class StudyFile:
     def _refuse_roles(self, covariates: Sequence[str], option: str) -> None:
         for role in ("treatment", "outcome", "event"):
             if (name := self._roles.get(role)) in covariates:
-                raise InputError(f"{name!r} is the {flag(role)}, so it cannot be among the {option}.")
+                raise InputError(f"{name!r} is the {flag(role)}, so it cannot be in {option}.")
 
     def _as_labelled(self, name: str, value: Any) -> Any:
         """A setting with labels in place of codes. Of a propensity or a cost, only the keys name arms."""

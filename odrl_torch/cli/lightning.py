@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -14,6 +13,7 @@ from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.messages import note
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.predict import write_decisions
+from odrl_torch.data.cells import as_text
 from odrl_torch.datamodule import CrossFitDataModule
 from odrl_torch.datasets.rhc import fetch_rhc
 from odrl_torch.errors import InputError, collect_doubts
@@ -99,10 +99,8 @@ class FileDataModule(CrossFitDataModule):
         flags = [f"{flag(name)}={value}" for name, value in (named | labels).items() if value is not None]
         _, settings = parse(["fit", _file(path), *flags])
         settings |= {"features": features, "drop": drop, "text": text, "categorical": categorical}
-        settings |= {
-            "cause": cause and list(map(str, cause)),
-            "censored": censored and list(map(str, censored)),
-        }
+        for name, codes in (("cause", cause), ("censored", censored)):
+            settings[name] = codes and list(map(as_text, codes))
         with collect_doubts() as doubts:
             inputs = read_inputs(settings)
         super().__init__(
@@ -161,7 +159,7 @@ class _CommandLine(LightningCLI):
             out = Path(self.trainer.log_dir or ".") / "predictions.csv"
             self._write(None if whole else self.datamodule, out, "--overwrite")
 
-    def _write(self, data: Any, out: Any, *flags: str) -> None:
+    def _write(self, data: CrossFitDataModule | None, out: str | Path, *flags: str) -> None:
         config = self.config["predict"]
         if config.out or self.trainer.is_global_zero:
             _, settings = parse(["predict", "checkpoint", _file(config.data.path), f"--out={out}", *flags])

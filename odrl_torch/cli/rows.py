@@ -79,12 +79,14 @@ def warn_of_other_rows(table: TableFile, fitted_where: Sequence[str] | None) -> 
     for name, values in conditions(fitted_where).items():
         if not table.has(name):
             continue
-        found = table.find([name])
-        cells = table.read(found, text=found)[found[0]]
-        if others := np.count_nonzero(~_meets(table, cells, values, required=False)):
+        found, total, others = table.find([name]), 0, 0
+        for rows, _ in table.chunks(found, text=found):
+            total += len(rows)
+            others += int(np.sum(~_meets(table, rows[found[0]], values, required=False)))
+        if others:
             warn(
                 f"The rule was learnt only from rows where {name!r} is {_either(values)}, and {others:,} of "
-                f"these {len(cells):,} rows are different. It may not suit them. To leave them out, give "
+                f"these {total:,} rows are different. It may not suit them. To leave them out, give "
                 "--where.",
                 ValidityWarning,
             )

@@ -55,16 +55,11 @@ def warn_of_omissions(noun: str, **columns: tuple[Any, Any]) -> None:
             )
 
 
-def warn_of_columns_left_out(policy: FittedPolicy, study: Study) -> None:
+def warn_of_columns_left_out(policy: FittedPolicy, cost: object, groups: object, weight: object) -> None:
     """``warn_of_omissions`` for a single decision."""
-    had = policy.summary.get
-    weights = had("weighted"), study.weight
-    warn_of_omissions(
-        "rule",
-        cost=(had("mean_cost"), study.cost),
-        groups=(had("n_clusters"), study.groups),
-        sample_weight=weights,
-    )
+    had = {"cost": "mean_cost", "groups": "n_clusters", "sample_weight": "weighted"}
+    given = {"cost": cost, "groups": groups, "sample_weight": weight}
+    warn_of_omissions("rule", **{name: (policy.summary.get(had[name]), given[name]) for name in had})
 
 
 def given_decisions(name: str, labels: Any, study: Study, **aligned: Any) -> Decisions:

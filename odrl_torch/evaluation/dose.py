@@ -12,7 +12,7 @@ from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation.adjustment import for_outcome, read_for_policy, warn_of_unused_columns
-from odrl_torch.evaluation.comparators import check_comparators, held_out, warn_of_omissions
+from odrl_torch.evaluation.comparators import check_comparators, held_out, warn_of_columns_left_out
 from odrl_torch.evaluation.refitting import first_seed, refit
 from odrl_torch.evaluation.result import Report
 from odrl_torch.fitting.dose import check_dose_recipe, fit_curves, fit_dose, unit_prices
@@ -53,8 +53,7 @@ def evaluate_dose(
 ) -> DoseEvaluation:
     """``DoseODRL.evaluate``, which documents the arguments."""
     policy, recipe = policy_of(estimator), recipe_of(estimator)
-    had = {"cost": "mean_cost", "groups": "n_clusters", "sample_weight": "weighted"}
-    warn_of_omissions("rule", **{name: (policy.summary[fact], columns[name]) for name, fact in had.items()})
+    warn_of_columns_left_out(policy, columns["cost"], columns["groups"], columns["sample_weight"])
 
     def read(arms: np.ndarray) -> Problem:
         plain = columns | {"treatment": arms, "cost": None, "propensity": None, "event": None}

@@ -200,7 +200,7 @@ def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: 
 
 
 def _decide(policy: FittedPolicy, study: Study, absent: set[int]) -> Decisions:
-    warn_of_columns_left_out(policy, study)
+    warn_of_columns_left_out(policy, study.cost, study.groups, study.weight)
     seen = np.nan if absent else policy.seen_share(study.covariates)
     return held_out(policy.arms(study.tailored), seen, "the rule")
 

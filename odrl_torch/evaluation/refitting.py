@@ -124,7 +124,7 @@ def cross_evaluate(
     if not is_final:  # or the final fit's doubts hold these warnings
         warn_about_study(study)
     if final is not None:
-        warn_of_columns_left_out(final, study)
+        warn_of_columns_left_out(final, study.cost, study.groups, study.weight)
         if nuisance is None:
             warn_if_replaced(final, recipe.nuisance)
     seed = first_seed(random_state, recipe.random_state, final and final.summary["seed"])

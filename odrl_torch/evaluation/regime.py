@@ -76,9 +76,9 @@ def cross_evaluate_regime(
             return Decisions(by_fold(np.stack([_decide(name, fit.regime_, paths) for fit in fits]), folds))
 
     def decisions_of(name: str, rival: Any) -> Decisions:
-        if (rival.higher_is_better, rival.good_outcome) != (
-            estimator.higher_is_better,
-            estimator.good_outcome,
+        if (
+            rival.higher_is_better != estimator.higher_is_better
+            or rival.good_outcome != estimator.good_outcome
         ):
             raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
         return decisions(name, _fit_folds(rival, paths, y, folds, seed))

@@ -115,6 +115,10 @@ class Evaluation(Report, ArmFindings):
             )
         source = self._estimator if self.basis.policy else self.refits[0]
         constant = policy_of(source).constant(self.basis.coding.labels.index(self.recommendation))
+        if self.optimistic or self.best_constant.unclear or self.best_constant.unjudged:
+            constant.add_doubts(
+                [f"The evaluation that chose this treatment did not settle it. {self.advice}"]
+            )
         settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None, "confidence": None}
         return with_fit(
             clone(source).set_params(**settings), Fit(constant, rule_holding(constant.scorer), None)

@@ -77,6 +77,19 @@ def constant_name(label: object) -> str:
     return f"always {label}"
 
 
+def plain_measure(coding: Coding) -> str:
+    """What the mean of an outcome is called, unless it is a time to an event."""
+    name, good = coding.outcome_name, coding.good_outcome
+    if good is not None:
+        return f"share with {name} = {good}"
+    return "mean outcome" if name == "outcome" else f'mean of "{name}"'
+
+
+def with_costs(measure: str, coding: Coding) -> str:
+    """The same once costs count against it."""
+    return measure + (" net of costs" if coding.higher_is_better else " plus costs")
+
+
 @dataclass(frozen=True, eq=False)
 class Basis(ABC):
     """The rows and the rules of an evaluation. A kind of treatment subclasses it.
@@ -257,17 +270,13 @@ class ArmBasis(Basis):
     @property
     def outcome_measure(self) -> str:
         """The ``measure`` before any costs."""
-        name, good = self.coding.outcome_name, self.coding.good_outcome
-        if timed := Question(**self.rows.problem.question).measure(name):
-            return timed
-        if good is not None:
-            return f"share with {name} = {good}"
-        return "mean outcome" if name == "outcome" else f'mean of "{name}"'
+        timed = Question(**self.rows.problem.question).measure(self.coding.outcome_name)
+        return timed or plain_measure(self.coding)
 
     @property
     def measure(self) -> str:
-        costs = " net of costs" if self.coding.higher_is_better else " plus costs"
-        return self.outcome_measure + ("" if self.study.cost is None else costs)
+        measure = self.outcome_measure
+        return measure if self.study.cost is None else with_costs(measure, self.coding)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -366,8 +375,11 @@ class ArmBasis(Basis):
 
     def arm_gain(self, arm: int) -> Scores:
         """The scores of an arm's gain over the control."""
-        constants = list(self.constants.values())
-        return self.scores(constants[arm]) - self.scores(constants[0])
+        return self.over_control(list(self.constants.values())[arm])
+
+    def over_control(self, decisions: Decisions) -> Scores:
+        """The scores of a rule's gain over giving everyone the control."""
+        return self.scores(decisions) - self.scores(next(iter(self.constants.values())))
 
     def for_outcome(
         self, outcome: np.ndarray, arm_means: np.ndarray, bounds: tuple[float, float] = UNBOUNDED

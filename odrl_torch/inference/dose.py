@@ -9,7 +9,7 @@ import pandas as pd
 
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Repeats
-from odrl_torch.inference.basis import Basis, Decisions
+from odrl_torch.inference.basis import Basis, Decisions, plain_measure, with_costs
 from odrl_torch.inference.findings import Findings
 from odrl_torch.inference.intervals import Scores
 from odrl_torch.problems.dose import RAREST, DoseCurves, evenly_chosen
@@ -45,10 +45,8 @@ class DoseRules(Basis):
 
     @property
     def measure(self) -> str:
-        name, good = self.coding.outcome_name, self.coding.good_outcome
-        measure = "mean outcome" if name == "outcome" else f'mean of "{name}"'
-        costs = " net of costs" if self.coding.higher_is_better else " plus costs"
-        return (measure if good is None else f"share with {name} = {good}") + costs * self._has_costs
+        measure = plain_measure(self.coding)
+        return with_costs(measure, self.coding) if self._has_costs else measure
 
     @property
     def residuals(self) -> np.ndarray:

@@ -136,15 +136,12 @@ def leaf_table(basis: ArmBasis, tree: TreeRule, optimistic: bool) -> pd.DataFram
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
     rows, study = basis.rows, basis.study
     labels, ids = study.coding.labels, spill(tree.apply(study.tailored))
-    gains, records = (
-        {k: replace(basis.arm_gain(k), optimistic=optimistic) for k in range(1, study.n_arms)},
-        [],
-    )
+    gains = {k: replace(basis.arm_gain(k), optimistic=optimistic) for k in range(1, study.n_arms)}
+    unknown, records = Estimate(np.nan, np.nan, 1.0, optimistic), []
     for leaf in tree.to_dict()["leaves"]:
         inside = ids == leaf["leaf"]
         facts = leaf["leaf"], joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
         for k, scores in gains.items():
-            unknown = Estimate(np.nan, np.nan, 1.0, optimistic)
             gain = basis.gain(scores, inside) if rows.compares(inside, k) else unknown
             records.append((*facts, labels[k], *estimate_cells(gain)))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]

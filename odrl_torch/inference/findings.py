@@ -122,14 +122,14 @@ class Findings:
         basis, rules = self.basis, self.basis.constants
         names = sorted(basis.allowed, key=lambda name: self.contrasts[name].value)
         shares = {name: basis.intervals.unsupported_share(basis.scores(rules[name])) for name in names}
-        best, *others = [name for name in names if shares[name] <= MOST_UNSUPPORTED] or [
+        unjudged = [name for name in names if shares[name] > MOST_UNSUPPORTED]
+        best, *others = [name for name in names if name not in unjudged] or [
             min(names, key=shares.__getitem__)
         ]
         own = basis.scores(rules[best])
         ahead = (name for name in others if basis.gain(own - basis.scores(rules[name])).ci[0] > 0)
         beaten = [name for name in ahead if not basis.too_close(rules[best], rules[name])]
         unclear = [name for name in others if name not in beaten]
-        unjudged = [name for name in names if shares[name] > MOST_UNSUPPORTED]
         return BestConstant(best, beaten, unclear, unjudged)
 
     @cached_property

@@ -39,7 +39,7 @@ def budget_table(basis: ArmBasis) -> pd.DataFrame:
 
     for budget, *arms in zip(budgets, *map(allocations, basis.fits), strict=True):
         rule = _decisions(basis, arms)
-        gain, value = basis.gain(_over_control(basis, rule)), basis.value(basis.scores(rule)).value
+        gain, value = basis.gain(basis.over_control(rule)), basis.value(basis.scores(rule)).value
         records.append((budget, basis.sampling.weight @ (rule.own > 0), value, *estimate_cells(gain)))
     return pd.DataFrame(records, columns=["budget", "share_treated", "value", "gain", *ESTIMATE_COLUMNS])
 
@@ -160,7 +160,7 @@ class LimitFindings:
     def _use(self, limit: Limit, rule: Decisions) -> Estimate:
         if isinstance(limit, Harm):
             harm = self._harms[limit.column]
-            return harm.gain(_over_control(harm, rule))
+            return harm.gain(harm.over_control(rule))
         terms = np.stack([limit.used(self._people, arms) for arms in rule.arms])
         return within(self.basis.sampling.mean(terms, rule.optimistic), 0, 1 if limit.is_share else np.inf)
 
@@ -178,7 +178,7 @@ class LimitFindings:
         basis, weight = self.basis, self.basis.sampling.weight
         found = [allocate_one(*tables, level, basis.seed, weight) for tables in zip(gains, uses, strict=True)]
         rule = _decisions(basis, [arms for arms, _ in found])
-        scores, used = _over_control(basis, rule), rule.pick(uses[0])
+        scores, used = basis.over_control(rule), rule.pick(uses[0])
         # The bound holds in every sample, so chance in these rows' use is made up at the margin.
         price = np.nan_to_num(np.mean([price for _, price in found]), posinf=0)
         return rule, replace(scores, benefits=scores.benefits - price * (used - (used @ weight)[:, None]))
@@ -188,7 +188,3 @@ def _decisions(basis: ArmBasis, arms: Sequence[np.ndarray]) -> Decisions:
     """From each fit's arm for every row."""
     stacked = np.stack(arms, dtype=np.int8)
     return Decisions(stacked if basis.folds is None else by_fold(stacked, basis.folds), basis.rule.optimistic)
-
-
-def _over_control(basis: ArmBasis, rule: Decisions) -> Scores:
-    return basis.scores(rule) - basis.scores(next(iter(basis.constants.values())))

@@ -11,7 +11,7 @@ import pandas as pd
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Repeats
 from odrl_torch.data.stages import REWARDS_ALONE, Stage
-from odrl_torch.inference.basis import FEWEST_PEOPLE, Basis, Decisions
+from odrl_torch.inference.basis import FEWEST_PEOPLE, Basis, Decisions, plain_measure
 from odrl_torch.inference.findings import Findings
 from odrl_torch.inference.intervals import Choice, Scores
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime, decode
@@ -53,13 +53,11 @@ def fixed_sequences(paths: Trajectories) -> dict[str, Decisions | None]:
 
 def regime_measure(coding: Coding, stages: Sequence[Stage]) -> str:
     """What the value of a regime is a value of."""
-    name, rewards = coding.outcome_name, [f'"{stage.reward}"' for stage in stages if stage.reward]
-    if name == REWARDS_ALONE:
+    rewards = [f'"{stage.reward}"' for stage in stages if stage.reward]
+    if coding.outcome_name == REWARDS_ALONE:
         text = f"mean of {' plus '.join(rewards)}"
-    elif coding.good_outcome is not None:
-        text = " plus ".join([f"share with {name} = {coding.good_outcome}", *rewards])
     else:
-        text = " plus ".join(["mean outcome" if name == "outcome" else f'mean of "{name}"', *rewards])
+        text = " plus ".join([plain_measure(coding), *rewards])
     return text + " after costs" * any(stage.cost is not None for stage in stages)
 
 

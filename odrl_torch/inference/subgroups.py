@@ -57,7 +57,7 @@ def subgroup_table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame
     """
     outcomes, weight, arms = basis.in_outcome_units, basis.sampling.weight, range(1, basis.study.n_arms)
     control = next(iter(basis.constants.values()))
-    untreated, rule_gain = outcomes.scores(control), basis.scores(basis.rule) - basis.scores(control)
+    untreated, rule_gain = outcomes.scores(control), basis.over_control(basis.rule)
     scores = {k: outcomes.arm_gain(k) for k in arms}
     records: list[dict[str, Any]] = []
     for column, levels, codes in columns:
@@ -77,13 +77,8 @@ def subgroup_table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame
             gain = basis.gain(rule_gain, inside) if judged else _UNKNOWN
             if judged and basis.study.cost is None:
                 gain = basis.possible(gain, None, baseline)
-            facts = {
-                "column": column,
-                "level": levels[code],
-                "rows": size,
-                "control": baseline.value,
-                "gain": gain,
-            }
+            facts = {"column": column, "level": levels[code], "rows": size}
+            facts |= {"control": baseline.value, "gain": gain}
             records += [
                 facts | {"arm": basis.coding.labels[k], "share": shares[k], "effect": effects[k]}
                 for k in arms

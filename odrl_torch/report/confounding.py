@@ -65,10 +65,10 @@ def summary(report: ArmFindings) -> str:
         elif record["low"] <= 0 <= record["high"]:
             effect = "would leave it in doubt"
         text += (
-            f' A hidden confounder as strong as "{record["covariate"]}", which could move it most '
-            f"({percent(record['outcome_share'])} of the outcome, {percent(record['treatment_share'])} of "
-            f"the treatment), {effect}: the gain would lie between {lowest} and {highest} "
-            f"(95% interval {low} to {high})."
+            f' The strongest measured confounder is "{record["covariate"]}", for which those shares are '
+            f"{percent(record['outcome_share'])} for the outcome and {percent(record['treatment_share'])} "
+            f"for the treatment. A hidden confounder as strong as that {effect}: the gain would lie between "
+            f"{lowest} and {highest} (95% interval {low} to {high})."
         )
     return text
 

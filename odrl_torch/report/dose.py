@@ -24,11 +24,8 @@ def dose_account(policy: FittedPolicy) -> str:
     facts, coding = policy.summary, policy.coding
     good = f"the chance that {coding.outcome_name} is {coding.good_outcome}"
     aim = f'the mean of "{coding.outcome_name}"' if coding.good_outcome is None else good
-    aim += (
-        ""
-        if facts["mean_cost"] is None
-        else f", counting a mean cost of {facts['mean_cost']:.4g} for each unit"
-    )
+    if facts["mean_cost"] is not None:
+        aim += f", counting a mean cost of {facts['mean_cost']:.4g} for each unit"
     opening = (
         f"A rule for {coding.treatment_name}, learnt from {facts['n_rows']:,} people, to "
         f"{'raise' if coding.higher_is_better else 'lower'} {aim}. They were given {facts['mean_dose']:.4g} "

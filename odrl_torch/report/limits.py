@@ -46,7 +46,8 @@ def _uses(report: ArmFindings) -> Iterator[Part]:
         rows.append([limit.name, limit.shown(limit.bound), used, kept])
     yield Table(["Limit", "At most", "Used", "Kept"], rows)
     yield Aside(
-        "A rule is fitted to use all of a limit that binds, so new people put it a little over or under."
+        "A rule is fitted to use a binding limit in full, so among new people its use can be a little above "
+        "or below the limit."
     )
 
 
@@ -121,16 +122,8 @@ def _plot_spend(report: ArmFindings, table: pd.DataFrame, ax: "Axes") -> None:
 
 def _plot_harm(report: ArmFindings, table: pd.DataFrame, ax: "Axes") -> None:
     across = canvas.margins(table.assign(low=table["harm_low"], high=table["harm_high"]), "harm")
-    ax.errorbar(
-        table["harm"],
-        table["gain"],
-        canvas.margins(table, "gain"),
-        across,
-        "o-",
-        color=canvas.INK,
-        ecolor=canvas.GREY,
-        markersize=4,
-    )
+    points, upright = (table["harm"], table["gain"]), canvas.margins(table, "gain")
+    ax.errorbar(*points, upright, across, "o-", color=canvas.INK, ecolor=canvas.GREY, markersize=4)
     ax.set_xlabel(canvas.words(f"Increase in {table['column'].iloc[0]}"))
     _finish(report, ax, "Benefit against harm, with 95% intervals")
 

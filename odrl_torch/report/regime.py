@@ -15,11 +15,7 @@ from odrl_torch.report import canvas, verdict
 from odrl_torch.report.checks import FEW_CLUSTERS_IN_AN_ARM
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, attributes
 from odrl_torch.report.summary import stage_account
-from odrl_torch.report.words import (
-    arm_name,
-    listed,
-    percent,
-)
+from odrl_torch.report.words import arm_name, listed, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

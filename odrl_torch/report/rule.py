@@ -21,6 +21,7 @@ from odrl_torch.report.words import arm_names, listed, percent, record_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import XAxis, YAxis
 
 MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
 MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
@@ -50,11 +51,8 @@ def plot_tree(report: ArmFindings, ax: "Axes | None" = None) -> "Axes":
     from matplotlib.colors import to_rgb
 
     view = canvas.needed(report, "tree")
-    tree, names = (
-        plain_tree(view.rule, require_table(report.basis.study.tailored, "A tree")),
-        arm_names(report.basis.coding),
-    )
-    leaves = tree["leaves"]
+    tree = plain_tree(view.rule, require_table(report.basis.study.tailored, "A tree"))
+    leaves, names = tree["leaves"], arm_names(report.basis.coding)
     ax = canvas.axes(ax, tree_height(report))
     columns = max(len(leaf["conditions"]) for leaf in leaves) + 1
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi / columns
@@ -159,7 +157,9 @@ def _leading_covariates(report: ArmFindings) -> list[str]:
     return (ranked * 2)[:2]
 
 
-def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Generator) -> np.ndarray:
+def _lay_out(
+    axis: "XAxis | YAxis", values: np.ndarray, column: Column, rng: np.random.Generator
+) -> np.ndarray:
     """Label an axis and return the positions on it. Categories and numbers with few values are spread out."""
     upright = axis.axis_name == "y"
     axis.set_label_text(canvas.words(column.name, 44 if upright else 60))

@@ -28,9 +28,7 @@ def account(policy: FittedPolicy) -> str:
     received = ", ".join(
         f"{size:,} with {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
     )
-    shares = zip(
-        summary["recommended_shares"] or (), labels, strict=False
-    )  # a checkpoint has no rows to count
+    shares = zip(summary["recommended_shares"] or (), labels, strict=False)  # a checkpoint has none
     advised = ", ".join(f"{label} for {share:.1%}" for share, label in shares)
     clusters = f" in {summary['n_clusters']:,} clusters" if summary["n_clusters"] else ""
     weighted = ", with sample weights" if summary["weighted"] else ""
@@ -133,7 +131,7 @@ def _gains(summary: dict[str, Any]) -> str:
     if not summary.get("denoised"):
         return ""
     blend = listed(f"{name} {share:.0%}" for name, share in summary["effect_blend"].items() if share >= 0.005)
-    return f"Gains that an effect model has denoised. Its blend: {blend}."
+    return f"Denoised gains, from a model of the effect that blends these candidates: {blend}."
 
 
 def _baseline(summary: dict[str, Any], labels: list[str]) -> str:

@@ -48,10 +48,11 @@ class Numerals:
         if not firm and len(proved) != 1:
             return
         usual = self._earlier or ("," if "?," in examples else ".")
-        remedy = "Say which is the decimal mark with --decimal . or --decimal ,"
+        remedy = "Correct the file, or name its decimal mark with --decimal . or --decimal ,"
         if len(proved) == 2:
             raise InputError(
-                f"The file has both {examples['.']} and {examples[',']}. Correct one of them. Or: {remedy}"
+                f"The file has both {examples['.']} and {examples[',']}, which use different decimal marks. "
+                f"{remedy}"
             )
         if proved:
             self.mark = proved[0]

@@ -13,6 +13,7 @@ from odrl_torch import ODRL
 from odrl_torch.cli import main
 from odrl_torch.cli.console import parse
 from odrl_torch.cli.inputs import read_inputs
+from odrl_torch.cli.lightning import FileDataModule
 from odrl_torch.errors import InputError, ValidityWarning
 
 pytestmark = pytest.mark.usefixtures("blank_pictures", "brief_effects")
@@ -193,3 +194,10 @@ def test_predict_warns_of_rows_that_the_fit_would_have_left_out(capsys):
     assert "learnt only from" not in capsys.readouterr().err
     assert odrl("predict run trial.csv") == 0
     assert "only from rows where 'sex' is 'f', and 50 of these 200" in capsys.readouterr().err
+
+
+def test_lightnings_command_line_reads_the_codes_of_an_event():
+    trial().assign(y=np.arange(1, 201), CNSR=[0, 0, 0, 1, 1] * 40).to_csv("trial.csv", index=False)
+    data = FileDataModule("trial.csv", "arm", "y", event="CNSR", cause=[0.0], horizon=100)
+    assert data.problem.question["cause"] == ["0"]
+    assert sum(data.problem.facts()["events_by_arm"]) == 60

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from odrl_torch import ODRL
+from odrl_torch import ODRL, DoseODRL
 from odrl_torch.errors import InputError
 from odrl_torch.evaluation import evaluate_decisions
 from odrl_torch.limits import Harm, Share
@@ -54,6 +54,7 @@ def test_the_recommendation_leaves_a_baseline_only_on_evidence():
     assert report.baselines["always B"].value > report.baselines["always A"].value
     assert report.recommendation == "A"
     assert "keep to the baseline, A: B has the best estimate" in report.advice
+    assert report.advice in report.recommended_policy().summary_["doubts"][-1]
     assert set(report.recommended_policy().fit(**trial(lambda X: 1.0)).predict(study["X"])) == {"B"}
 
 
@@ -91,3 +92,18 @@ def test_a_harm_is_an_outcome_and_so_neither_a_subgroup_nor_a_confounder():
     for argument in ("by", "adjust"):
         with pytest.raises(InputError, match="'bleed' is an outcome"):
             policy.evaluate(**study, **{argument: ["bleed"]})
+
+
+@pytest.mark.slow
+def test_the_advice_on_a_dose_speaks_of_no_limit_that_was_not_set():
+    def study(seed):
+        rng = np.random.default_rng(seed)
+        dose = rng.uniform(0, 10, 200)
+        return {
+            "X": rng.normal(size=(200, 2)),
+            "y": rng.normal(size=200) - (dose - 5) ** 2 / 10,
+            "treatment": dose,
+        }
+
+    policy = DoseODRL(rule="linear", nuisance="linear", n_folds=2, random_state=0).fit(**study(0))
+    assert policy.evaluate(**study(1)).advice.endswith("has the best estimate.")
