@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from odrl_torch.cli.config import Settings
 from odrl_torch.cli.estimators import check_combination, fitted_model, load_estimator
@@ -51,7 +51,7 @@ def run(settings: Settings) -> None:
     given = {name: None if value in ("", []) else value for name, value in inputs.settings.items()}
     given |= {"by": inputs.by, "random_state": settings["seed"]}
     given["higher_is_better"] = False if settings["lower_is_better"] else settings["higher_is_better"] or None
-    options = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
+    options: dict[str, Any] = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
     if staged:
         estimator.set_params(missing_outcome=options.pop("missing_outcome", estimator.missing_outcome))
     report = estimator.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)

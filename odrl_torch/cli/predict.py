@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,6 @@ from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_policy
 from odrl_torch.persistence.regimes import holds_regime, load_regime
 from odrl_torch.policy import allocation
-from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
@@ -169,7 +168,7 @@ def _allocate(
 
 def _dose(policy: FittedPolicy, settings: Settings) -> _Model:
     _refuse(settings, _FOR_ARMS, "a choice among arms, but this model advises a dose")
-    scorer = cast(DoseScorer, policy.scorer)
+    scorer: Any = policy.scorer
 
     def decide(rows: pd.DataFrame) -> Results:
         inputs = policy.read_new(rows)

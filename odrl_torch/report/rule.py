@@ -21,7 +21,6 @@ from odrl_torch.report.words import arm_names, listed, percent, record_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import XAxis, YAxis
 
 MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
 MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
@@ -157,9 +156,7 @@ def _leading_covariates(report: ArmFindings) -> list[str]:
     return (ranked * 2)[:2]
 
 
-def _lay_out(
-    axis: "XAxis | YAxis", values: np.ndarray, column: Column, rng: np.random.Generator
-) -> np.ndarray:
+def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Generator) -> np.ndarray:
     """Label an axis and return the positions on it. Categories and numbers with few values are spread out."""
     upright = axis.axis_name == "y"
     axis.set_label_text(canvas.words(column.name, 44 if upright else 60))
