@@ -99,7 +99,9 @@ def test_cross_evaluation_says_that_a_loaded_policy_has_lost_its_nuisance_models
 
 @pytest.mark.slow
 def test_people_who_repeat_get_no_interval_for_a_regime():
-    regime = DynamicODRL(STAGES, **QUICK).fit(trial(200, 0), "y")
+    table = trial(200, 0)
+    table["y"] += 3 * table["a"] * table["u"]  # a constant regime's gain over itself would be known exactly
+    regime = DynamicODRL(STAGES, **QUICK).fit(table, "y")
     with pytest.warns(ValidityWarning, match="gives no intervals"):
         report = regime.evaluate(visits(1), "y")
     assert all(np.isinf(each.std_error) for each in (report.estimate, *report.contrasts.values()))

@@ -27,7 +27,7 @@ from odrl_torch.report import html_report
 X, arm = np.random.default_rng(0).normal(size=(150, 1)), np.arange(150) % 3
 report = evaluate_decisions(0 * arm, X, X[:, 0] + arm, treatment=arm, nuisance="linear", random_state=0)
 page = html_report(report)
-assert "Left out. The TOC curve" in page and "Left out. Importance" in page
+assert "<img" in page and "TOC" not in page and {"toc", "importance"} <= report.omitted.keys()
 record("page")
 """
 
@@ -49,6 +49,6 @@ def test_a_tree_predicts_without_numba(loaded):
     assert "numba" not in loaded["tree"]
 
 
-def test_a_page_that_names_what_it_leaves_out_is_drawn_without_pyplot(loaded):
+def test_a_page_is_drawn_without_pyplot(loaded):
     assert "matplotlib" in loaded["page"]
     assert "matplotlib.pyplot" not in loaded["page"]

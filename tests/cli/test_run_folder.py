@@ -75,6 +75,15 @@ def after_the_model_is_replaced(monkeypatch, act):
     monkeypatch.setattr(os, "replace", replace)
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a shell starts in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_waits_until_the_whole_run_is_replaced(monkeypatch, number):
     after_the_model_is_replaced(monkeypatch, lambda: signal.raise_signal(number))

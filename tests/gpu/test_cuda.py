@@ -163,7 +163,7 @@ def test_a_device_can_be_named():
 @pytest.mark.parametrize("own", [False, True])
 def test_cuda_can_be_the_default_device(own):
     with torch.device("cuda"):
-        policy = fit(brief(net=nn.Linear(10, 1) if own else None), "linear" if own else "net")
+        policy = fit(brief(150, nn.Linear(10, 1) if own else None), "linear" if own else "net")
         assert NEW.regret(policy.predict(NEW.X)) < 0.05
 
 
