@@ -103,7 +103,9 @@ class DoseEffects:
         """The standard deviation of each dose's effect: the model's own, and its distance from the blend."""
         contrasts = self.basis.at(doses) - self.basis.at(np.array([reference]))
         apart = np.subtract(*self._candidates(covariates, np.append(reference, doses)))
-        return np.hypot(self.model.spread(covariates, contrasts), self.weight * (apart[:, 1:] - apart[:, :1]))
+        # The distance from the shifted curve already allows for a wrong form.
+        own = self.model.spread(covariates, contrasts, widening=1.0)
+        return np.hypot(own, self.weight * (apart[:, 1:] - apart[:, :1]))
 
     def state(self) -> State:
         (constant, pieces), coefficients = self.shifted

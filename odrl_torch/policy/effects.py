@@ -156,7 +156,9 @@ class EffectModel:
                 mean[rows] += self.weights[name] * fit.mean(x)
         return mean
 
-    def spread(self, covariates: Covariates, contrasts: np.ndarray | None = None) -> np.ndarray:
+    def spread(
+        self, covariates: Covariates, contrasts: np.ndarray | None = None, widening: float = WIDENING
+    ) -> np.ndarray:
         """The standard deviation of each effect, or of each row of ``contrasts`` times the effects.
 
         It counts each candidate's own doubt, and their disagreement. It is never under the Gaussian
@@ -170,7 +172,7 @@ class EffectModel:
             errors = {name: np.square(effects - mean).mean(axis=0) for name, effects in draws.items()}
             blended = sum(self.weights[name] * error for name, error in errors.items())
             variance[rows] = np.maximum(blended, errors.get("process", 0))
-        return WIDENING * np.sqrt(variance)
+        return widening * np.sqrt(variance)
 
     def state(self) -> State:
         """The saved form."""

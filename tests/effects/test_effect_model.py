@@ -187,5 +187,7 @@ def test_intervals_surround_the_effect_follow_its_sign_and_are_saved(tmp_path):
     (low, high), (inner_low, inner_high) = fitted.effect_interval(x), fitted.effect_interval(x, level=0.5)
     np.testing.assert_allclose((low + high) / 2, fitted.effect(x), atol=1e-12)
     np.testing.assert_allclose((inner_high - inner_low) / (high - low), 0.6745 / 1.96, rtol=1e-3)
-    assert np.corrcoef(low, EFFECTS["line"](x))[0, 1] > 0.8
+    truth = EFFECTS["line"](x)
+    assert np.corrcoef(low + high, truth)[0, 1] > 0.8
+    assert np.mean((low < truth) & (truth < high)) > 0.9
     np.testing.assert_array_equal(ODRL.load(tmp_path).effect_interval(x), (low, high))
