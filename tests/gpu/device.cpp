@@ -15,6 +15,7 @@
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <torch/library.h>
 #include <atomic>
+#include <ctime>
 #include <random>
 #include <set>
 
@@ -26,7 +27,28 @@ constexpr bool APPLE = T == DeviceType::MPS;
 constexpr int COUNT = APPLE ? 1 : 2;
 static thread_local DeviceIndex current = 0;
 static void (*tell)(const char*) = nullptr;  // is given the reason for each wait
-static std::atomic<long> launches{0}, held[2];
+static std::atomic<long> launches{0}, held[2], busy_nanoseconds{0};
+
+// For as long as one exists, its thread's processor time counts as the device's.
+struct Busy {
+  static inline thread_local int depth = 0;
+
+  Busy() {
+    if (depth++ == 0) start = now();
+  }
+
+  ~Busy() {
+    if (--depth == 0) busy_nanoseconds += now() - start;
+  }
+
+  static long now() {
+    timespec time;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return time.tv_sec * 1'000'000'000 + time.tv_nsec;
+  }
+
+  long start = 0;
+};
 
 // The device's own random numbers.
 static at::Generator& stream() {
@@ -81,10 +103,12 @@ struct Block {
 
 struct Memory : Allocator {
   DataPtr allocate(size_t n) override {
+    Busy busy;
     auto* b = new Block{alloc_cpu(n), (long)n, current};
     held[current] += n;
     return {b->data, b,
             [](void* p) {
+              Busy busy;
               auto* b = (Block*)p;
               held[b->index] -= b->size;
               free_cpu(b->data);
@@ -178,6 +202,7 @@ static Tensor& set_storage(Tensor& t, Storage s, int64_t offset, IntArrayRef siz
 }
 
 static Tensor& copy(Tensor& to, const Tensor& from, bool non_blocking) {
+  Busy busy;
   launches++;
   if (from.numel() && to.is_cpu()) tell("copy to the host");
   if (from.numel() && from.is_cpu() && !non_blocking) tell("blocking copy to the device");
@@ -197,6 +222,7 @@ static IValue each(const IValue& v, F f) {
 
 // Every other operator: enforces a device's rules, notes any wait, and runs the CPU's kernel.
 static void run(const OperatorHandle& op, torch::jit::Stack* stack) {
+  Busy busy;
   const auto& schema = op.schema();
   const std::string name = schema.name().substr(6);
   size_t n = schema.arguments().size(), first = stack->size() - n;
@@ -309,6 +335,8 @@ void on_host(const char* name) {  // in place of a composite kernel that would l
 }
 
 long get_launches() { return launches; }
+
+long get_busy_nanoseconds() { return busy_nanoseconds; }
 
 long get_held(int index) { return held[index]; }
 

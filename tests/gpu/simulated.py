@@ -41,6 +41,10 @@ class Device:
     def is_initialized(self):
         return self._library.get_launches() > 0
 
+    def busy_seconds(self):
+        """The processor time spent so far on what a real device would do itself."""
+        return self._library.get_busy_nanoseconds() / 1e9
+
     def current_device(self):
         return self._library.get_device()
 
@@ -99,6 +103,7 @@ def install(kind):
     torch.UntypedStorage.clone = lambda self: _moved(self, self.device, copy=True)
     torch.UntypedStorage.to = lambda self, *, device, non_blocking=False: _moved(self, device)
     torch.UntypedStorage.mps = lambda self: _moved(self, "mps")
+    return device
 
 
 def _cuda_functions(device):
@@ -140,6 +145,7 @@ def _build(kind):
         partial.replace(built)
     library = ctypes.CDLL(str(built))
     library.get_launches.restype = library.get_held.restype = ctypes.c_long
+    library.get_busy_nanoseconds.restype = ctypes.c_long
     return library
 
 
