@@ -1,7 +1,8 @@
 """Where the processor time of a default fit goes, on one thread: a tree of the library's functions.
 
-With ``--device`` the fit runs on the simulated GPU of the tests, and only the time outside that device's
-operations is counted. That is what would be left if a GPU took no time at all. It needs Linux and g++.
+With ``--device`` the fit also runs on the simulated GPU of the tests, which needs Linux and g++. The tree is
+then of the work that stays on the CPU: the gaps of over a millisecond between the device's operations. The
+shorter gaps, in which Python only issues those operations, are added up apart.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_limits
 import odrl_torch
 from benchmarks.problems import wide
 from benchmarks.runner import FIRST_SEED
+from odrl_torch.datasets import Simulation
 from tests.gpu import simulated
 
 COLUMNS = 30
@@ -65,14 +67,9 @@ def print_tree(seconds: Counter[Calls], least: float, parent: Calls = (), indent
             print_tree(seconds, least, calls, indent + "  ")
 
 
-def profile_fit(rows: int, accelerator: str, clock: Callable[[], float]) -> Counter[Calls]:
-    def fit(study: object) -> None:
-        policy = odrl_torch.ODRL(random_state=FIRST_SEED, accelerator=accelerator)
-        policy.fit(study.X, study.y, treatment=study.treatment)
-
-    first, study = (wide(n, np.random.default_rng(FIRST_SEED), COLUMNS) for n in (100, rows))
-    fit(first)  # imports and first calls are not part of a fit
-    return profile(lambda: fit(study), clock)
+def fit(study: Simulation, accelerator: str) -> None:
+    policy = odrl_torch.ODRL(random_state=FIRST_SEED, accelerator=accelerator)
+    policy.fit(study.X, study.y, treatment=study.treatment)
 
 
 def main() -> None:
@@ -86,18 +83,25 @@ def main() -> None:
     threadpool_limits(1)
     torch.set_num_threads(1)
     device = simulated.install("cuda") if args.device else None
+    first, study = (wide(n, np.random.default_rng(FIRST_SEED), COLUMNS) for n in (100, args.rows))
 
     whole = args.cpu_seconds
     if whole is None:
-        seconds = profile_fit(args.rows, "cpu", time.process_time)
+        fit(first, "cpu")  # imports and first calls are not part of a fit
+        seconds = profile(lambda: fit(study, "cpu"), time.process_time)
         whole = seconds[()]
         print(f"A fit of {args.rows:,} rows takes {whole:.2f} s on the CPU.")
         print_tree(seconds, args.least)
     if device:
-        seconds = profile_fit(args.rows, "cuda", lambda: time.process_time() - device.busy_seconds())
+        fit(first, "cuda")
+        start = time.process_time() - device.busy_seconds()
+        seconds = profile(lambda: fit(study, "cuda"), device.computing_seconds)
+        computing = seconds[()]
+        issuing = time.process_time() - device.busy_seconds() - start - computing
         print(
-            f"\nBeside a device, {seconds[()]:.2f} s stay on the CPU: {seconds[()] / whole:.1%} of the fit."
+            f"\nBeside a device, the CPU computes for {computing:.2f} s, or {computing / whole:.1%} of that."
         )
+        print(f"It issues the device's operations for another {issuing:.2f} s, or {issuing / whole:.1%}.")
         print_tree(seconds, args.least)
 
 

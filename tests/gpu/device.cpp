@@ -27,27 +27,34 @@ constexpr bool APPLE = T == DeviceType::MPS;
 constexpr int COUNT = APPLE ? 1 : 2;
 static thread_local DeviceIndex current = 0;
 static void (*tell)(const char*) = nullptr;  // is given the reason for each wait
-static std::atomic<long> launches{0}, held[2], busy_nanoseconds{0};
+static std::atomic<long> launches{0}, held[2], busy_nanoseconds{0}, computing_nanoseconds{0};
 
-// For as long as one exists, its thread's processor time counts as the device's.
+// Exists during each operation of the device, and so divides a thread's processor time into three parts:
+// the device's, the short gaps in which the host only issues operations, and the long ones in which it computes.
 struct Busy {
+  static constexpr long LONG_GAP = 1'000'000;  // nanoseconds
   static inline thread_local int depth = 0;
+  static inline thread_local long start = 0, end = 0;
 
   Busy() {
-    if (depth++ == 0) start = now();
+    if (depth++) return;
+    start = now();
+    computing_nanoseconds += long_gap(start);
   }
 
   ~Busy() {
-    if (--depth == 0) busy_nanoseconds += now() - start;
+    if (--depth) return;
+    end = now();
+    busy_nanoseconds += end - start;
   }
+
+  static long long_gap(long until) { return until - end > LONG_GAP ? until - end : 0; }
 
   static long now() {
     timespec time;
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
     return time.tv_sec * 1'000'000'000 + time.tv_nsec;
   }
-
-  long start = 0;
 };
 
 // The device's own random numbers.
@@ -337,6 +344,8 @@ void on_host(const char* name) {  // in place of a composite kernel that would l
 long get_launches() { return launches; }
 
 long get_busy_nanoseconds() { return busy_nanoseconds; }
+
+long get_computing_nanoseconds() { return computing_nanoseconds + Busy::long_gap(Busy::now()); }
 
 long get_held(int index) { return held[index]; }
 

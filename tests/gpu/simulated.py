@@ -45,6 +45,10 @@ class Device:
         """The processor time spent so far on what a real device would do itself."""
         return self._library.get_busy_nanoseconds() / 1e9
 
+    def computing_seconds(self):
+        """The host's processor time so far, in gaps of over 1 ms between the device's operations."""
+        return self._library.get_computing_nanoseconds() / 1e9
+
     def current_device(self):
         return self._library.get_device()
 
@@ -145,7 +149,7 @@ def _build(kind):
         partial.replace(built)
     library = ctypes.CDLL(str(built))
     library.get_launches.restype = library.get_held.restype = ctypes.c_long
-    library.get_busy_nanoseconds.restype = ctypes.c_long
+    library.get_busy_nanoseconds.restype = library.get_computing_nanoseconds.restype = ctypes.c_long
     return library
 
 
