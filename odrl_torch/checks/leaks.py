@@ -61,7 +61,8 @@ def warn_about_columns(study: Study, positions: Iterable[int]) -> None:
     for j in positions:
         column, values = table.schema.columns[j], table.values[:, j]
         if fault := _fault(column, values, targets, study):
-            warn(f"Column {column.name!r} {fault[0]}", DataWarning, remedies=fault[1:])
+            words, remedy = fault
+            warn(f"Column {column.name!r} {words}", DataWarning, remedies=[remedy])
 
 
 def warn_about_outcome(study: Study) -> None:
@@ -90,8 +91,8 @@ def warn_of_repeated_ids(parts: Iterable[pd.DataFrame], treatment: pd.Series) ->
         if _PERSON_NAME.fullmatch(str(name)) or switched < _SWITCHES * by_chance:
             warn(
                 f"The {len(codes):,} rows have only {len(distinct):,} different values of {name!r}. Rows of "
-                "one person or cluster are not independent, and taken as such they make intervals too "
-                f"narrow. Give groups={name!r}, or keep one row for each.",
+                "one person or cluster are not independent, so the intervals will be too narrow. Give "
+                f"groups={name!r}, or keep one row for each person.",
                 ValidityWarning,
                 remedies=("groups", "where"),
             )
@@ -109,8 +110,8 @@ def _warn_about_direction(study: Study) -> None:
     names_a_harm = _HARM_NAME.search(name) and not _NEGATION.search(name)
     if unstated and names_a_harm and np.isin(study.outcome, (0, 1)).all():
         warn(
-            f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0; "
-            "if 1 is, say so in the same way.",
+            f"The rule will make {name!r} = 1 more likely. If 0 is the better outcome, give good_outcome=0. "
+            "If 1 is, give good_outcome=1 to confirm it.",
             DataWarning,
         )
 
@@ -146,7 +147,7 @@ def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study
     changes = np.flatnonzero((ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1])) + 1
     present = int(np.count_nonzero(~np.isnan(values)))
     if not present:
-        return "is empty. Check the export, or drop it.", "drop"
+        return "is empty. Check how the table was made, or drop the column.", "drop"
     if column.levels and len(changes) > max(present / 2, _FEWEST_ROWS / 2) and are_sentences(column.levels):
         return (
             "looks like free text, and is read as a category with a level for each wording. "

@@ -15,6 +15,7 @@ from odrl_torch.checks.sketch import hash_rows
 from odrl_torch.data.cells import listed
 from odrl_torch.data.features import Features, Repeats
 from odrl_torch.data.schema import Covariates
+from odrl_torch.data.tensors import ModuleInputs
 
 _FEWEST_ROWS = 30
 _SMALLEST_SHARE = 0.02  # fewer repeated rows than this move no interval
@@ -33,11 +34,12 @@ _FINE = 0.75  # a column with this many values for each set all but names the se
 _FAINT, _CONSTANT = 0.03, 0.95  # agreement beyond chance, as a share of the most possible
 _MOST_PAIRS = 2000
 _STANDARD_ERRORS = 3.5
+_REMEDY = "Pass groups= with each row's person, or with the row numbers if the rows are independent."
+
+_Found = tuple[Repeats | None, np.ndarray | None]
 
 
-def find_repeats(
-    covariates: Features, outcome: np.ndarray, arm: np.ndarray
-) -> tuple[Repeats | None, np.ndarray | None]:
+def find_repeats(covariates: Features, outcome: np.ndarray, arm: np.ndarray) -> _Found:
     """What repeats, if anything, and cluster codes that keep the repeats together, if they can be told.
 
     A long table is searched in a sample that grows as the root of its length, and so holds a steady number
@@ -65,12 +67,11 @@ def find_repeats(
         return _grouped(_with_results(hash_rows(table), outcome, arm), "the covariates and the outcome")
     numeric = [table.schema.columns[j].levels is None for j in positions]
     measured = values[numeric & (codes[:-1].max(axis=1, initial=0) >= _MANY_VALUES)]
-    if len(measured) >= _FEWEST_MEASUREMENTS and _has_near_copies(measured.T, responses):
+    if len(measured) >= _FEWEST_MEASUREMENTS and _has_near_copies(measured, responses):
         message = (
             "Many rows nearly repeat another, in covariates and in treatment or outcome, as repeated "
-            "measurements of the same people do. Taken as independent, they make noise look like a gain, so "
-            "an evaluation gives no intervals and claims none. Pass groups= with each row's person, or with "
-            "the row numbers if the rows are independent."
+            "measurements of the same people do. If such rows are taken as independent, noise looks like a "
+            f"gain. So an evaluation gives no intervals and claims no gain. {_REMEDY}"
         )
         return Repeats(message, grouped=False), None
     return None, None
@@ -90,24 +91,24 @@ def _searched_columns(table: Covariates) -> list[int]:
 
 def _responses(outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
     """The arm, the outcome's rank and their product, which is what a gain is made of."""
-    treated, rank = (part - part.mean() for part in ((arm == 0) * 1.0, _ranks(outcome)[:, 0]))
+    treated, rank = (part - part.mean() for part in ((arm == 0) * 1.0, _ranks(outcome)))
     return np.array([part / (part.std() or 1) for part in (treated, rank, treated * rank)])
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """Each column's ranks from -0.5 to 0.5, with missing values in the middle."""
-    return pd.DataFrame(values).rank(pct=True).fillna(0.5).to_numpy() - 0.5
+    """Ranks from -0.5 to 0.5. Ties share their mean rank, and missing values lie in the middle."""
+    ranks, present = np.zeros(len(values)), ~np.isnan(values)
+    _, codes, counts = np.unique(values[present], return_inverse=True, return_counts=True)
+    ranks[present] = (np.cumsum(counts) - (counts - 1) / 2)[codes] / len(codes) - 0.5
+    return ranks
 
 
 def _with_results(hashes: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
     return hashes + pd.util.hash_array(np.asarray(outcome, np.float64) + 0.0) + arm.astype(np.uint64)
 
 
-def _repeated_inputs(
-    inputs: Features, outcome: np.ndarray, arm: np.ndarray
-) -> tuple[Repeats | None, np.ndarray | None]:
-    hashes = inputs.row_hashes() if hasattr(inputs, "row_hashes") else None
-    if hashes is None:
+def _repeated_inputs(inputs: Features, outcome: np.ndarray, arm: np.ndarray) -> _Found:
+    if not isinstance(inputs, ModuleInputs) or (hashes := inputs.row_hashes()) is None:
         return None, None
     sets = pd.factorize(hashes)[0]
     if len(sets) > _MOST_COPIES * (sets.max() + 1) or not _alike(_responses(outcome, arm), sets, [hashes]):
@@ -115,9 +116,7 @@ def _repeated_inputs(
     return _grouped(hashes, "the inputs", ())
 
 
-def _grouped(
-    hashes: np.ndarray, shared: str, columns: tuple[int, ...] | None = None
-) -> tuple[Repeats | None, np.ndarray | None]:
+def _grouped(hashes: np.ndarray, shared: str, columns: tuple[int, ...] | None = None) -> _Found:
     sets = pd.factorize(hashes)[0]
     common = np.flatnonzero((np.bincount(sets) > _largest_set(len(sets)))[sets])
     sets[common] = len(sets) + np.arange(len(common))
@@ -127,26 +126,30 @@ def _grouped(
         return None, None
     message = (
         f"{repeated:,} of {len(sets):,} rows repeat {shared} of an earlier row, as copies or repeated "
-        "measurements of the same people do. Such rows are kept in one fold and counted as one cluster. Pass "
-        "groups= with each row's person, or with the row numbers if the rows are independent."
+        "measurements of the same people do. Such rows are kept in one fold and counted as one cluster. "
+        f"{_REMEDY}"
     )
     return Repeats(message, True, columns), sets
 
 
-def _has_near_copies(values: np.ndarray, responses: np.ndarray) -> bool:
+def _nearest(x: np.ndarray, query: int, squares: np.ndarray, count: int) -> np.ndarray:
+    """The ``count`` rows that are nearest to one, in order, from a rough measure of their distances."""
+    squares[query] = np.inf
+    close = np.flatnonzero(squares <= np.partition(squares, count)[count])  # quicker than argpartition
+    return close[np.linalg.norm(x[close] - x[query], axis=1).argsort()[:count]]
+
+
+def _has_near_copies(columns: np.ndarray, responses: np.ndarray) -> bool:
     """Whether rows are much more like their nearest neighbour than like those a little further off."""
-    x = _ranks(values[:_SAMPLE_ROWS]).astype(np.float32)
+    x = np.array([_ranks(column[:_SAMPLE_ROWS]) for column in columns], np.float32).T
     # Neighbours are also alike in whatever a covariate gives away, so that part is taken out.
     responses = responses[:, : len(x)]
     responses = responses - (x @ np.linalg.lstsq(x, responses.T, rcond=None)[0]).T
     lengths, count = np.einsum("ij,ij->i", x, x), min(_NEIGHBOURS, len(x) // 4)
     queries = np.arange(min(_QUERIES, len(x)))
-    squares = lengths[queries, None] - 2 * x[queries] @ x.T + lengths
-    squares[queries, queries] = np.inf
-    nearest = np.argpartition(squares, count, axis=1)[:, :count]
+    products = 2 * x[queries] @ x.T
+    nearest = np.array([_nearest(x, row, lengths - products[row], count) for row in range(len(queries))])
     distances = np.linalg.norm(x[nearest] - x[queries, None], axis=2)
-    nearest = np.take_along_axis(nearest, distances.argsort(axis=1), axis=1)
-    distances.sort(axis=1)
 
     def closer(rows: np.ndarray, further: np.ndarray) -> np.ndarray:
         """For each response, the share of its variance that clearly only the nearest neighbour shares."""
@@ -202,7 +205,7 @@ def _largest_set(n_rows: int) -> int:
 
 def _combine(codes: np.ndarray) -> np.ndarray:
     """Codes from 0 that are equal where every column is."""
-    return pd.factorize(_multipliers(len(codes)) @ codes.astype(np.uint64))[0]
+    return pd.factorize(np.einsum("c,cr->r", _multipliers(len(codes)), codes))[0]
 
 
 def _alike(responses: np.ndarray, sets: np.ndarray, orders: Sequence[np.ndarray] | np.ndarray) -> bool:
@@ -261,7 +264,7 @@ def _beyond_chance(codes: np.ndarray, sets: np.ndarray) -> bool:
     chance = np.prod([_match_rate(column) for column in coarse + fine])
     if chance * _BEYOND_CHANCE > _match_rate(sets):
         return False
-    terms = _multipliers(len(coarse + fine))[:, None] * np.array(coarse + fine, np.uint64)
+    terms = _multipliers(len(coarse + fine))[:, None] * np.array(coarse + fine)
     whole = terms.sum(axis=0)
     near_misses = sum(_pairs(pd.factorize(whole - term)[0]) - matches for term in terms[: len(coarse)])
     return near_misses <= matches
@@ -297,4 +300,5 @@ def _match_rate(codes: np.ndarray) -> float:
 
 
 def _multipliers(count: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
+    """Random odd numbers, whose sums of products with codes wrap around and so serve as hashes."""
+    return np.random.default_rng(0).integers(2**63, size=count) | 1

@@ -12,6 +12,7 @@ import pandas as pd
 
 from odrl_torch.data.features import Features, Repeats
 from odrl_torch.data.schema import Covariates
+from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.memory import row_blocks
 
 _MOST_ROWS = 2**15
@@ -21,10 +22,12 @@ _FEWEST_PEOPLE, _MOST_VISITS = 50, 20
 # Saved sketches depend on these three.
 _GOLDEN_RATIO, _SAMPLING_SHIFT, _MIXING_ROUNDS = np.uint64(0x9E3779B97F4A7C15), np.uint64(40), 3
 
+Sketch = dict[str, Any]  # JSON values and arrays
+
 
 def make_sketch(
     covariates: Features, groups: np.ndarray | None = None, repeats: Repeats | None = None
-) -> dict[str, Any] | None:
+) -> Sketch | None:
     """A few kilobytes, however many the rows; or None for inputs that cannot be recognised.
 
     Where ``repeats`` names the covariates that tell people apart, it is the people that are sketched.
@@ -52,7 +55,7 @@ def make_sketch(
     }
 
 
-def seen_share(sketch: dict[str, Any] | None, covariates: Features) -> float:
+def seen_share(sketch: Sketch | None, covariates: Features) -> float:
     """The estimated share of these rows that were sketched.
 
     It is 0 where chance could explain the matches, and NaN where the sketch cannot tell either way.
@@ -97,7 +100,7 @@ def _are_people(groups: np.ndarray, repeats: Repeats | None) -> bool:
 def _hashes(covariates: Features, columns: Sequence[int] | None) -> np.ndarray | None:
     if covariates.table is not None:
         return hash_rows(covariates.table, columns)
-    return covariates.row_hashes() if hasattr(covariates, "row_hashes") else None
+    return covariates.row_hashes() if isinstance(covariates, ModuleInputs) else None
 
 
 def _digest(hashes: np.ndarray) -> str:

@@ -15,7 +15,7 @@ _ROUNDING = 0.015  # lets 0.33 stand for a third
 _CLEAR_ERRORS, _LARGE_MISFIT = 5, 0.1  # a known propensity is doubted only if it is off by both
 
 
-def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | None:
+def as_propensity(values: object, arm: np.ndarray, coding: Coding) -> np.ndarray | None:
     """Each row's probability of each arm, from a number, a column, a table or a dict by label."""
     if values is None:
         return None
@@ -30,14 +30,13 @@ def as_propensity(values: Any, arm: np.ndarray, coding: Coding) -> np.ndarray | 
         if (np.abs(table * n_arms - 1) > _ROUNDING).any():
             raise InputError(
                 f"With {n_arms} arms, propensity needs a value for each of {cell.listed(coding.labels)}, as "
-                f"a dict by label. One number serves only for equal arms, as 1/{n_arms}."
+                f"a dict by label. One number is enough only if each arm has the chance 1/{n_arms}."
             )
         table = np.full((n, n_arms), 1 / n_arms)
     omitted = np.isnan(table[0])
     if omitted.sum() > 1:
-        raise InputError(
-            f"propensity has no value for {cell.listed(coding.decode(np.flatnonzero(omitted)))}."
-        )
+        names = cell.listed(coding.decode(np.flatnonzero(omitted)))
+        raise InputError(f"propensity has no value for {names}. At most one arm may be left out.")
     table[:, omitted] = 1 - np.nansum(table, axis=1, keepdims=True)
     if (outside := (table.min(axis=1) < 0) | (table.max(axis=1) > 1)).any():
         raise InputError(
@@ -81,7 +80,7 @@ def warn_if_contradicted(
                 return
 
 
-def as_cost(values: Any, n: int, coding: Coding) -> np.ndarray | None:
+def as_cost(values: object, n: int, coding: Coding) -> np.ndarray | None:
     """Each row's cost of each arm. A number or a column is the cost of every arm but the control."""
     if values is None:
         return None
@@ -98,7 +97,7 @@ def as_cost(values: Any, n: int, coding: Coding) -> np.ndarray | None:
     return np.nan_to_num(table)
 
 
-def _by_arm(name: str, values: Any, n: int, coding: Coding) -> np.ndarray:
+def _by_arm(name: str, values: object, n: int, coding: Coding) -> np.ndarray:
     """Shape (n,) where no arm is named; else (n, arms), with NaN for an arm that is left out."""
     labels = coding.labels
     native: Any = values if isinstance(values, Mapping) else as_native(name, values)
@@ -120,7 +119,7 @@ def _by_arm(name: str, values: Any, n: int, coding: Coding) -> np.ndarray:
     return table
 
 
-def _each_row(name: str, values: Any, n: int) -> np.ndarray:
+def _each_row(name: str, values: object, n: int) -> np.ndarray:
     native = as_native(name, values)
     if isinstance(values, str) and cell.as_number(values) is None:
         raise InputError(

@@ -5,9 +5,8 @@ import numbers
 import re
 import string
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,16 @@ import pandas as pd
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.memory import MAX_LEVELS
 
+Label = str | int | float  # of an arm, an outcome or a level, as JSON can hold it
+
 GAPS = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#null!", "\\n"})
 # These mean missing among numbers only: among labels, "None" may be an arm and "-" a test result.
 NUMERIC_GAPS = GAPS | {"none", "missing", "?", "-", "--", "\u2013", "\u2014"}
 NUMERIC_GAPS |= {f".{letter}" for letter in string.ascii_lowercase}  # Stata's
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
-_DRESSED_NUMBER = re.compile(r"[-+(<>]?[$£€¥]? ?-?\d[\d.,' ]*(%|[$£€¥]|[a-z/]{1,6})?[)-]?", re.IGNORECASE)
+# Such as 12%, $5 and 70 kg.
+_WITH_UNIT = re.compile(r"[-+(<>]?[$£€¥]? ?-?\d[\d.,' ]*(%|[$£€¥]|[a-z/]{1,6})?[)-]?", re.IGNORECASE)
 MANY_NUMBERS = 20  # more distinct numbers than a set of labels is likely to hold
 # These two search a column's texts, each between two NULs.
 _LEADING_ZERO = re.compile(r"\0\s*([+-]?0[0-9][0-9.,]*)\s*\0")
@@ -33,9 +35,12 @@ _DATE = re.compile(
     rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
     rf"|{_MONTH} \d\d?,? \d{{4}})([t :]\d\d?:\d\d.*)?"
 )
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2013\u2014\u2212"), "-")
+_MARKED_NUMBER = re.compile(r"(?:(?<!\S)[-.])?\d+(?:\.\d+)*")
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A cell as text without padding. 1, 1.0 and "1" all give "1"."""
     if type(value) is str and value.isascii() and "\0" not in value:
         return " ".join(value.split())
@@ -46,7 +51,7 @@ def as_text(value: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", str(value)).translate(_INVISIBLE).split())
 
 
-def as_number(value: Any) -> float | None:
+def as_number(value: object) -> float | None:
     """The number in a cell, NaN if it is missing, or None where it holds something else."""
     if isinstance(value, numbers.Real | Decimal | np.bool_):
         return float(value)
@@ -56,7 +61,7 @@ def as_number(value: Any) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text)
 
 
-def spells_missing(value: Any) -> bool:
+def spells_missing(value: object) -> bool:
     """Whether a label stands for a missing value, as "NA" and "" do."""
     return as_text(value).casefold() in GAPS
 
@@ -69,20 +74,20 @@ def is_blank(cells: pd.Series) -> np.ndarray:
     return np.array([*map(spells_missing, values), True])[codes]
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether a cell is a date, a time or a duration, or is text that spells a date."""
     kinds = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | pd.Period
     return isinstance(value, kinds) or bool(_DATE.fullmatch(as_text(value).casefold()))
 
 
-def listed(values: Iterable[Any], most: int = 8) -> str:
+def listed(values: Iterable[object], most: int = 8) -> str:
     """The first few values, quoted, for a message."""
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
     shown = ", ".join(repr(value[:60] if isinstance(value, str) else value) for value in values[:most])
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
-def located(mask: np.ndarray, cells: Any = None) -> str:
+def located(mask: np.ndarray, cells: object = None) -> str:
     """How many rows a mask marks and which is first, by the index of ``cells`` if it has one."""
     first = int(np.argmax(mask))
     row = cells.index[first] if isinstance(cells, pd.Series | pd.DataFrame) else first
@@ -90,19 +95,19 @@ def located(mask: np.ndarray, cells: Any = None) -> str:
     return f"1 row (row {row})" if count == 1 else f"{count:,} rows (the first is row {row})"
 
 
-def distinct(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def distinct(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Each cell's index among the distinct values (-1 for a null), and those values."""
     try:
         codes, values = pd.factorize(cells)
     except (TypeError, NotImplementedError) as error:
         raise InputError(
-            f"{name} must hold one number or label in each cell, but holds nested values."
+            f"{name} must hold one number or label in each cell, but holds nested values, such as lists."
         ) from error
     return codes, values.tolist()
 
 
 def read_numbers(
-    name: str, cells: pd.Series, parse: Callable[[Any], float | None] = as_number
+    name: str, cells: pd.Series, parse: Callable[[object], float | None] = as_number
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
     if cells.dtype.kind == "c":
@@ -129,9 +134,8 @@ def refuse_stray_words(name: str, cells: pd.Series, numbers: np.ndarray, words: 
     """Refuse a column that has ``words`` and yet looks more like numbers than like labels."""
     present = numbers[~np.isnan(numbers)]
     texts = [as_text(value) for value in cells[words].unique()[:200]]
-    # Such as 12%, $5 and 70 kg.
-    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) and not is_date(text) for text in texts)
-    distinct_numbers = len(np.unique(present)) + dressed * (dressed > len(texts) / 2)
+    with_units = sum(bool(_WITH_UNIT.fullmatch(text)) and not is_date(text) for text in texts)
+    distinct_numbers = len(np.unique(present)) + with_units * (with_units > len(texts) / 2)
     if len(present) >= words.sum() or distinct_numbers > MANY_NUMBERS:
         refuse_words(name, cells, words, may_be_labels=True)
 
@@ -173,18 +177,18 @@ def _joined(cells: pd.Series) -> str:
         return "\0".join(["", *(as_text(value) for value in values if isinstance(value, str | bytes)), ""])
 
 
-def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Each cell's index among the sorted labels (-1 where missing), and those labels.
 
     Spellings that differ only in letter case become the commonest of them, unless the column is
     categorical, whose levels are taken to be deliberate.
     """
-    codes, values = distinct(name, cells)
-    values = [_plain(value) for value in values]
+    codes, spellings = distinct(name, cells)
+    values = [_plain(value) for value in spellings]
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
     deliberate = isinstance(cells.dtype, pd.CategoricalDtype)
     keys = [as_text(value) if deliberate else as_text(value).casefold() for value in values]
-    chosen: dict[str, Any] = {}
+    chosen: dict[str, Label] = {}
     for i in sorted(range(len(values)), key=lambda i: (-counts[i], str(values[i]))):
         if keys[i].casefold() not in GAPS:
             chosen.setdefault(keys[i], values[i])
@@ -217,13 +221,13 @@ def _warn_of_lookalikes(name: str, labels: list[str]) -> None:
         )
 
 
-def label_order(label: Any) -> tuple[bool, Any, str]:
+def label_order(label: object) -> tuple[bool, Decimal | str, str]:
     """Sort key for labels: numbers by size, then words whatever their case."""
     key = _loose(label)
     return isinstance(key, str), key, str(label)
 
 
-def match_labels(values: Iterable[Any], known: Sequence[Any]) -> np.ndarray:
+def match_labels(values: Iterable[object], known: Sequence[object]) -> np.ndarray:
     """Each value's index in ``known``, or -1. Case and number format are ignored if that leaves one match.
 
     Example:
@@ -231,13 +235,13 @@ def match_labels(values: Iterable[Any], known: Sequence[Any]) -> np.ndarray:
         [1, 0, 2, -1]
     """
     exact = {as_text(label): i for i, label in enumerate(known)}
-    loose: dict[Any, int] = {}
+    loose: dict[Decimal | str, int] = {}
     for i, key in enumerate(map(_loose, known)):
         loose[key] = -1 if key in loose else i
     return np.array([exact.get(as_text(value), loose.get(_loose(value), -1)) for value in values], np.int64)
 
 
-def _loose(label: Any) -> Decimal | str:
+def _loose(label: object) -> Decimal | str:
     # Decimal, because long codes that differ in the last digit are equal as floats.
     text = as_text(label).casefold()
     if text in _TRUTH:
@@ -245,20 +249,15 @@ def _loose(label: Any) -> Decimal | str:
     return Decimal(text) if len(text.partition("e")[2]) < 5 and _NUMBER.fullmatch(text) else text
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Label:
     """A label as a value that JSON can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, int | float) else as_text(value)
 
 
-_ACCENTS = re.compile("[\u0300-\u036f]")
-_DASHES = dict.fromkeys(map(ord, "\u2010\u2013\u2014\u2212"), "-")
-_MARKED_NUMBER = re.compile(r"(?:(?<!\S)[-.])?\d+(?:\.\d+)*")
-
-
 def lookalikes(labels: Sequence[str]) -> list[tuple[str, str]]:
     """Each label that differs from an earlier one only in punctuation or the like, after that earlier one."""
-    signed = any("+" in label for label in labels)  # beside the grade A+, A- is no slip for A
+    signed = any("+" in label for label in labels)  # beside the grade A+, A- is no misspelling of A
     first: dict[str, str] = {}
     pairs = []
     for label in labels:

@@ -1,13 +1,16 @@
 """What the caller's labels mean: which arm is the control, and which outcomes are good."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import Label
 from odrl_torch.data.frames import as_column, as_numbers, check_complete, titled
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.memory import MAX_ARMS
@@ -22,14 +25,6 @@ _LIKELY_CONTROL_WORDS = re.compile(
     r"|expectant( management)?|wait(ing)? ?list(ed)?( control)?|(treatment|care|business) as usual"
     r"|(routine|conventional|(best )?supportive) care|bsc|(usual|standard) (treatment|therapy)|status quo"
     r"|tau|bau|soc|pbo|plac|plb|ctl|controls|vehicle|comparison|comparator)( (only|alone|group|arm))?"
-)
-_SAVED = (
-    "higher_is_better",
-    "good_outcome",
-    "outcome_name",
-    "treatment_name",
-    "control_known",
-    "bad_outcome",
 )
 
 
@@ -49,27 +44,27 @@ class Coding:
 
     labels: tuple[Any, ...]
     higher_is_better: bool = True
-    good_outcome: Any = None
+    good_outcome: Label | None = None
     outcome_name: str = "outcome"
     treatment_name: str = "treatment"
     control_known: bool = True
-    bad_outcome: Any = None
+    bad_outcome: Label | None = None
 
     @property
     def sign(self) -> int:
         """The factor that turns a difference in the outcome into a gain."""
         return 1 if self.higher_is_better else -1
 
-    def encode(self, labels: Any, name: str = "treatment") -> np.ndarray:
+    def encode(self, labels: object, name: str = "treatment") -> np.ndarray:
         """Arm codes for the caller's labels, with 0 for the control. ``name`` is for messages."""
         return _encode(name, as_column(name, labels), self.labels)
 
-    def decode(self, codes: Any) -> np.ndarray:
+    def decode(self, codes: ArrayLike) -> np.ndarray:
         """The caller's labels for arm codes."""
         mixed = len({isinstance(label, str) for label in self.labels}) > 1
         return np.array(self.labels, dtype=object if mixed else None)[np.asarray(codes, np.int64)]
 
-    def encode_outcome(self, y: Any, n: int) -> np.ndarray:
+    def encode_outcome(self, y: object, n: int) -> np.ndarray:
         """The outcome as numbers: 1 for ``good_outcome`` and 0 for the other label, if there are labels."""
         if self.good_outcome is None:
             return as_numbers("y", y, n)
@@ -84,17 +79,17 @@ class Coding:
             )
 
     def to_dict(self) -> dict[str, Any]:
-        """The coding as JSON values."""
-        return {"labels": list(self.labels)} | {key: getattr(self, key) for key in _SAVED}
+        """The coding as JSON values. Its fields' names are part of the saved format."""
+        return asdict(self) | {"labels": list(self.labels)}
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Coding":
         """The inverse of ``to_dict``."""
-        return cls(tuple(state["labels"]), **{key: state[key] for key in _SAVED})
+        return replace(cls(**state), labels=tuple(state["labels"]))
 
 
 def infer_coding(
-    y: pd.Series, treatment: pd.Series, control: Any, higher_is_better: bool, good_outcome: Any
+    y: pd.Series, treatment: pd.Series, control: object, higher_is_better: bool, good_outcome: object
 ) -> Coding:
     """Find the arms, the control and the outcome's labels."""
     if not isinstance(higher_is_better, bool | np.bool_):
@@ -112,7 +107,7 @@ def infer_coding(
     return Coding(tuple(labels), bool(higher_is_better), good, *names, first is not None, bad)
 
 
-def find_label(name: str, label: Any, labels: list[Any] | tuple[Any, ...]) -> int:
+def find_label(name: str, label: object, labels: Sequence[object]) -> int:
     """The index of a label that the caller named."""
     index = int(cell.match_labels([label], labels)[0])
     if index < 0:
@@ -123,7 +118,7 @@ def find_label(name: str, label: Any, labels: list[Any] | tuple[Any, ...]) -> in
     return index
 
 
-def _arms(treatment: pd.Series) -> list[Any]:
+def _arms(treatment: pd.Series) -> list[Label]:
     title = titled("treatment", treatment)
     codes, labels = cell.read_labels(title, treatment)
     infinite = [k for k, label in enumerate(labels) if label in (np.inf, -np.inf)]
@@ -143,7 +138,7 @@ def _arms(treatment: pd.Series) -> list[Any]:
     return labels
 
 
-def _evident_control(labels: list[Any]) -> int | None:
+def _evident_control(labels: list[Label]) -> int | None:
     numbers = [cell.as_number(label) for label in labels]
     if numbers == [-1, 1] or numbers[0] == 0:
         return 0
@@ -154,7 +149,7 @@ def _evident_control(labels: list[Any]) -> int | None:
     return shown[0] if len(shown) == 1 else None
 
 
-def _outcome_labels(y: pd.Series, good_outcome: Any) -> tuple[Any, Any]:
+def _outcome_labels(y: pd.Series, good_outcome: object) -> tuple[Label | None, Label | None]:
     """The bad and the good label, or None twice for a numeric outcome."""
     title = titled("y", y)
     if good_outcome is None and not cell.read_numbers(title, y)[1].any():
@@ -176,7 +171,7 @@ def _outcome_labels(y: pd.Series, good_outcome: Any) -> tuple[Any, Any]:
     return labels[1 - good], labels[good]
 
 
-def _encode(name: str, cells: pd.Series, known: tuple[Any, ...]) -> np.ndarray:
+def _encode(name: str, cells: pd.Series, known: Sequence[object]) -> np.ndarray:
     title = titled(name, cells)
     codes, values = cell.distinct(title, cells)
     check_complete(title, cell.is_blank(cells), cells)

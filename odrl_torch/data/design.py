@@ -1,5 +1,6 @@
 """The dense, finite matrix that nets, kernels and linear models need."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -95,7 +96,7 @@ class Design:
         matrix = covariates.empty((len(values), len(self.names)), dtype)
         largest = float(np.finfo(matrix.dtype).max)
         for rows, block in self._blocks(values):
-            matrix[rows] = block.clip(-largest, largest)
+            block.clip(-largest, largest, out=matrix[rows])
         return matrix
 
     def to_dict(self) -> dict[str, Any]:
@@ -107,40 +108,40 @@ class Design:
     def from_dict(cls, state: dict[str, Any]) -> "Design":
         """The inverse of ``to_dict``."""
         arrays = {key: np.asarray(state[key]) for key in _SAVED_ARRAYS}
-        return cls(
-            names=list(state["names"]),
-            unit=np.asarray(state.get("unit", np.ones(len(state["names"])))),
-            **arrays,
-        )
+        unit = np.asarray(state.get("unit", np.ones(len(state["names"]))))
+        return cls(list(state["names"]), unit=unit, **arrays)
 
     @cached_property
     def _rescales(self) -> bool:
         return bool((self.unit != 1).any())
 
+    @cached_property
+    def _expands(self) -> bool:
+        return bool(self.indicator.any())
+
     def _is_complete(self, values: np.ndarray) -> bool:
         """Whether the values are the matrix already."""
-        return not (self.indicator.any() or self._rescales or (values.size and np.isnan(values.min())))
+        return not (self._expands or self._rescales or (values.size and math.isnan(values.min())))
 
     def _check_size(self, covariates: Covariates, itemsize: int) -> None:
         n = len(covariates)
         if n * len(self.names) < 2**17 or not covariates.in_memory:
             return
         widest = self.names[int(np.argmax(self.source == np.bincount(self.source).argmax()))]
-        remedy = "Use fewer rows or covariates"
-        remedy += f", or merge rare levels (as of {widest!r})." if self.indicator.any() else "."
-        check_memory(
-            f"{n:,} rows of {len(self.names):,} encoded columns", n * len(self.names) * itemsize, remedy
-        )
+        merge = f", or merge rare levels (as of {widest!r})" if self._expands else ""
+        what = f"{n:,} rows of {len(self.names):,} encoded columns"
+        check_memory(what, n * len(self.names) * itemsize, f"Use fewer rows or covariates{merge}.")
 
     def _blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The matrix in float64, a few rows at a time."""
+        marks, level = np.flatnonzero(self.indicator), self.level[self.indicator]
         for rows in row_blocks(len(values), len(self.names)):
             block = np.ascontiguousarray(values[rows], np.float64)
             if not self._is_complete(block):
                 block = block.take(self.source, axis=1)
-                gaps = np.isnan(block)
-                marks = np.where(self.level == _GAP, gaps, block == self.level)
-                block = np.where(self.indicator, marks, np.where(gaps, self.fill, block))
+                marked = block[:, marks]
+                np.copyto(block, self.fill, where=np.isnan(block))
+                block[:, marks] = np.where(level == _GAP, np.isnan(marked), marked == level)
             if self._rescales:
                 with np.errstate(over="ignore"):
                     block = block / self.unit

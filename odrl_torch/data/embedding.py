@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -48,13 +49,12 @@ class Encoder:
         whole, (inner,) = tokenizer(_PROBE, verbose=False)["input_ids"], self._tokens([_PROBE])
         start = next(k for k in range(len(whole)) if whole[k : k + len(inner)] == inner)
         self._before, self._after = whole[:start], whole[start + len(inner) :]
-        self._reads_words = len(inner) < _SPELT_OUT * len(
-            _PROBE
-        )  # a few encoders read all text by the letter
+        # A few encoders read all text by the letter.
+        self._reads_words = len(inner) < _SPELT_OUT * len(_PROBE)
         self.signature = self._compute([_PROBE], lambda done: None)[0]
         self._known: dict[bytes, np.ndarray] = {}
 
-    def embed(self, texts: Sequence[str], advance: Callable[[int], Any] = lambda done: None) -> np.ndarray:
+    def embed(self, texts: Sequence[str], advance: Callable[[int], object] = lambda done: None) -> np.ndarray:
         """Shape (texts, width), in float32. ``advance`` is told of each number of texts finished."""
         vectors = np.empty((len(texts), len(self.signature)), np.float32)
         keys, new = [digest(text) for text in texts], []
@@ -89,7 +89,7 @@ class Encoder:
     def _tokens(self, texts: Sequence[str]) -> list[list[int]]:
         return self.tokenizer(list(texts), add_special_tokens=False, verbose=False)["input_ids"]
 
-    def _compute(self, texts: list[str], advance: Callable[[int], Any]) -> np.ndarray:
+    def _compute(self, texts: list[str], advance: Callable[[int], object]) -> np.ndarray:
         """The direction of the mean of all tokens' states. A long text is read a window at a time."""
         import torch
 
@@ -143,11 +143,10 @@ def _load(source: str, versions: tuple[tuple[str, int], ...]) -> Encoder:
     transformers = import_extra("transformers", "text", "Embedding text")
     try:
         with _quietly(transformers.utils.logging), torch.random.fork_rng(devices=[]):
-            options = {"trust_remote_code": False}
             model, loading = transformers.AutoModel.from_pretrained(
-                source, output_loading_info=True, **options
+                source, output_loading_info=True, trust_remote_code=False
             )
-            tokenizer = transformers.AutoTokenizer.from_pretrained(source, **options)
+            tokenizer = transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=False)
             _check_parts(model, tokenizer, loading["missing_keys"])
             return Encoder(tokenizer, model.get_encoder() if model.config.is_encoder_decoder else model)
     except Exception as error:
@@ -176,7 +175,7 @@ def _check_parts(model: Any, tokenizer: Any, missing: Iterable[str]) -> None:
 
 
 @contextmanager
-def _quietly(logging: Any) -> Iterator[None]:
+def _quietly(logging: ModuleType) -> Iterator[None]:
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
@@ -272,8 +271,8 @@ def embed(
     assert embedding is not None
     if texts.distinct and (fault := encoder.reading_fault(texts.distinct[:_CHECKED_TEXTS])):
         warn(
-            f"The encoder cannot read the texts in column {texts.name!r} well: {fault}. What they say is "
-            "lost to the rule and to the adjustment. Fit with a text_model= that knows their language.",
+            f"The encoder cannot read the texts in column {texts.name!r} well: {fault}. So the fit can make "
+            "little use of them. Fit with a text_model= that knows their language.",
             DataWarning,
             topic=f"unread text in {texts.name}",
         )

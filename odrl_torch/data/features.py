@@ -1,13 +1,12 @@
 """Covariates of any kind, and the one place that chooses how to read them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from odrl_torch.data.schema import Covariates, Schema
-from odrl_torch.data.tensors import InputSchema, is_module_input, read_inputs
+from odrl_torch.data.tensors import Collate, InputSchema, is_module_input, read_inputs
 from odrl_torch.data.text import TextSchema, read_text
 from odrl_torch.errors import InputError, check_choice
 
@@ -45,13 +44,13 @@ class Repeats:
 
 
 def read_features(
-    X: Any,
+    X: object,
     *,
     standardize: bool = True,
-    collate_fn: Callable[[list[Any]], Any] | None = None,
+    collate_fn: Collate | None = None,
     num_workers: int = 0,
-    text: Any = None,
-    text_model: Any = None,
+    text: object = None,
+    text_model: object = None,
     verbose: bool = False,
 ) -> Features:
     """The covariates of a new fit. The keywords mean what they do for ``ODRL``."""
@@ -59,7 +58,7 @@ def read_features(
     if standardize and collate_fn is None and not is_module_input(X):
         return read_text(X, text, text_model, verbose)
     if text is not None or text_model is not None:
-        raise InputError("text= needs a table, with standardize left on.")
+        raise InputError("text= needs a table as X, and cannot go with standardize=False or collate_fn=.")
     return read_inputs(X, collate_fn, num_workers)
 
 

@@ -26,14 +26,13 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
         tensor = data.detach().cpu()
         is_half = tensor.is_floating_point() and tensor.element_size() < 4
         return (tensor.float() if is_half else tensor).numpy()
-    if type(data).__module__.startswith("polars"):
-        return _from_polars(data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "collect"):  # a lazy frame
+        data = data.collect()
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     if isinstance(data, np.ma.MaskedArray):
-        return np.where(
-            np.ma.getmaskarray(data), np.nan, data.data.astype(float if data.dtype.kind in "biuf" else object)
-        )
+        values = data.data.astype(float if data.dtype.kind in "biuf" else object)
+        return np.where(np.ma.getmaskarray(data), np.nan, values)
     try:
         records = isinstance(data, list | tuple) and len(data) > 0 and isinstance(data[0], Mapping)
         if records or isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
@@ -47,7 +46,7 @@ def as_native(name: str, data: Any) -> np.ndarray | pd.Series | pd.DataFrame:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
-def as_column(name: str, data: Any, n: int | None = None) -> pd.Series:
+def as_column(name: str, data: object, n: int | None = None) -> pd.Series:
     """``data`` as one column, of ``n`` rows if that is given."""
     native = as_native(name, data)
     if native.ndim == 2 and native.shape[1] == 1:
@@ -66,7 +65,7 @@ def titled(name: str, cells: pd.Series) -> str:
     return name if cells.name in (None, "", name) else f"{name} (column {cells.name!r})"
 
 
-def find_columns(wanted: Sequence[str], present: Sequence[str], where: str) -> list[int]:
+def find_columns(wanted: Sequence[str], present: Sequence[object], where: str) -> list[int]:
     """The position of each wanted column. Padding and letter case are ignored if that leaves one match."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
@@ -92,29 +91,19 @@ def find_columns(wanted: Sequence[str], present: Sequence[str], where: str) -> l
     return [places[0] for places in found]
 
 
-def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
-    # Column by column, because polars' own to_pandas needs pyarrow.
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
-    if str(data.dtype).startswith(("Categorical", "Enum")):
-        return pd.Series(data.to_list(), dtype="category", name=data.name)
-    return pd.Series(data.to_list() if data.dtype.is_nested() else data.to_numpy(), name=data.name)
-
-
-def check_aligned(**named: Any) -> None:
+def check_aligned(**named: object) -> None:
     """Refuse inputs whose lengths or pandas indexes differ. None and single values are passed over."""
-    inputs: dict[str, Any] = {}
+    inputs: dict[str, object] = {}
     for name, value in named.items():
-        inputs |= (
-            {f"{name}[{k!r}]": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}
-        )
+        if isinstance(value, Mapping):
+            inputs |= {f"{name}[{key!r}]": item for key, item in value.items()}
+        else:
+            inputs[name] = value
     lengths = {name: n for name, value in inputs.items() if (n := _length(value)) is not None}
     if len(set(lengths.values())) > 1:
         counts = ", ".join(f"{name} has {n:,}" for name, n in lengths.items())
         by_arm = any(lengths.get(name, MAX_ARMS + 1) <= MAX_ARMS for name in ("propensity", "cost"))
-        hint = " Give a value for each arm as a dict by label." * by_arm
+        hint = " To give one value for each arm, use a dict by label." * by_arm
         raise InputError(f"The inputs must have the same number of rows, but {counts}.{hint}")
     indexed = [(name, v.index) for name, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for name, index in indexed[1:]:
@@ -125,7 +114,7 @@ def check_aligned(**named: Any) -> None:
             )
 
 
-def as_numbers(name: str, values: Any, n: int, columns: bool = False) -> np.ndarray:
+def as_numbers(name: str, values: object, n: int, columns: bool = False) -> np.ndarray:
     """Finite float64 of shape (n,), or also (n, k) if ``columns``. The result is never the caller's array."""
     native = as_native(name, values)
     if columns and native.ndim == 2 and native.shape[1] > 1:
@@ -144,7 +133,7 @@ def check_complete(title: str, bad: np.ndarray, cells: pd.Series, fault: str = "
         raise InputError(f"{title} is {fault} in {cell.located(bad, cells)}. Fill in or remove those rows.")
 
 
-def as_weights(values: Any, n: int) -> np.ndarray | None:
+def as_weights(values: object, n: int) -> np.ndarray | None:
     """Sample weights scaled to mean 1, or None for None."""
     if values is None:
         return None
@@ -158,7 +147,7 @@ def as_weights(values: Any, n: int) -> np.ndarray | None:
     return weight
 
 
-def as_groups(values: Any, n: int) -> np.ndarray | None:
+def as_groups(values: object, n: int) -> np.ndarray | None:
     """Cluster labels as codes 0..G-1 in order of first appearance, or None for None."""
     if values is None:
         return None
@@ -173,7 +162,7 @@ def as_groups(values: Any, n: int) -> np.ndarray | None:
     return codes.astype(np.int64, copy=False)
 
 
-def _length(value: Any) -> int | None:
+def _length(value: object) -> int | None:
     if hasattr(value, "shape"):
         return value.shape[0] if len(value.shape) else None
     return len(value) if hasattr(value, "__len__") and not isinstance(value, str) else None

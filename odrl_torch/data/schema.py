@@ -1,9 +1,10 @@
 """Covariates as one matrix, and the names and types that are fixed when a model is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import compress
-from typing import Any, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -11,21 +12,16 @@ from numpy.typing import DTypeLike
 
 from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data.columns import UNSEEN, Column, encode, encode_few, find_missing
+from odrl_torch.data.columns import UNSEEN as UNSEEN
+from odrl_torch.data.columns import Column, infer
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.errors import DataWarning, InputError, check_number, warn
 from odrl_torch.memory import check_memory, check_width, row_blocks
 
-__all__ = [
-    "UNSEEN",
-    "Column",
-    "Covariates",
-    "Schema",
-    "as_covariates",
-    "by_name",
-    "own_names",
-    "pick_columns",
-]
+Table: TypeAlias = np.ndarray | pd.DataFrame
+
+_LARGE_CELLS = 2**22
+_FEW_ROWS = 16  # up to here, reading cell by cell is quicker than setting up pandas' columns
 
 
 @dataclass(frozen=True)
@@ -49,13 +45,13 @@ class Schema:
         """The caller's columns behind the covariates at ``positions``, or behind them all."""
         return self.names if positions is None else [self.columns[j].name for j in positions]
 
-    def locate(self, argument: str, wanted: Any) -> tuple[int, ...]:
+    def locate(self, argument: str, wanted: object) -> tuple[int, ...]:
         """The positions of the covariates that the caller named, or numbered from 0, in ``argument``."""
         positions = pick_columns(argument, wanted, self.names)
         if not self.named and len(positions) == len(self.columns) and positions != sorted(positions):
             raise InputError(
-                f"{argument}= lists every column of the array in another order, so the order of new "
-                "columns would be in doubt. Leave it out."
+                f"{argument}= lists every column of the array, but in another order, so it would be unclear "
+                "which order new rows have. Leave it out."
             )
         return tuple(positions)
 
@@ -64,7 +60,7 @@ class Schema:
         return replace(self, columns=tuple(self.columns[j] for j in positions))
 
     def read_part(
-        self, X: Any, part: Sequence[int] | None, needed: Sequence[int] | None = None
+        self, X: object, part: Sequence[int] | None, needed: Sequence[int] | None = None
     ) -> "Covariates":
         """``read`` the covariates at the positions ``part``, from a table of all covariates or of those."""
         if part is None:
@@ -78,19 +74,21 @@ class Schema:
             return self.select(part).read(table, needed)
         return self.read(table).select(part)
 
-    def read(self, X: Any, needed: Sequence[int] | None = None) -> "Covariates":
+    def read(self, X: object, needed: Sequence[int] | None = None) -> "Covariates":
         """Conform new rows. Of a table with names only the ``needed`` columns are read; the rest are 0."""
         if isinstance(X, Covariates):
             return X
-        table = as_native("X", X)
-        has_names = self.named and isinstance(table, pd.DataFrame)
-        if has_names and (few := encode_few(table, self.columns, needed)) is not None:
-            return Covariates(few, self)
-        if needed is None or len(needed) == len(self.columns) or not has_names:
-            return as_covariates(table, self)
-        values = np.zeros((len(table), len(self.columns)))
-        if len(needed):
-            values[:, needed] = as_covariates(table, self.select(needed)).values
+        table = as_table(X)
+        if needed is None or not (self.named and isinstance(table, pd.DataFrame)):
+            needed = range(len(self.columns))
+        needed = sorted(set(needed))
+        columns = [self.columns[j] for j in needed]
+        values = _read_few(table, columns) if self.named else None
+        if values is None:
+            values = _read_columns(table, columns, self.named)
+        if len(columns) < len(self.columns):
+            values, read = np.zeros((len(table), len(self.columns)), values.dtype), values
+            values[:, needed] = read
         return Covariates(values, self)
 
     def to_dict(self) -> dict[str, Any]:
@@ -183,9 +181,8 @@ class Covariates:
 
 def pick_columns(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
     """The positions in ``names`` of the columns that ``argument`` lists, by name or by position."""
-    wanted = [wanted] if pd.api.types.is_scalar(wanted) else list(wanted)
     positions = []
-    for column in wanted:
+    for column in [wanted] if pd.api.types.is_scalar(wanted) else wanted:
         if isinstance(column, str):
             positions += find_columns([column], names, f"X, from which {argument}= picks,")
         elif str(column) in names and names.index(str(column)) != column:
@@ -199,7 +196,7 @@ def pick_columns(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(positions))
 
 
-def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
+def as_covariates(X: object, schema: Schema | None = None) -> Covariates:
     """Check a table of covariates, and infer its schema or conform it to a fitted one.
 
     Example:
@@ -209,39 +206,36 @@ def as_covariates(X: Any, schema: Schema | None = None) -> Covariates:
     """
     if isinstance(X, Covariates):
         return X
+    if schema is not None:
+        return schema.read(X)
+    table = as_table(X)
+    names, named = own_names(table), isinstance(table, pd.DataFrame)
+    levels: list[tuple[str, ...] | None] = [None] * len(names)
+    if (values := _as_matrix(table)) is None:
+        values = np.empty(table.shape)
+        for j, (_, cells) in enumerate(pd.DataFrame(table, copy=False).items()):
+            values[:, j], levels[j] = infer(names[j], cells)
+    dtypes = map(str, table.dtypes) if isinstance(table, pd.DataFrame) else [None] * len(names)
+    columns = map(Column, names, levels, _find_missing(values, names, table), dtypes)
+    return Covariates(values, Schema(tuple(columns), named))
+
+
+def as_table(X: object) -> Table:
+    """X as a data frame, or as an array of rows and columns."""
     table = as_native("X", X)
-    if schema is not None and schema.named and (few := encode_few(table, schema.columns)) is not None:
-        return Covariates(few, schema)
-    if isinstance(table, pd.Series) or table.ndim != 2:
+    if isinstance(table, pd.Series):
+        shapes = "X.to_frame() is one covariate and X.to_frame().T is one row"
+    elif table.ndim != 2:
         shapes = "X.reshape(-1, 1) is one covariate and X.reshape(1, -1) is one row"
-        if isinstance(table, pd.Series):
-            shapes = "X.to_frame() is one covariate and X.to_frame().T is one row"
-        raise InputError(
-            f"X must be a table with a row for each subject, but got {type(X).__name__} of shape "
-            f"{table.shape}. Reshape your data: {shapes}."
-        )
-    if schema is None:
-        names, named = own_names(table), isinstance(table, pd.DataFrame)
     else:
-        names, named = schema.names, schema.named
-        if by_name(table, names, named):
-            table = table.iloc[:, find_columns(names, list(table.columns), "X")]
-    values, levels = encode(table, names, None if schema is None else schema.columns)
-    missing = find_missing(values, names, table)
-    if schema is None:
-        dtypes = map(str, table.dtypes) if isinstance(table, pd.DataFrame) else [None] * len(names)
-        return Covariates(values, Schema(tuple(map(Column, names, levels, missing, dtypes)), named))
-    if new := [column.name for column in compress(schema.columns, missing) if not column.has_gaps]:
-        warn(
-            f"There are missing values in {cell.listed(new)}, where the fit saw none. "
-            "A tree sends them down its larger branch. Other rules use the training median for a number, "
-            "and none of the known levels for a category.",
-            DataWarning,
-        )
-    return Covariates(values, schema)
+        return table
+    raise InputError(
+        f"X must be a table with a row for each subject, but got {type(X).__name__} of shape "
+        f"{table.shape}. Reshape your data: {shapes}."
+    )
 
 
-def own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
+def own_names(table: Table) -> list[str]:
     """The names of a new fit's covariates, which for an array are x0, x1, ..."""
     n, p = table.shape
     if n == 0 or p == 0:
@@ -255,7 +249,7 @@ def own_names(table: np.ndarray | pd.DataFrame) -> list[str]:
     return names
 
 
-def by_name(table: Any, names: list[str], named: bool) -> TypeGuard[pd.DataFrame]:
+def by_name(table: Table, names: list[str], named: bool) -> TypeGuard[pd.DataFrame]:
     """Whether new columns are matched with a fit's ``names`` by name. If not, they must match by position."""
     if isinstance(table, pd.DataFrame) and (named or set(names) <= set(table.columns)):
         return True
@@ -265,8 +259,87 @@ def by_name(table: Any, names: list[str], named: bool) -> TypeGuard[pd.DataFrame
             f"{cell.listed(names)}."
         )
     if named and names != [str(j) for j in range(len(names))]:
+        warn_of_order(names)
+    return False
+
+
+def warn_of_order(names: Sequence[str]) -> None:
+    """Say that an array's columns are taken to be those that had these names in the fit."""
+    message = f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order."
+    warn(message, DataWarning)
+
+
+def _read_columns(table: Table, columns: Sequence[Column], named: bool) -> np.ndarray:
+    """The values of fitted columns in a new table."""
+    names = [column.name for column in columns]
+    if by_name(table, names, named):
+        table = table.iloc[:, find_columns(names, list(table.columns), "X")]
+    values = _as_matrix(table)
+    if values is None or any(column.levels is not None for column in columns):
+        values = np.empty(table.shape)
+        for j, (_, cells) in enumerate(pd.DataFrame(table, copy=False).items()):
+            values[:, j] = columns[j].read(cells)
+    missing = compress(columns, _find_missing(values, names, table))
+    if new := [column.name for column in missing if not column.has_gaps]:
         warn(
-            f"X has no column names, so its columns are taken to be {cell.listed(names)}, in that order.",
+            f"There are missing values in {cell.listed(new)}, where the fit saw none. "
+            "A tree sends them down its larger branch. Other rules use the training median for a number, "
+            "and none of the known levels for a category.",
             DataWarning,
         )
-    return False
+    return values
+
+
+def _read_few(table: Table, columns: Sequence[Column]) -> np.ndarray | None:
+    """The same for a frame of a few rows, as when one subject is scored; or None unless all is plain."""
+    if not (isinstance(table, pd.DataFrame) and 0 < len(table) <= _FEW_ROWS):
+        return None
+    places = _places(tuple([column.name for column in columns]), tuple(np.asarray(table.columns).tolist()))
+    cells = table.to_numpy()
+    if cells.dtype.kind not in "Ofi":
+        return None
+    codes = [[c.plain_code(row[i]) for c, i in zip(columns, places, strict=True)] for row in cells.tolist()]
+    if any(None in row for row in codes):
+        return None
+    return np.array(codes, np.float32 if cells.dtype == np.float32 else np.float64)
+
+
+@lru_cache(maxsize=16)
+def _places(wanted: tuple[str, ...], present: tuple[Hashable, ...]) -> list[int]:
+    return find_columns(wanted, present, "X")
+
+
+def _as_matrix(table: Table) -> np.ndarray | None:
+    """A table of one type of number as floats, copied as seldom as possible; or None for any other."""
+    dtype, *others = {table.dtype} if isinstance(table, np.ndarray) else set(table.dtypes) or {None}
+    numeric = not others and isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+    floats = np.float32 if dtype == np.float32 else np.float64
+    if isinstance(table, np.ndarray) and dtype == floats and min(table.strides) >= 0:
+        return np.asarray(table)
+    if numeric and memory.is_mapped(table):
+        values = memory.empty(table.shape, np.result_type(dtype, np.float32).newbyteorder("="))
+        values[...] = table
+        return values
+    check_memory("The covariates", 8 * table.size, "Use fewer rows or columns.")
+    if not numeric:
+        return None
+    # A frame holds its numbers by column. Rows are quicker to read, but not worth a copy of a large one.
+    view = np.asarray(table, floats)
+    return view if view.size >= _LARGE_CELLS and min(view.strides) >= 0 else np.array(view, order="C")
+
+
+def _find_missing(values: np.ndarray, names: list[str], table: Table) -> list[bool]:
+    """Which columns have missing values. Infinite ones are refused."""
+    gaps = np.zeros(len(names), bool)
+    for rows in row_blocks(*values.shape):
+        if np.isfinite(block := values[rows]).all():
+            continue
+        if (infinite := np.isinf(block).any(axis=0)).any():
+            j = int(infinite.argmax())
+            raise InputError(
+                f"Column {names[j]!r} is infinite in {cell.located(np.isinf(values[:, j]), table)}. "
+                "Replace inf with a number, or mark it as missing.",
+                remedies=("missing",),
+            )
+        gaps |= np.isnan(block).any(axis=0)
+    return gaps.tolist()

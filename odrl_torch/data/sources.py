@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset, SequentialSampler, default_collate
+
+from odrl_torch.data.frames import as_native
+from odrl_torch.errors import InputError
 
 _HASHED_AT_ONCE = 64
 
@@ -19,6 +22,7 @@ class ArraySource:
     """A tensor or an array, which may be memory-mapped, or a dict of them. Rows come first in each."""
 
     arrays: Any
+    collate_fn, num_workers = None, 0
 
     def __len__(self) -> int:
         return len(next(leaves(self.arrays))[1])
@@ -41,6 +45,7 @@ class DatasetSource:
     collate_fn: Callable[[list[Any]], Any] | None = None
     num_workers: int = 0
     worker_init_fn: Callable[[int], None] | None = None
+    arrays = None
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -78,7 +83,31 @@ class DatasetSource:
         )
 
 
-def leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+Source = ArraySource | DatasetSource
+
+
+def open_source(X: Any, collate_fn: Callable | None, num_workers: int, *, is_dataset: bool) -> Source:
+    """Check a DataLoader, a Dataset or some arrays."""
+    start_worker = None
+    if isinstance(X, DataLoader):
+        _check_loader(X)
+        collate_fn = collate_fn or (None if X.collate_fn is default_collate else X.collate_fn)
+        X, num_workers, start_worker = X.dataset, num_workers or X.num_workers, X.worker_init_fn
+    elif not is_dataset and collate_fn is None:
+        arrays = _checked_arrays("X", X)
+        if len({len(array) for _, array in leaves(arrays)}) > 1:
+            counts = ", ".join(f"{name} has {len(array):,}" for name, array in leaves(arrays))
+            raise InputError(f"The tensors of X must have the same number of rows, but {counts}.")
+        return ArraySource(arrays)
+    if isinstance(X, IterableDataset) or not hasattr(X, "__len__"):
+        raise InputError(
+            "Cross-fitting reads rows by number, so X must be a map-style Dataset with a length, but got "
+            f"{type(X).__name__}. Give it __getitem__ and __len__."
+        )
+    return DatasetSource(X, collate_fn, num_workers, start_worker)
+
+
+def leaves(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
     """Each value within nested dicts and tuples, under a name such as ``image`` or ``text.ids``."""
     if isinstance(value, Mapping):
         parts: Iterable[tuple[Any, Any]] = sorted(value.items(), key=lambda part: str(part[0]))
@@ -91,7 +120,7 @@ def leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield from leaves(part, f"{name}.{key}" if name else str(key))
 
 
-def _cut(arrays: Any, rows: Any) -> Any:
+def _cut(arrays: Any, rows: np.ndarray | int) -> Any:
     if isinstance(arrays, Mapping):
         return {key: _cut(value, rows) for key, value in arrays.items()}
     return arrays[rows].detach() if isinstance(arrays, Tensor) else torch.from_numpy(np.array(arrays[rows]))
@@ -101,7 +130,7 @@ def _hash_all(items: list[Any]) -> list[int | None]:
     return [_hash(item) for item in items]
 
 
-def _hash(item: Any) -> int | None:
+def _hash(item: object) -> int | None:
     """Floats count in single precision, so that one row has one hash however it is stored."""
     digest = hashlib.blake2b(digest_size=8)
     for _, value in leaves(item):
@@ -112,3 +141,27 @@ def _hash(item: Any) -> int | None:
             return None
         digest.update((array.astype(np.float32) if array.dtype.kind == "f" else array).tobytes())
     return int.from_bytes(digest.digest())
+
+
+def _check_loader(loader: DataLoader) -> None:
+    if not isinstance(loader.batch_sampler, BatchSampler):
+        raise InputError("A DataLoader given as X must have a batch_size. Otherwise pass its dataset.")
+    if not isinstance(loader.batch_sampler.sampler, SequentialSampler):
+        raise InputError(
+            "Rows of X are matched with y by position, but this DataLoader shuffles or samples them. "
+            "Leave out shuffle= and sampler=: training shuffles the rows itself."
+        )
+
+
+def _checked_arrays(name: str, values: object) -> Any:
+    if isinstance(values, Mapping) and values:
+        return {key: _checked_arrays(f"{name}[{key!r}]", value) for key, value in values.items()}
+    if isinstance(values, Tensor) and values.ndim:
+        return values
+    array = values if isinstance(values, np.ndarray) else np.asarray(as_native(name, values))
+    if array.dtype.kind not in "biuf" or not array.ndim:
+        raise InputError(
+            f"{name} goes to the module as it is, so it must be numbers with a row for each subject, but "
+            f"got {type(values).__name__} of type {array.dtype} and shape {array.shape}. Encode it first."
+        )
+    return array

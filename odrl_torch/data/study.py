@@ -10,6 +10,7 @@ import pandas as pd
 
 from odrl_torch import memory
 from odrl_torch.data.by_arm import as_cost, as_propensity, warn_if_contradicted
+from odrl_torch.data.cells import Label
 from odrl_torch.data.coding import Coding, infer_coding
 from odrl_torch.data.features import Features, Repeats, read_features, require_table
 from odrl_torch.data.frames import (
@@ -112,7 +113,7 @@ class Study:
         """How many of the marked rows each arm has."""
         return np.bincount(self.arm[mask], minlength=self.n_arms).tolist()
 
-    def scarce_arm(self) -> tuple[Any, int] | None:
+    def scarce_arm(self) -> tuple[Label, int] | None:
         """The first arm with under 2 rows or clusters that have weight and an outcome, and its count.
 
         Cross-fitting needs each arm outside every fold.
@@ -144,18 +145,18 @@ class Study:
 
 
 def make_study(
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     *,
-    treatment: Any,
-    control: Any = None,
+    treatment: object,
+    control: object = None,
     higher_is_better: bool = True,
-    good_outcome: Any = None,
-    propensity: Any = None,
-    sample_weight: Any = None,
-    groups: Any = None,
-    cost: Any = None,
-    tailor: Any = None,
+    good_outcome: object = None,
+    propensity: object = None,
+    sample_weight: object = None,
+    groups: object = None,
+    cost: object = None,
+    tailor: object = None,
     schema: Schema | None = None,
     coding: Coding | None = None,
     missing_outcome: str = "error",
@@ -213,7 +214,7 @@ def make_study(
     return study
 
 
-def _set_aside(X: Any, harms: Sequence[str]) -> tuple[Any, np.ndarray | None]:
+def _set_aside(X: object, harms: Sequence[str]) -> tuple[Any, np.ndarray | None]:
     """X without the columns of the harms, and their values."""
     if not harms:
         return X, None
@@ -239,7 +240,7 @@ def _without(study: Study, missing: np.ndarray) -> Study:
     return replace(study.take(~missing).renumbered(), dropped=Dropped(missing, counts))
 
 
-def _tailor(wanted: Any, covariates: Features) -> tuple[int, ...] | None:
+def _tailor(wanted: object, covariates: Features) -> tuple[int, ...] | None:
     if wanted is None:
         return None
     schema = require_table(covariates, "tailor=").schema

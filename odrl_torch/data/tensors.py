@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.schema import Covariates, as_covariates
-from odrl_torch.errors import DataWarning, InputError, check_number, warn
+from odrl_torch.data.frames import find_columns
+from odrl_torch.data.schema import Covariates, as_covariates, warn_of_order
+from odrl_torch.errors import InputError, check_number
 
 if TYPE_CHECKING:  # torch is slow to import, and a table needs none of it
-    from odrl_torch.data.sources import ArraySource, DatasetSource
+    from odrl_torch.data.sources import Source
+
+Collate = Callable[[list[Any]], Any]  # puts a Dataset's items together as a batch
 
 
 class Part(NamedTuple):
@@ -47,7 +49,7 @@ class InputSchema:
     parts: tuple[Part, ...]
     headers: tuple[str, ...] = ()
     collated: bool = False
-    collate_fn: Callable[[list[Any]], Any] | None = field(default=None, compare=False, repr=False)
+    collate_fn: Collate | None = field(default=None, compare=False, repr=False)
     num_workers: int = field(default=0, compare=False, repr=False)
 
     # What a table's schema would say of its columns.
@@ -69,21 +71,18 @@ class InputSchema:
             return list(self.headers) or [f"x{j}" for j in range(self.parts[0].shape[0])]
         return [part.name for part in self.parts]
 
-    def read_part(self, X: Any, part: None, needed: Any = None) -> "ModuleInputs":
+    def read_part(self, X: object, part: None, needed: object = None) -> "ModuleInputs":
         """A module reads all of its inputs."""
         return self.read(X)
 
-    def read(self, X: Any, needed: Any = None) -> "ModuleInputs":
+    def read(self, X: object, needed: object = None) -> "ModuleInputs":
         """New rows, which must be of the fit's kind."""
         if isinstance(X, ModuleInputs) and X.schema is self:
             return X
         if self.headers and isinstance(X, pd.DataFrame):
             X = X.iloc[:, find_columns(list(self.headers), list(X.columns), "X")]
         elif self.headers and not isinstance(X, ModuleInputs):
-            order = ", ".join(self.headers)
-            warn(
-                f"X has no column names, so its columns are taken to be {order}, in that order.", DataWarning
-            )
+            warn_of_order(self.headers)
         if _is_dataset(X) or (self.collated and isinstance(X, list)):
             if self.collated and self.collate_fn is None:
                 raise InputError(
@@ -116,7 +115,7 @@ class InputSchema:
 class ModuleInputs:
     """Some rows of a source. Only their numbers are held, so taking rows copies no input."""
 
-    source: "ArraySource | DatasetSource"
+    source: "Source"
     rows: np.ndarray
     schema: InputSchema
 
@@ -130,9 +129,8 @@ class ModuleInputs:
     def as_table(self) -> Covariates | None:
         """A matrix of floats as a table, for the nuisance models that need one. Integers may be ids."""
         of_floats = self.schema.is_matrix and "float" in self.schema.parts[0].dtype
-        if not of_floats or not hasattr(self.source, "arrays"):
-            return None
-        return as_covariates(self.source.arrays[self.rows])
+        arrays = self.source.arrays
+        return as_covariates(arrays[self.rows]) if of_floats and arrays is not None else None
 
     def take(self, rows: np.ndarray | slice) -> "ModuleInputs":
         """The given rows, by index, mask or slice."""
@@ -147,7 +145,7 @@ class ModuleInputs:
         return None if self.source.hashes is None else self.source.hashes[self.rows]
 
 
-def is_module_input(X: Any) -> bool:
+def is_module_input(X: object) -> bool:
     """Whether X cannot be a table: a Dataset, an array of three axes or more, or a dict of arrays."""
     if isinstance(X, Mapping):
         return any(getattr(value, "ndim", 0) > 1 or isinstance(value, Mapping) for value in X.values())
@@ -155,31 +153,19 @@ def is_module_input(X: Any) -> bool:
     return lazy or getattr(X, "ndim", 0) > 2
 
 
-def read_inputs(X: Any, collate_fn: Callable | None = None, num_workers: int = 0) -> ModuleInputs:
+def read_inputs(X: object, collate_fn: Collate | None = None, num_workers: int = 0) -> ModuleInputs:
     """Check X, and read its first rows to see what they are.
 
     Example:
         >>> print(read_inputs({"scan": np.zeros((5, 8, 8), "f"), "age": np.arange(5)}).schema)
         age: int64 (rows,), scan: float32 (rows, 8, 8)
     """
-    from odrl_torch.data.sources import ArraySource, DatasetSource, leaves
+    from odrl_torch.data.sources import leaves, open_source
 
     if isinstance(X, ModuleInputs):
         return X
     check_number("num_workers", num_workers, 0, integer=True)
-    source: ArraySource | DatasetSource
-    if _is_torch(X, "DataLoader"):
-        _check_loader(X)
-        own = None if X.collate_fn is sys.modules["torch"].utils.data.default_collate else X.collate_fn
-        collate_fn, num_workers = collate_fn or own, num_workers or X.num_workers
-        source = DatasetSource(_checked_dataset(X.dataset), collate_fn, num_workers, X.worker_init_fn)
-    elif _is_dataset(X) or collate_fn is not None:
-        source = DatasetSource(_checked_dataset(X), collate_fn, num_workers)
-    else:
-        source = ArraySource(_checked_arrays("X", X))
-        if len({len(array) for _, array in leaves(source.arrays)}) > 1:
-            counts = ", ".join(f"{name} has {len(array):,}" for name, array in leaves(source.arrays))
-            raise InputError(f"The tensors of X must have the same number of rows, but {counts}.")
+    source = open_source(X, collate_fn, num_workers, is_dataset=_is_dataset(X))
     rows = np.arange(len(source))
     if not len(rows):
         raise InputError("X has no rows.")
@@ -190,51 +176,17 @@ def read_inputs(X: Any, collate_fn: Callable | None = None, num_workers: int = 0
         if hasattr(value, "dtype")
     )
     headers = tuple(map(str, X.columns)) if isinstance(X, pd.DataFrame) else ()
-    return ModuleInputs(
-        source, rows, InputSchema(parts, headers, collate_fn is not None, collate_fn, num_workers)
-    )
+    schema = InputSchema(parts, headers, source.collate_fn is not None, source.collate_fn, source.num_workers)
+    return ModuleInputs(source, rows, schema)
 
 
-def _is_torch(X: Any, name: str) -> bool:
+def _is_torch(X: object, name: str) -> bool:
     data = sys.modules.get("torch.utils.data")
     return data is not None and isinstance(X, getattr(data, name))
 
 
-def _is_dataset(X: Any) -> bool:
+def _is_dataset(X: object) -> bool:
     """torch asks only for a length and items, so a Dataset need not derive from its class."""
     indexed = hasattr(X, "__len__") and hasattr(X, "__getitem__")
     tabular = isinstance(X, Sequence | Mapping) or any(hasattr(X, name) for name in ("shape", "__array__"))
     return _is_torch(X, "Dataset") or (indexed and not tabular)
-
-
-def _check_loader(loader: Any) -> None:
-    if loader.batch_sampler is None or not _is_torch(loader.batch_sampler, "BatchSampler"):
-        raise InputError("A DataLoader given as X must have a batch_size. Otherwise pass its dataset.")
-    if not _is_torch(loader.batch_sampler.sampler, "SequentialSampler"):
-        raise InputError(
-            "Rows of X are matched with y by position, but this DataLoader shuffles or samples them. "
-            "Leave out shuffle= and sampler=: training shuffles the rows itself."
-        )
-
-
-def _checked_dataset(dataset: Any) -> Any:
-    if _is_torch(dataset, "IterableDataset") or not hasattr(dataset, "__len__"):
-        raise InputError(
-            f"Cross-fitting reads rows by number, so X must be a map-style Dataset with a length, but got "
-            f"{type(dataset).__name__}. Give it __getitem__ and __len__."
-        )
-    return dataset
-
-
-def _checked_arrays(name: str, values: Any) -> Any:
-    if isinstance(values, Mapping) and values:
-        return {key: _checked_arrays(f"{name}[{key!r}]", value) for key, value in values.items()}
-    if isinstance(values, sys.modules["torch"].Tensor) and values.ndim:
-        return values
-    array = values if isinstance(values, np.ndarray) else np.asarray(as_native(name, values))
-    if array.dtype.kind not in "biuf" or not array.ndim:
-        raise InputError(
-            f"{name} goes to the module as it is, so it must be numbers with a row for each subject, but "
-            f"got {type(values).__name__} of type {array.dtype} and shape {array.shape}. Encode it first."
-        )
-    return array

@@ -11,8 +11,17 @@ import pandas as pd
 
 from odrl_torch.data.cells import located
 from odrl_torch.data.embedding import Embedding, Encoder, Texts, embed, load_encoder
-from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.schema import Column, Covariates, Schema, as_covariates, by_name, own_names, pick_columns
+from odrl_torch.data.frames import find_columns
+from odrl_torch.data.schema import (
+    Column,
+    Covariates,
+    Schema,
+    as_covariates,
+    as_table,
+    by_name,
+    own_names,
+    pick_columns,
+)
 from odrl_torch.errors import DataWarning, InputError, warn
 
 DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -46,14 +55,14 @@ class TextSchema(Schema):
         columns = self.columns if positions is None else [self.columns[j] for j in positions]
         return list(dict.fromkeys(map(source_of, columns)))
 
-    def locate(self, argument: str, wanted: Any) -> tuple[int, ...]:
+    def locate(self, argument: str, wanted: object) -> tuple[int, ...]:
         inputs = self.inputs()
         return tuple(j for k in pick_columns(argument, wanted, inputs) for j in self._positions(inputs[k]))
 
-    def read(self, X: Any, needed: Sequence[int] | None = None) -> Covariates:
+    def read(self, X: object, needed: Sequence[int] | None = None) -> Covariates:
         if isinstance(X, Covariates):
             return X
-        frame, wanted = _as_table(X), self.inputs(needed)
+        frame, wanted = as_table(X), self.inputs(needed)
         if not by_name(frame, self.inputs(), self.named):
             frame = pd.DataFrame(frame).set_axis(self.inputs(), axis=1)
         values = np.zeros((len(frame), len(self.columns)))
@@ -122,13 +131,13 @@ class TextSchema(Schema):
         return np.column_stack([texts.missing if axis is None else components[:, axis] for axis in axes])
 
 
-def read_text(X: Any, text: Any, text_model: Any = None, verbose: bool = False) -> Covariates:
+def read_text(X: object, text: Any, text_model: object = None, verbose: bool = False) -> Covariates:
     """The covariates of a new fit, with the columns that ``text`` lists, by name or position, embedded."""
     if text is None or not np.size(text):
         if text_model is not None:
             raise InputError("text_model= names an encoder, but text= lists no column for it to read.")
         return as_covariates(X)
-    table = _as_table(X)
+    table = as_table(X)
     named, names = isinstance(table, pd.DataFrame), own_names(table)
     frame = pd.DataFrame(table).set_axis(names, axis=1)
     texts = {names[j]: Texts.read(names[j], frame.iloc[:, j]) for j in pick_columns("text", text, names)}
@@ -150,7 +159,7 @@ def read_text(X: Any, text: Any, text_model: Any = None, verbose: bool = False) 
     return Covariates(np.column_stack(values), schema)
 
 
-def move_encoder(schema_state: dict[str, Any], text_model: Any) -> None:
+def move_encoder(schema_state: dict[str, Any], text_model: object) -> None:
     """Point a saved schema to another copy of its encoder."""
     if "text" not in schema_state:
         raise InputError("This policy reads no text. Leave out text_model=.")
@@ -183,21 +192,9 @@ def _text_columns(texts: Texts, encoder: Encoder, verbose: bool) -> list[tuple[C
     return columns
 
 
-def _as_table(X: Any) -> np.ndarray | pd.DataFrame:
-    table = as_native("X", X)
-    if isinstance(table, pd.Series) or table.ndim != 2:
-        raise InputError(
-            f"With text=, X must be a table, but got {type(X).__name__} of shape {table.shape}. "
-            'For one column of text, pass {"note": texts}.'
-        )
-    return table
-
-
-def _source(text_model: Any) -> str:
+def _source(text_model: object) -> str:
     """A folder is recorded in full, so that it is found from any other."""
     if not isinstance(text_model, str | os.PathLike) or not os.fspath(text_model):
         raise InputError(f"text_model must be a model's name or a folder, but got {text_model!r}.")
     folder = Path(text_model).expanduser()
-    if folder.is_dir():
-        return str(folder.resolve())
-    return os.fspath(text_model)
+    return str(folder.resolve()) if folder.is_dir() else os.fspath(text_model)

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 from odrl_torch import ODRL
 from odrl_torch.checks.leaks import warn_about_study
-from odrl_torch.data import columns
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Column, Schema, as_covariates
 from odrl_torch.data.study import make_study
@@ -105,9 +104,9 @@ def test_marks_that_carry_meaning_draw_none(labels):
     assert len(levels(labels, "category")) == len(labels)
 
 
-def test_a_new_label_that_is_a_slip_is_named_as_one():
+def test_a_new_label_that_is_a_misspelling_is_named_as_one():
     schema = as_covariates({"region": ["north", "south"]}).schema
-    with pytest.warns(DataWarning, match=r"'north\.' may be a slip for 'north'"):
+    with pytest.warns(DataWarning, match=r"'north\.' may be a misspelling of 'north'"):
         as_covariates({"region": ["north."]}, schema)
 
 
@@ -197,5 +196,5 @@ def test_one_row_is_read_as_it_would_be_in_a_long_table(row, has_gaps):
 
     quick = read()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(columns, "_FEW_ROWS", 0)
+        patch.setattr("odrl_torch.data.schema._FEW_ROWS", 0)
         assert quick == read()
