@@ -19,7 +19,8 @@ from odrl_torch.evaluation.result import keeping_doubts
 from odrl_torch.fitting.dose import fit_dose
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
 from odrl_torch.limits.kinds import Limits
-from odrl_torch.policy.dose import DoseScorer, usual_places
+from odrl_torch.policy.allocation import warn_if_exceeded
+from odrl_torch.policy.dose import DoseScorer, usual_range
 from odrl_torch.problems.dose import DoseProblem, read_dose_problem
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.report.dose import dose_account
@@ -133,12 +134,14 @@ class DoseODRL(PolicyEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Each person's dose. A table with names needs only the columns that the rule uses."""
         policy = policy_of(self)
-        return policy.scores(policy.read_new(X))
+        doses = policy.scores(policy.read_new(X))
+        warn_if_exceeded(policy, X, doses)
+        return doses
 
     def dose_range(self, X: Any) -> pd.DataFrame:
         """The ``low`` and ``high`` doses that people like each one got, and whose dose they ``limited``."""
-        scorer, inputs = self._scorer, cast(Covariates, policy_of(self).read_new(X))
-        low, high = scorer.doses[usual_places(scorer.usual, scorer.doses, inputs)]
+        scorer, inputs = self._scorer, policy_of(self).read_new(X)
+        low, high = usual_range(scorer.usual, scorer.doses, inputs)
         index = X.index if isinstance(X, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high, "limited": scorer.is_limited(inputs)}, index)
 

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from odrl_torch.errors import import_extra
 from odrl_torch.persistence.atomic import atomic_write, check_writable
@@ -12,7 +11,7 @@ __all__ = ["export_policy"]
 
 
 def export_policy(
-    policy: FittedPolicy, path: str | os.PathLike[str], X: Any = None, *, overwrite: bool = False
+    policy: FittedPolicy, path: str | os.PathLike[str], X: object = None, *, overwrite: bool = False
 ) -> Path:
     """Write one ONNX file that maps the rule's raw inputs to its outputs, for any batch size.
 

@@ -15,16 +15,10 @@ from odrl_torch.data.text import TextColumn, TextSchema, source_of
 from odrl_torch.errors import ODRLWarning, silenced
 from odrl_torch.export.graph import Graph, Value, side_by_side
 from odrl_torch.export.labels import level_codes
-from odrl_torch.policy.budget import BudgetScorer
-from odrl_torch.policy.choice import ChosenScorer
-from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.limited import LimitedScorer
 from odrl_torch.policy.linear import LinearScorer
-from odrl_torch.policy.nodes import Node, Split
-from odrl_torch.policy.pairwise import PairwiseScorer
 from odrl_torch.policy.scorer import Scorer
-from odrl_torch.policy.tree import TreeScorer
+from odrl_torch.policy.tree import TreeScorer, splits
 
 _RESERVED = ("score", "arm", "")
 _BATCH_ROWS = 1024
@@ -62,7 +56,7 @@ class ColumnInputs:
     """An input for each of the rule's columns, checked on made-up rows and on the user's rows ``X``."""
 
     policy: FittedPolicy
-    X: Any
+    X: object
 
     def __post_init__(self) -> None:
         self.schema = self.policy.scorer.schema
@@ -78,9 +72,8 @@ class ColumnInputs:
         numbers = [column for column in self.plain.values() if not column.levels]
         self.is_matrix = not self.schema.named and len(numbers) == len(columns)
         self.effect_columns = self.policy.effect_columns if self.policy.has_effects else []
-        self.gives_effects = self.policy.has_effects and {*self.plain, *self.embedded} >= set(
-            self.effect_columns
-        )
+        given = {*self.plain, *self.embedded}
+        self.gives_effects = self.policy.has_effects and given.issuperset(self.effect_columns)
 
     def declare(self, graph: Graph) -> Value:
         """The result holds what ``Covariates.values`` does. An array of numbers stays one input."""
@@ -193,11 +186,11 @@ def probe_rows(rule: Scorer) -> pd.DataFrame:
     n = int(np.clip(_CELLS // len(columns), _FEWEST_ROWS, _MOST_ROWS))
     center, scale = np.zeros(len(columns)), np.ones(len(columns))
     edges: list[list[float]] = [[] for _ in columns]
-    for part in plain_rules(rule):
+    for part in rule.walk():
         for j, edge in _edges(part):
             edges[j].append(edge)
             center[j], scale[j] = np.mean(edges[j]), np.ptp(edges[j]) or abs(edge) or 1.0
-    for part in plain_rules(rule):
+    for part in rule.walk():
         if (design := getattr(part, "design", None)) is not None:
             numbers = ~design.indicator
             center[design.source[numbers]] = (design.center * design.unit)[numbers]
@@ -211,43 +204,17 @@ def probe_rows(rule: Scorer) -> pd.DataFrame:
     return pd.DataFrame(cells)
 
 
-def plain_rules(rule: Scorer) -> Iterator[Scorer]:
-    """The nets, trees and so on whose scores decide."""
-    match rule:
-        case ChosenScorer():
-            inner = [rule.chosen]
-        case PairwiseScorer():
-            inner = rule.rules
-        case DoseScorer():
-            inner = [amount.scorer for amount in (rule.rule, *rule.usual)]
-        case LimitedScorer():
-            inner = [rule.in_use]
-        case BudgetScorer():
-            inner = [rule.in_use, *filter(None, [rule.cut.tie_rule])]
-        case _:
-            inner = []
-            yield rule
-    for part in inner:
-        yield from plain_rules(part)
-
-
 def _edges(rule: Scorer) -> Iterator[tuple[int, float]]:
     """The covariates and values at which a score jumps or bends."""
     if isinstance(rule, TreeScorer):
-        yield from _thresholds(rule.root)
+        for split in splits(rule.root):
+            if split.kind == "threshold":
+                yield split.column, cast(float, split.value)
     if isinstance(rule, LinearScorer):
         for term in (rule.terms[k] for k in np.flatnonzero(rule.coef)):
             if term.kind in ("haar", "bspline"):
                 j = term.columns[0]
                 yield from ((rule.design.source[j], edge * rule.design.unit[j]) for edge in term.numbers)
-
-
-def _thresholds(node: Node) -> Iterator[tuple[int, float]]:
-    if isinstance(node, Split):
-        if node.kind == "threshold" and isinstance(node.value, int | float):
-            yield node.column, node.value
-        yield from _thresholds(node.left)
-        yield from _thresholds(node.right)
 
 
 def _numbers(center: float, scale: float, edges: list[float], n: int, rng: np.random.Generator) -> np.ndarray:

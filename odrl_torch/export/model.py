@@ -1,7 +1,8 @@
 """A policy as an ONNX model, which is run in onnxruntime and compared with the policy."""
 
 import json
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import onnxruntime
@@ -11,7 +12,7 @@ from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError
 from odrl_torch.export import rules
 from odrl_torch.export.graph import Graph
-from odrl_torch.export.inputs import MADE_UP, ColumnInputs, Inputs, plain_rules
+from odrl_torch.export.inputs import MADE_UP, ColumnInputs, Inputs
 from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.scorer import chosen_arms
@@ -21,13 +22,13 @@ _TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4  # of the scores' size, in float64, a
 _FATAL_ONLY = 4
 
 
-def checked_model(policy: FittedPolicy, X: Any) -> bytes:
+def checked_model(policy: FittedPolicy, X: object) -> bytes:
     """The file's content. It is refused unless it gives what the policy does, for made-up rows and for X."""
     inputs, graph = _inputs(policy, X), Graph()
     x, rule = inputs.declare(graph), policy.scorer
     if isinstance(rule, DoseScorer):
         graph.output("dose", rules.doses(rule, x), np.float64)
-        facts = {"limits": policy.summary["limits"]}
+        facts = {}
     else:
         n_arms = len(policy.coding.labels)
         score = rules.scores(rule, x, n_arms)
@@ -35,20 +36,20 @@ def checked_model(policy: FittedPolicy, X: Any) -> bytes:
         graph.output("arm", rules.chosen_arms(score, n_arms), np.int64)
         if inputs.gives_effects:
             graph.output("effect", rules.effects(policy, x), np.float64, [] if n_arms == 2 else [n_arms - 1])
-        limits = [each["limit"] for each in rule.limit_facts]
-        facts = {"labels": list(policy.coding.labels), "budget": policy.budget, "limits": limits}
+        facts = {"labels": list(policy.coding.labels), "budget": policy.budget}
     if sum(constant.ByteSize() for constant in graph.constants) > _LARGEST_FILE:
         raise InputError("This policy cannot be exported: its weights are over ONNX's limit of 2 GB a file.")
     model = graph.model()
     model.producer_name, model.producer_version = "odrl_torch", __version__
-    for key, value in (facts | {"inputs": inputs.describe()}).items():
+    limits = [each["limit"] for each in rule.limit_facts]
+    for key, value in {**facts, "limits": limits, "inputs": inputs.describe()}.items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
     _check(content, policy, inputs)
     return content
 
 
-def _inputs(policy: FittedPolicy, X: Any) -> Inputs:
+def _inputs(policy: FittedPolicy, X: object) -> Inputs:
     if isinstance(policy.scorer.schema, Schema):
         return ColumnInputs(policy, X)
     from odrl_torch.export.modules import TensorInputs  # only this needs torch
@@ -61,11 +62,13 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
     options.intra_op_num_threads = 1  # waiting threads would spin while the policy computes
-    session = _attempt(onnxruntime.InferenceSession, model, options, providers=["CPUExecutionProvider"])
-    single_precision = any(rule.name == "module" for rule in plain_rules(policy.scorer))
+    with _running():
+        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    single_precision = any(rule.name == "module" for rule in policy.scorer.walk())
     for feed, rows, origin in inputs.trials():
         expected = policy.scores(rows)
-        score, *others = _attempt(session.run, None, feed)
+        with _running():
+            score, *others = session.run(None, feed)
         arm = others[0] if others else chosen_arms(expected)  # a dose is its own decision
         if inputs.gives_effects and origin == MADE_UP:  # X need not have the effects' columns
             _check_effects(others[1], policy.effect(rows))
@@ -86,14 +89,14 @@ def _check(model: bytes, policy: FittedPolicy, inputs: Inputs) -> None:
 
 def _check_effects(found: np.ndarray, expected: np.ndarray) -> None:
     if not np.allclose(found, expected, _SINGLE_TOLERANCE, _SINGLE_TOLERANCE * np.abs(expected).mean()):
-        raise _refusal(
-            f"gives effects that differ from the policy's by up to {np.abs(found - expected).max():.3g}"
-        )
+        largest = np.abs(found - expected).max()
+        raise _refusal(f"gives effects that differ from the policy's by up to {largest:.3g}")
 
 
-def _attempt(function: Any, *arguments: Any, **keywords: Any) -> Any:
+@contextmanager
+def _running() -> Iterator[None]:
     try:
-        return function(*arguments, **keywords)
+        yield
     except Exception as error:  # onnxruntime's errors share no other base
         raise _refusal(f"does not run in onnxruntime: {str(error).strip().rstrip('.')}") from error
 
@@ -108,4 +111,4 @@ def _shown(feed: dict[str, np.ndarray], row: int) -> str:
     cells = [
         f"{name} = {values[row : row + 1].tolist()[0]!r}" for name, values in feed.items() if values.ndim == 1
     ]
-    return ", ".join(cells[:8]) + ", ..." * (len(cells) > 8) or "one"
+    return ", ".join(cells[:8]) + ", ..." * (len(cells) > 8) or "one row"

@@ -20,7 +20,7 @@ from odrl_torch.data.sources import leaves
 from odrl_torch.data.tensors import InputSchema
 from odrl_torch.errors import InputError, import_extra
 from odrl_torch.export.graph import OPSET, Graph, Value
-from odrl_torch.export.inputs import GIVEN, MADE_UP, Trial, free_names, plain_rules
+from odrl_torch.export.inputs import GIVEN, MADE_UP, Trial, free_names
 from odrl_torch.export.rules import encoded, standardised
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.fitted import FittedPolicy
@@ -44,12 +44,12 @@ class TensorInputs:
     """An input for each tensor of a batch, checked on random tensors and on the user's rows ``X``."""
 
     policy: FittedPolicy
-    X: Any
+    X: object
     gives_effects: bool = False
 
     def __post_init__(self) -> None:
         self.schema = cast(InputSchema, self.policy.scorer.schema)
-        self.rules = [rule for rule in plain_rules(self.policy.scorer) if isinstance(rule, ModuleScorer)]
+        self.rules = [rule for rule in self.policy.scorer.walk() if isinstance(rule, ModuleScorer)]
         self.names = free_names([part.name or "X" for part in self.schema.parts])
         self.rows: Any = self.policy.read(self._made_up() if self.X is None else self.X)
         # Texts are padded to the longest of their batch.
@@ -58,7 +58,10 @@ class TensorInputs:
     def declare(self, graph: Graph) -> Tensors:
         example = next(self.rows.load([np.arange(_TRACED_ROWS) % len(self.rows)]))
         if odd := [name for name, value in leaves(example) if not isinstance(value, Tensor)]:
-            raise InputError(f"Only tensors can be exported, but {odd[0] or 'a batch'} is not one.")
+            raise InputError(
+                f"Only tensors can be exported as inputs, but {odd[0] or 'a batch'} is not one. Serve the "
+                "saved policy from Python."
+            )
         values = []
         for name, array in self._feed(example).items():
             lengths = [f"{name}_axis{axis}" for axis in range(1, array.ndim)]

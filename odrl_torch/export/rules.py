@@ -4,14 +4,13 @@ import operator
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import count, pairwise
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from odrl_torch.data.design import Design
 from odrl_torch.errors import InputError
 from odrl_torch.export.graph import Value, side_by_side
-from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.dose import Amount, DoseScorer
 from odrl_torch.policy.effects import Basis, Products, ScorerEffects, Waves
@@ -20,23 +19,15 @@ from odrl_torch.policy.kernel import KernelScorer
 from odrl_torch.policy.limited import LimitedScorer, Linear
 from odrl_torch.policy.linear import LinearScorer, Term
 from odrl_torch.policy.net import INPUT_LIMIT, NetScorer
-from odrl_torch.policy.nodes import Leaf, Node
 from odrl_torch.policy.pairwise import PairwiseScorer, list_pairs
+from odrl_torch.policy.released import BudgetScorer
 from odrl_torch.policy.scorer import Scorer
-from odrl_torch.policy.tree import TreeScorer
+from odrl_torch.policy.tree import Leaf, Node, TreeScorer
 
 if TYPE_CHECKING:
     from odrl_torch.policy.module import ModuleScorer
 
 _HUGE = 1e300  # stands for an overflow, whose logarithm is clipped all the same
-
-
-class Contest(NamedTuple):
-    """Each row's unclipped scores, the lead of its best treatment over the control, and that treatment."""
-
-    scores: Value
-    margin: Value
-    treatment: Value
 
 
 def scores(rule: Scorer, x: Value, n_arms: int) -> Value:
@@ -125,7 +116,7 @@ def _ranking(rule: Scorer, x: Value) -> Value:
         case NetScorer():
             return _net_score(rule, x)
         case TreeScorer():
-            return _tree_score(rule, x)
+            return x.graph.op("Gather", rule.leaf_scores, _leaf(rule.root, x, count()), axis=0)
         case LinearScorer():
             return _linear_score(rule, x)
         case KernelScorer():
@@ -152,7 +143,8 @@ def _standings(margins: Sequence[Value], n_arms: int) -> Value:
     return side_by_side([reduce(lambda a, b: a.op("Min", b), own) for own in leads])
 
 
-def _contest(rule: Scorer, x: Value, n_arms: int) -> Contest:
+def _lead(rule: Scorer, x: Value, n_arms: int) -> tuple[Value, Value, Value]:
+    """``released.lead_of``."""
     if isinstance(rule, PairwiseScorer):
         margins = _margins(rule, x)
         standings = _standings(margins, n_arms)
@@ -161,19 +153,19 @@ def _contest(rule: Scorer, x: Value, n_arms: int) -> Contest:
         widest = over_control.across("Max").as_column()
         margin = ((over_control + widest) / 2.0).op("Min", among_treatments + widest).across("Max")
         winner = standings.argmax()
-        return Contest(standings, margin, (winner >= 1).where(winner, among_treatments.argmax() + 1))
+        return standings, margin, (winner >= 1).where(winner, among_treatments.argmax() + 1)
     ranking = _ranking(rule, x)
     if n_arms == 2:
-        return Contest(ranking, ranking, ranking.full(1))
+        return ranking, ranking, ranking.full(1)
     treatments = ranking.columns(np.arange(1, n_arms))
-    return Contest(ranking, treatments.across("Max") - ranking.columns(0), treatments.argmax() + 1)
+    return ranking, treatments.across("Max") - ranking.columns(0), treatments.argmax() + 1
 
 
 def _under_cut(rule: BudgetScorer, x: Value, n_arms: int) -> Value:
     cut = rule.cut
-    standings, margin, treatment = _contest(rule.in_use, x, n_arms)
+    standings, margin, treatment = _lead(rule.in_use, x, n_arms)
     if cut.tie_rule is not None:
-        margin = margin + float(cut.tie_weight) * _contest(cut.tie_rule, x, n_arms).margin
+        margin = margin + float(cut.tie_weight) * _lead(cut.tie_rule, x, n_arms)[1]
     margin = margin - float(cut.level)
     if n_arms == 2:
         return margin
@@ -196,18 +188,18 @@ def encoded(design: Design, x: Value) -> Value:
 
 
 def _net_score(rule: NetScorer, x: Value) -> Value:
-    """Activations have shape (members, rows, units)."""
+    """Units have shape (members, rows, units), the transpose of the policy's."""
     used = rule.inputs_in_use if len(rule.inputs_in_use) else np.array([0])  # runtimes refuse empty products
-    units = standardised(encoded(rule.design, x).columns(used), rule.tensors["scaler.statistics"][:, used])
-    if rule.ramps is not None:
-        slope, offset, height = (part[:, None, used] for part in rule.ramps)
+    network = rule.network(used)
+    units = standardised(encoded(rule.design, x).columns(used), network.statistics)
+    if network.ramps is not None:
+        slope, offset, height = (part.swapaxes(1, 2) for part in network.ramps)
         units = (offset + slope * units).clip(1) * height
-    for depth, (weight, bias) in enumerate(rule.layers):
-        units = units @ (weight if depth else weight[:, :, used]).swapaxes(1, 2)
-        if bias is not None:
-            units = (units + bias[:, None]).op("Max", 0.0)
-    outputs = (units * rule.tensors["mix"][:, None, None]).op("ReduceSum", [0], keepdims=0)
-    return outputs.columns(0) if rule.n_arms == 2 else outputs
+    for weight, bias in network.hidden:
+        units = (units @ weight.swapaxes(1, 2) + bias.swapaxes(1, 2)).op("Max", 0.0)
+    outputs = units @ network.output.swapaxes(1, 2) * network.mix[:, None, None]
+    blended = outputs.op("ReduceSum", [0], keepdims=0)
+    return blended.columns(0) if rule.n_arms == 2 else blended
 
 
 def standardised(x: Value, statistics: np.ndarray) -> Value:
@@ -215,11 +207,6 @@ def standardised(x: Value, statistics: np.ndarray) -> Value:
     coarse, fine, rate, mean, gain = statistics
     centred = ((x - coarse - fine) * rate).clip(_HUGE)
     return ((centred.op("Sign") * _log1p(centred.op("Abs")) - mean) * gain).clip(INPUT_LIMIT)
-
-
-def _tree_score(rule: TreeScorer, x: Value) -> Value:
-    """The score of the leaf that each row reaches."""
-    return x.graph.op("Gather", rule.leaf_scores, _leaf(rule.root, x, count()), axis=0)
 
 
 def _linear_score(rule: LinearScorer, x: Value) -> Value:

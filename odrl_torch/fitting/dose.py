@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,14 +21,16 @@ from odrl_torch.fitting.policy import Recipe, first_stage
 from odrl_torch.limits.kinds import Spend, read_limits
 from odrl_torch.limits.programme import Programme
 from odrl_torch.nuisance.learners import learner_name
-from odrl_torch.policy import nodes
-from odrl_torch.policy.dose import Amount, DoseEffects, DoseScorer, ShiftedCurve, nearest, usual_places
+from odrl_torch.policy.allocation import people_in
+from odrl_torch.policy.dose import Amount, DoseEffects, DoseScorer, ShiftedCurve, nearest, usual_range
 from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.tree import Leaf, Node, leaf_ids
 from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import DenoisedSample, Run, Sample
+from odrl_torch.stats.estimate import Sampling
 from odrl_torch.stats.folds import make_folds
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
@@ -127,6 +130,10 @@ def fit_dose(
             scorer, problem.tailored, prices * study.weights, spend.amount, shadow_price > 0
         )
     advised, limited = scorer.ranking(problem.tailored), scorer.is_limited(problem.tailored)
+    if spend is not None:
+        error = Sampling.of(len(study), study.weight, study.groups).std_error(prices * advised)
+        use = float(np.average(prices * advised, weights=study.weight))
+        scorer.facts = [{"limit": spend.to_dict(), "price": shadow_price, "use": use, "std_error": error}]
     means = np.average([advised, prices * advised, limited], axis=1, weights=study.weight).tolist()
     share, blend = curves.effects.weight, curves.effects.model.weights
     summary = {
@@ -166,7 +173,7 @@ class _Learner:
 
     def given(self, covariates: Covariates, asked: np.ndarray) -> np.ndarray:
         """What each person would get if the rule asked for each of some doses, of shape (n, asked)."""
-        return asked.clip(*self.doses[usual_places(self.usual, self.doses, covariates)][:, :, None])
+        return asked.clip(*usual_range(self.usual, self.doses, covariates)[:, :, None])
 
     def gains(self, covariates: Covariates, unit_cost: np.ndarray) -> np.ndarray:
         gains = self.curves.effects.curves(covariates, self.doses) - unit_cost[:, None] * self.doses
@@ -222,12 +229,12 @@ class _Learner:
             DenoisedSample.of(raw, overlap, benefits, cost, curves.folds[rows])
         ).scorer_
         gains = pd.DataFrame(self.weight[:, None] * self.gains(self.people, self.unit_cost))
-        best = iter(gains.groupby(nodes.leaf_ids(tree.root, self.people.values)).sum().idxmax(axis=1))
+        best = iter(gains.groupby(leaf_ids(tree.root, self.people.values)).sum().idxmax(axis=1))
 
-        def dosed(node: nodes.Node) -> nodes.Node:
-            if isinstance(node, nodes.Leaf):
+        def dosed(node: Node) -> Node:
+            if isinstance(node, Leaf):
                 place = int(next(best))
-                return nodes.Leaf(node.rows, place, float(self.doses[place]))
+                return Leaf(node.rows, place, float(self.doses[place]))
             return replace(node, left=dosed(node.left), right=dosed(node.right))
 
         return Amount(replace(tree, root=dosed(tree.root)))
@@ -245,13 +252,9 @@ class _Learner:
 
 def unit_prices(spend: Spend | None, problem: DoseProblem) -> np.ndarray:
     """What each person's every unit takes of a limit on spending."""
-    table, n = problem.table, len(problem.dose)
-    if spend is None or not isinstance(spend.price, str):
-        return np.full(n, 0.0 if spend is None else spend.price)
-    (j,) = table.schema.locate("Spend's price", [spend.price])
-    if table.schema.columns[j].levels is not None or not (table.values[:, j] >= 0).all():
-        raise InputError(f"The price {spend.price!r} must hold a number of 0 or more for everyone.")
-    return table.values[:, j].astype(float)
+    if spend is None:
+        return np.zeros(len(problem.dose))
+    return people_in(problem.study, [spend]).price(cast(float | str, spend.price))
 
 
 def _share(direction: np.ndarray, target: np.ndarray, weight: np.ndarray) -> float:
@@ -263,11 +266,11 @@ def _within_limit(
     scorer: DoseScorer, table: Covariates, prices: np.ndarray, amount: float, fill: bool
 ) -> DoseScorer:
     """Move everyone's dose alike: down to meet the limit, or a little up to ``fill`` one that binds."""
-    wanted, ends = scorer.rule.of(table), usual_places(scorer.usual, scorer.doses, table)
+    wanted, ends = scorer.rule.of(table), usual_range(scorer.usual, scorer.doses, table)
 
     def fits(move: float) -> bool:
         return bool(
-            np.mean(prices * scorer.doses[nearest(scorer.doses, wanted + move).clip(*ends)]) <= amount
+            np.mean(prices * scorer.doses[nearest(scorer.doses, wanted + move)].clip(*ends)) <= amount
         )
 
     low, high = min(0.0, scorer.doses[0] - wanted.max()), np.ptp(scorer.doses) / 20 * fill

@@ -29,9 +29,8 @@ from odrl_torch.limits.programme import Programme, prices_and_cuts, within
 from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.limited import LimitedScorer, Linear, arm_scores
-from odrl_torch.policy.nodes import Leaf, leaf_arms
 from odrl_torch.policy.scorer import Scorer, chosen_arms
-from odrl_torch.policy.tree import Size, TreeScorer
+from odrl_torch.policy.tree import Leaf, Size, TreeScorer, leaf_arms
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.sample import Sample

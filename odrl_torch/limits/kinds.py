@@ -1,10 +1,10 @@
 """The kinds of limit. Each says how much every person would use under every arm, and bounds the mean."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from itertools import permutations
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -38,12 +38,33 @@ class People:
         """One bound's uses, where everyone has the same."""
         return np.broadcast_to(by_arm.astype(float), (1, len(self.weight), len(by_arm)))
 
+    def price(self, price: float | str) -> np.ndarray:
+        """Each person's price, from a number or the name of a column."""
+        if not isinstance(price, str):
+            return np.full(len(self.weight), float(price))
+        prices = as_numbers(f"The price {price!r}", self.columns[price], len(self.weight))
+        if (prices < 0).any():
+            raise InputError(
+                f"The price {price!r} must be 0 or more, but is not in {cell.located(prices < 0)}."
+            )
+        return prices
+
     @property
     def arms(self) -> np.ndarray:
         """The arms' codes."""
         return np.arange(len(self.coding.labels))
 
 
+class LimitFacts(TypedDict):
+    """A limit's ``to_dict`` form, its shadow price, and the training rows' use with its standard error."""
+
+    limit: dict[str, Any]
+    price: float
+    use: float
+    std_error: float
+
+
+@dataclass(frozen=True)
 class Limit(ABC):
     """A bound on the mean of something that decisions use."""
 
@@ -80,7 +101,7 @@ class Limit(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The limit as JSON values, in the form that a config takes."""
-        others = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}  # type: ignore[arg-type]
+        others = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
         return {type(self).__name__.lower(): others.pop(self.bound_field), **others}
 
 
@@ -108,8 +129,10 @@ class Spend(Limit):
     def __post_init__(self) -> None:
         check_number("Spend's amount", self.amount, 0)
         for price in self._prices():
+            if np.ndim(price):
+                raise InputError("A price that differs between people must be a column of X. Give its name.")
             if not isinstance(price, str):
-                check_number("A price, unless it is the name of a column,", _single(price), 0)
+                check_number("A price, unless it is the name of a column,", price, 0)
             elif cell.as_number(price) is not None:  # once saved, it would be read as that number
                 raise InputError(
                     f"The price {price!r} could be a number or the name of a column. Give it as a number, or "
@@ -121,7 +144,7 @@ class Spend(Limit):
         return [price for price in self._prices() if isinstance(price, str)]
 
     def uses(self, people: People) -> np.ndarray:
-        labels, n = people.coding.labels, len(people.weight)
+        labels = people.coding.labels
         if isinstance(self.price, Mapping):
             prices = {find_label("Each key of price", key, labels): one for key, one in self.price.items()}
         else:
@@ -133,16 +156,7 @@ class Spend(Limit):
                 f"Spend has no price for {cell.listed(labels[k] for k in unpriced if k)}. Give one for each "
                 "arm but the control, 0 if it is free."
             )
-        table = np.zeros((1, n, len(labels)))
-        for k, price in prices.items():
-            table[0, :, k] = (
-                as_numbers("The price", people.columns[price], n) if isinstance(price, str) else price
-            )
-            if (negative := table[0, :, k] < 0).any():
-                raise InputError(
-                    f"The price {price!r} must be 0 or more, but is not in {cell.located(negative)}."
-                )
-        return table
+        return np.column_stack([people.price(prices.get(k, 0.0)) for k in range(len(labels))])[None]
 
     def _prices(self) -> list[float | str]:
         return list(self.price.values()) if isinstance(self.price, Mapping) else [self.price]
@@ -160,7 +174,7 @@ class Share(Limit):
     bound_field = "share"
     is_share = True
 
-    arm: Any
+    arm: Hashable
     share: float
 
     def __post_init__(self) -> None:
@@ -279,7 +293,9 @@ class Parity(Limit):
 # What a caller may give as ``limits``: objects, or the mappings of a config.
 Limits = Sequence[Limit | Mapping[str, Any]] | Limit | Mapping[str, Any] | None
 
-_KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Spend, Share, Harm, Parity, Budget)}
+_KINDS: dict[str, type[Limit]] = {
+    kind.__name__.lower(): kind for kind in (Spend, Share, Harm, Parity, Budget)
+}
 
 
 def read_limits(limits: Limits, budget: float | None = None) -> tuple[Limit, ...]:
@@ -325,10 +341,8 @@ def refuse_conflicts(limits: Sequence[Limit], people: People) -> None:
         others = [other for other in needed if other is not limit]
         if not possible(others):
             needed = others
-    if len(needed) == 1:
-        raise InputError(f"No decisions for these people can meet {needed[0]}. Loosen it.")
-    named = " and ".join(map(str, needed))
-    raise InputError(f"No decisions for these people can meet {named} together. Loosen one of them.")
+    ending = ". Loosen it." if len(needed) == 1 else " together. Loosen one of them."
+    raise InputError(f"No decisions for these people can meet {' and '.join(map(str, needed))}{ending}")
 
 
 def affordable_arms(limits: Sequence[Limit], people: People) -> np.ndarray:
@@ -371,7 +385,7 @@ def _from_dict(entry: Any) -> Limit:
     return kind(**{kind.bound_field: _as_number(entry[name])}, **arguments)
 
 
-def _as_number(value: Any) -> Any:
+def _as_number(value: object) -> object:
     """A config's text as a number, wherever it reads as one."""
     if isinstance(value, Mapping):
         return {key: _as_number(item) for key, item in value.items()}
@@ -379,18 +393,12 @@ def _as_number(value: Any) -> Any:
     return value if number is None else number
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {cell.as_text(key): _plain(item) for key, item in value.items()}
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _single(price: Any) -> Any:
-    if np.ndim(price):
-        raise InputError("A price that differs between people must be a column of X. Give Spend its name.")
-    return price
-
-
-def _check_name(kind: str, column: Any) -> None:
+def _check_name(kind: str, column: object) -> None:
     if not isinstance(column, str):
         raise InputError(f"{kind} takes the name of a column of X, but got a {type(column).__name__}.")

@@ -1,16 +1,17 @@
 """A fitted rule for a dose, computed with numpy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, cast
+from dataclasses import dataclass, field
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from odrl_torch.data.features import Features, require_table
-from odrl_torch.data.schema import Covariates, Schema
-from odrl_torch.policy.effects import EffectModel, restore_effects
+from odrl_torch.data.features import Features
+from odrl_torch.data.schema import Covariates
+from odrl_torch.limits.kinds import Limit, LimitFacts, People, Spend
+from odrl_torch.policy.effects import EffectModel
 from odrl_torch.policy.linear import LinearScorer
-from odrl_torch.policy.scorer import Scorer, State, columns_of, dump_scorer, restore_scorer
+from odrl_torch.policy.scorer import Scorer
 
 _GAPS = np.linspace(-2, 3, 2501)  # a shifted curve is looked up here, which is quicker than its terms
 
@@ -107,17 +108,6 @@ class DoseEffects:
         own = self.model.spread(covariates, contrasts, widening=1.0)
         return np.hypot(own, self.weight * (apart[:, 1:] - apart[:, :1]))
 
-    def state(self) -> State:
-        (constant, pieces), coefficients = self.shifted
-        shifted = {"constant": constant, "pieces": [list(piece) for piece in pieces], "curve": coefficients}
-        return {"basis": self.basis._asdict(), "model": self.model.state(), "weight": self.weight, **shifted}
-
-    @classmethod
-    def from_state(cls, state: State, schema: Schema) -> Self:
-        shifted = ShiftedCurve(Additive(state["constant"], state["pieces"]), state["curve"])
-        model = cast(EffectModel, restore_effects(state["model"], schema))
-        return cls(DoseBasis(**state["basis"]), model, shifted, state["weight"])
-
     def _candidates(self, covariates: Covariates, doses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         modelled = (self.basis.at(doses) @ self.model.mean(covariates)[:, :, None])[:, :, 0]
         return modelled, self.shifted.of(self.model.design.transform(covariates), self.basis.position(doses))
@@ -130,8 +120,24 @@ class Amount(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
 
-    def of(self, covariates: Covariates) -> np.ndarray:
+    def of(self, covariates: Features) -> np.ndarray:
         return self.offset + self.scale * self.scorer.ranking(covariates)
+
+
+class UnitSpend(Spend):
+    """A ``Spend`` on a dose, whose price is that of each unit."""
+
+    exact = False
+
+    def used(self, people: People, arms: np.ndarray) -> np.ndarray:
+        return people.price(cast(float | str, self.price)) * arms
+
+
+def usual_range(usual: Sequence[Amount], doses: np.ndarray, covariates: Features) -> np.ndarray:
+    """Each person's lowest and highest of the ``doses``, of shape (2, n)."""
+    if not usual:
+        return np.repeat(doses[[0, -1], None], len(covariates), axis=1)
+    return np.sort([doses[nearest(doses, end.of(covariates))] for end in usual], axis=0)
 
 
 @dataclass(eq=False)
@@ -143,6 +149,7 @@ class DoseScorer(Scorer):
         usual: The lowest and the highest dose that people like each one got. Empty where all got any.
         doses: The allowed doses, in order.
         effects: The curves that the rule was learnt from.
+        facts: Those of its limit on spending, if it has one.
     """
 
     name = "dose"
@@ -151,21 +158,30 @@ class DoseScorer(Scorer):
     usual: Sequence[Amount]
     doses: np.ndarray
     effects: DoseEffects
+    facts: list[LimitFacts] = field(default_factory=list)
 
-    def ranking(self, covariates: Covariates) -> np.ndarray:
-        places = nearest(self.doses, self.rule.of(covariates))
-        return self.doses[places.clip(*usual_places(self.usual, self.doses, covariates))]
+    def ranking(self, covariates: Features) -> np.ndarray:
+        wanted = self.doses[nearest(self.doses, self.rule.of(covariates))]
+        return wanted.clip(*usual_range(self.usual, self.doses, covariates))
 
-    def is_limited(self, inputs: Features) -> np.ndarray:
+    def is_limited(self, covariates: Features) -> np.ndarray:
         """Whose dose is at an end of their own range, which others may go beyond."""
-        covariates = require_table(inputs, "A rule for a dose")
-        low, high = self.doses[usual_places(self.usual, self.doses, covariates)]
-        dose = self.ranking(covariates)
+        (low, high), dose = usual_range(self.usual, self.doses, covariates), self.ranking(covariates)
         return ((dose == low) & (low > self.doses[0])) | ((dose == high) & (high < self.doses[-1]))
 
     @property
-    def columns_used(self) -> list[int]:
-        return columns_of([amount.scorer for amount in (self.rule, *self.usual)])
+    def parts(self) -> list[Scorer]:
+        return [amount.scorer for amount in (self.rule, *self.usual)]
+
+    @property
+    def limit_facts(self) -> list[LimitFacts]:
+        return self.facts
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return tuple(
+            UnitSpend(facts["limit"]["spend"], price=facts["limit"]["price"]) for facts in self.facts
+        )
 
     def describe(self, labels: Sequence[str]) -> str:
         """``labels`` holds the dose's name."""
@@ -174,34 +190,6 @@ class DoseScorer(Scorer):
             moved = self.doses[nearest(self.doses, self.doses + offset)]
             return scorer.describe([f"{name} = {dose:g}" for dose in moved])
         if isinstance(scorer, LinearScorer):
-            return "\n".join(_formula(name, scorer, offset))
+            return "\n".join(scorer.formula(name, offset))
         names = [self.schema.names[j] for j in scorer.columns_used]
         return f"A ReLU network sets {name}. It reads {', '.join(names) or 'no covariate'}."
-
-    def state(self) -> State:
-        amounts = [[dump_scorer(scorer), *numbers] for scorer, *numbers in (self.rule, *self.usual)]
-        return {"amounts": amounts, "doses": self.doses, "effects": self.effects.state()}
-
-    @classmethod
-    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
-        rule, *usual = (Amount(restore_scorer(saved, schema), *rest) for saved, *rest in state["amounts"])
-        effects = DoseEffects.from_state(state["effects"], schema)
-        return cls(schema, rule, usual, state["doses"], effects, settings=settings)
-
-
-def usual_places(usual: Sequence[Amount], doses: np.ndarray, covariates: Covariates) -> np.ndarray:
-    """The places in ``doses`` of each person's lowest and highest, of shape (2, n)."""
-    if not usual:
-        return np.repeat([[0], [len(doses) - 1]], len(covariates), axis=1)
-    return np.sort([nearest(doses, end.of(covariates)) for end in usual], axis=0)
-
-
-def _formula(name: str, line: LinearScorer, offset: float) -> list[str]:
-    design = line.design
-    used = sorted(np.flatnonzero(line.coef), key=lambda j: -abs(line.coef * line.spread)[j])
-    terms = [
-        f"  {'+' if line.coef[j] > 0 else '-'} {abs(line.coef[j]):.6g} * {design.names[j]}" for j in used
-    ]
-    gaps = [j for j in used if not design.indicator[j] and line.schema.columns[design.source[j]].has_gaps]
-    notes = [f"A missing {design.names[j]} counts as {design.fill[j]:.6g}." for j in gaps]
-    return [f"{name} = {line.intercept + offset:.6g}", *terms, *notes]

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,8 @@ from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.policy import allocation
 from odrl_torch.policy.effects import Effects
-from odrl_torch.policy.scorer import Scorer, chosen_arms
+from odrl_torch.policy.scorer import Scorer, State, chosen_arms
 from odrl_torch.policy.tree import constant_scorer
 
 
@@ -41,10 +39,10 @@ class FittedPolicy:
     scorer: Scorer
     schema: Schema
     coding: Coding
-    summary: dict[str, Any]
+    summary: State
     tailor: tuple[int, ...] | None = None
-    question: dict[str, Any] = field(default_factory=dict)
-    sketch: dict[str, Any] | None = None
+    question: State = field(default_factory=dict)
+    sketch: State | None = None
     effects: Effects | None = None
     profile: Profile | None = None
 
@@ -82,15 +80,15 @@ class FittedPolicy:
         n_arms = len(self.coding.labels)
         scorer = constant_scorer(self.scorer.schema, arm, n_arms, self.summary["n_rows"])
         shares = np.eye(n_arms)[arm].tolist()
-        facts: dict[str, Any] = {"recommended_shares": shares, "budget": None, "limits": []}
+        facts: State = {"recommended_shares": shares, "budget": None, "limits": []}
         summary = {key: value for key, value in self.summary.items() if key not in ("baseline", "trained_by")}
         return replace(self, scorer=scorer, summary=summary | facts)
 
-    def read(self, X: Any, needed: list[int] | None = None) -> Features:
+    def read(self, X: object, needed: list[int] | None = None) -> Features:
         """The rule's inputs. A table with names need hold only those ``needed``: by default, those used."""
         return self.schema.read_part(X, self.tailor, self.columns_used if needed is None else needed)
 
-    def read_new(self, X: Any, needed: list[int] | None = None) -> Features:
+    def read_new(self, X: object, needed: list[int] | None = None) -> Features:
         """``read``, with a warning if the rows are unlike those that the rule was learnt on."""
         needed = self.columns_used if needed is None else needed
         inputs = self.read(X, needed)
@@ -100,7 +98,7 @@ class FittedPolicy:
 
     def scores(self, inputs: Features) -> np.ndarray:
         """Shape (n,), where 0 or more means treat; or (n, arms), where the highest wins."""
-        return _complete(self.scorer.scores(inputs))
+        return checked_scores(self.scorer.scores(inputs))
 
     def arms(self, inputs: Features) -> np.ndarray:
         """Each row's arm code."""
@@ -134,13 +132,9 @@ class FittedPolicy:
         return self._as_effect(mean - reach), self._as_effect(mean + reach)
 
     def priorities(self, inputs: Features) -> np.ndarray:
-        """What ``allocate`` needs of each row. The first column is the highest price that it would pay."""
-        return _complete(allocation.priorities(self, inputs))
+        from odrl_torch.policy import allocation
 
-    def allocate(self, priorities: np.ndarray, budget: float) -> np.ndarray:
-        """Arm codes that treat at most a share ``budget`` of these very rows."""
-        check_number("budget, a share such as 0.2,", budget, 0, 1)
-        return allocation.by_priority(priorities, budget, None, self.summary["seed"])
+        return allocation.priorities(self, inputs)
 
     def seen_share(self, covariates: Features) -> float:
         """The share of these rows that trained the rule, or NaN where that cannot be told."""
@@ -155,7 +149,7 @@ class FittedPolicy:
         largest = self.summary.get("largest_effect")  # as for a difference of probabilities
         if largest is not None:
             effects = effects.clip(-largest, largest)
-        return _complete(effects[:, 0] if len(self.coding.labels) == 2 else effects)
+        return checked_scores(effects[:, 0] if len(self.coding.labels) == 2 else effects)
 
     def _require_effects(self) -> Effects:
         if not self.schema.columns:
@@ -170,7 +164,8 @@ class FittedPolicy:
         return self.effects
 
 
-def _complete(scores: np.ndarray) -> np.ndarray:
+def checked_scores(scores: np.ndarray) -> np.ndarray:
+    """Refuse to decide on a score that is not a number."""
     if np.isnan(scores).any():
         row = np.argwhere(np.isnan(scores))[0, 0]
         raise InputError(f"Row {row} has no score. Check its covariates for extreme values.")

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.data.features import Features, require_table
+from odrl_torch.data.schema import Covariates
 from odrl_torch.memory import row_blocks
-from odrl_torch.policy.scorer import Scorer, State
-
-_FACTS = ("reach", "clipped", "adapted", "penalty", "bandwidth", "relevance")
+from odrl_torch.policy.scorer import Scorer
 
 
 def standardised(design: Design, reach: float | None, covariates: Covariates) -> np.ndarray:
@@ -67,13 +65,13 @@ class KernelScorer(Scorer):
     bandwidth: float | None
     relevance: np.ndarray
 
-    def ranking(self, covariates: Covariates) -> np.ndarray:
-        scores = np.empty(len(covariates))
+    def ranking(self, covariates: Features) -> np.ndarray:
+        table, scores = require_table(covariates, "A kernel rule"), np.empty(len(covariates))
         for rows in row_blocks(len(covariates), max(len(self.score.weights), len(self.design.names))):
-            scores[rows] = self.score(standardised(self.design, self.reach, covariates.take(rows)))
+            scores[rows] = self.score(standardised(self.design, self.reach, table.take(rows)))
         return scores
 
-    def scores(self, covariates: Covariates) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         scores = self.ranking(covariates)
         return np.clip(scores, -1, 1) if self.clipped else scores
 
@@ -87,11 +85,9 @@ class KernelScorer(Scorer):
         return self.settings["loss"] == "robinson"
 
     def describe(self, labels: Sequence[str]) -> str:
-        """The settings that were chosen, and the covariates that count most in the kernel's distance."""
         (control, treated), loss = labels, self.settings["loss"]
-        kernel = (
-            "linear kernel" if self.bandwidth is None else f"Gaussian kernel, bandwidth {self.bandwidth:g}"
-        )
+        width = self.bandwidth
+        kernel = "linear kernel" if width is None else f"Gaussian kernel, bandwidth {width:g}"
         lines = [
             f"If the score is 0 or more: {treated}. Otherwise: {control}.",
             f"The score is a kernel machine ({kernel}, {loss} loss, penalty {self.penalty:.3g}).",
@@ -103,22 +99,3 @@ class KernelScorer(Scorer):
         else:
             lines.append("It weighs all covariates alike.")
         return "\n".join(lines)
-
-    def state(self) -> State:
-        score = self.score
-        return {
-            "design": self.design.to_dict(),
-            "score": {
-                "projection": score.projection,
-                "landmarks": score.landmarks,
-                "weights": score.weights,
-                "intercept": score.intercept,
-            },
-            **{key: getattr(self, key) for key in _FACTS},
-        }
-
-    @classmethod
-    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
-        score = Score(*(state["score"][key] for key in ("projection", "landmarks", "weights", "intercept")))
-        facts = (state[key] for key in _FACTS)
-        return cls(schema, Design.from_dict(state["design"]), score, *facts, settings=settings)

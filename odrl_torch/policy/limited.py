@@ -1,18 +1,18 @@
 """A rule under limits: the rule that was learnt at their prices, and the shift that makes it meet them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import Features, require_table
-from odrl_torch.data.schema import Schema
-from odrl_torch.limits.kinds import Budget, Limit, read_limits
+from odrl_torch.limits.kinds import Limit, LimitFacts
 from odrl_torch.memory import by_block
-from odrl_torch.policy.effects import Effects, restore_effects
-from odrl_torch.policy.scorer import Scorer, State, dump_scorer, is_by_arm, restore_scorer
+from odrl_torch.policy.effects import EffectModel
+from odrl_torch.policy.scorer import Scorer, is_by_arm
+from odrl_torch.policy.tree import TreeScorer
 
 _SHOWN_TERMS = 6
 
@@ -63,20 +63,11 @@ class Linear:
         more = [f"and {len(order) - _SHOWN_TERMS} smaller terms"] * (len(order) > _SHOWN_TERMS)
         return " ".join([f"{intercept:z.6g}", *words, *more])
 
-    def state(self) -> State:
-        if self.design is None or not len(self.terms):
-            return {"design": None, "coefficients": self.coefficients[:1]}
-        return {"design": self.design.to_dict(), "coefficients": self.coefficients}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        return cls(state["design"] and Design.from_dict(state["design"]), state["coefficients"])
-
 
 class HarmModel(NamedTuple):
     """The effects on a harm, and for each arm what the doubly robust scores of those given it add to them."""
 
-    effects: Effects
+    effects: EffectModel
     correction: np.ndarray
 
     def __call__(self, covariates: Features) -> np.ndarray:
@@ -101,8 +92,6 @@ class LimitedScorer(Scorer):
 
     Attributes:
         shift: It is 0 for the control, and None where the rule meets the limits as it is.
-        facts: For each limit its ``to_dict`` form, its shadow ``price``, and the training rows' ``use`` of it
-            with a ``std_error``.
         harms: The model of each harm, by its column.
         unit: What a score of 1 gains, where the rule's own scores stand in for the effects; otherwise None.
         costs: What to take from each arm's effect, or from its score times ``unit``, to get its gain.
@@ -110,9 +99,9 @@ class LimitedScorer(Scorer):
 
     name = "limited"
 
-    in_use: Scorer
+    in_use: Scorer = field(metadata={"key": "rule"})
     shift: Linear | None
-    facts: list[dict[str, Any]]
+    facts: list[LimitFacts] = field(metadata={"key": "limits"})
     harms: dict[str, HarmModel]
     unit: float | None
     costs: Linear
@@ -128,64 +117,32 @@ class LimitedScorer(Scorer):
         return self.in_use.scores(covariates) if self.shift is None else self.ranking(covariates)
 
     @property
+    def parts(self) -> list[Scorer]:
+        return [self.in_use]
+
+    @property
     def columns_used(self) -> list[int]:
         return sorted({*self.in_use.columns_used, *(self.shift.columns_used if self.shift else ())})
 
     @property
-    def tree(self) -> Scorer | None:
+    def tree(self) -> TreeScorer | None:
         return self.in_use.tree if self.shift is None else None
 
     @property
-    def limit_facts(self) -> list[dict[str, Any]]:
+    def limit_facts(self) -> list[LimitFacts]:
         return self.facts
 
-    @property
-    def budget_facts(self) -> dict[str, float] | None:
-        for limit, facts in zip(limits_of(self), self.facts, strict=True):
-            if isinstance(limit, Budget):
-                return {
-                    "cap": limit.bound,
-                    "price": facts["price"],
-                    "share": facts["use"],
-                    "std_error": facts["std_error"],
-                }
-        return None
-
     def describe(self, labels: Sequence[str]) -> str:
-        return self.around(self.in_use.describe(labels), labels)
+        return "\n".join([self.in_use.describe(labels), *self.adjustment(labels)])
 
-    def around(self, text: str, labels: Sequence[str]) -> str:
-        """The description of the rule in use, with what the shift does to it."""
+    def adjustment(self, labels: Sequence[str]) -> list[str]:
+        """What the shift does to the rule in use, in lines of text."""
         if self.shift is None:
-            return text
-        lines = [
-            text,
-            f"To meet the limits, this is then added to the score{' of each arm' * (len(labels) > 2)}:",
-        ]
-        lines += [f"  {labels[arm]}: {self.shift.formula(arm)}" for arm in range(1, len(labels))]
-        return "\n".join(lines)
-
-    def state(self) -> State:
-        return {
-            "rule": dump_scorer(self.in_use),
-            "shift": self.shift and self.shift.state(),
-            "limits": self.facts,
-            "harms": [[column, harm.effects.state(), harm.correction] for column, harm in self.harms.items()],
-            "unit": self.unit,
-            "costs": self.costs.state(),
-        }
-
-    @classmethod
-    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
-        rule, costs = restore_scorer(state["rule"], schema), Linear.from_state(state["costs"])
-        shift = state["shift"] and Linear.from_state(state["shift"])
-        harms = {
-            column: HarmModel(restore_effects(effects, schema), correction)
-            for column, effects, correction in state["harms"]
-        }
-        return cls(schema, rule, shift, state["limits"], harms, state["unit"], costs, settings=settings)
+            return []
+        what = "the score" if len(labels) == 2 else "the score of each arm"
+        formulas = [f"  {labels[arm]}: {self.shift.formula(arm)}" for arm in range(1, len(labels))]
+        return [f"To meet the limits, this is then added to {what}:", *formulas]
 
 
 def limits_of(scorer: Scorer) -> tuple[Limit, ...]:
-    """The limits under which a rule was fitted, the budget included."""
-    return read_limits([facts["limit"] for facts in scorer.limit_facts])
+    return scorer.limits

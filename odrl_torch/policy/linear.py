@@ -3,14 +3,13 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.memory import row_blocks
-from odrl_torch.policy.scorer import Scorer, State
+from odrl_torch.policy.scorer import Scorer
 
 
 @dataclass(frozen=True)
@@ -56,9 +55,8 @@ class Term:
         if self.kind in ("bspline", "haar"):
             return f"{self.kind}({first}; {', '.join(f'{number:.15g}' for number in self.numbers)})"
         origin, period, harmonic = self.numbers
-        return (
-            f"{self.kind}({2 * harmonic:g} * pi * {_factor(design, self.columns[0], origin)} / {period:.15g})"
-        )
+        distance = _factor(design, self.columns[0], origin)
+        return f"{self.kind}({2 * harmonic:g} * pi * {distance} / {period:.15g})"
 
 
 def _factor(design: Design, column: int, centre: float) -> str:
@@ -90,10 +88,10 @@ class LinearScorer(Scorer):
     searched: int
     gap: float | None = None
 
-    def ranking(self, covariates: Covariates) -> np.ndarray:
-        scores = np.full(len(covariates), self.intercept)
-        for rows in row_blocks(len(covariates), len(self.design.names)):
-            values = self.design.transform(covariates.take(rows))
+    def ranking(self, covariates: Features) -> np.ndarray:
+        table, scores = require_table(covariates, "A linear rule"), np.full(len(covariates), self.intercept)
+        for rows in row_blocks(len(table), len(self.design.names)):
+            values = self.design.transform(table.take(rows))
             # Term by term, because a matrix product rounds a row differently in different batches.
             for k in np.flatnonzero(self.coef):
                 scores[rows] += self.coef[k] * self.terms[k].values(values)
@@ -108,35 +106,15 @@ class LinearScorer(Scorer):
     def in_outcome_units(self) -> bool:
         return self.settings["loss"] == "robinson"
 
-    def state(self) -> State:
-        return {
-            "design": self.design.to_dict(),
-            "terms": [{"kind": t.kind, "columns": t.columns, "numbers": t.numbers} for t in self.terms],
-            "spread": self.spread,
-            "coef": self.coef,
-            "intercept": self.intercept,
-            "penalty": self.penalty,
-            "gap": self.gap,
-            "searched": self.searched,
-        }
-
-    @classmethod
-    def from_state(cls, state: State, schema: Schema, settings: dict[str, Any]) -> Self:
-        terms = [Term(term["kind"], term["columns"], term["numbers"]) for term in state["terms"]]
-        numbers = (state[key] for key in ("coef", "intercept", "spread", "penalty", "searched", "gap"))
-        return cls(schema, Design.from_dict(state["design"]), terms, *numbers, settings=settings)
-
     def describe(self, labels: Sequence[str]) -> str:
-        """The score as a formula, with the terms that move it most first."""
         control, treated = labels
-        used = sorted(np.flatnonzero(self.coef).tolist(), key=lambda k: -abs(self.coef[k]) * self.spread[k])
-        constant = [f"Everyone: {treated if self.intercept >= 0 else control}."]
-        lines = self._formula(used, control, treated) if used else constant
+        lines = [f"Everyone: {treated if self.intercept >= 0 else control}."]
+        if self.coef.any():
+            lines = [f"If the score is 0 or more: {treated}. Otherwise: {control}.", *self.formula("score")]
         if self.gap is not None:
-            total = len(self.terms)
             scope = "all linear rules"
-            if self.searched < total:
-                scope = f"rules on the {self.searched} of {total} terms that the penalty kept"
+            if self.searched < len(self.terms):
+                scope = f"rules on the {self.searched} of {len(self.terms)} terms that the penalty kept"
             lines.append(
                 f"Proved optimal on the training rows, among {scope}."
                 if self.gap == 0
@@ -144,14 +122,15 @@ class LinearScorer(Scorer):
             )
         return "\n".join(lines)
 
-    def _formula(self, used: list[int], control: str, treated: str) -> list[str]:
+    def formula(self, name: str, offset: float = 0.0) -> list[str]:
+        """The score plus ``offset``, in lines of text, with the terms that move it most first."""
         design = self.design
+        used = sorted(np.flatnonzero(self.coef).tolist(), key=lambda k: -abs(self.coef[k]) * self.spread[k])
         columns = sorted({column for k in used for column in self.terms[k].columns})
         # A covariate far from 0 nearly cancels against the constant, and both then need more digits.
-        offset = max(1.0, np.abs(design.center / design.scale)[columns].max())
-        digits = min(5 + int(np.log10(offset)), 17)
-        lines = [f"If the score is 0 or more: {treated}. Otherwise: {control}."]
-        lines.append(f"score = {self.intercept:.{digits}g}")
+        distance = np.abs(design.center / design.scale)[columns].max(initial=1.0)
+        digits = min(5 + int(np.log10(distance)), 17)
+        lines = [f"{name} = {self.intercept + offset:.{digits}g}"]
         for k in used:
             sign = "+" if self.coef[k] > 0 else "-"
             lines.append(f"  {sign} {abs(self.coef[k]):.{digits}g} * {self.terms[k].name(design)}")

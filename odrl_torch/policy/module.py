@@ -8,20 +8,22 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from odrl_torch.data.design import Design
+from odrl_torch.data.features import Features, require_table
+from odrl_torch.data.schema import Schema
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError, ModelFileError
 from odrl_torch.memory import row_blocks
 from odrl_torch.nn.calling import deciding, in_precision, map_tensors, net_output, to_device
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.net import how_scores_decide
-from odrl_torch.policy.scorer import Scorer, State
+from odrl_torch.policy.scorer import Scorer, State, dump
 
 
 class ScaledNet(nn.Module):
@@ -54,7 +56,6 @@ class ScaledNet(nn.Module):
         return scores
 
     def empty_scores(self, n_rows: int) -> np.ndarray:
-        """Room for that many rows' outputs."""
         return np.empty(n_rows if self.n_arms == 2 else (n_rows, self.n_arms))
 
     def _explained(self, batch: Any) -> Tensor:
@@ -116,25 +117,21 @@ class ModuleScorer(Scorer):
 
     @property
     def n_arms(self) -> int:
-        """The number of arms that it chooses between."""
         return self.model.n_arms
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         if self.design is None:
-            return self.model.scores(covariates, np.arange(len(covariates)), self.batch_size)
-        scores = self.model.empty_scores(len(covariates))
-        for rows in row_blocks(len(covariates), len(self.design.names)):
-            x = torch.tensor(np.ascontiguousarray(self.design.transform(covariates.take(rows))))
+            inputs = cast(ModuleInputs, covariates)
+            return self.model.scores(inputs, np.arange(len(inputs)), self.batch_size)
+        table, scores = require_table(covariates, "This module"), self.model.empty_scores(len(covariates))
+        for rows in row_blocks(len(table), len(self.design.names)):
+            x = torch.tensor(np.ascontiguousarray(self.design.transform(table.take(rows))))
             scores[rows] = self.model.scores(x, np.arange(len(x)), self.batch_size)
         return scores
 
-    def scores(self, covariates: Any) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         scores = self.ranking(covariates)
         return scores.clip(-1, 1) if self.n_arms == 2 else scores
-
-    @property
-    def columns_used(self) -> list[int]:
-        return list(range(len(self.schema.columns)))
 
     def describe(self, labels: Sequence[str]) -> str:
         net = self.model.net
@@ -147,11 +144,14 @@ class ModuleScorer(Scorer):
     def state(self) -> State:
         weights = self.model.state_dict()
         if odd := [name for name, value in weights.items() if not isinstance(value, Tensor)]:
-            raise InputError(f"Only a module's tensors can be saved without pickle, but {odd[0]} is not one.")
+            raise InputError(
+                f"Only a module's tensors can be saved without pickle, but {odd[0]} in its state dict is not "
+                "one. Keep that out of the state dict, or make it a buffer."
+            )
         return {
             "class": type(self.model.net).__name__,
             "layers": _layers(self.model.net),
-            "design": None if self.design is None else self.design.to_dict(),
+            "design": dump(self.design),
             "batch_size": self.batch_size,
             "in_place": self.in_place,
             "arms": self.n_arms,
@@ -159,7 +159,7 @@ class ModuleScorer(Scorer):
         }
 
     @classmethod
-    def from_state(cls, state: State, schema: Any, settings: dict[str, Any]) -> Self:
+    def from_state(cls, state: State, schema: Schema, settings: State) -> Self:
         if (loading := _LOADING.get()) is None:
             raise ModelFileError(
                 f"This policy is a {state['class']}, and its folder holds the weights but no code. Build "
@@ -179,7 +179,7 @@ class ModuleScorer(Scorer):
                     f"net must be built as the saved one was, with {saved} where it has {found}."
                 )
         restored.append(model)
-        design = None if state["design"] is None else Design.from_dict(state["design"])
+        design = state["design"] and Design.from_dict(state["design"])
         return cls(schema, model.eval(), design, state["batch_size"], state["in_place"], settings=settings)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -196,7 +196,7 @@ class ModuleScorer(Scorer):
 
 
 @contextmanager
-def restoring_into(net: Any) -> Iterator[None]:
+def restoring_into(net: object) -> Iterator[None]:
     """While a model is read, give each of its modules a copy of ``net`` to hold its weights."""
     if not isinstance(net, nn.Module):
         raise InputError(f"net must be an instance of torch.nn.Module, but got {net!r}.")
@@ -210,7 +210,7 @@ def restoring_into(net: Any) -> Iterator[None]:
         raise InputError("This policy's rule is not a module of yours. Leave out net=.")
 
 
-def has_seen_outcomes(net: nn.Module, state: Any) -> bool:
+def has_seen_outcomes(net: nn.Module, state: object) -> bool:
     """Whether ``net`` may be one of the trained modules within a rule's saved state."""
     if isinstance(state, dict) and "in_place" in state:
         saved = state["tensors"]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from odrl_torch.errors import InputError
-from odrl_torch.policy.budget import BudgetScorer
 from odrl_torch.policy.limited import LimitedScorer
+from odrl_torch.policy.released import BudgetScorer
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import rule_holding
 from odrl_torch.rules.sample import Sample
@@ -43,7 +43,7 @@ class BudgetRule(Rule[LimitedScorer | BudgetScorer]):
         # The rule in use knows how many arms there are, and checks or supplies their names.
         in_use: Any = self.rule_
         text = in_use.describe(control, treated) if labels is None else in_use.describe(labels=labels)
-        return self.scorer_.around(text, labels or [control, treated])
+        return "\n".join([text, *self.scorer_.adjustment(labels or [control, treated])])
 
     def _fit(self, sample: Sample) -> LimitedScorer:
         raise InputError(

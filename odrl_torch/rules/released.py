@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from odrl_torch.policy.scorer import Scorer, State
+from odrl_torch.data.features import Features
+from odrl_torch.policy.scorer import Scorer
 
 
 @dataclass(eq=False)
@@ -17,22 +18,11 @@ class SubclassScorer(Scorer):
 
     rule: Any
 
-    def scores(self, covariates: Any) -> np.ndarray:
+    def scores(self, covariates: Features) -> np.ndarray:
         return self.rule._scores(covariates)  # noqa: SLF001
 
-    def ranking(self, covariates: Any) -> np.ndarray:
+    def ranking(self, covariates: Features) -> np.ndarray:
         return getattr(self.rule, "_ranking", self.scores)(covariates)
-
-    @property
-    def columns_used(self) -> list[int]:
-        return list(range(len(self.schema.columns)))
 
     def describe(self, labels: Sequence[str]) -> str:
         return self.rule.describe(*labels)
-
-    def state(self) -> State:
-        raise NotImplementedError
-
-    @classmethod
-    def from_state(cls, state: State, schema: Any, settings: dict[str, Any]) -> Self:
-        raise NotImplementedError

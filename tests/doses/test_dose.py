@@ -1,6 +1,7 @@
 """Learning, using and evaluating a rule for a dose."""
 
 import json
+import warnings
 
 import numpy as np
 import onnxruntime
@@ -11,7 +12,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 from odrl_torch import ODRL, DoseODRL
-from odrl_torch.errors import InputError, ModelFileError, ValidityWarning
+from odrl_torch.errors import BudgetWarning, InputError, ModelFileError, ValidityWarning
 from odrl_torch.evaluation import cross_evaluate
 from odrl_torch.limits import Share, Spend
 from odrl_torch.report import html_report
@@ -60,7 +61,7 @@ def report(line):
 def test_the_line_is_the_true_one_and_can_be_followed_by_hand(line):
     assert np.abs(line.predict(NEW) - best(NEW)).mean() < 0.3
     formula = line.describe().split("\n\n")[1].splitlines()
-    terms = {"sex = f": NEW["sex"] == "f", "sex = m": NEW["sex"] == "m", **NEW}
+    terms = {"[sex = f]": NEW["sex"] == "f", "[sex = m]": NEW["sex"] == "m", **NEW}
     by_hand = float(formula[0].removeprefix("mg = ")) + sum(
         float(number.replace(" ", "")) * terms[name]
         for number, name in (row.split(" * ") for row in formula[1:])
@@ -151,6 +152,18 @@ def test_a_limit_on_spending_is_met_where_it_costs_least():
     assert cuts[3] / cuts[1] == pytest.approx(3, rel=0.3)
     with pytest.raises(InputError, match="No rule can meet"):
         fitted(columns={"bounds": (5, 20)}, limits=[Spend(4, price=1)])
+
+
+@pytest.mark.filterwarnings("ignore::odrl_torch.errors.DataWarning")
+def test_a_batch_that_breaks_the_limit_on_spending_draws_a_warning_and_a_like_one_does_not(tmp_path):
+    X, y, dose = study()
+    policy = fitted(data=(X.assign(price=X["age"] + 2), y, dose), limits=[Spend(12, price="price")])
+    policy.save(tmp_path)
+    with warnings.catch_warnings(action="error", category=BudgetWarning):
+        policy.predict(NEW.assign(price=NEW["age"] + 2))
+    for one in (policy, DoseODRL.load(tmp_path)):
+        with pytest.warns(BudgetWarning, match=r"over the limit of 12 .* people like these\.$"):
+            one.predict(NEW.assign(price=NEW["age"] + 2, weight=NEW["weight"].abs()))
 
 
 def test_an_exported_rule_names_its_limit(tmp_path):

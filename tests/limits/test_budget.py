@@ -11,8 +11,8 @@ from benchmarks.budget import uneven_overlap
 from odrl_torch import ODRL
 from odrl_torch.errors import BudgetWarning, InputError, ODRLWarning
 from odrl_torch.nuisance import NuisanceNet
-from odrl_torch.policy.allocation import by_priority
-from odrl_torch.policy.budget import highest_prices
+from odrl_torch.policy.allocation import allocations
+from odrl_torch.policy.released import highest_prices
 from odrl_torch.rules import AutoRule, LinearRule, NetRule, TreeRule
 
 pytestmark = pytest.mark.usefixtures("brief_effects")
@@ -147,7 +147,7 @@ def test_a_budget_must_be_a_share(budget):
         sloped(budget, n=50)
 
 
-def test_a_row_that_one_noisy_rung_treats_does_not_outrank_those_treated_throughout():
+def test_a_row_that_the_fit_at_one_price_treats_does_not_outrank_those_treated_throughout():
     margins = np.array([[1, 1], [1, 1], [1, -1], [1, -1], [-1, 1]], float)
     steady, erratic = highest_prices([0, 1, 2, 3, 4], margins, used=1)
     assert (steady, erratic) == (3.5, 2)
@@ -155,7 +155,7 @@ def test_a_row_that_one_noisy_rung_treats_does_not_outrank_those_treated_through
 
 def test_a_weighted_allocation_counts_weight():
     priorities = np.array([[3.0, 0, 1], [2, 0, 1], [1, 0, 1]])
-    assert by_priority(priorities, 0.7, np.array([6.0, 3, 1]), 0).tolist() == [1, 0, 0]
+    assert next(allocations(priorities, [0.7], np.array([6.0, 3, 1]), 0)).tolist() == [1, 0, 0]
 
 
 def test_clusters_widen_the_drift():
@@ -185,7 +185,7 @@ def test_new_rows_that_break_the_budget_draw_a_warning_and_like_rows_do_not():
 
 
 @pytest.mark.slow
-def test_inputs_with_no_effect_model_are_rationed_by_their_own_net(tmp_path):
+def test_inputs_with_no_effect_model_are_put_in_order_by_their_own_net(tmp_path):
     rng = np.random.default_rng(0)
     brightness, arm = rng.uniform(-1, 1, 600), np.arange(600) % 2
     scans = (brightness[:, None, None] + 0.1 * rng.normal(size=(600, 2, 2))).astype("f")

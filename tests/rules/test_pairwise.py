@@ -6,8 +6,8 @@ from odrl_torch import ODRL
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.data.study import make_study
 from odrl_torch.errors import InputError
-from odrl_torch.policy.budget import Cut
-from odrl_torch.policy.pairwise import PairwiseScorer, control_margin, list_pairs, standings
+from odrl_torch.policy.pairwise import PairwiseScorer, list_pairs, standings
+from odrl_torch.policy.released import Cut, control_margin
 from odrl_torch.problems.gains import arm_rewards, make_sample, pair_gains
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules import AutoRule, LinearRule, TreeRule

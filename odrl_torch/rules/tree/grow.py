@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odrl_torch.policy.nodes import Leaf, Node, Split, goes_left
+from odrl_torch.policy.tree import Leaf, Node, Split, goes_left
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, encode, unit_rewards
 from odrl_torch.rules.tree.plan import SearchPlan

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from odrl_torch.policy.nodes import Node, leaf_arms, leaves
-from odrl_torch.policy.tree import Size
+from odrl_torch.policy.tree import Node, Size, leaf_arms, leaves
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, has_sets, unit_rewards
 from odrl_torch.rules.tree.grow import trees_by_size

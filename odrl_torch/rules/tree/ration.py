@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from odrl_torch.limits.programme import Programme, net_gains, picked, within
-from odrl_torch.policy.nodes import Leaf, Node, Split, goes_left, leaf_arms, leaf_ids, leaves
-from odrl_torch.policy.tree import TreeScorer
+from odrl_torch.policy.tree import Leaf, Node, Split, TreeScorer, goes_left, leaf_arms, leaf_ids, leaves
 from odrl_torch.rules.tree.grow import threshold_between
 
 _MOST_STEPS = 20

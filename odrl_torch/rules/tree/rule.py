@@ -9,9 +9,8 @@ import joblib
 import numpy as np
 
 from odrl_torch.errors import InputError, check_number, warn
-from odrl_torch.policy import nodes
 from odrl_torch.policy.scorer import is_by_arm
-from odrl_torch.policy.tree import Size, TreeScorer
+from odrl_torch.policy.tree import Size, TreeScorer, as_json, leaf_ids
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree.features import Feature, has_sets
@@ -86,7 +85,7 @@ class TreeRule(Rule[TreeScorer]):
     def apply(self, X: Any) -> np.ndarray:
         """Each row's leaf, numbered from 0 in printed order."""
         scorer = self.fitted_scorer()
-        return nodes.leaf_ids(scorer.root, scorer.schema.read(X, scorer.columns_used).values)
+        return leaf_ids(scorer.root, scorer.schema.read(X, scorer.columns_used).values)
 
     def describe(
         self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[object] | None = None
@@ -111,7 +110,7 @@ class TreeRule(Rule[TreeScorer]):
         labels = (
             scorer.labels if labels is None else arm_words("do not treat", "treat", labels, self._n_arms())
         )
-        return {"exact": self.exact_, **nodes.export(scorer.root, self.schema_, labels)}
+        return {"exact": self.exact_, **as_json(scorer.root, self.schema_, labels)}
 
     def estimated_seconds(self, sample: Sample) -> float:
         """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
