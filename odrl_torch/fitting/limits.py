@@ -31,7 +31,7 @@ from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.policy.limited import LimitedScorer, Linear, arm_scores
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.policy.tree import Leaf, Size, TreeScorer, leaf_arms
-from odrl_torch.rules.base import Rule
+from odrl_torch.rules.base import Rule, with_scorer
 from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree import TreeRule
@@ -235,7 +235,7 @@ def _as_rule(
         k = pricing.owners[held.prices.argmax()]
         _warn_of_waste(pricing.limits[k], scorer.facts[k]["use"], scorer.tree is not None)
     budget = scorer.budget_facts
-    return BudgetRule(rule, None if budget is None else budget["cap"]).holding(scorer)
+    return with_scorer(BudgetRule(rule, None if budget is None else budget["cap"]), scorer)
 
 
 def _facts(arms: np.ndarray, prices: np.ndarray, pricing: Pricing) -> list[dict[str, Any]]:

@@ -103,8 +103,10 @@ class NetScorer(Scorer):
         """The nets as functions of these columns of the design, among which are all those in use."""
         exact, ramps = {name: value.astype(np.float64) for name, value in self.tensors.items()}, None
         if "ramps.pace" in exact:
-            keys = ("pace", "steepness", "location")
-            pace, steepness, location = (exact[f"ramps.{key}"][:, inputs, None] for key in keys)
+            pace = exact["ramps.pace"][:, :, None]
+            steepness, location = (
+                exact[f"ramps.{key}"][:, inputs, None] for key in ("steepness", "location")
+            )
             slope = RAMP_SLOPE * np.exp(RAMP_STEEPENING * pace * steepness)
             ramps = slope, -slope * RAMP_REACH * pace * location, np.sqrt(1 + slope**-2)
         first, *later = self._weights

@@ -109,13 +109,10 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         """``fit``, for input that is already checked."""
         # A class written against release 0.1 keeps its fit on itself, and returns nothing.
         scorer: Any = self._fit(sample) or SubclassScorer(sample.features.schema, self)
-        return self.holding(scorer)
+        return with_scorer(self, scorer)
 
     def holding(self, scorer: S) -> Self:
-        """This rule, with ``scorer`` as its fit."""
-        scorer.settings = scorer.settings or dump_setting(self.get_params(deep=False))
-        self.scorer_ = scorer
-        return self
+        return with_scorer(self, scorer)
 
     def check_settings(self) -> None:
         """Refuse a setting that cannot work."""
@@ -134,6 +131,16 @@ class Rule(BaseEstimator, ABC, Generic[S]):
     @abstractmethod
     def _fit(self, sample: Sample) -> S:
         """Check the settings and learn the rule."""
+
+
+R = TypeVar("R", bound=Rule)
+
+
+def with_scorer(rule: R, scorer: Scorer) -> R:
+    """The same rule, with ``scorer`` as its fit."""
+    scorer.settings = scorer.settings or dump_setting(rule.get_params(deep=False))
+    rule.scorer_ = scorer
+    return rule
 
 
 def arm_words(control: str, treated: str, labels: Sequence[Any] | None, n_arms: int | None) -> list[Any]:

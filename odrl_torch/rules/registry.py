@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from odrl_torch.errors import InputError, ModelFileError, check_choice
 from odrl_torch.policy.scorer import Scorer
-from odrl_torch.rules.base import Rule
+from odrl_torch.rules.base import Rule, with_scorer
 from odrl_torch.rules.released import SubclassScorer
 
 NAMES = ("net", "tree", "linear", "kernel", "auto")
@@ -51,11 +51,11 @@ def make_rule(rule: str | Rule, seed: int) -> Rule:
     return fresh.set_params(random_state=seed) if fresh.get_params().get("random_state", 0) is None else fresh
 
 
-def rule_holding(scorer: Scorer) -> Rule:
+def fitted_rule(scorer: Scorer) -> Rule:
     """The fitted rule object around a scorer."""
     if isinstance(scorer, SubclassScorer):
         return scorer.rule
-    return restore_setting({"rule_class": scorer.name, "settings": scorer.settings}).holding(scorer)
+    return with_scorer(restore_setting({"rule_class": scorer.name, "settings": scorer.settings}), scorer)
 
 
 def check_saveable(setting: Any) -> None:
@@ -82,3 +82,6 @@ def restore_setting(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: restore_setting(item) for key, item in value.items()}
     return tuple(map(restore_setting, value)) if isinstance(value, list) else value
+
+
+rule_holding = fitted_rule  # renamed

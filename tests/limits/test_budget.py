@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.special import expit
 
-from benchmarks.budget import uneven_overlap
 from odrl_torch import ODRL
+from odrl_torch.datasets import Simulation
 from odrl_torch.errors import BudgetWarning, InputError, ODRLWarning
 from odrl_torch.nuisance import NuisanceNet
 from odrl_torch.policy.allocation import allocations
@@ -25,6 +26,15 @@ def five_groups(rule, budget):
     y = np.array([5, 4, 3, -1, -2])[group] * (arm - 0.5)
     policy = ODRL(rule, "linear", budget=budget, random_state=0)
     return policy.fit(GROUPS.iloc[group].reset_index(drop=True), y, treatment=arm, propensity=0.5)
+
+
+def uneven_overlap(n, seed):
+    """Those who gain most are nearly always treated already, so E[Z | x] is small just where tau is large."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (10, n))
+    X = pd.DataFrame(x.T, columns=[f"x{j}" for j in range(1, 11)])
+    tau, pi = 2 + 2 * x[0] + x[1], 0.05 + 0.9 * expit(4 * x[0] + x[2])
+    return Simulation.draw(X, pi, x[2] + 0.5 * x[3], tau, rng.standard_normal(n), rng)
 
 
 def sloped(budget, rule="linear", level=0.0, slope=1.0, n=1000):
