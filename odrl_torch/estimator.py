@@ -27,7 +27,7 @@ from odrl_torch.persistence.policies import reading
 from odrl_torch.policy import allocation
 from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import Run
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
@@ -371,7 +371,7 @@ class ODRL(PolicyEstimator):
         with loading(net):
             estimator = cls._loaded(path, text_model)
         with reading(path):
-            estimator.rule_ = rule_holding(estimator.policy_.scorer)
+            estimator.rule_ = fitted_rule(estimator.policy_.scorer)
         return estimator.set_params(**settings_for(net, estimator.rule, estimator.policy_))
 
     @property

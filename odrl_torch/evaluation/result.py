@@ -14,7 +14,7 @@ from odrl_torch.inference.basis import ArmBasis, Basis
 from odrl_torch.inference.findings import ArmFindings, Findings
 from odrl_torch.inference.regime import RegimeFindings
 from odrl_torch.report import sections, verdict
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 
 
 class Report(Findings):
@@ -121,7 +121,7 @@ class Evaluation(Report, ArmFindings):
             )
         settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None, "confidence": None}
         return with_fit(
-            clone(source).set_params(**settings), Fit(constant, rule_holding(constant.scorer), None)
+            clone(source).set_params(**settings), Fit(constant, fitted_rule(constant.scorer), None)
         )
 
 

@@ -13,7 +13,7 @@ from odrl_torch.errors import ODRLWarning, silenced
 from odrl_torch.inference.basis import ArmBasis
 from odrl_torch.memory import spill
 from odrl_torch.policy.scorer import chosen_arms
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.tree import TreeRule
 from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, estimate_cells
 
@@ -73,7 +73,7 @@ def tree_view(basis: ArmBasis) -> TreeView:
     table, decisions = require_table(basis.study.tailored, "A tree"), basis.shown
     own = None if basis.policy is None else basis.policy.scorer.tree
     if own is not None and np.array_equal(chosen_arms(own.scores(table)), decisions):
-        return TreeView(cast(TreeRule, rule_holding(own)), is_summary=False, fidelity=1.0)
+        return TreeView(cast(TreeRule, fitted_rule(own)), is_summary=False, fidelity=1.0)
     return summary_tree(basis, table, decisions, basis.study.n_arms)
 
 

@@ -14,7 +14,7 @@ from odrl_torch.rules.convex.tuning import subsample
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
 from odrl_torch.rules.net import NetRule
-from odrl_torch.rules.registry import make_rule, rule_holding
+from odrl_torch.rules.registry import fitted_rule, make_rule
 from odrl_torch.rules.sample import Sample
 from odrl_torch.rules.tree import TreeRule
 from odrl_torch.stats.comparison import folds_to_hold_out, shortfalls
@@ -94,7 +94,7 @@ class AutoRule(Rule[ChosenScorer]):
     @property
     def rule_(self) -> Rule:
         """The chosen rule, fitted."""
-        return rule_holding(self.fitted_scorer().chosen)
+        return fitted_rule(self.fitted_scorer().chosen)
 
     def check_settings(self) -> None:
         for rule in self._candidates(0):

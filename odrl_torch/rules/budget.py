@@ -7,7 +7,7 @@ from odrl_torch.errors import InputError
 from odrl_torch.policy.limited import LimitedScorer
 from odrl_torch.policy.released import BudgetScorer
 from odrl_torch.rules.base import Rule
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import Sample
 
 
@@ -28,7 +28,7 @@ class BudgetRule(Rule[LimitedScorer | BudgetScorer]):
     @property
     def rule_(self) -> Rule:
         """The fitted rule in use."""
-        return rule_holding(self.fitted_scorer().in_use)
+        return fitted_rule(self.fitted_scorer().in_use)
 
     @property
     def price_(self) -> float:

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from odrl_torch.errors import InputError
 from odrl_torch.policy.pairwise import PairwiseScorer, list_pairs
 from odrl_torch.rules.base import Rule, arm_words
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import PairedSample, Sample
 
 
@@ -28,7 +28,7 @@ class PairwiseRule(Rule[PairwiseScorer]):
     def rules_(self) -> dict[tuple[int, int], Rule]:
         """The fitted rule of each pair of arm indexes. A score of 0 or more favours the later arm."""
         scorer = self.fitted_scorer()
-        return dict(zip(list_pairs(scorer.n_arms), map(rule_holding, scorer.rules), strict=True))
+        return dict(zip(list_pairs(scorer.n_arms), map(fitted_rule, scorer.rules), strict=True))
 
     def describe(
         self, control: str = "do not treat", treated: str = "treat", *, labels: Sequence[str] | None = None

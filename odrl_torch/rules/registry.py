@@ -82,6 +82,3 @@ def restore_setting(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: restore_setting(item) for key, item in value.items()}
     return tuple(map(restore_setting, value)) if isinstance(value, list) else value
-
-
-rule_holding = fitted_rule  # renamed

@@ -17,7 +17,7 @@ from odrl_torch.rules import KernelRule, LinearRule
 from odrl_torch.rules.convex import solver
 from odrl_torch.rules.convex.solver import LOSSES, Loss
 from odrl_torch.rules.convex.tuning import merit
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import Sample
 
 RULES = {
@@ -104,7 +104,7 @@ def test_a_saved_rule_scores_identically_and_holds_no_rows(rule, tmp_path):
     table = pd.DataFrame(x, columns=list("abc")).assign(site=np.resize(["p", "q", "r"], 151))
     rule.fit(table, z)
     write_model(tmp_path / "model", dump_scorer(rule.scorer_))
-    loaded = rule_holding(restore_scorer(read_model(tmp_path / "model").state, rule.schema_))
+    loaded = fitted_rule(restore_scorer(read_model(tmp_path / "model").state, rule.schema_))
     np.testing.assert_array_equal(loaded.decision_function(table), rule.decision_function(table))
     assert loaded.describe() == rule.describe()
     stored = pickle.dumps(rule)

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.policy.scorer import dump_scorer, restore_scorer
 from odrl_torch.rules import TreeRule
-from odrl_torch.rules.registry import rule_holding
+from odrl_torch.rules.registry import fitted_rule
 
 
 def holds(condition, row):
@@ -47,7 +47,7 @@ def follow_text(rule, X):
 
 
 def reloaded(rule):
-    return rule_holding(restore_scorer(json.loads(json.dumps(dump_scorer(rule.scorer_))), rule.schema_))
+    return fitted_rule(restore_scorer(json.loads(json.dumps(dump_scorer(rule.scorer_))), rule.schema_))
 
 
 def test_missing_rows_can_be_the_ones_treated():
