@@ -64,7 +64,7 @@ def seen_share(sketch: Sketch | None, covariates: Features) -> float:
         return np.nan
     if _digest(hashes) == sketch["whole"] and np.ptp(hashes) > 0:
         return 1.0
-    bits, kept = np.unpackbits(sketch["bits"]), np.unique(hashes[_is_sampled(hashes, sketch["stride"])])
+    bits, kept = np.unpackbits(sketch["bits"]), pd.unique(hashes[_is_sampled(hashes, sketch["stride"])])
     chance = sketch["twins"] + (1 - sketch["twins"]) * bits.mean()
     if not len(kept) or chance >= 1:
         return np.nan

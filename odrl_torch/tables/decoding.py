@@ -7,16 +7,16 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.memory import MAX_LINE_BYTES
 
 _BLOCK = 2**22  # characters: enough to hide the cost of starting a parser on each block
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_COMPRESSED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = {  # UTF-32 first, since its mark begins with UTF-16's
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -31,11 +31,9 @@ ENCODING_REMEDY = "Save it as UTF-8, or name its encoding with --encoding (such 
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, unpacked if they are compressed."""
     with path.open("rb") as file:
-        unpack = next(
-            (opener for magic, opener in _COMPRESSED.items() if file.peek().startswith(magic)), None
-        )
+        openers = [opener for magic, opener in _COMPRESSED.items() if file.peek().startswith(magic)]
         try:
-            yield file if unpack is None else unpack(file)
+            yield openers[0](file) if openers else file
         except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
             raise InputError(f"{path} is truncated or damaged, and cannot be unpacked: {error}.") from error
 
@@ -62,7 +60,7 @@ def read_lines(
             while block:
                 if len(block) >= MAX_LINE_BYTES and max(map(len, block.splitlines())) >= MAX_LINE_BYTES:
                     where = _line_at(path, file.tell() - MAX_LINE_BYTES // 2)
-                    raise InputError(f"{where} is over the limit of {MAX_LINE_BYTES >> 20} MiB.")
+                    raise InputError(f"{where} is longer than the limit of {MAX_LINE_BYTES >> 20} MiB.")
                 end = offset + len(block)
                 if encoding is None and not block.isascii():
                     block, guess = _decode(block.encode("latin-1"), guess, start, path, offset, remedy)
@@ -70,9 +68,8 @@ def read_lines(
                 block, offset = text.read(_BLOCK) + text.readline(MAX_LINE_BYTES), end
         except UnicodeError as error:
             unread = len(error.object) - error.start if isinstance(error, UnicodeDecodeError) else file.tell()
-            raise InputError(
-                f"{_line_at(path, file.tell() - unread)} is not {encoding} text. {remedy}"
-            ) from error
+            where = _line_at(path, file.tell() - unread)
+            raise InputError(f"{where} is not {encoding} text. {remedy}") from error
 
 
 def check_encoding(encoding: str) -> str:
@@ -80,7 +77,7 @@ def check_encoding(encoding: str) -> str:
     try:
         "a".encode(encoding)
     except LookupError as error:
-        raise InputError(f"encoding must be a name such as cp1252, but got {encoding!r}.") from error
+        raise InputError(f"--encoding must be a name such as cp1252, but got {encoding!r}.") from error
     return encoding
 
 
@@ -95,7 +92,7 @@ def guess_text(data: bytes, path: Path) -> str:
         f"{ENCODING_REMEDY}",
         DataWarning,
         topic=f"encoding of {path}",
-        saved="The file's encoding could not be told, so some labels may be misspelt.",
+        saved="The file's encoding could not be detected, so some labels may be misspelt.",
     )
     return data.decode("latin-1")
 
@@ -130,14 +127,12 @@ def _decode(
             position, foreign = error.start, _NOT_WESTERN.search(block + b"\n" + start)
     if foreign or guess == "utf-8":
         where = _line_at(path, offset + position)
-        raise InputError(
-            f"{where} mixes encodings, or is in one that cannot be told from its bytes. {remedy}"
-        )
+        raise InputError(f"{where} mixes encodings, or is in one that cannot be detected. {remedy}")
     text = block.decode("cp1252")
     if guess is None:
         word = re.findall(r"\w*[^\0-\x7f]\w*", text[max(0, position - 40) : position + 40])[0]
         where = _line_at(path, offset + position)
-        message = f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Is that wrong?"
+        message = f"{where} is not UTF-8, and was read as Windows-1252, giving {word!r}. Check that word."
         saved = "The file was not UTF-8, and was read as Windows-1252."
         warn(f"{message} {remedy}", DataWarning, topic=f"encoding of {path}", saved=saved)
     return text, "cp1252"

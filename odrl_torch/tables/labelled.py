@@ -2,7 +2,7 @@
 
 import codecs
 import mmap
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ class Labelled(Source):
 
     def labelled(self, positions: list[int]) -> dict[int, int]:
         """Those whose every value has a label. A scale that is labelled only at its ends stays a scale."""
-        values: dict[int, set[Any]] = {j: set() for j in positions if j in self.value_labels}
+        values: dict[int, set[Hashable]] = {j: set() for j in positions if j in self.value_labels}
         for frame in self._parts(list(values), set()) if values else ():
             for found, (_, cells) in zip(values.values(), frame.items(), strict=True):
                 found.update(cells[cells != ""].dropna().tolist())
@@ -97,7 +97,7 @@ class Labelled(Source):
         # Labels such as "1", "2" and "3 or more" are deliberate, and not numbers with a stray word.
         return cells.astype("category" if None in map(as_number, labels.values()) else object)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Hashable) -> Hashable:
         """Text in the caller's encoding, or the file's own, or the one that its bytes show."""
         if not isinstance(value, str) or value.isascii():
             return value
@@ -112,7 +112,7 @@ class Labelled(Source):
             raise InputError(f"{self.path} has text that is not {self._given}. {ENCODING_REMEDY}")
         return guess_text(data, self.path)
 
-    def _catalog_labels(self, formats: dict[str, str | None]) -> dict[str, dict[Any, str]]:
+    def _catalog_labels(self, formats: dict[str, str | None]) -> dict[str, dict[Hashable, str]]:
         beside = (self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat"))
         path = next((path for path in beside if path.is_file()), None)
         if PROGRAMS[self._kind] != "SAS" or path is None:

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from odrl_torch.data import cells as cell
 from odrl_torch.errors import InputError, check_choice
@@ -19,6 +20,7 @@ _GROUPED = {
     for mark, other in _OTHER.items()
 }
 _SAMPLE = 200
+_TRIED_CELLS = 16
 
 
 class Numerals:
@@ -48,7 +50,7 @@ class Numerals:
         if not firm and len(proved) != 1:
             return
         usual = self._earlier or ("," if "?," in examples else ".")
-        remedy = "Correct the file, or name its decimal mark with --decimal . or --decimal ,"
+        remedy = "Correct the file, or name its decimal mark with --decimal '.' or --decimal ','."
         if len(proved) == 2:
             raise InputError(
                 f"The file has both {examples['.']} and {examples[',']}, which use different decimal marks. "
@@ -60,7 +62,16 @@ class Numerals:
             self.mark = "."
         elif examples:
             example = examples.get("?,") or examples["?."]
-            raise InputError(f"{example} could be a decimal or have a separator between thousands. {remedy}")
+            raise InputError(f"The mark in {example} could be decimal, or separate thousands. {remedy}")
+
+    def from_text(self, cells: pd.Series, numeric: bool) -> pd.Series:
+        """A text file's column as floats, if it is ``numeric`` and plainly so, and otherwise as strings."""
+        text = pa.table({"cells": cells.array})[0].combine_chunks()
+        values = _plain_numbers(text, self.mark) if numeric else None
+        if values is None:
+            coded = text.dictionary_encode()  # one string for each label, to save memory
+            values = np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()]
+        return pd.Series(values, cells.index, values.dtype, cells.name, copy=False)
 
     def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
@@ -79,7 +90,7 @@ class Numerals:
         return np.append(marked, False)[codes]
 
 
-def _number(value: Any, mark: str) -> float | None:
+def _number(value: object, mark: str) -> float | None:
     if not isinstance(value, str):
         return cell.as_number(value)
     text = cell.as_text(value)
@@ -92,7 +103,7 @@ def _number(value: Any, mark: str) -> float | None:
 
 def _evidence(cells: pd.Series, known: Collection[str]) -> list[tuple[str, str]]:
     """What a column says of the decimal mark, beyond what is ``known``, unless most are words."""
-    if cells.dtype.kind != "O":
+    if cells.dtype.kind not in "OU":
         return []
     texts = [value for value in cell.distinct(f"Column {cells.name!r}", cells)[1] if isinstance(value, str)]
     news = (text for text in texts if text.count(".") > ("." in known) or text.count(",") > ("," in known))
@@ -110,3 +121,30 @@ def _evidence(cells: pd.Series, known: Collection[str]) -> list[tuple[str, str]]
         if fits:
             found.append((text, fits[0] if len(fits) == 1 else "?." if "." in text else "?,"))
     return found
+
+
+def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
+    """None where a cell needs a closer look: a word, a code with a leading zero, a separator of thousands."""
+    _, offsets, data = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int32)[cells.offset :][: len(cells) + 1]
+    text = np.frombuffer(data, np.uint8)
+    if len(text) and _has_leading_zero(text, bounds[:-1], bounds[1:]):
+        return None
+    if mark != "." and ord(".") in text[bounds[0] : bounds[-1]]:  # 1.234 may mean 1234
+        return None
+    cells = pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells)
+    cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+    try:
+        cells[:_TRIED_CELLS].cast(pa.float64())  # a cast that fails is slow
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _has_leading_zero(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a cell begins as 007 or -05 does. A regular expression would take as long as the parsing."""
+    first = text.take(starts, mode="clip")
+    starts = starts + ((first == ord("-")) | (first == ord("+")))
+    first, second = text.take(starts, mode="clip"), text.take(starts + 1, mode="clip")
+    is_digit = (second >= ord("0")) & (second <= ord("9")) & (starts + 1 < ends)
+    return bool((is_digit & (first == ord("0"))).any())

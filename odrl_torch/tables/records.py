@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
@@ -21,16 +21,14 @@ class Parquet(Source):
     """A Parquet file, or a folder of them. A subfolder such as ``site=north`` gives a column."""
 
     def __init__(self, path: Path) -> None:
-        from pyarrow import parquet
-
-        self.path, self._parquet = path, parquet
+        self.path = path
         self._files = _files_in(path) if path.is_dir() else [path]
         self.n_rows, fields = 0, {}
         for file in self._files:
-            with reading(file, "Parquet"), self._parquet.ParquetFile(file) as reader:
+            with _open_parquet(file) as reader:
                 self.n_rows += reader.metadata.num_rows
                 fields[file] = reader.schema_arrow.names
-        # Every file must have the columns that are read, and which those are is not yet known.
+        # A column that only some files have is refused later, if it is read.
         first = fields[self._files[0]]
         later = (name for file in self._files for name in (*fields[file], *self._partition(file)))
         self._fields = [*first, *(name for name in dict.fromkeys(later) if name not in first)]
@@ -41,11 +39,7 @@ class Parquet(Source):
         return numbered(frame for file in self._files for frame in self._read(file, fields, labels))
 
     def _read(self, file: Path, fields: list[str], labels: set[str]) -> Iterator[pd.DataFrame]:
-        # With a small buffer a row group is read page by page, however large it is.
-        with (
-            reading(file, "Parquet"),
-            self._parquet.ParquetFile(file, buffer_size=2**18, pre_buffer=False) as reader,
-        ):
+        with _open_parquet(file) as reader:
             own, partition = reader.schema_arrow.names, self._partition(file)
             if absent := [name for name in fields if name not in own and name not in partition]:
                 raise InputError(
@@ -57,9 +51,8 @@ class Parquet(Source):
                 yield _to_pandas(batch, labels).assign(**shared)[fields]
 
     def _partition(self, file: Path) -> dict[str, str | None]:
-        pairs = (
-            map(unquote, part.split("=", 1)) for part in file.relative_to(self.path).parts[:-1] if "=" in part
-        )
+        folders = file.relative_to(self.path).parts[:-1]
+        pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
         return {name: None if value == _NO_PARTITION else value for name, value in pairs}
 
 
@@ -97,7 +90,7 @@ class JsonLines(Source):
             cells = [[record.get(field) for field in fields] for record in block.values()]
             yield pd.DataFrame(cells, index=list(block), dtype=object)
 
-    def _records(self) -> Iterator[tuple[int, dict[str, Any]]]:
+    def _records(self) -> Iterator[tuple[int, dict[str, object]]]:
         blocks = read_lines(self.path, self._encoding)
         lines = (line for block in blocks for line in block.removesuffix("\n").split("\n"))
         for number, line in enumerate(lines, start=1):
@@ -112,6 +105,15 @@ class JsonLines(Source):
                 ) from error
             if record:
                 yield number, record
+
+
+@contextmanager
+def _open_parquet(file: Path) -> Iterator["pa.parquet.ParquetFile"]:
+    from pyarrow.parquet import ParquetFile
+
+    # With a small buffer a row group is read page by page, however large it is.
+    with reading(file, "Parquet"), ParquetFile(file, buffer_size=2**18, pre_buffer=False) as reader:
+        yield reader
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -1,15 +1,16 @@
 """What every file format provides, and the layout rules that text files and spreadsheets share."""
 
+import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from odrl_torch.data.cells import as_text
+from odrl_torch.data.cells import as_number, as_text, listed, spells_missing
 from odrl_torch.errors import DataWarning, InputError, warn
 
 BLANKS = " \t\r\n\0\x1a\xa0"
@@ -17,6 +18,7 @@ HEAD_ROWS = 100  # the header must lie within this many rows of the top
 Row = tuple[int, list[Any]]  # a row's number in the file, and its cells
 
 _FRAME_CELLS = 2**21
+_FEWEST_ROWS = 3  # to tell whether one is unlike the others
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 
 
@@ -26,9 +28,9 @@ class Source(ABC):
     path: Path
     names: list[str]  # "" for a column without a name
     n_rows: int | None = None  # where the file states it
-    mark: str | None = None  # the decimal mark, which the caller sets once it is known
+    delimiter: str | None = None  # of a text file
     empty_rows = 0  # how many were passed over between rows of data
-    value_labels: Mapping[int, dict[Any, str]] = {}  # by a column's position, the label of each code
+    value_labels: Mapping[int, dict[Hashable, str]] = {}  # by a column's position, the label of each code
 
     @abstractmethod
     def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
@@ -44,9 +46,29 @@ class Source(ABC):
         return min(2**16, _FRAME_CELLS // max(1, len(self.names)))
 
 
+def warn_of_units(path: Path, first_rows: Sequence[Row]) -> None:
+    """Warn if the row below the header has no numbers, and words or dashes that occur nowhere below it."""
+    if len(first_rows) < _FEWEST_ROWS:
+        return
+    columns = zip(*(cells for _, cells in first_rows), strict=False)
+    filled = [(top, below) for top, *below in columns if is_filled(top) and not spells_missing(top)]
+    units = [top for top, below in filled if sum(map(_is_number, below)) > len(below) / 2]
+    if units and not any(_is_number(top) or top in below for top, below in filled):
+        warn(
+            f"Row {first_rows[0][0]} of {path} has {listed(units, 3)} where the rows below it have numbers. "
+            "If it gives units or continues the header, delete that row.",
+            DataWarning,
+            saved="The first row of the file looked like a row of units.",
+        )
+
+
+def _is_number(cell: object) -> bool:
+    return (number := as_number(cell)) is not None and not math.isnan(number)
+
+
 def warn_of_footer(path: Path, last_rows: Sequence[Row]) -> None:
     """Warn if a table ends in a total or a footnote."""
-    if len(last_rows) < 3:
+    if len(last_rows) < _FEWEST_ROWS:
         return
     number, cells = last_rows[-1]
     # A footnote is a few words alone in their row.
@@ -55,17 +77,17 @@ def warn_of_footer(path: Path, last_rows: Sequence[Row]) -> None:
         text = as_text(cell).casefold()
         remark = _TOTAL.fullmatch(text) or (alone and " " in text)
         if remark and all(row[j] != cell for _, row in last_rows[:-1]):
-            message = f"Row {number} of {path} says {cell!r}. If it is not a subject's row, delete it."
+            message = f"Row {number} of {path} says {cell!r}. If it is a total or a note, delete that row."
             warn(message, DataWarning, saved="The last row of the file looked like a total or a footnote.")
             return
 
 
-def is_filled(cell: Any) -> bool:
+def is_filled(cell: object) -> bool:
     """Whether a raw cell holds anything but blanks."""
     return bool(cell.strip(BLANKS)) if isinstance(cell, str) else cell is not None
 
 
-def header_names(cells: Iterable[Any]) -> list[str]:
+def header_names(cells: Iterable[object]) -> list[str]:
     """A header row's cells as names."""
     return [as_text(cell) if is_filled(cell) else "" for cell in cells]
 

@@ -1,8 +1,7 @@
 """A table that may be larger than memory, encoded into a scratch file."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,16 +71,14 @@ class _Survey:
     n_rows: int = 0
     single: bool = True  # whether it has only numbers that single precision holds exactly
     examples: list[pd.Series] = field(default_factory=list)
-    seen: set[Any] = field(default_factory=set)
+    seen: set[Hashable] = field(default_factory=set)
 
     def add(self, cells: pd.Series) -> None:
         self.n_rows += len(cells)
         if cells.dtype == np.float64:
             with np.errstate(over="ignore"):
-                numbers = cells.to_numpy()
-                self.single = self.single and np.array_equal(
-                    numbers.astype(np.float32), numbers, equal_nan=True
-                )
+                rounded = cells.to_numpy().astype(np.float32)
+            self.single = self.single and np.array_equal(rounded, cells, equal_nan=True)
             return
         self.single = False
         if len(self.seen) < _MOST_SPELLINGS:

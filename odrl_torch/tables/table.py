@@ -2,10 +2,9 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from odrl_torch.tables.delimited import Delimited
 from odrl_torch.tables.labelled import PROGRAMS, Labelled
 from odrl_torch.tables.numerals import Numerals
 from odrl_torch.tables.records import Feather, JsonLines, Parquet
-from odrl_torch.tables.source import Source
+from odrl_torch.tables.source import HEAD_ROWS, Source
 from odrl_torch.tables.workbook import Workbook
 
 _READ = {
@@ -47,6 +46,9 @@ _APPLIES_TO = {
     "delimiter": ("text",),
     "sheet": ("workbook",),
 }
+_CHUNK_CELLS = 2**19
+_CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
+_SMALLER = "Save it as Parquet, which is read in parts, or fit on a sample of its rows."
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class ReadOptions:
     fitted_decimal: str | None = None
 
 
-def open_source(path: Path, expected: Sequence[str], options: ReadOptions) -> Source:
+def _open(path: Path, expected: Sequence[str], options: ReadOptions) -> Source:
     """The reader for a file, or for a folder of Parquet files."""
     kind = "parquet" if path.is_dir() else _format(path)
     for name, kinds in _APPLIES_TO.items():
@@ -104,14 +106,9 @@ def _format(path: Path) -> str:
         raise InputError(f"{path} is {kind}, which cannot be read. Export the table as CSV or Parquet.")
     if (packed and kind not in ("text", "json")) or (kind == "workbook" and path.suffix.lower() == ".zip"):
         raise InputError(
-            f"{path} must be unpacked first. Only text can be read compressed, by gzip, bzip2 or xz."
+            f"{path} must be unpacked first. Only text that is compressed by gzip, bzip2 or xz can be read."
         )
     return kind
-
-
-_CHUNK_CELLS = 2**19
-_CHUNK_ROWS = 10_000  # a narrow table can still be wide once its levels are encoded
-_SMALLER = "Save it as Parquet, which is read in parts, or fit on a sample of its rows."
 
 
 class TableFile:
@@ -129,12 +126,12 @@ class TableFile:
     def __init__(
         self, path: str | os.PathLike[str], expected: Sequence[str] = (), options: ReadOptions | None = None
     ) -> None:
-        self.path, self._options = Path(path).expanduser(), options or ReadOptions()
-        self._source = open_source(self.path, expected, self._options)
+        options = options or ReadOptions()
+        self.path, self._missing = Path(path).expanduser(), options.missing
+        self._source = _open(self.path, expected, options)
         check_width(str(self.path), len(self._source.names))
         self.names = [name or f"Unnamed: {j}" for j, name in enumerate(self._source.names)]
-        delimiter = self._source.delimiter if isinstance(self._source, Delimited) else None
-        self._numerals = Numerals(self._options.decimal, delimiter, self._options.fitted_decimal)
+        self._numerals = Numerals(options.decimal, self._source.delimiter, options.fitted_decimal)
         self._kept: np.ndarray | None = None
 
     @property
@@ -149,26 +146,28 @@ class TableFile:
 
     def find(self, wanted: Sequence[str] | None) -> list[str]:
         """The file's own spelling of each wanted column."""
-        return [self.names[j] for j in find_columns(wanted or (), self.names, str(self.path))]
+        return [self.names[j] for j in self._positions(wanted or ())]
 
     def has(self, name: str) -> bool:
         """Whether some column has this name, in any letter case."""
         return cell.as_text(name).casefold() in map(str.casefold, self.names)
 
-    def value_labels(self, name: str) -> dict[Any, str]:
+    def value_labels(self, name: str) -> dict[Hashable, str]:
         """The label of each code in a column of Stata, SPSS or SAS."""
-        return self._source.value_labels.get(self._position(name), {})
+        return self._source.value_labels.get(self._positions([name])[0], {})
 
     def label_of(self, name: str, written: str) -> str:
         """What a user wrote for a value of a column, as its label if it is a code that has one."""
         labels = self.value_labels(name)
-        known = [*labels.values(), *labels]  # a label comes before a code that reads the same
-        hits = [k for k, value in enumerate(known) if cell.match_labels([written], [value])[0] == 0]
-        return known[hits[0] % len(labels)] if hits else written
+        # A label comes before a code that reads the same.
+        known = [*((label, label) for label in labels.values()), *labels.items()]
+        return next(
+            (label for value, label in known if cell.match_labels([written], [value])[0] == 0), written
+        )
 
     def ignore_labels(self, columns: Iterable[str]) -> None:
         """From now on, read these columns as their codes."""
-        ignored = set(map(self._position, columns))
+        ignored = self._positions(list(columns))
         self._source.value_labels = {j: v for j, v in self._source.value_labels.items() if j not in ignored}
 
     def keep_rows(self, kept: np.ndarray) -> None:
@@ -212,16 +211,16 @@ class TableFile:
         The file is begun again where a column that has passed for numbers turns out to hold text.
         """
         free = [name for name in columns if name not in text]
-        place = dict(zip(find_columns(free, self.names, str(self.path)), free, strict=True))
+        place = dict(zip(self._positions(free), free, strict=True))
         counts = self._source.labelled(list(place))
-        wordy = {*text, *(place[j] for j, count in counts.items() if count <= 2 or place[j] not in scales)}
+        labels = {*text, *(place[j] for j, count in counts.items() if count <= 2 or place[j] not in scales)}
         start, late = 0, True
         while late:
             start, late = 0, False
-            for raw in self._raw(columns, wordy):
-                chunk = self._parse(raw, wordy)
-                found = {name for name, cells in chunk.items() if cells.dtype != np.float64} - wordy
-                wordy |= found
+            for raw in self._raw(columns, labels):
+                chunk = self._parse(raw, labels)
+                found = {name for name, cells in chunk.items() if cells.dtype != np.float64} - labels
+                labels |= found
                 if late := bool(found and start):
                     break
                 yield start, chunk
@@ -234,9 +233,10 @@ class TableFile:
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """A few rows at a time: the columns, which are numbers unless named in ``text``, and ``verbatim``."""
         step = min(_CHUNK_ROWS, _CHUNK_CELLS // len(self.names))
-        # A covariate that is also copied is wanted as it is written, but not as its value labels.
-        copied = [name for name in verbatim if name not in columns or isinstance(self._source, Delimited)]
-        for raw in self._raw(list(dict.fromkeys([*columns, *verbatim])), {*text, *copied}):
+        # A covariate that is also copied is read as its codes, not as its value labels.
+        for raw in self._raw(
+            list(dict.fromkeys([*columns, *verbatim])), {*text, *set(verbatim) - {*columns}}
+        ):
             chunk = pd.DataFrame(self._parse(raw[list(columns)], text, strict=True), copy=False)
             for start in range(0, len(raw), step):
                 rows = slice(start, start + step)
@@ -263,19 +263,14 @@ class TableFile:
             return pd.Series(numbers, cells.index, name=cells.name)
         return cells
 
-    def _position(self, name: str) -> int:
-        return find_columns([name], self.names, str(self.path))[0]
+    def _positions(self, names: Sequence[str]) -> list[int]:
+        return find_columns(names, self.names, str(self.path))
 
     def _raw(self, columns: Sequence[str], text: Collection[str]) -> Iterator[pd.DataFrame]:
-        """The source's frames. ``text`` may grow between them."""
-        source, positions = self._source, find_columns(columns, self.names, str(self.path))
-        place = dict(zip(columns, positions, strict=True))
-        as_labels = {place[name] for name in columns if name in text}
-        if isinstance(source, Delimited):
-            free = (source.head[place[name]].rename(name) for name in columns if name not in text)
-            self._numerals.settle(map(self._blank_missing, free), firm=False)
-        source.mark, start = self.decimal, 0
-        for frame in source.frames(positions, as_labels):
+        """The source's frames, under the columns' names and without the rows that are left out."""
+        positions, start = self._positions(columns), 0
+        as_labels = {j for j, name in zip(positions, columns, strict=True) if name in text}
+        for frame in self._source.frames(positions, as_labels):
             start += len(frame)
             if self._kept is not None:
                 if start > len(self._kept):
@@ -283,13 +278,17 @@ class TableFile:
                 frame = frame[self._kept[start - len(frame) : start]]
             if len(frame):
                 yield frame.set_axis(columns, axis=1)
-            source.mark = self.decimal
-            as_labels.update(place[name] for name in columns if name in text)
 
     def _parse(
         self, raw: pd.DataFrame, text: Collection[str], *, strict: bool = False
     ) -> dict[str, pd.Series]:
-        columns = {name: self._blank_missing(cells) for name, cells in raw.items()}
+        """Numbers in each column outside ``text`` that holds only those. If ``strict``, they all must."""
+        columns = dict(raw.items())
+        if self._source.delimiter:
+            first = (cells.iloc[:HEAD_ROWS] for name, cells in columns.items() if name not in text)
+            self._numerals.settle(map(self._blank_missing, first), firm=False)
+            columns = {name: self._numerals.from_text(c, name not in text) for name, c in columns.items()}
+        columns = {name: self._blank_missing(cells) for name, cells in columns.items()}
         free = [c for name, c in columns.items() if name not in text and (strict or c.dtype != "category")]
         self._numerals.settle(free)
         for cells in (cells for cells in free if cells.dtype != np.float64):
@@ -303,8 +302,7 @@ class TableFile:
         return columns
 
     def _blank_missing(self, cells: pd.Series) -> pd.Series:
-        missing = self._options.missing
-        return cells.mask(self._numerals.find(cells, missing)) if missing else cells
+        return cells.mask(self._numerals.find(cells, self._missing)) if self._missing else cells
 
 
 def changed_error(path: Path) -> InputError:

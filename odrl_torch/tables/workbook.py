@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from odrl_torch.data.cells import listed, match_labels
-from odrl_torch.errors import DataWarning, InputError, import_extra, suggestion, warn
+from odrl_torch.data.cells import listed
+from odrl_torch.data.coding import find_label
+from odrl_torch.errors import DataWarning, InputError, import_extra, warn
 from odrl_torch.tables.source import (
     HEAD_ROWS,
     Row,
@@ -20,6 +21,7 @@ from odrl_torch.tables.source import (
     is_filled,
     reading,
     warn_of_footer,
+    warn_of_units,
 )
 
 _ERROR_OR_FORMULA = re.compile(rb""" t=["']e["']|</(\w+:)?f>""")
@@ -36,16 +38,11 @@ class Workbook(Source):
             reading(path, "a workbook (.xlsx, .xlsb, .xls or .ods, with no password)"),
         ):
             book = calamine.CalamineWorkbook.from_filelike(file)
-            titles = [
-                page.name for page in book.sheets_metadata if page.typ == calamine.SheetTypeEnum.WorkSheet
-            ]
-            if sheet is not None and (index := match_labels([sheet], titles)[0]) < 0:
-                raise InputError(
-                    f"{path} has no sheet {sheet!r}, only {listed(titles)}.{suggestion(sheet, titles)}"
-                )
-            sheets = {
-                name: book.get_sheet_by_name(name) for name in (titles if sheet is None else [titles[index]])
-            }
+            pages = (page for page in book.sheets_metadata if page.typ == calamine.SheetTypeEnum.WorkSheet)
+            titles = [page.name for page in pages]
+            if sheet is not None:
+                titles = [titles[find_label("--sheet", sheet, titles)]]
+            sheets = {title: book.get_sheet_by_name(title) for title in titles}
         heads = {
             title: [row for row in _rows(page, HEAD_ROWS) if any(map(is_filled, row[1]))]
             for title, page in sheets.items()
@@ -56,12 +53,11 @@ class Workbook(Source):
         most = max(hits for _, hits in headers.values())
         title, *rivals = (title for title, (_, hits) in headers.items() if hits == most)
         if rivals and most:
-            sheets_found = listed([title, *rivals])
-            raise InputError(
-                f"{path} has the same columns on the sheets {sheets_found}. Choose one with --sheet."
-            )
+            found = listed([title, *rivals])
+            raise InputError(f"{path} has the same columns on the sheets {found}. Choose one with --sheet.")
         self._sheet, (self._header_row, cells) = sheets[title], heads[title][headers[title][0]]
         self.names = header_names(cells)
+        warn_of_units(path, heads[title][headers[title][0] + 1 :])
 
     def frames(self, positions: list[int], text: set[int]) -> Iterator[pd.DataFrame]:
         rows = _rows(self._sheet)
@@ -89,23 +85,24 @@ class Workbook(Source):
             if not any(_ERROR_OR_FORMULA.search(archive.read(name)) for name in parts):
                 return
         uncomputed = False
-        for (_, cells), saved, written in zip(
-            rows, self._second_look(True), self._second_look(False), strict=False
-        ):
+        readings = self._as_openpyxl_reads(saved=True), self._as_openpyxl_reads(saved=False)
+        for (_, cells), saved, written in zip(rows, *readings, strict=False):
             for j in (j for j, cell in enumerate(cells) if cell is None):
                 cells[j] = saved[j].value
                 uncomputed |= cells[j] is None and written[j].data_type == "f" and saved[j].data_type != "str"
         if uncomputed:
             message = f"{self.path} has formulas with no saved value, which were read as missing."
-            warn(f"{message} If they should have one, open and save it.", DataWarning)
+            warn(
+                f"{message} To compute them, open the file in a spreadsheet program and save it.", DataWarning
+            )
 
-    def _second_look(self, values: bool) -> Iterator[Any]:
-        """The cells below the header as openpyxl has them: their saved ``values``, or else as written."""
+    def _as_openpyxl_reads(self, saved: bool) -> Iterator[Any]:
+        """The cells below the header: their ``saved`` values, or else their formulas."""
         openpyxl = import_extra("openpyxl", "excel", f"Reading {self.path}")
         with self.path.open("rb") as file:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that are not read
-                sheet = openpyxl.load_workbook(file, read_only=True, data_only=values)[self._sheet.name]
+                sheet = openpyxl.load_workbook(file, read_only=True, data_only=saved)[self._sheet.name]
             sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
             yield from sheet.iter_rows(min_row=self._header_row + 1, min_col=1, max_col=len(self.names))
 
@@ -115,7 +112,7 @@ def _rows(sheet: Any, most: int | None = None) -> list[Row]:
     return [(number, list(map(_plain, cells))) for number, cells in enumerate(rows, start=1)]
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> object:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return int(cell)
     return None if cell == "" else cell

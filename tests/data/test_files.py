@@ -1,11 +1,11 @@
 import bz2
 import csv
 import gzip
+import io
 import json
 import lzma
 import shutil
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,6 @@ from odrl_torch import memory
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.errors import DataWarning, InputError, ODRLWarning
 from odrl_torch.tables import decoding, source
-from odrl_torch.tables.delimited import Delimited
 from odrl_torch.tables.table import ReadOptions, TableFile
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -178,6 +177,17 @@ def test_a_total_row_draws_a_warning(path):
         read(path, CLEAN + "57,21234.25,Total\n")
 
 
+@pytest.mark.parametrize("units", [",-,", "-,-,-"])
+def test_a_row_of_units_draws_a_warning(path, units):
+    with pytest.warns(DataWarning, match="Row 2 .* '-' where the rows below it have numbers"):
+        read(path, CLEAN.replace("town\n", f"town\n{units}\n"))
+
+
+@pytest.mark.parametrize("first", ["-,-,Zürich", "NA,NA,Bern", "-,3,Bern"])
+def test_a_first_subject_with_gaps_is_not_taken_for_units(path, first):
+    assert len(read(path, CLEAN.replace("town\n", f"town\n{first}\n"))) == 4
+
+
 def test_the_sheet_with_the_columns_is_found_and_two_such_sheets_are_asked_about(path):
     book = openpyxl.Workbook()
     book.active.append(["Notes", "none"])
@@ -271,46 +281,57 @@ ODD = '|NA| | 5|007|-01|1e-05|TRUE|-|"7"|"a,b"|"a\nb"|"a"b|"|5"|a""b| "a"|\r|\0'
 CELLS = st.sampled_from(["1", "2.5", "-0.125", "a"] * 6 + ODD.split("|"))
 
 
-def outcome(path):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            return read(path).astype(object).fillna("missing").to_dict(), {w.message.topic for w in caught}
-        except InputError as error:
-            return str(error)
+def slowly_split(text):
+    """Each filled row's number and cells by Python's strict parser, or the number of the row at fault."""
+    reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True, strict=True)
+    rows, number = {}, 1
+    try:
+        for cells in reader:
+            if any(map(source.is_filled, cells)):
+                if len(cells) < 3 or any(map(source.is_filled, cells[3:])):
+                    return number
+                rows[number] = cells[:3]
+            number = reader.line_num + 1
+    except csv.Error:
+        return number
+    return rows
 
 
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(
-    st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.lists(CELLS, max_size=4), min_size=1, max_size=4)
+    st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.lists(CELLS, max_size=4), min_size=1, max_size=4),
+    st.sampled_from([5, 2**20]),
 )
 @pytest.mark.slow
-def test_arrow_is_trusted_only_where_it_agrees_with_the_strict_parser(tmp_path_factory, rows):
-    path = tmp_path_factory.getbasetemp() / "either.csv"
-    path.write_bytes("\n".join(map(",".join, [NAMES, *rows])).encode())
-    quick = outcome(path)
+def test_cells_and_row_numbers_are_those_of_pythons_strict_parser(tmp_path_factory, rows, block):
+    path, text = tmp_path_factory.getbasetemp() / "odd.csv", "\n".join(map(",".join, [NAMES, NAMES, *rows]))
+    path.write_bytes(text.encode())
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Delimited, "_parse", lambda *_: None)
-        assert quick == outcome(path)
+        patch.setattr(decoding, "_BLOCK", block)
+        try:
+            frame = TableFile(path, NAMES, ReadOptions(delimiter=",")).read(NAMES, text=NAMES)
+            found = {1: NAMES} | dict(zip(frame.index, frame.to_numpy().tolist(), strict=True))
+        except InputError as error:
+            found = int(str(error).split()[1])
+    assert found == slowly_split(text)
 
 
-@pytest.mark.parametrize("block", [30, 47, 2**20])
-def test_quotes_empty_rows_and_line_breaks_in_cells_need_no_slow_parser(path, monkeypatch, block):
+@pytest.mark.parametrize("block", [9, 30, 47, 2**20])
+@pytest.mark.parametrize("delimiter", [",", "\xa7"])
+def test_quotes_empty_rows_and_line_breaks_in_cells_survive_any_cut(path, monkeypatch, block, delimiter):
     monkeypatch.setattr(decoding, "_BLOCK", block)
-    monkeypatch.setattr(Delimited, "_parse_strictly", None)
-    path.write_bytes(b"n,note,zip\r\n" + b'1,"a, ""b""",007\r\n\r\n,,\r\nNA,"c\r\nd",12\r\n' * 9 + b"\r\n")
-    table = TableFile(path)
+    text = "n,note,zip\r\n" + '1,"a, ""b""",007,\r\n\r\n,\r\nNA, "c,\r\n d" ,12\r\n' * 9 + "\r\n"
+    path.write_bytes(text.replace(",", delimiter).encode())
+    table = TableFile(path, options=ReadOptions(delimiter=delimiter))
     frame = table.read(table.names).fillna(-1)
-    assert frame.to_numpy().tolist() == [[1, 'a, "b"', "007"], [-1, "c\r\nd", "12"]] * 9
+    rows = [[1, f'a{delimiter} "b"', "007"], [-1, f"c{delimiter}\r\n d", "12"]]
+    assert frame.to_numpy().tolist() == rows * 9
     assert (frame.index[-2:].tolist(), table.empty_rows) == ([42, 45], 18)
 
 
-def test_an_irregular_row_slows_only_its_own_block(path, monkeypatch):
-    monkeypatch.setattr(decoding, "_BLOCK", 40)
-    slow, parse = [], Delimited._parse_strictly
-    monkeypatch.setattr(Delimited, "_parse_strictly", lambda *given: slow.append(1) or parse(*given))
-    frame = read(path, 'age,income,town\n1,2, "b"\n' + "3,4,c\n" * 50)
-    assert (len(frame), frame.town.iloc[0], slow) == (51, "b", [1])
+def test_a_long_cell_beside_a_ragged_row_is_read(path):
+    frame = read(path, CLEAN + f'1,2,"{"word " * 40_000}",\n')
+    assert len(frame.town.iloc[-1]) == 200_000
 
 
 def test_a_parquet_folder_is_read_in_the_order_that_pandas_reads_it(path):
