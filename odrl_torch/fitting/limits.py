@@ -5,7 +5,7 @@ A tree is held to them by changing its arms and thresholds, and any other rule b
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -15,16 +15,8 @@ from odrl_torch.data.study import Study
 from odrl_torch.errors import BudgetWarning, InputError, warn
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.prices import Pricing
-from odrl_torch.limits.kinds import (
-    Budget,
-    Harm,
-    Limit,
-    Limits,
-    Parity,
-    harm_columns,
-    read_limits,
-    refuse_conflicts,
-)
+from odrl_torch.limits import kinds
+from odrl_torch.limits.kinds import Budget, Harm, Limit, LimitFacts, Limits, Parity
 from odrl_torch.limits.programme import Programme, prices_and_cuts, within
 from odrl_torch.policy.allocation import people_in
 from odrl_torch.policy.choice import ChosenScorer
@@ -32,9 +24,10 @@ from odrl_torch.policy.limited import LimitedScorer, Linear, arm_scores
 from odrl_torch.policy.scorer import Scorer, chosen_arms
 from odrl_torch.policy.tree import Leaf, Size, TreeScorer, leaf_arms
 from odrl_torch.rules.base import Rule, with_scorer
-from odrl_torch.rules.budget import BudgetRule
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree import TreeRule
+from odrl_torch.rules.tree.limits import within_bounds
+from odrl_torch.rules.tree.rule import TreeRule, fit_tree
+from odrl_torch.rules.wrappers import BudgetRule
 from odrl_torch.stats.estimate import Sampling
 
 _TREE_ROUNDS = 6
@@ -53,10 +46,10 @@ class _Held(NamedTuple):
 
 def check_limits(study: Study, limits: Limits, budget: float | None) -> None:
     """Refuse limits that cannot work, before the slow part."""
-    known = [limit for limit in read_limits(limits, budget) if not isinstance(limit, Harm)]
+    known = [limit for limit in kinds.read_limits(limits, budget) if not isinstance(limit, Harm)]
     if budget == 0:
-        raise InputError("budget must be above 0, but got 0, which leaves nothing to learn.")
-    if harms := harm_columns(limits):
+        raise InputError("budget must be above 0, but got 0. With no one treated, there is nothing to learn.")
+    if harms := kinds.harm_columns(limits):
         study.coding.require_control("A limit on harm")
         if study.harms is None or study.harms.shape[1] != len(harms):
             raise InputError(
@@ -64,7 +57,7 @@ def check_limits(study: Study, limits: Limits, budget: float | None) -> None:
                 "covariate. Give the same limits= to the DataModule."
             )
     people = people_in(study, known)
-    refuse_conflicts(known, people)
+    kinds.refuse_conflicts(known, people)
     for groups in (people.columns[limit.column] for limit in known if isinstance(limit, Parity)):
         if groups.dtype != "category" and groups.nunique() > 2:
             raise InputError(
@@ -82,7 +75,7 @@ def fit_limited(rule: Rule, sample: Sample, first: FirstStage, limits: Sequence[
         pricing = Pricing(first, limits, pilot)
     scorer = clone(rule).fit_sample(sample.charged(pricing.charge)).scorer_
     if (held := _as_it_is(scorer, pricing, pricing.prices)) is None:
-        if isinstance(rule, TreeRule):
+        if isinstance(rule, TreeRule) and isinstance(scorer, TreeScorer):
             held = _best_tree(_trees_at_prices(rule, scorer, sample, pricing), pricing)
         else:
             held = _chosen_tree(scorer, pricing) or _shifted(scorer, pricing, pricing.prices)
@@ -154,19 +147,19 @@ def _unit(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> float:
     return float(max(slope, _NUDGE * programme.sizes[0] / size))
 
 
-def _trees_at_prices(rule: TreeRule, tree: Any, sample: Sample, pricing: Pricing) -> list[TreeScorer]:
+def _trees_at_prices(rule: TreeRule, tree: TreeScorer, sample: Sample, pricing: Pricing) -> list[TreeScorer]:
     """The tree, and those at the prices of the best lottery between the trees so far, until one repeats."""
     size, values, programme = tree.size, sample.covariates.values, pricing.programme
     if size is not None:  # at the price where a subgroup breaks even, its splits look useless
-        free = rule.fit_size(sample, None).size or size
+        free = fit_tree(rule, sample).size or size
         size = Size(max(size.leaves, free.leaves), size.sets or free.sets)
 
     def at(prices: np.ndarray, gains: Sample = sample) -> TreeScorer:
-        found = rule.fit_size(gains.charged(lambda inputs: pricing.charge(inputs, prices)), size)
+        found = fit_tree(rule, gains.charged(lambda inputs: pricing.charge(inputs, prices)), size)
         return replace(found, settings=tree.settings)
 
     trees = [tree if size is None else at(pricing.prices)]
-    if isinstance(trees[0].root, Leaf):  # all gain alike, so any split will serve to ration
+    if isinstance(trees[0].root, Leaf):  # all gain alike, so any split will serve to keep the limits
         trees.append(at(pricing.prices, sample.raw))
     tried = Programme(programme.gains, programme.uses, programme.weight)
     for one in trees:
@@ -190,8 +183,6 @@ def _chosen_tree(scorer: Scorer, pricing: Pricing) -> _Held | None:
 
 def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Held | None:
     """The best of the trees that keep the limits, each after its arms and thresholds are adjusted."""
-    from odrl_torch.rules.tree.ration import rationed  # this loads numba
-
     rows, whole = np.flatnonzero(pricing.people.weight), pricing.programme
     values = require_table(pricing.inputs, "A tree").values[rows]
     programme = Programme(whole.gains[rows], whole.uses[:, rows], whole.weight[rows])
@@ -200,7 +191,7 @@ def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Held | None:
         for tree in trees:
             programme.add(leaf_arms(tree.root, values))
         prices = programme.mix(pricing.bounds).prices
-    adjusted = [rationed(tree, values, programme, pricing.bounds, prices) for tree in trees]
+    adjusted = [within_bounds(tree, values, programme, pricing.bounds, prices) for tree in trees]
     options = [_Held(tree, None, prices, programme.means(leaf_arms(tree.root, values))) for tree in adjusted]
     return _best([held for held in options if within(held.means[1:], pricing.bounds).all()])
 
@@ -238,7 +229,7 @@ def _as_rule(
     return with_scorer(BudgetRule(rule, None if budget is None else budget["cap"]), scorer)
 
 
-def _facts(arms: np.ndarray, prices: np.ndarray, pricing: Pricing) -> list[dict[str, Any]]:
+def _facts(arms: np.ndarray, prices: np.ndarray, pricing: Pricing) -> list[LimitFacts]:
     study, people = pricing.first.study, pricing.people
     sampling = Sampling.of(len(study), study.weight, study.groups)
     noisy = replace(people, harms=pricing.harm_scores)
@@ -259,7 +250,8 @@ def _warn_of_waste(limit: Limit, use: float, is_tree: bool) -> None:
         fault = f"The rule treats only {use:.1%} of rows under a budget of {limit.bound:.1%}"
     remedy = "a deeper tree or another rule class" if is_tree else "further covariates"
     warn(
-        f"{fault}, but more would gain: the next group that it can tell apart does not fit as a whole. Try "
-        f"{remedy}, or fill the limit in each batch with allocate, which draws lots between equals.",
+        f"{fault}. Treating more people would help, but the next group that the rule can tell apart is too "
+        f"large to fit within the limit. Try {remedy}, or fill the limit in each batch with allocate, which "
+        "draws lots between equals.",
         BudgetWarning,
     )

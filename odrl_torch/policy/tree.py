@@ -80,6 +80,15 @@ def goes_left(split: Split, column: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(x), split.gaps_left, passes)
 
 
+def threshold_between(low: float, high: float) -> float:
+    """The shortest decimal within 1% of the gap from its middle; ``low`` if no float lies between."""
+    middle, margin = low / 2 + high / 2, high / 100 - low / 100
+    for candidate in (0.0, *(float(f"{middle:.{digits}e}") for digits in range(17))):
+        if low <= candidate < high and abs(candidate - middle) <= margin:
+            return candidate
+    return low
+
+
 def _partition(node: Node, values: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     if isinstance(node, Leaf):
         yield rows

@@ -10,13 +10,13 @@ from sklearn.base import clone
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.policy.choice import ChosenScorer
 from odrl_torch.rules.base import Rule
-from odrl_torch.rules.convex.tuning import subsample
+from odrl_torch.rules.convex import subsample
 from odrl_torch.rules.kernel import KernelRule
 from odrl_torch.rules.linear import LinearRule
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.registry import fitted_rule, make_rule
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree import TreeRule
+from odrl_torch.rules.tree.rule import TreeRule, estimated_seconds
 from odrl_torch.stats.comparison import folds_to_hold_out, shortfalls
 from odrl_torch.stats.folds import out_of_fold, resolve_seed
 
@@ -25,13 +25,7 @@ _MOST_TRIAL_ROWS = 100_000
 _FEWEST_TREE_ROWS = 24
 _MOST_KERNEL_ROWS = 1500
 _LANDMARKS = 160  # with more, the kernel's refits would cost more than all the rest
-_TREE_SHORTCUTS: tuple[dict[str, int], ...] = (
-    {},
-    {"max_bins": 256},
-    {"max_bins": 64},
-    {"max_bins": 16},
-    {"max_bins": 256, "lookahead": 1},
-)
+_TREE_SHORTCUTS = [{}, *({"max_bins": bins} for bins in (256, 64, 16)), {"max_bins": 256, "lookahead": 1}]
 _COLUMNS = ["candidate", "criterion", "shortfall", "std_error", "chosen", "left_out"]
 # The seconds that a tree's fits may take together, which grow with the rows as the default net's do.
 _TREE_SECONDS, _TREE_GROWTH = 1.5, 0.45
@@ -128,11 +122,8 @@ class AutoRule(Rule[ChosenScorer]):
         return rules
 
     def _fit(self, sample: Sample) -> ChosenScorer:
-        self.check_settings()
-        seed = resolve_seed(self.random_state)
-        rules = self._candidates(seed)
-        sample = sample.weighted_rows()
-        folds = sample.folds(self.n_folds, seed)
+        seed, sample = resolve_seed(self.random_state), sample.weighted_rows()
+        rules, folds = self._candidates(seed), sample.folds(self.n_folds, seed)
         n_held_out = folds_to_hold_out(len(sample), int(folds.max()) + 1)
         several_logs = sum(rule.trainer_settings() is not None for rule in rules) > 1
 
@@ -190,7 +181,7 @@ def _scale_down(rule: Rule, sample: Sample, fits: int) -> str:
         return "too few rows"
     allowed = _TREE_SECONDS * max(1.0, len(sample) / 1000) ** _TREE_GROWTH / fits
     for shortcuts in _TREE_SHORTCUTS:
-        if clone(rule).set_params(**shortcuts).estimated_seconds(sample) <= allowed:
+        if estimated_seconds(clone(rule).set_params(**shortcuts), sample) <= allowed:
             rule.set_params(**shortcuts)
             return ""
     return "too many covariates and levels to search"

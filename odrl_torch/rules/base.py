@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -34,7 +35,13 @@ class Rule(BaseEstimator, ABC, Generic[S]):
     scorer_: S
 
     def fit(
-        self, X: Any, z: Any, *, sample_weight: Any = None, groups: Any = None, overlap: Any = None
+        self,
+        X: object,
+        z: ArrayLike,
+        *,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        overlap: ArrayLike | None = None,
     ) -> Self:
         """Learn the rule.
 
@@ -58,17 +65,17 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         )
         return self.fit_sample(sample)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: object) -> np.ndarray:
         """Each row's score: 0 or more means treat. It is not an effect size."""
         scorer = self.fitted_scorer()
         return scorer.scores(scorer.schema.read(X, scorer.columns_used))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: object) -> np.ndarray:
         """+1 for each row to treat and -1 for the others; with three or more arms, the arm's index."""
         scores = self.decision_function(X)
         return chosen_arms(scores) if is_by_arm(scores) else 2 * chosen_arms(scores) - 1
 
-    def score(self, X: Any, z: Any, sample_weight: Any = None) -> float:
+    def score(self, X: object, z: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The criterion mean(z * d(x)); after a fit to rewards, the mean reward of the chosen arms."""
         check_aligned(X=X, z=z, sample_weight=sample_weight)
         scores = self.decision_function(X)
@@ -107,9 +114,9 @@ class Rule(BaseEstimator, ABC, Generic[S]):
 
     def fit_sample(self, sample: Sample) -> Self:
         """``fit``, for input that is already checked."""
+        self.check_settings()
         # A class written against release 0.1 keeps its fit on itself, and returns nothing.
-        scorer: Any = self._fit(sample) or SubclassScorer(sample.features.schema, self)
-        return with_scorer(self, scorer)
+        return with_scorer(self, self._fit(sample) or SubclassScorer(sample.features.schema, self))
 
     def holding(self, scorer: S) -> Self:
         return with_scorer(self, scorer)
@@ -130,7 +137,7 @@ class Rule(BaseEstimator, ABC, Generic[S]):
 
     @abstractmethod
     def _fit(self, sample: Sample) -> S:
-        """Check the settings and learn the rule."""
+        """Learn the rule. The settings are already checked."""
 
 
 R = TypeVar("R", bound=Rule)
@@ -143,7 +150,7 @@ def with_scorer(rule: R, scorer: Scorer) -> R:
     return rule
 
 
-def arm_words(control: str, treated: str, labels: Sequence[Any] | None, n_arms: int | None) -> list[Any]:
+def arm_words(control: str, treated: str, labels: Sequence[object] | None, n_arms: int | None) -> list[Any]:
     """A word for each arm, from the arguments of ``describe``. ``n_arms`` is None for a fit to gains."""
     named = (control, treated) != _DEFAULT_WORDS
     if labels is None:
@@ -155,7 +162,7 @@ def arm_words(control: str, treated: str, labels: Sequence[Any] | None, n_arms: 
     return list(labels)
 
 
-def dump_setting(value: Any) -> Any:
+def dump_setting(value: object) -> Any:
     """A setting as JSON values. Objects that only training uses, such as callbacks, are left out."""
     if isinstance(value, Rule):
         return {"rule_class": value.name, "settings": dump_setting(value.get_params(deep=False))}
@@ -168,7 +175,7 @@ def dump_setting(value: Any) -> Any:
     return [dump_setting(item) for item in value] if isinstance(value, list | tuple | range | Set) else value
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple | range | Set):
         return all(map(_is_plain, value))
     plain = str | int | float | dict | Rule | os.PathLike

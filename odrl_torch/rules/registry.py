@@ -19,9 +19,9 @@ _CLASSES = {
     "linear": ("linear", "LinearRule"),
     "kernel": ("kernel", "KernelRule"),
     "auto": ("auto", "AutoRule"),
-    "pairwise": ("pairwise", "PairwiseRule"),
-    "budget": ("budget", "BudgetRule"),
-    "limited": ("budget", "BudgetRule"),
+    "pairwise": ("wrappers", "PairwiseRule"),
+    "budget": ("wrappers", "BudgetRule"),
+    "limited": ("wrappers", "BudgetRule"),
 }
 
 
@@ -58,7 +58,7 @@ def fitted_rule(scorer: Scorer) -> Rule:
     return with_scorer(restore_setting({"rule_class": scorer.name, "settings": scorer.settings}), scorer)
 
 
-def check_saveable(setting: Any) -> None:
+def check_saveable(setting: object) -> None:
     """Refuse a user's own rule class, anywhere within a setting."""
     if isinstance(setting, Rule):
         if getattr(setting, "name", None) not in _CLASSES or type(setting) is not rule_class(setting.name):

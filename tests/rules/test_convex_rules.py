@@ -13,10 +13,8 @@ from odrl_torch.errors import InputError, ODRLWarning
 from odrl_torch.functional import loss_by_name
 from odrl_torch.persistence.storage import read_model, write_model
 from odrl_torch.policy.scorer import dump_scorer, restore_scorer
-from odrl_torch.rules import KernelRule, LinearRule
-from odrl_torch.rules.convex import solver
-from odrl_torch.rules.convex.solver import LOSSES, Loss
-from odrl_torch.rules.convex.tuning import merit
+from odrl_torch.rules import KernelRule, LinearRule, convex
+from odrl_torch.rules.convex import LOSSES, Loss, merit
 from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import Sample
 
@@ -70,7 +68,7 @@ def test_merit_is_the_criterion_for_decisions_and_ignores_the_scale_of_a_score()
 
 
 def test_a_fit_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr(solver, "_MAX_STEPS", 1)
+    monkeypatch.setattr(convex, "_MAX_STEPS", 1)
     with pytest.warns(ODRLWarning, match="had not converged"):
         LinearRule("logistic", penalty=0).fit(*draw())
 
@@ -78,8 +76,8 @@ def test_a_fit_that_stops_short_says_so(monkeypatch):
 def test_a_fit_by_blocks_equals_a_fit_in_memory(rule, fitted, monkeypatch):
     x, z = draw()
     whole = fitted.decision_function(x)
-    monkeypatch.setattr(solver, "_BLOCK_CELLS", 500)
-    monkeypatch.setattr(solver, "_KEPT_CELLS", 0)
+    monkeypatch.setattr("odrl_torch.memory._BLOCK_CELLS", 500)
+    monkeypatch.setattr(convex, "_KEPT_CELLS", 0)
     np.testing.assert_allclose(rule.fit(x, z).decision_function(x), whole, atol=1e-3)
 
 
@@ -213,10 +211,10 @@ def test_a_fit_uses_one_blas_thread_and_gives_the_rest_back(rule, monkeypatch):
     def watched(*args):
         during.update(threads())
         monkeypatch.undo()
-        return solver.local_model(*args)
+        return convex.local_model(*args)
 
     during, x = set(), np.random.default_rng(0).normal(size=(60, 2))
-    monkeypatch.setattr(solver, "local_model", watched)
+    monkeypatch.setattr(convex, "local_model", watched)
     with threadpool_limits(2, "blas"):
         if (before := threads()) == {1}:
             pytest.skip("this BLAS has no threads")

@@ -7,8 +7,8 @@ from sklearn.svm import SVC
 
 from odrl_torch.datasets import simulate
 from odrl_torch.rules import KernelRule
-from odrl_torch.rules.kernel import rule as kernel_rule
-from odrl_torch.rules.kernel.spaces import GaussianSpace
+from odrl_torch.rules import kernel as kernel_rule
+from odrl_torch.rules.kernel import GaussianSpace
 
 N, PENALTY = 250, 0.004
 COST = 1 / (2 * N * PENALTY)

@@ -10,8 +10,8 @@ from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ri
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
 from odrl_torch.rules import LinearRule
-from odrl_torch.rules.convex.solver import LOSSES, Loss, Matrix, Penalty, minimise
-from odrl_torch.rules.linear import rule as linear_rule
+from odrl_torch.rules import linear as linear_rule
+from odrl_torch.rules.convex import LOSSES, Loss, Matrix, Penalty, minimise
 
 
 def draw(n=300):

@@ -7,9 +7,8 @@ from scipy.optimize import linprog
 
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError
-from odrl_torch.rules import LinearRule
-from odrl_torch.rules.linear import exact
-from odrl_torch.rules.linear import rule as linear_rule
+from odrl_torch.rules import LinearRule, zero_one
+from odrl_torch.rules import linear as linear_rule
 
 
 def best_by_enumeration(x, z):
@@ -35,7 +34,7 @@ def best_in_the_plane(x, z):
 @pytest.fixture(params=["with the search", "by the program alone"])
 def either_start(request, monkeypatch):
     if request.param == "by the program alone":
-        monkeypatch.setattr(exact, "local_search", lambda x, *_: np.eye(x.shape[1])[0])
+        monkeypatch.setattr(zero_one, "local_search", lambda x, *_: np.eye(x.shape[1])[0])
 
 
 @pytest.mark.usefixtures("either_start")
@@ -76,7 +75,7 @@ def test_an_unfinished_search_reports_a_gap_that_covers_the_optimum(time_limit):
 def test_no_linear_rule_gets_a_whole_conflict_right():
     rng = np.random.default_rng(0)
     x, z = np.c_[np.ones(60), rng.standard_normal((60, 2))], rng.standard_normal(60)
-    conflicts, bound = exact._conflicts(x, z, np.array([0.1, 1, 0]), time.monotonic() + 60)
+    conflicts, bound = zero_one._conflicts(x, z, np.array([0.1, 1, 0]), time.monotonic() + 60)
     assert 0 < bound <= (np.abs(z).sum() - 60 * best_in_the_plane(x[:, 1:], z)) / 2
     for rows in conflicts:
         signed = np.sign(z[rows, None]) * x[rows]
@@ -107,7 +106,7 @@ def test_tied_rows_get_one_decision_in_every_order():
 
 
 def test_a_large_problem_searches_the_terms_that_the_lasso_keeps_and_says_so(monkeypatch):
-    monkeypatch.setattr(exact, "_MAX_PROGRAM_CELLS", 0)
+    monkeypatch.setattr(zero_one, "_MAX_PROGRAM_CELLS", 0)
     study = simulate(3, 1000, random_state=0)
     z = study.treatment * (study.y - study.m)
     start, screened, full = (

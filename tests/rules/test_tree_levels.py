@@ -11,7 +11,7 @@ import pytest
 from odrl_torch import ODRL
 from odrl_torch.errors import ODRLWarning
 from odrl_torch.rules import TreeRule
-from odrl_torch.rules.tree.features import covering_orders
+from odrl_torch.rules.tree.plan import covering_orders
 from tests.rules.test_tree_search import check_optimal
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from odrl_torch import ODRL
 from odrl_torch.rules import TreeRule
-from odrl_torch.rules.tree.prune import p_value
+from odrl_torch.rules.tree.grow import p_value
 
 pytestmark = pytest.mark.usefixtures("brief_effects")
 

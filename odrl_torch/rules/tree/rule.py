@@ -13,8 +13,7 @@ from odrl_torch.policy.scorer import is_by_arm
 from odrl_torch.policy.tree import Size, TreeScorer, as_json, leaf_ids
 from odrl_torch.rules.base import Rule, arm_words
 from odrl_torch.rules.sample import Sample
-from odrl_torch.rules.tree.features import Feature, has_sets
-from odrl_torch.rules.tree.plan import SearchPlan, pruning_folds
+from odrl_torch.rules.tree.plan import Search
 
 MAX_DEPTH = 20
 THREADED_SECONDS, SLOW_SECONDS, HOPELESS_SECONDS = 0.005, 120, 2 * 3600  # all on one core
@@ -82,7 +81,7 @@ class TreeRule(Rule[TreeScorer]):
     def exact_(self) -> bool:
         return not self.fitted_scorer().shortcuts and self.scorer_.pruning is None
 
-    def apply(self, X: Any) -> np.ndarray:
+    def apply(self, X: object) -> np.ndarray:
         """Each row's leaf, numbered from 0 in printed order."""
         scorer = self.fitted_scorer()
         return leaf_ids(scorer.root, scorer.schema.read(X, scorer.columns_used).values)
@@ -107,59 +106,13 @@ class TreeRule(Rule[TreeScorer]):
                 that ``ODRL`` fitted, and otherwise to None.
         """
         scorer = self.fitted_scorer()
-        labels = (
+        names = (
             scorer.labels if labels is None else arm_words("do not treat", "treat", labels, self._n_arms())
         )
-        return {"exact": self.exact_, **as_json(scorer.root, self.schema_, labels)}
-
-    def estimated_seconds(self, sample: Sample) -> float:
-        """Roughly how long ``fit`` would search on one core. It is the same on every machine."""
-        sample = sample.weighted_rows()
-        return self._plan(sample)[2] * self._searches(sample)
+        return {"exact": self.exact_, **as_json(scorer.root, self.schema_, names)}
 
     def _fit(self, sample: Sample) -> TreeScorer:
-        return self.fit_size(sample, None)
-
-    def fit_size(self, sample: Sample, size: Size | None) -> TreeScorer:
-        """``size`` is that of a pruned tree under a budget, where it is already chosen."""
-        sample = sample.weighted_rows()
-        plan, features, seconds = self._plan(sample)
-        self._check_size(sample, features, seconds)
-
-        from odrl_torch.rules.tree import grow, prune  # these load numba, which predicting never needs
-
-        pruning = None
-        if size is not None:
-            # One leaf treats everyone or no one, and so could spend none of a budget.
-            root = prune.tree_of_size(sample, plan, Size(max(size.leaves, 2), size.sets))
-            pruning = "sized" if size.leaves > 1 else "rationing"
-        elif self.prune:
-            root, size = prune.prune(sample, plan, features)
-            pruning = "supported"
-        else:
-            root = grow.grow(sample, plan, features)
-        shortcuts = [f"max_bins={self.max_bins}"] if self.max_bins is not None else []
-        shortcuts += [f"lookahead={self.lookahead}"] if plan.lookahead < plan.depth else []
-        ranked = sorted({feature.column for feature in features if feature.ranked})
-        return TreeScorer(sample.covariates.schema, root, plan.depth, shortcuts, ranked, pruning, size)
-
-    def _plan(self, sample: Sample) -> tuple[SearchPlan, list[Feature], float]:
-        """What is searched, and the seconds that one search takes."""
-        self.check_settings()
-        reach = min(self.depth, self.lookahead or self.depth)
-        for sets in "all", "ranked":
-            plan = SearchPlan(int(self.depth), int(reach), int(self.min_samples_leaf), self.max_bins, sets)
-            features = plan.features(sample)
-            seconds = plan.seconds(sample, features)
-            if not has_sets(features) or (
-                seconds <= SLOW_SECONDS and len(sample) * len(features) <= MAX_RANKS
-            ):
-                break
-        return replace(plan, threads=self._threads() if seconds > THREADED_SECONDS else 1), features, seconds
-
-    def _searches(self, sample: Sample) -> int:
-        """The work in searches. Pruning's shallower trees, and those without sets, about double it."""
-        return 2 * pruning_folds(len(sample)) if self.prune else 1
+        return fit_tree(self, sample)
 
     def _n_arms(self) -> int | None:
         scores = self.fitted_scorer().leaf_scores
@@ -177,32 +130,80 @@ class TreeRule(Rule[TreeScorer]):
         if not isinstance(self.prune, bool | np.bool_):
             raise InputError(f"prune must be True or False, but got {self.prune!r}.")
 
-    def _check_size(self, sample: Sample, features: list[Feature], seconds: float) -> None:
-        size = f"{len(sample):,} rows and {len(sample.covariates.schema.columns):,} covariates"
-        if len(sample) * len(features) > MAX_RANKS:
-            raise InputError(
-                f"A tree search on {size} would order the rows in {len(features):,} ways, which needs too "
-                "much memory. Merge rare category levels, or use fewer covariates or rows."
-            )
-        if len(sample) < 2 * self.min_samples_leaf and self.depth:
-            warn(
-                f"{len(sample)} rows cannot fill two leaves of min_samples_leaf={self.min_samples_leaf}, so "
-                "everyone gets one decision. Lower min_samples_leaf to allow a split."
-            )
-        total = seconds * self._searches(sample)
-        if total <= SLOW_SECONDS:
-            return
+
+def fit_tree(rule: TreeRule, sample: Sample, size: Size | None = None) -> TreeScorer:
+    """``size`` is that of a pruned tree under limits, where it is already chosen."""
+    search = _plan(rule, sample)
+    _check_size(rule, search)
+
+    from odrl_torch.rules.tree import grow  # this loads numba, which predicting never needs
+
+    pruning = None
+    if size is not None:
+        # One leaf treats everyone or no one, and so could spend none of a budget.
+        root = grow.tree_of_size(search, Size(max(size.leaves, 2), size.sets))
+        pruning = "sized" if size.leaves > 1 else "rationing"
+    elif rule.prune:
+        (root, size), pruning = grow.prune(search), "supported"
+    else:
+        root = grow.Grower(search).tree(search.depth)
+    shortcuts = [f"max_bins={rule.max_bins}"] if rule.max_bins is not None else []
+    shortcuts += [f"lookahead={rule.lookahead}"] if search.lookahead < search.depth else []
+    ranked = sorted({feature.column for feature in search.features if feature.ranked})
+    return TreeScorer(sample.covariates.schema, root, search.depth, shortcuts, ranked, pruning, size)
+
+
+def estimated_seconds(rule: TreeRule, sample: Sample) -> float:
+    """Roughly how long a fit would search on one core. It is the same on every machine."""
+    return _total_seconds(rule, _plan(rule, sample))
+
+
+def _total_seconds(rule: TreeRule, search: Search) -> float:
+    """Pruning's shallower trees, and those without sets, about double the work of its folds."""
+    return search.seconds * (2 * search.pruning_folds if rule.prune else 1)
+
+
+def _plan(rule: TreeRule, sample: Sample) -> Search:
+    """All the sets of a category's levels are searched, unless that would be slow."""
+    depth, lookahead = int(rule.depth), int(min(rule.depth, rule.lookahead or rule.depth))
+    search = Search(sample.weighted_rows(), depth, lookahead, int(rule.min_samples_leaf), rule.max_bins)
+    if search.has_sets and (search.seconds > SLOW_SECONDS or _is_too_large(search)):
+        search = replace(search, sets="ranked")
+    if search.seconds > THREADED_SECONDS:
+        search.threads = _threads(rule.n_jobs)
+    return search
+
+
+def _is_too_large(search: Search) -> bool:
+    return len(search.sample) * len(search.features) > MAX_RANKS
+
+
+def _check_size(rule: TreeRule, search: Search) -> None:
+    n, width = search.sample.covariates.values.shape
+    size = f"{n:,} rows and {width:,} covariates"
+    if _is_too_large(search):
+        raise InputError(
+            f"A tree search on {size} would order the rows in {len(search.features):,} ways, which needs too "
+            "much memory. Merge rare category levels, or use fewer covariates or rows."
+        )
+    if n < 2 * search.min_leaf and search.depth:
+        warn(
+            f"{n} rows cannot fill two leaves of min_samples_leaf={search.min_leaf}, so everyone gets one "
+            "decision. Lower min_samples_leaf to allow a split."
+        )
+    if (total := _total_seconds(rule, search)) > SLOW_SECONDS:
         time = f"{total / 60:.0f} minutes" if total < HOPELESS_SECONDS else f"{total / 3600:.3g} hours"
         message = (
-            f"A tree search of depth {self.depth} on {size} would take about {time} on one core. Use a "
+            f"A tree search of depth {search.depth} on {size} would take about {time} on one core. Use a "
             "lower depth, a low lookahead (2 or 1) or max_bins (such as 32), or fewer covariates or levels."
         )
-        if seconds > HOPELESS_SECONDS:
+        if search.seconds > HOPELESS_SECONDS:
             raise InputError(message)
         warn(message)
 
-    def _threads(self) -> int:
-        limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-        if self.n_jobs is None and limit.isdecimal() and int(limit):
-            return int(limit)
-        return joblib.cpu_count() if self.n_jobs in (None, -1) else int(self.n_jobs)
+
+def _threads(n_jobs: int | None) -> int:
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if n_jobs is None and limit.isdecimal() and int(limit):
+        return int(limit)
+    return joblib.cpu_count() if n_jobs is None or n_jobs == -1 else int(n_jobs)

@@ -93,7 +93,7 @@ class Best:
 
 
 @dataclass
-class Race:
+class Progress:
     """What the searches of different root features share.
 
     A thread may read ``needed`` late or overwrite a higher one. That costs time, and never changes the tree.
@@ -101,9 +101,6 @@ class Race:
 
     needed: int
     abandoned: threading.Event
-
-
-RootSearch = Callable[[int, Race], tuple[int, int]]
 
 
 def solve(
@@ -137,23 +134,24 @@ def solve(
         ceiling = int(most.sum()) - level * problem.split_cost
         if best.value >= ceiling - problem.tolerance or len(problem) < (level + 1) * problem.min_leaf:
             break
-        race = Race(best.value + problem.split_cost, abandoned)
-        search: RootSearch
+        progress = Progress(best.value + problem.split_cost, abandoned)
         if level == 2 and tabulated:
             starts, places = tables.positions(rows)
             whole = tables.whole_table(rows, starts, places)
             best = _better(problem, best, level, tables.depth_two_roots(rows, starts, whole))
             continue
         if level == 2:
-            search = partial(_depth_two, rows)
+            search = partial(_depth_two, rows, progress)
         elif level == 3 and tabulated:
-            search = partial(_depth_three, rows, starts, places, whole)
+            search = partial(tables.best_depth_three, rows, starts, places, whole)
         else:
             if best.depth:
-                race.needed = max(race.needed, sum(_sides(problem, best.feature, best.cut, level, race)))
-            search = partial(_bisect, problem, level, best.value, most)
+                progress.needed = max(
+                    progress.needed, sum(_sides(problem, best.feature, best.cut, level, progress))
+                )
+            search = partial(_bisect, problem, level, best.value, most, progress)
         found = np.full_like(stumps, IMPOSSIBLE)
-        for root, result in zip(promising, _run(search, promising, race, threads), strict=True):
+        for root, result in zip(promising, _run(search, promising, progress, threads), strict=True):
             found[root] = result
         best = _better(problem, best, level, found)
     return best
@@ -168,12 +166,14 @@ def _better(problem: RankedRows, shallower: Best, depth: int, found: np.ndarray)
     return Best(top - problem.split_cost, depth, feature, int(found[feature, 1]))
 
 
-def _run(search: RootSearch, roots: list[int], race: Race, threads: int) -> list[tuple[int, int]]:
+def _run(
+    search: Callable[[int], tuple[int, int]], roots: list[int], progress: Progress, threads: int
+) -> list[tuple[int, int]]:
     def run(root: int) -> tuple[int, int]:
-        if race.abandoned.is_set():
+        if progress.abandoned.is_set():
             return IMPOSSIBLE, -1
-        value, cut = search(root, race)
-        race.needed = max(race.needed, value)
+        value, cut = search(root)
+        progress.needed = max(progress.needed, value)
         return value, cut
 
     if threads == 1:
@@ -182,29 +182,23 @@ def _run(search: RootSearch, roots: list[int], race: Race, threads: int) -> list
         try:
             return list(pool.map(run, roots))
         except BaseException:  # so that Ctrl-C does not wait for the search to end
-            race.abandoned.set()
+            progress.abandoned.set()
             raise
 
 
-def _depth_two(rows: Rows, root: int, race: Race) -> tuple[int, int]:
-    return best_depth_two(rows, root, race.needed)
+def _depth_two(rows: Rows, progress: Progress, root: int) -> tuple[int, int]:
+    return best_depth_two(rows, root, progress.needed)
 
 
-def _depth_three(
-    rows: Rows, starts: np.ndarray, places: np.ndarray, whole: np.ndarray, root: int, race: Race
-) -> tuple[int, int]:
-    return tables.best_depth_three(rows, starts, places, whole, root)
-
-
-def _sides(problem: RankedRows, root: int, cut: int, depth: int, race: Race) -> tuple[int, int]:
+def _sides(problem: RankedRows, root: int, cut: int, depth: int, progress: Progress) -> tuple[int, int]:
     """The values of the best subtrees on the two sides of a cut."""
     left = problem.goes_left(root, cut)
-    values = [solve(problem.take(side), depth - 1, 1, race.abandoned).value for side in (left, ~left)]
+    values = [solve(problem.take(side), depth - 1, 1, progress.abandoned).value for side in (left, ~left)]
     return values[0], values[1]
 
 
 def _bisect(
-    problem: RankedRows, depth: int, whole: int, most: np.ndarray, root: int, race: Race
+    problem: RankedRows, depth: int, whole: int, most: np.ndarray, progress: Progress, root: int
 ) -> tuple[int, int]:
     """The best cut of one root feature, found by halving every range of cuts that might hold it.
 
@@ -224,16 +218,20 @@ def _bisect(
     exact = {start: (0, whole), stop: (whole, 0)}
     losses = {start: (0, 0), stop: (0, 0)}  # how far each side falls short, with leaves of any size
     ranges, values = [(-total, start, stop)], {}
-    while ranges and -ranges[0][0] >= race.needed - 2 * problem.tolerance and not race.abandoned.is_set():
+    while (
+        ranges
+        and -ranges[0][0] >= progress.needed - 2 * problem.tolerance
+        and not progress.abandoned.is_set()
+    ):
         _, low, high = heapq.heappop(ranges)
         cut = (low + high) // 2
-        left, right = exact[cut] = _sides(problem, root, cut, depth, race)
+        left, right = exact[cut] = _sides(problem, root, cut, depth, progress)
         values[cut] = left + right
-        race.needed = max(race.needed, left + right)
+        progress.needed = max(progress.needed, left + right)
         losses[cut] = (0, 0)
         if problem.min_leaf == 1 or (few_lose and high - low > 8):
             if problem.min_leaf > 1:
-                left, right = _sides(replace(problem, min_leaf=1), root, cut, depth, race)
+                left, right = _sides(replace(problem, min_leaf=1), root, cut, depth, progress)
             losses[cut] = int(mass[cut]) - left, total - int(mass[cut]) - right
         losses[cut] = max(losses[cut][0], losses[low][0]), max(losses[cut][1], losses[high][1])
         for a, b in (low, cut), (cut, high):

@@ -1,10 +1,10 @@
-"""Newton's method for a penalised convex loss of a score that is linear in its coefficients.
+"""Newton's method for a penalised convex loss, and its cross-validation. Linear and kernel rules share them.
 
-A matrix's first column is all ones, and its coefficient is not penalised.
+A score is linear in its coefficients. A matrix's first column is all ones, and is not penalised.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,17 +16,20 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 from threadpoolctl import ThreadpoolController
 
-from odrl_torch.errors import warn
+from odrl_torch.errors import InputError, warn
+from odrl_torch.memory import row_blocks
+from odrl_torch.rules.sample import Sample
+from odrl_torch.stats.comparison import shortfalls
 
 _thread_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
 LOSSES = ("hinge", "squared_hinge", "exponential", "logistic", "robinson")
-_BLOCK_CELLS = 500_000
 _KEPT_CELLS = 8_000_000  # a larger matrix is rebuilt block by block on every pass
 _DAMPING = 1e-8  # keeps a step finite where columns are collinear or the loss is flat
 _HINGE_ROUNDING = (0.5, 0.1, 0.02, 0.004, 0.0008)
 _SHARP_HINGE_ROWS = 20_000  # with more, passes are dear and the sharpest stages hardly move the boundary
 _MAX_STEPS = 200
+_NEAR = 0.5  # standard errors; a whole one, as in choosing a class, would leave fits too smooth
 
 
 @contextmanager
@@ -40,19 +43,13 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def _block_rows(n: int, width: int) -> list[slice]:
-    """Consecutive ranges of rows, each with a bounded number of cells."""
-    size = max(_BLOCK_CELLS // max(width, 1), 1)
-    return [slice(start, start + size) for start in range(0, n, size)]
-
-
 class Matrix:
     """A tall matrix, given by a function from a range of rows to their values."""
 
     def __init__(self, build: Callable[[slice], np.ndarray], n: int, width: int) -> None:
         self.width = width
         self._build = build
-        self._rows = _block_rows(n, width)
+        self._rows = row_blocks(n, width)
         self._kept = [build(rows) for rows in self._rows] if n * width <= _KEPT_CELLS else None
 
     @classmethod
@@ -234,3 +231,93 @@ def minimise(matrix: Matrix, loss: Loss, penalty: Penalty) -> np.ndarray:
     if not converged:
         warn(f"The {loss.name} fit had not converged after {_MAX_STEPS} steps. Try a larger penalty.")
     return coef
+
+
+def unit_loss(name: str, sample: Sample, like: Sample | None = None) -> tuple[Loss, float]:
+    """The loss with mean |gain| and mean overlap of 1, and the factor that restores a score's units.
+
+    Given ``like``, those means are that sample's.
+    """
+    scaled = sample if like is None else like
+    size, overlap = float(np.abs(scaled.gain).mean()) or 1.0, float(scaled.overlap_weight.mean())
+    if not overlap:
+        raise InputError("overlap is (A - e)^2 and must be positive for some rows, but all of it is 0.")
+    unit = size / (2 * overlap) if name == "robinson" else 1.0
+    return Loss(name, sample.gain / size, sample.overlap_weight / overlap), unit
+
+
+def subsample(sample: Sample, max_rows: int, seed: int) -> Sample:
+    """At most ``max_rows`` random rows, in their order."""
+    if len(sample) <= max_rows:
+        return sample
+    return sample.take(np.sort(np.random.default_rng(seed).choice(len(sample), max_rows, replace=False)))
+
+
+def merit(score: np.ndarray, loss: Loss) -> np.ndarray:
+    """Each row's share of a smooth version of the criterion, mean(z * f) / sqrt(mean(overlap * f^2)).
+
+    For f of -1 and +1 it is the criterion mean(z * d) itself. Like that, it is orthogonal and blind to the
+    scale of f, but it does not jump when a row crosses the boundary, so it tells candidates apart far better.
+    """
+    size = np.sqrt(np.mean(loss.overlap * score**2))
+    if size == 0:
+        return np.zeros(len(score))
+    score = score / size
+    # The second term sums to zero. It carries the denominator's noise into standard errors.
+    return loss.gain * score - np.mean(loss.gain * score) * (loss.overlap * score**2 - 1) / 2
+
+
+class CrossValidation:
+    """The folds of a sample, and the choice between fits by their held-out ``merit`` under raw gains.
+
+    Attributes:
+        splits: Each fold's rows, as a mask, and the loss of the others, whose gains know nothing of them.
+    """
+
+    def __init__(self, name: str, sample: Sample, n_folds: int, seed: int) -> None:
+        units = len(sample) if sample.groups is None else len(np.unique(sample.groups))
+        if units < 2:
+            raise InputError(
+                "Cross-validation needs at least 2 rows of positive weight, in at least 2 groups, but got "
+                "only 1 sample or group. Give more data, or leave nothing to tune: set penalty, and for a "
+                "kernel also bandwidth and adaptive=False."
+            )
+        folds = sample.folds(min(n_folds, units), seed)
+        self.splits = [
+            (folds == fold, unit_loss(name, sample.without_fold(folds, fold), like=sample)[0])
+            for fold in np.unique(folds)
+        ]
+        self.judge, self.groups = unit_loss(name, sample.raw)[0], sample.groups
+
+    def first_near_best(self, scores: Sequence[np.ndarray]) -> int:
+        """The first of the held-out scores whose merit is near the best, given its paired standard error."""
+        behind, errors = shortfalls(np.array([merit(score, self.judge) for score in scores]), self.groups)
+        return int(np.argmax(behind <= _NEAR * errors + 1e-9))
+
+    def path(
+        self,
+        folds: Sequence[tuple[np.ndarray, np.ndarray | None]],
+        strengths: np.ndarray,
+        patience: int,
+        tolerance: float,
+    ) -> tuple[list[np.ndarray], list[float]]:
+        """Held-out scores and merits under falling penalties, until ``patience`` of them have not improved.
+
+        ``folds`` holds each fold's features of all the rows, and its penalty's ``freedom``.
+        """
+        training = [Matrix.of(x[~held_out]) for (x, _), (held_out, _) in zip(folds, self.splits, strict=True)]
+        starts: dict[int, np.ndarray] = {}
+        scores, merits = [], []
+        for strength in strengths:
+            score = np.empty(len(self.judge.gain))
+            for k, ((x, freedom), (held_out, loss)) in enumerate(zip(folds, self.splits, strict=True)):
+                starts[k], _ = descend(
+                    training[k], loss, Penalty(strength, freedom), starts.get(k), tolerance
+                )
+                score[held_out] = x[held_out] @ starts[k]
+            scores.append(score)
+            merits.append(merit(score, self.judge).mean())
+            # A best at the very first penalty may be a constant score, which says nothing of what follows.
+            if 0 < np.argmax(merits) < len(merits) - patience:
+                break
+        return scores, merits

@@ -9,6 +9,11 @@ from scipy.optimize import minimize
 
 _RESTARTS = 8
 _SWEEPS = 30
+# The program sees rules that clear the rows they get right by this much, with rows of L1 norm 1 and
+# coefficients from -1 to 1. Its tolerances lie far below, so that a nearly integral row cannot pass as right.
+_MARGIN = 1e-5
+_TOLERANCE = 1e-9
+_MAX_PROGRAM_CELLS = 50_000  # past this HiGHS proves nothing in reasonable time, and overruns its limit
 
 
 def summed_loss(score: np.ndarray, gain: np.ndarray) -> float:
@@ -77,24 +82,12 @@ def _best_step(score: np.ndarray, slope: np.ndarray, gain: np.ndarray) -> float:
     return float(edges[best] + edges[best + 1]) / 2
 
 
-# The program sees rules that clear the rows they get right by this much, with rows of L1 norm 1 and
-# coefficients from -1 to 1. Its tolerances lie far below, so that a nearly integral row cannot pass as right.
-_MARGIN = 1e-5
-_TOLERANCE = 1e-9
-_MAX_PROGRAM_CELLS = 50_000  # past this HiGHS proves nothing in reasonable time, and overruns its limit
-
-
 def fit_exact(
     features: np.ndarray, gain: np.ndarray, start: np.ndarray, deadline: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """The best coefficients found by the deadline, and a lower bound on any rule's summed loss.
 
-    Args:
-        features: Standardised terms, after a column of ones.
-        gain: Each row's weighted z.
-        start: Coefficients from a convex fit.
-        deadline: A reading of ``time.monotonic``.
-        rng: The source of restarts and search directions.
+    ``features`` are standardised terms after a column of ones, and ``deadline`` is on ``time.monotonic``.
     """
     x, row = np.unique(features, axis=0, return_inverse=True)
     net = np.bincount(row.ravel(), gain)

@@ -4,45 +4,46 @@ Prices alone leave wide gaps between what small trees use: where all of a subgro
 whole at one price and not at all at the next.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from odrl_torch.limits.programme import Programme, net_gains, picked, within
-from odrl_torch.policy.tree import Leaf, Node, Split, TreeScorer, goes_left, leaf_arms, leaf_ids, leaves
-from odrl_torch.rules.tree.grow import threshold_between
+from odrl_torch.policy.tree import (
+    Leaf,
+    Node,
+    Split,
+    TreeScorer,
+    goes_left,
+    leaf_arms,
+    leaf_ids,
+    leaves,
+    threshold_between,
+)
 
 _MOST_STEPS = 20
 # What an excess costs, beside its price: at first so little that a step may overshoot, and then far more.
 _PENALTIES = (0.1, 1e6)
 
-# Each candidate's mean gain and uses, of shape (1 + bounds, candidates), and what builds one of them.
-_Moves = tuple[np.ndarray, Callable[[int], Node]]
+# Judges some changes to the mean gain and uses, of shape (1 + bounds, changes).
+_Merit = Callable[[np.ndarray], np.ndarray]
 
 
-def rationed(
+def within_bounds(
     tree: TreeScorer, values: np.ndarray, programme: Programme, bounds: np.ndarray, prices: np.ndarray
 ) -> TreeScorer:
     """The best tree that such steps reach. It may still exceed a bound."""
     root, min_leaf = tree.root, tree.settings.get("min_samples_leaf", 1)
     tables = np.concatenate([programme.gains[None], programme.uses]) * programme.weight[:, None]
-    least_step = 1e-9 * programme.sizes[0]
     for penalty in _PENALTIES:
         rates = 2 * prices + penalty * programme.sizes[0] / programme.sizes[1:]
-
-        def merit(means: np.ndarray, rates: np.ndarray = rates) -> np.ndarray:
-            uses, most = means[1:], bounds[:, None]
-            return means[0] - rates @ np.where(within(uses, most), 0, uses - most)
-
         for _ in range(_MOST_STEPS):
             now = programme.means(leaf_arms(root, values))[:, None]
-            best, step = merit(now)[0] + least_step, None
-            for changes, build in _moves(root, values, tables, min_leaf):
-                merits = merit(now + changes)
-                if merits.max(initial=-np.inf) > best:
-                    best, step = merits.max(), build(int(merits.argmax()))
-            if step is None:
+            merit = partial(_merit, now, rates, bounds[:, None])
+            best, step = _best_step(root, values, tables, min_leaf, merit)
+            if best <= merit(0 * now)[0] + 1e-9 * programme.sizes[0]:
                 break
             root = step
     if root == tree.root:
@@ -74,22 +75,31 @@ def _rescored(node: Node, values: np.ndarray, net: np.ndarray, weight: np.ndarra
     )
 
 
-def _moves(node: Node, values: np.ndarray, tables: np.ndarray, min_leaf: int) -> Iterator[_Moves]:
-    """What each other arm in a leaf, and each other value of a threshold, would change."""
+def _merit(now: np.ndarray, rates: np.ndarray, bounds: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    means = now + changes
+    return means[0] - rates @ np.where(within(means[1:], bounds), 0, means[1:] - bounds)
+
+
+def _best_step(
+    node: Node, values: np.ndarray, tables: np.ndarray, min_leaf: int, merit: _Merit
+) -> tuple[float, Node]:
+    """The best of the trees that differ in one leaf's arm or in one threshold, after its merit."""
     if isinstance(node, Leaf):
         totals = tables.sum(axis=1)
-        yield totals - totals[:, [node.arm]], lambda arm: replace(node, arm=arm)
-        return
-    if node.kind == "threshold":
-        yield _threshold_moves(node, values, tables, min_leaf)
+        merits = merit(totals - totals[:, [node.arm]])
+        return merits.max(), replace(node, arm=int(merits.argmax()))
+    steps = [_best_threshold(node, values, tables, min_leaf, merit)] if node.kind == "threshold" else []
     left = goes_left(node, values[:, node.column])
-    for changes, build in _moves(node.left, values[left], tables[:, left], min_leaf):
-        yield changes, lambda k, build=build: replace(node, left=build(k))  # type: ignore[misc]
-    for changes, build in _moves(node.right, values[~left], tables[:, ~left], min_leaf):
-        yield changes, lambda k, build=build: replace(node, right=build(k))  # type: ignore[misc]
+    best, child = _best_step(node.left, values[left], tables[:, left], min_leaf, merit)
+    steps.append((best, replace(node, left=child)))
+    best, child = _best_step(node.right, values[~left], tables[:, ~left], min_leaf, merit)
+    steps.append((best, replace(node, right=child)))
+    return max(steps, key=lambda step: step[0])
 
 
-def _threshold_moves(split: Split, values: np.ndarray, tables: np.ndarray, min_leaf: int) -> _Moves:
+def _best_threshold(
+    split: Split, values: np.ndarray, tables: np.ndarray, min_leaf: int, merit: _Merit
+) -> tuple[float, Node]:
     x = values[:, split.column].astype(np.float64)
     n_left_now = goes_left(split, x).sum()
     x[np.isnan(x)] = -np.inf if split.gaps_left else np.inf
@@ -102,12 +112,9 @@ def _threshold_moves(split: Split, values: np.ndarray, tables: np.ndarray, min_l
     allowed = (x[:-1] < x[1:]) & np.isfinite(x[:-1]) & np.isfinite(x[1:])
     allowed &= n_left >= _rows_to_fill(split.left, values, min_leaf)
     allowed &= len(x) - n_left >= _rows_to_fill(split.right, values[::-1], min_leaf)
-    places = np.flatnonzero(allowed)
-
-    def build(k: int) -> Node:
-        return replace(split, value=threshold_between(float(x[places[k]]), float(x[places[k] + 1])))
-
-    return totals[:, places] - totals[:, [n_left_now - 1]], build
+    merits = np.where(allowed, merit(totals[:, :-1] - totals[:, [n_left_now - 1]]), -np.inf)
+    k = merits.argmax()
+    return merits[k], replace(split, value=threshold_between(float(x[k]), float(x[k + 1])))
 
 
 def _rows_to_fill(node: Node, values: np.ndarray, min_leaf: int) -> int:

@@ -1,1 +1,0 @@
-"""The solver and the tuning that linear and kernel rules share."""
