@@ -22,9 +22,9 @@ from odrl_torch.problems.gains import check_objective, needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
 from odrl_torch.rules.base import Rule
-from odrl_torch.rules.pairwise import PairwiseRule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import Run
+from odrl_torch.rules.wrappers import PairwiseRule
 from odrl_torch.training.context import TrainingContext
 
 DEFAULT_CONFIDENCE = 0.9

@@ -1,1 +1,0 @@
-from odrl_torch.rules.wrappers import *  # noqa: F403  # moved
