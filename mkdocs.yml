@@ -38,13 +38,12 @@ nav:
       - Records, and external validation: guides/validation.md
       - Side effects and equity: guides/side-effects.md
       - A campaign with money: guides/campaign.md
+      - A dose: guides/dose.md
+      - Survival with competing risks: guides/survival.md
+      - Several stages: guides/stages.md
       - An offer that some refuse: guides/offers.md
       - Retraining on logs: guides/logs.md
-      - Doses and prices: doses.md
-      - Survival and competing risks: survival.md
-      - Several stages: stages.md
-      - Training with Lightning: lightning.md
-      - Images and tokens: deep.md
+      - Your own model in Lightning: guides/lightning.md
   - The method:
       - Overview: method.md
       - Nuisance models: nuisances.md
@@ -54,13 +53,18 @@ nav:
       - Trees: trees.md
       - Linear and kernel rules: linear-and-kernel.md
       - Tailoring: tailoring.md
-      - Costs, limits and arms: decisions.md
       - Evaluation: evaluation.md
       - Hidden confounding: sensitivity.md
+      - Costs, limits and arms: decisions.md
+      - Doses and prices: doses.md
+      - Censored and missing outcomes: survival.md
+      - Several decisions: stages.md
   - Reference:
       - Input: input.md
       - Text columns: text.md
+      - Images and tokens: deep.md
       - Command line: command-line.md
+      - Lightning: lightning.md
       - Losses: losses.md
       - Devices: devices.md
       - Saved models: format.md
@@ -70,15 +74,13 @@ nav:
   - Benchmarks:
       - How they are run: benchmarks.md
       - The default beside its peers: benchmarks/accuracy.md
-      - Rule classes: benchmarks/classes.md
-      - Trees: benchmarks/trees.md
+      - Rule classes and caution: benchmarks/classes.md
       - Coverage of intervals: benchmarks/coverage.md
       - Limits and arms: benchmarks/decisions.md
       - Survival: benchmarks/survival.md
       - Stages: benchmarks/stages.md
       - Doses: benchmarks/doses.md
-      - Images: benchmarks/deep.md
-      - Text: benchmarks/text.md
-      - Speed: benchmarks/speed.md
-      - Files and memory: benchmarks/tables.md
+      - Images and text: benchmarks/deep.md
+      - Public studies: benchmarks/studies.md
+      - Speed and memory: benchmarks/speed.md
       - The paper's comparison: paper.md
