@@ -6,6 +6,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
 extra_css: [theme/site.css]
+hooks: [docs/theme/navigation.py]
 exclude_docs: "*.py*"
 plugins:
   - search
@@ -30,7 +31,10 @@ plugins:
               - "!^(check_features|check_settings|estimated_seconds|fit_sample|fitted_scorer)$"
               - "!^(fit_size|holding|trainer_settings)$"
               - "!^(chunks|conditions|meaning|overlap_weight_spread|own|table_width)$"
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+markdown_extensions:
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.superfences
+  - tables
 nav:
   - Start: index.md
   - Guides:

@@ -60,6 +60,10 @@ def photograph_opening(html: str, picture: Path) -> None:
 def renew_notebook(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, record_timing=False, coalesce_streams=True).execute()
+    for cell in notebook.cells:
+        for output in [output for output in cell.get("outputs", ()) if output.get("name") == "stderr"]:
+            print(output.text, file=sys.stderr)  # warnings name local paths, so they are shown and not kept
+            cell.outputs.remove(output)
     nbformat.write(notebook, path)
 
 

@@ -1,6 +1,7 @@
 import importlib
 import json
 import re
+import runpy
 import sys
 
 import pytest
@@ -20,6 +21,28 @@ def test_every_link_leads_to_a_file_and_a_heading(root):
             if not target.exists() or (anchor and anchor not in headings):
                 broken.append(f"{page.name}: {link}")
     assert broken == []
+
+
+def test_each_guide_asks_a_question_and_shows_what_its_code_prints_and_draws(root):
+    guides = sorted(root.glob("docs/guides/*.md"))
+    assert len(guides) >= 10
+    for guide in guides:
+        text = guide.read_text(encoding="utf-8")
+        assert re.match(r"# .*\n\n\*[^*]+\?\*\n", text), guide.name
+        assert "```\n\n```text\n" in text, guide.name
+        assert f'savefig("{guide.stem}.png"' in text, guide.name
+        assert f"]({guide.stem}.png)" in text, guide.name
+
+
+def test_renewing_a_guide_replaces_its_output_and_keeps_only_its_pictures(root, empty_folder):
+    renew = runpy.run_path(str(root / "docs/theme/renew.py"))["renew_guide"]
+    page = empty_folder / "guides" / "sum.md"
+    page.parent.mkdir()
+    code = "```python\nprint(1 + 1)\nopen('sum.png', 'w').close()\nopen('log.txt', 'w').close()\n```\n"
+    page.write_text(f"Before.\n\n{code}\n```text\n3\n```\n\nAfter.\n", encoding="utf-8")
+    renew(page)
+    assert page.read_text(encoding="utf-8") == f"Before.\n\n{code}\n```text\n2\n```\n\nAfter.\n"
+    assert sorted(path.name for path in page.parent.iterdir()) == ["sum.md", "sum.png"]
 
 
 def public_names(root):
@@ -51,3 +74,7 @@ def test_the_site_builds_with_every_page_a_search_index_and_the_full_reference(r
     assert not re.search(r'<(script|link)[^>]* (src|href)="(https?:)?//', reference)
     index = json.loads((site / "search" / "search_index.json").read_text(encoding="utf-8"))
     assert "Glossary" in [entry["title"] for entry in index["docs"]]
+    (style,) = site.glob("assets/stylesheets/main.*.css")
+    hidden_below = re.findall(r"max-width:([\d.]+)em\)\{\.md-sidebar--primary", style.read_text("utf-8"))
+    assert hidden_below
+    assert max(map(float, hidden_below)) * 16 < 1200  # pixels
