@@ -10,6 +10,7 @@ _LARGE_CELLS = 2**22
 _LIMIT = 4.0
 _HEAVY_KURTOSIS = 7.0  # the normal has 3 and the exponential 9
 _FEW_VALUES = 10
+_LEAST_LINEAR_GAIN = 1e3  # a column with such a gain reaches the limit before the logarithm bends it
 _LINEAR = 1e-6  # so far inside the logarithm's knee that it is a straight line
 
 
@@ -20,6 +21,7 @@ class Standardize(nn.Module):
     """
 
     statistics: Tensor
+    linear: bool = False  # whether no column needs the logarithm
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,7 +35,8 @@ class Standardize(nn.Module):
 
     def fit_(self, x: Tensor) -> "Standardize":
         """Measure the columns of ``x``, of shape (rows, columns)."""
-        sample = x[:: 1 + len(x) // max(2000, _SAMPLE_CELLS // x.shape[1])].cpu().double()
+        sample = x[:: 1 + len(x) // max(2000, _SAMPLE_CELLS // x.shape[1])]
+        sample = (sample.cpu() if x.is_mps else sample).double()
         center, rate = _logarithm(sample)
         bent = _bend((sample - center) * rate)
         spread = bent.std(dim=0, correction=0)
@@ -41,11 +44,13 @@ class Standardize(nn.Module):
         two_valued = ((sample == sample.amin(0)) | (sample == sample.amax(0))).all(dim=0)
         spread = torch.where(two_valued, spread.maximum(0.4 * (bent.amax(0) - bent.amin(0))), spread)
         # So rare a value that the sample missed it still gets a sensible scale.
-        span = _LINEAR * (x.amax(dim=0) - x.amin(dim=0)).cpu().double()
-        gain = 1 / torch.where(spread > 0, spread, torch.where(span > 0, 0.4 * span, _LINEAR))
+        if (spread == 0).any():
+            span = _LINEAR * (x.amax(dim=0) - x.amin(dim=0)).to(sample.device).double()
+            spread = torch.where(spread > 0, spread, torch.where(span > 0, 0.4 * span, _LINEAR))
         # Two floats hold the centre, since one is too coarse for a column such as 1e9 + noise.
         coarse = center.float().double()
-        self.statistics = torch.stack([coarse, center - coarse, rate, bent.mean(0), gain]).to(self.statistics)
+        statistics = torch.stack([coarse, center - coarse, rate, bent.mean(0), 1 / spread])
+        self.statistics, self.linear = statistics.to(self.statistics), _is_linear(statistics)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -53,12 +58,15 @@ class Standardize(nn.Module):
         if not self.fitted:
             return x.to(self.statistics.dtype) if x.is_floating_point() else x
         coarse, fine, rate, mean, gain = self.statistics.unbind()
-        scaled = (_bend((x - coarse - fine) * rate) - mean) * gain
+        if self.training and self.linear:  # the same to five digits, in a fifth of the time
+            scaled = torch.addcmul(-(fine * rate + mean) * gain, x - coarse, rate * gain)
+        else:
+            scaled = (_bend((x - coarse - fine) * rate) - mean) * gain
         return scaled.clamp(-self.limit, self.limit).to(self.statistics.dtype)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "statistics")) is not None:
-            self.statistics = self.statistics.new_empty(saved.shape)
+            self.statistics, self.linear = self.statistics.new_empty(saved.shape), _is_linear(saved)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -81,6 +89,10 @@ class ScaledRows:
     def take(self, rows: Tensor) -> Tensor:
         """The given rows, in float32."""
         return self._scale(self._x.index_select(0, rows.to(self._x.device))).to(self.device)
+
+
+def _is_linear(statistics: Tensor) -> bool:
+    return bool((statistics[-1] > _LEAST_LINEAR_GAIN).all())
 
 
 def _bend(x: Tensor, series_below: float = 0.02) -> Tensor:

@@ -23,8 +23,9 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nuisance.columns import Tables
 from odrl_torch.nuisance.copies import Table, check_takes_weights, fit_copy, needs_groups
-from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
+from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Target
 from odrl_torch.stats.folds import out_of_fold
+from odrl_torch.training.context import TrainingContext
 
 
 def linear_model(binary: bool) -> Pipeline:
@@ -90,24 +91,27 @@ class Estimators:
 
         return self._cross_fit(classifier, replace(target, name="propensity"), folds, predict, arrays)
 
-    def forecasts(self, estimator: Any, target: Target, plan: FoldPlan) -> list[Forecast]:
+    def forecasts(
+        self, estimator: Any, target: Target, plan: FoldPlan, context: TrainingContext
+    ) -> list[Forecast]:
         """A candidate for a blend. Like the nets, it is fitted once for each of the plan's training sets."""
-        x, n = np.asarray(self.tables.encoded), len(target.values)
-        # Where the target has arms, the table is repeated under each.
-        x = np.vstack([np.column_stack([x, np.tile(inputs, (n, 1))]) for inputs in target.arm_inputs])
-        own, starts = np.arange(n) + n * target.arms_of(np.arange(n)), np.arange(0, len(x), n)[:, None]
-        forecasts: dict[int, Forecast] = {}
-        for model, train in enumerate(plan.train):
-            splits = {k: split for k, split in enumerate(plan.splits) if split.model == model}
-            wanted = {k: (own[split.tune], (starts + split.predict).ravel()) for k, split in splits.items()}
-            rows, means = (
-                np.unique(np.concatenate([np.r_[pair] for pair in wanted.values()])),
-                np.empty(len(x)),
-            )
-            with _failures_named(estimator, target, plan.splits[min(splits)].fold):
-                means[rows] = self._means(estimator, x[own], target, train, x[rows])
-            forecasts |= {k: Forecast(means[tune], means[predict]) for k, (tune, predict) in wanted.items()}
-        return [forecasts[k] for k in range(len(plan.splits))]
+        encoded = np.asarray(self.tables.encoded)
+        x = np.hstack([encoded, target.arm_inputs[target.arms]])
+
+        def fit(train: np.ndarray, splits: list[FoldSplit]) -> list[Forecast]:
+            rows = np.unique(np.concatenate([np.append(split.tune, split.predict) for split in splits]))
+            by_arm = [np.hstack([encoded[rows], np.tile(arm, (len(rows), 1))]) for arm in target.arm_inputs]
+            means = np.empty((len(by_arm), len(x), 1))
+            with _failures_named(estimator, target, splits[0].fold):
+                means[:, rows, 0] = self._means(estimator, x, target, train, np.vstack(by_arm)).reshape(
+                    -1, len(rows)
+                )
+            return [
+                Forecast(means[target.arms[split.tune], split.tune], means[:, split.predict])
+                for split in splits
+            ]
+
+        return plan.by_split(fit, context)
 
     @cached_property
     def tables(self) -> Tables:

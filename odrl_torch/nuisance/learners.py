@@ -16,9 +16,6 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.data.text import embedded_columns
 from odrl_torch.errors import InputError, check_choice
-from odrl_torch.nn.scaling import ScaledRows, Standardize
-from odrl_torch.nuisance import linear, modules
-from odrl_torch.nuisance.embeddings import text_candidate
 from odrl_torch.nuisance.estimators import (
     Estimators,
     gives_probabilities,
@@ -34,21 +31,26 @@ from odrl_torch.nuisance.hazards import (
     constant_hazard,
     proportional_hazards,
 )
-from odrl_torch.nuisance.nets import PENALTIES, HazardJob, HazardNets, mean_forecasts
+from odrl_torch.nuisance.kernels import kernel_forecasts
+from odrl_torch.nuisance.linear import simple_forecasts
+from odrl_torch.nuisance.modules import module_forecasts
+from odrl_torch.nuisance.nets import HazardJob, Losses, Nets
 from odrl_torch.nuisance.plan import (
-    Candidates,
+    Candidate,
     FoldPlan,
     Forecast,
     Target,
     blend,
+    constant_forecasts,
     fold_weights,
     out_of_fold,
-    over_models,
+    shares_by_name,
     shifted,
 )
 from odrl_torch.nuisance.survival_models import estimator_curves, predicts_survival, score_hazards
+from odrl_torch.nuisance.table import DeviceTable
 from odrl_torch.training.context import TrainingContext
-from odrl_torch.training.devices import feature_tensor, fits_on, on_host, threads_for
+from odrl_torch.training.devices import feature_tensor, on_host, threads_for
 
 BLENDS = ("net", "super_learner")
 NAMED = (*BLENDS, "linear")
@@ -108,7 +110,7 @@ class Learners:
     seed: int
     context: TrainingContext
     weights: dict[str, dict[str, float]] = field(default_factory=dict)
-    losses: dict[str, dict[int, list[float]]] = field(default_factory=dict)
+    losses: Losses = field(default_factory=dict)
 
     def predict(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
         """The predictions for each of these means, by name.
@@ -181,9 +183,12 @@ class Learners:
         return feature_tensor(self.design, self.covariates)
 
     @cached_property
-    def scaled(self) -> ScaledRows:
-        x, device = self.features, self.context.device
-        return ScaledRows(x, Standardize().fit_(x), device, resident=fits_on(device, x))
+    def table(self) -> DeviceTable:
+        return DeviceTable(self.features, self.context.device)
+
+    @cached_property
+    def nets(self) -> Nets:
+        return Nets(self.table, self.plan, self.seed, self.context, self.losses)
 
     @cached_property
     def estimators(self) -> Estimators:
@@ -197,74 +202,61 @@ class Learners:
         return task._replace(target=replace(task.target, arm=None))
 
     def _means(self, tasks: Sequence[Task]) -> dict[str, np.ndarray]:
-        nets = self._mean_nets([task.target for task in tasks if task.learner in BLENDS])
+        named = [task.target for task in tasks if task.learner in BLENDS]
+        nets = dict(zip(named, self.nets.means(named), strict=True)) if named else {}
         estimated = [t for t in tasks if t.learner not in BLENDS and not isinstance(t.learner, nn.Module)]
         estimates = self.context.share([partial(self._estimate, task) for task in estimated])
         predictions = {task.target.name: one[:, None] for task, one in zip(estimated, estimates, strict=True)}
         blends: dict[str, list[Forecast]] = {}
-        for task in tasks:
-            target = task.target
-            if task.learner in BLENDS:
-                names, candidates = self._mean_candidates(task, nets.pop(0))
-            elif isinstance(task.learner, nn.Module):
-                names, candidates = list(modules.NAMES), [self._module_forecasts(task.learner, target)]
-            else:
-                continue
-            if task.pooled and task.pooled[0] in blends:
-                names.append("all arms")
-                candidates.append(shifted(target, self.plan, blends[task.pooled[0]], task.pooled[1]))
-            blends[target.name], weights = blend(target, self.plan, candidates)
-            self._record_weights(target.name, names, weights)
+        for target, learner, pooled in (task for task in tasks if task.target.name not in predictions):
+            candidates = {"net": nets[target]} if target in nets else {}
+            candidates |= self._candidates(target, learner)
+            if pooled and pooled[0] in blends:
+                candidates["all arms"] = shifted(target, self.plan, blends[pooled[0]], pooled[1])
+            blends[target.name], self.weights[target.name] = blend(target, self.plan, candidates)
             predictions[target.name] = out_of_fold(self.plan, blends[target.name])
         return predictions
 
-    def _mean_nets(self, targets: Sequence[Target]) -> Candidates:
-        if not targets:
-            return []
-        train = partial(
-            mean_forecasts, self.scaled, targets, self.seed, self.context.verbose, self._record_losses
-        )
-        return over_models(self.context, self.plan, train)
-
-    def _mean_candidates(self, task: Task, nets: list[Forecast]) -> tuple[list[str], Candidates]:
-        """The forecasts that a named learner blends, and a name for each of their columns."""
-        x, target = self.features.numpy(), task.target
-        library = super_learner_library(target.is_binary()) if task.learner == "super_learner" else {}
-
-        def others(plan: FoldPlan) -> Candidates:
-            simple = linear.simple_forecasts(x, target, plan, self.seed)
-            return [simple, *(self.estimators.forecasts(model, target, plan) for model in library.values())]
-
-        text_names, text = text_candidate(
-            x, self.design, self.covariates.schema, target, self.plan, self.seed
-        )
-        names = [*["net"] * len(PENALTIES), *linear.simple_names(target), *library, *text_names]
-        return names, [nets, *over_models(self.context, self.plan, others), *text]
+    def _candidates(self, target: Target, learner: Any) -> dict[str, Candidate]:
+        """What a learner blends, apart from the built-in nets."""
+        plan, seed, context = self.plan, self.seed, self.context
+        candidates: dict[str, Candidate] = {"constant": constant_forecasts(target, plan)}
+        if isinstance(learner, nn.Module):
+            return {"module": self._forecasts(learner, target)} | candidates
+        candidates |= simple_forecasts(self.table, target, plan, seed)
+        if learner == "super_learner":
+            library = super_learner_library(target.is_binary())
+            candidates |= {name: self._forecasts(model, target) for name, model in library.items()}
+        if texts := embedded_columns(self.covariates.schema):
+            vectors = [np.flatnonzero(np.isin(self.design.source, columns)) for columns in texts]
+            candidates["text kernel"] = kernel_forecasts(
+                self.features.numpy(), vectors, target, plan, seed, context
+            )
+        return candidates
 
     def _estimate(self, task: Task) -> np.ndarray:
         built_in = task.learner == "linear"
         model = linear_model(task.target.is_binary()) if built_in else task.learner
         return self.estimators.out_of_fold(model, task.target, self.plan.folds, built_in)
 
-    def _module_forecasts(self, module: nn.Module, target: Target) -> list[Forecast]:
+    def _forecasts(self, learner: Any, target: Target) -> list[Forecast]:
+        """Those of one module or estimator."""
+        if not isinstance(learner, nn.Module):
+            return self.estimators.forecasts(learner, target, self.plan, self.context)
         x = self.inputs if isinstance(self.inputs, ModuleInputs) else self.features
-        return modules.module_forecasts(module, x, target, self.plan, self.seed, self.context)
+        return module_forecasts(learner, x, target, self.plan, self.seed, self.context)
 
     def _hazard_blends(self, tasks: Sequence[Task]) -> dict[str, list[CurveModel]]:
         if not tasks:
             return {}
-        plan, simple, jobs = self.plan, [], []
-        for task in tasks:
-            for train in plan.train:
-                sample, hazards = self._simple_hazards(task.target, train, _COX_PENALTIES)
-                simple.append(hazards)
-                jobs.append(HazardJob(hazards[1], task.target.counted(train), sample))
-        nets, blends = HazardNets(self.scaled, jobs, self.seed, self.context), {}
-        for number, task in enumerate(tasks):
-            candidates = []
-            for split in plan.splits:
-                job = number * len(plan.train) + split.model
-                candidates.append([*simple[job], nets.hazard(job, split.tune, self._record_losses)])
+        simple, jobs, blends = {}, [], {}
+        for process, *_ in tasks:
+            for model, train in enumerate(self.plan.train):
+                sample, simple[process, model] = self._simple_hazards(process, train, _COX_PENALTIES)
+                jobs.append(HazardJob(simple[process, model][1], process.counted(train), sample))
+        for task, nets in zip(tasks, self.nets.hazards(jobs), strict=True):
+            by_split = zip(self.plan.splits, nets, strict=True)
+            candidates = [[*simple[task.target, split.model], net] for split, net in by_split]
             blends[task.target.name] = self._mixtures(task, candidates)
         return blends
 
@@ -275,13 +267,13 @@ class Learners:
         if task.learner == "super_learner":
             # The others are pipelines whose first steps would ignore the weights.
             library = [super_learner_library(binary=False)[name] for name in ("forest", "boosting")]
-            trees = score_hazards(plan, process, library, self._risk_scores)
+            trees = score_hazards(plan, process, library, self._forecasts)
             names.append("trees")
             candidates = [[*own, hazard] for own, hazard in zip(candidates, trees, strict=True)]
         by_split = list(zip(plan.splits, candidates, strict=True))
         tune = [np.column_stack([one.log_likelihood(split.tune) for one in own]) for split, own in by_split]
         weights = fold_weights(plan, tune, process.blend_weights)
-        self._record_weights(process.name, names, weights)
+        self.weights[process.name] = shares_by_name(names, weights)
         return [Mixture(own, weights[split.fold]) for split, own in by_split]
 
     def _single_hazard(self, process: Process, learner: Any) -> list[CurveModel]:
@@ -293,35 +285,20 @@ class Learners:
             return [models[split.model] for split in plan.splits]
         if predicts_survival(learner):
             return estimator_curves(self.estimators, plan, process, learner)
-        return list(score_hazards(plan, process, [learner], self._risk_scores))
+        return list(score_hazards(plan, process, [learner], self._forecasts))
 
     def _simple_hazards(
         self, process: Process, train: np.ndarray, penalties: Sequence[float]
     ) -> tuple[np.ndarray, list[Hazard]]:
         """A sample of the training rows, and on it Kaplan-Meier's hazard and the proportional ones."""
-        most = max(_FEWEST_ROWS, _MOST_CELLS // max(self.scaled.n_columns, 32))
+        most = max(_FEWEST_ROWS, _MOST_CELLS // max(self.table.n_columns, 32))
         rows = process.counted(np.random.default_rng([self.seed, 7]).permutation(train))[:most]
         timeline = Timeline.of(process, rows)
         proportional = proportional_hazards(timeline, self._standardised, rows, penalties)
         return rows, [constant_hazard(timeline, rows), *proportional]
 
     def _standardised(self, rows: np.ndarray) -> np.ndarray:
-        return self.scaled.take(torch.from_numpy(rows)).cpu().double().numpy()
-
-    def _risk_scores(self, learner: Any, target: Target) -> list[Forecast]:
-        if not isinstance(learner, nn.Module):
-            return self.estimators.forecasts(learner, target, self.plan)
-        return [
-            Forecast(tune[:, 0], predict[:, 0]) for tune, predict in self._module_forecasts(learner, target)
-        ]
-
-    def _record_weights(self, name: str, kinds: Sequence[str], by_fold: np.ndarray) -> None:
-        mean = by_fold.mean(axis=0)
-        self.weights[name] = {kind: float(mean[np.equal(kinds, kind)].sum()) for kind in kinds}
-
-    def _record_losses(self, name: str, steps: Sequence[int], losses: np.ndarray) -> None:
-        for step, loss in zip(steps, losses.tolist(), strict=True):
-            self.losses.setdefault(name, {}).setdefault(step, []).append(loss)
+        return self.table.scaled(torch.from_numpy(rows)).cpu().double().numpy()
 
     def _check_finite(self, predictions: np.ndarray, task: Task) -> None:
         bad = ~np.isfinite(predictions).reshape(len(predictions), -1).all(axis=1)

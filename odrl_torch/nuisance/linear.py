@@ -1,209 +1,211 @@
-"""The simple members of a blend: a constant, lassos, and a bent line for each arm, and additive curves.
+"""The simple members of a blend: lassos, a bent line for each arm, and additive curves.
 
 The nets are shrunk toward them where the data are few or simple. Where the noise is small beside the signal,
 they are also far more exact than a net that has had a few hundred steps.
 """
 
+import math
 import warnings
 
 import numpy as np
-from scipy.special import expit, exprel, logit
+import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
+from torch import Tensor
 
-from odrl_torch import memory
-from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
+from odrl_torch.nuisance.plan import Candidate, FoldPlan, Target
+from odrl_torch.nuisance.table import DeviceTable, Model
 
 _PENALTIES = np.array([2.0, 1.0, 0.4])  # in standard errors of a coefficient
-_BASE = 2  # the column of the lasso to which curves are added
-_MOST_CELLS = 2**20
+_BASE = 1  # the penalty of the lasso to which curves are added
+_MOST_CELLS, _FEWEST_ROWS = 2**20, 5000  # of the lasso's sample
+_TALL = 20  # rows for each column, beyond which a lasso needs only the columns' cross products
 _INDEX_COLUMNS, _INDEX_ROWS = 48, 1000  # a step of an index model costs the rows times the columns squared
 _INDEX_STEPS = 6
-_CURVED_COLUMNS = 8
+_CURVED_COLUMNS, _CURVE_ROWS = 8, 2000
 _FIRST_RIDGE = 3.0  # as if each knot had a few rows with nothing left to explain
-_KNOTS = np.linspace(-2, 2, 9)  # in standard deviations
+_KNOTS, _LAST_KNOT = 9, 2.0  # they are evenly spaced, to this many standard deviations each way
 _USUAL_BEND = 0.5  # its prior standard deviation, for an index of unit spread
 
 
-def simple_names(target: Target) -> list[str]:
-    """The kind of model in each column of ``simple_forecasts``."""
-    return [
-        "constant",
-        *["lasso"] * len(_PENALTIES),
-        *["single index", "additive"] * (target.arm is not None),
-    ]
+def simple_forecasts(table: DeviceTable, target: Target, plan: FoldPlan, seed: int) -> dict[str, Candidate]:
+    """The candidates by name. A target that does not read the arm has only the lassos."""
+    most, models = max(_FEWEST_ROWS, _MOST_CELLS // table.n_columns), []
+    for model, rows in enumerate(map(target.counted, plan.train)):
+        sample = np.random.default_rng([seed, 2, model]).choice(rows, min(most, len(rows)), replace=False)
+        models.append(_fit(table, target, sample))
+    return {
+        name: [table.forecast(table.raw, models[split.model][name], target, split) for split in plan.splits]
+        for name in models[0]
+    }
 
 
-def simple_forecasts(x: np.ndarray, target: Target, plan: FoldPlan, seed: int) -> list[Forecast]:
-    """A forecast for each split."""
-    rng = np.random.default_rng([seed, 2])
-    most = max(5000, _MOST_CELLS // x.shape[1])
-    models = [_SimpleModels(x, target, target.counted(rng.permutation(train))[:most]) for train in plan.train]
-    forecasts = []
-    for split in plan.splits:
-        model, own = models[split.model], (target.arms_of(split.tune), np.arange(len(split.tune)))
-        predict = np.concatenate(model.predict(split.predict))
-        forecasts.append(Forecast(model.predict(split.tune)[own], memory.spill(predict)))
-    return forecasts
+def _fit(table: DeviceTable, target: Target, rows: np.ndarray) -> dict[str, Model]:
+    """The models of one training set, whose rows are in random order."""
+    lasso = _Lasso(table, target, rows)
+    if target.arm is None:
+        return {"lasso": lasso}
 
+    def sample(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        return table.raw(table.send(rows)), table.send(target.values[rows]), table.send(target.weights(rows))
 
-class _SimpleModels:
-    """Those of one training set."""
-
-    def __init__(self, x: np.ndarray, target: Target, rows: np.ndarray) -> None:
-        self.x, self.target, arms = x, target, target.arms_of(rows)
-        self.lasso = _Lasso(np.column_stack([x[rows], target.arm_inputs[arms]]), target, rows)
-        self.columns = np.argsort(-self.lasso.importance[: x.shape[1]], kind="stable")[:_INDEX_COLUMNS]
-        self.indexes: list[_SingleIndex] = []
-        if target.arm is None:
-            return
-        few = rows[: 2 * _INDEX_ROWS]
-        lines = self.lasso.predict(x[few], target.arm_inputs)[arms[: len(few)], np.arange(len(few)), _BASE]
-        self.curves = _Curves(self._scaled(x[few]), target.values[few] - lines, target.weights(few))
-        for arm in range(len(target.arm_inputs)):
-            own = (rows[arms == arm] if (arms == arm).any() else rows)[:_INDEX_ROWS]
-            self.indexes.append(_SingleIndex(self._scaled(x[own]), target.values[own], target.weights(own)))
-
-    def predict(self, rows: np.ndarray) -> np.ndarray:
-        """Shape (arms, rows, models)."""
-        blocks = []
-        for block in np.array_split(rows, 1 + len(rows) * self.x.shape[1] // _MOST_CELLS):
-            x = self.x[block]
-            by_arm = self.lasso.predict(x, self.target.arm_inputs)
-            if self.indexes:
-                scaled = self._scaled(x)
-                indexes = [index.predict(scaled) for index in self.indexes]
-                by_arm = np.dstack([by_arm, indexes, by_arm[..., _BASE] + self.curves.predict(scaled)])
-            blocks.append(by_arm)
-        return np.concatenate(blocks, axis=1)
-
-    def _scaled(self, x: np.ndarray) -> np.ndarray:
-        return (x[:, self.columns] - self.lasso.center[self.columns]) / self.lasso.scale[self.columns]
-
-
-class _SingleIndex:
-    """level + (exp(bend * u) - 1) / bend, where u is linear in x. It spans lines and log-linear models.
-
-    It is fitted by Gauss-Newton steps, under a ridge that is the noise's variance over the slopes'.
-    """
-
-    def __init__(self, x: np.ndarray, values: np.ndarray, weight: np.ndarray) -> None:
-        self.mean = weight @ values / len(x)
-        self.spread = np.sqrt(weight @ (values - self.mean) ** 2 / len(x))
-        y, root, n_slopes = (values - self.mean) / (self.spread or 1.0), np.sqrt(weight), x.shape[1]
-        self.point = np.zeros(n_slopes + 2)  # the level, the bend and the slopes
-        noise, signal, fitted = 0.5, 0.5, 0.0
-        for _ in range(_INDEX_STEPS):
-            index = x @ self.point[2:]
-            curve, slope = _bent(index, self.point[1])
-            # This is close to the curve's derivative in the bend.
-            by_bend = index**2 / 2 * exprel(2 / 3 * np.log(slope))
-            design = np.column_stack([np.ones(len(x)), by_bend, slope[:, None] * x]) * root[:, None]
-            errors = (y - self.point[0] - curve) * root
-            if fitted:
-                noise = errors @ errors / max(len(x) - fitted, 1) + 1e-9
-                signal = self.point[2:] @ self.point[2:] * n_slopes / max(fitted - 2, 1) + 1e-6
-            ridge = noise * np.r_[1e-6, _USUAL_BEND**-2, np.full(n_slopes, n_slopes / signal)]
-            inverse = np.linalg.inv(design.T @ design + np.diag(ridge))
-            self.point += inverse @ (design.T @ errors - ridge * self.point)
-            fitted = len(ridge) - inverse.diagonal() @ ridge  # the degrees of freedom
-        # A curve that is extrapolated can go anywhere, so it may pass the values seen only by their range.
-        self.bounds = 2 * values.min() - values.max(), 2 * values.max() - values.min()
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        standardised = self.point[0] + _bent(x @ self.point[2:], self.point[1])[0]
-        return (self.mean + self.spread * standardised).clip(*self.bounds)
-
-
-class _Curves:
-    """A broken line in each of the few columns that best explain what a line has left."""
-
-    def __init__(self, x: np.ndarray, residuals: np.ndarray, weight: np.ndarray) -> None:
-        explained = []
-        for nearest in _knot_places(x).round().astype(np.intp).T:
-            sums, sizes = np.bincount(nearest, weight * residuals), np.bincount(nearest, weight)
-            explained.append(sums**2 @ (1 / (sizes + 1)))
-        self.columns = np.argsort(explained, kind="stable")[-_CURVED_COLUMNS:]
-        basis = self._basis(x)
-        gram, moments = basis.T * weight @ basis, basis.T @ (weight * residuals)
-        # Each column's ridge is the noise's variance over that of its own curve, which a first fit shows.
-        first = np.linalg.solve(gram + _FIRST_RIDGE * np.eye(len(gram)), moments)
-        noise = weight @ (residuals - basis @ first) ** 2 / len(x) or 1.0
-        by_chance = 1.5 * len(_KNOTS) / len(x)  # a height's variance, over that of the noise
-        signal = (first.reshape(-1, len(_KNOTS)) ** 2).mean(axis=1) / noise - by_chance
-        ridge = 1 / signal.clip(1e-4, 1e3).repeat(len(_KNOTS))
-        self.heights = np.linalg.solve(gram + np.diag(ridge), moments)
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        by_column = zip(x[:, self.columns].T, self.heights.reshape(-1, len(_KNOTS)), strict=True)
-        return np.sum([np.interp(values, _KNOTS, heights) for values, heights in by_column], axis=0)
-
-    def _basis(self, x: np.ndarray) -> np.ndarray:
-        distance = np.abs(_knot_places(x[:, self.columns])[..., None] - np.arange(len(_KNOTS)))
-        return (1 - distance).clip(0).reshape(len(x), -1)
-
-
-def _knot_places(x: np.ndarray) -> np.ndarray:
-    return (x.clip(_KNOTS[0], _KNOTS[-1]) - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0])
-
-
-def _bent(index: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
-    """(exp(bend * index) - 1) / bend, and its slope."""
-    power = (bend * index).clip(-30, 5)
-    return index * exprel(power), np.exp(power)
+    arms = target.arms[rows]
+    x, values, weight = sample(rows[:_CURVE_ROWS])
+    residuals = values - lasso(x, table.send(arms[:_CURVE_ROWS]).long())[:, _BASE]
+    curves, indexes = _Curves(lasso.leading(x), residuals, weight), []
+    for arm in range(len(target.arm_inputs)):
+        x, values, weight = sample((rows[arms == arm] if arm in arms else rows)[:_INDEX_ROWS])
+        indexes.append(_fit_index(lasso.leading(x), values, weight))
+    by_arm = torch.stack(indexes)
+    return {
+        "lasso": lasso,
+        "single index": lambda x, arms: _predict_index(lasso.leading(x), by_arm, arms)[:, None],
+        "additive": lambda x, arms: (lasso(x, arms)[:, _BASE] + curves(lasso.leading(x)))[:, None],
+    }
 
 
 class _Lasso:
     """Lasso fits at each penalty. A 0/1 target's linear index is recalibrated by logistic regression."""
 
-    def __init__(self, x: np.ndarray, target: Target, rows: np.ndarray) -> None:
-        values, weight = target.values[rows], target.weights(rows)
-        self.mean, spread = target.moments(rows)
-        self.center = weight @ x / len(x)
-        x -= self.center
-        scale = np.sqrt(weight @ x**2 / len(x))
-        self.scale = scale = np.where(scale > 1e-12 * np.abs(self.center), scale, np.inf)
-        root = np.sqrt(weight)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the blend judges the fit as it stands
-            path = lasso_path(
-                np.asfortranarray(x * root[:, None] / scale),
-                (values - self.mean) * root / (spread or 1.0),
-                alphas=_PENALTIES / np.sqrt(len(x)),
-                precompute=len(x) > 20 * x.shape[1],
-                tol=1e-3,
-                max_iter=200,
-                random_state=0,  # it is never used, but None draws from the global generator
-            )[1]
-        self.coefficients = np.column_stack([np.zeros(len(path)), path * spread / scale[:, None]])
-        self.importance = np.abs(path[:, -1])
-        self.bounds = min(values.min(), self.mean), max(values.max(), self.mean)
+    def __init__(self, table: DeviceTable, target: Target, rows: np.ndarray) -> None:
+        values, weight = table.send(target.values[rows]), table.send(target.weights(rows))
+        arm_inputs, width, root = table.send(target.arm_inputs), table.n_columns, weight.sqrt()[:, None]
+        arms = arm_inputs.index_select(0, table.send(target.arms[rows]).long())
+        z = torch.column_stack([table.raw(table.send(rows)), arms, values])
+        center, mean = weight @ z / len(z), target.moments(rows)[0]
+        scale = (z.sub_(center).mul_(root).square().sum(dim=0) / len(z)).sqrt()
+        divisor = torch.where(scale > 1e-12 * center.abs(), scale, math.inf)
+        path = table.send(_lasso_path(z.div_(divisor))) * scale[-1]
+        slopes, intercept = path / divisor[:-1, None], center[-1]
         self.binary = target.is_binary(rows)
-        self.intercept = np.full(1 + len(_PENALTIES), self.mean)
         if self.binary:
-            self.intercept, slope = _calibrate(x @ self.coefficients, values, weight, self.mean)
-            self.coefficients *= slope
+            intercept, steepness = _calibrate(z[:, :-1] @ path / root, values, weight, mean)
+            slopes *= steepness
+        self.center, self.scale, self.slopes = center[:width], divisor[:width], slopes[:width]
+        self.intercepts = (arm_inputs - center[width:-1]) @ slopes[width:] + intercept
+        self.bounds = min(float(values.min()), mean), max(float(values.max()), mean)
+        self.columns = path[:width, -1].abs().argsort(descending=True, stable=True)[:_INDEX_COLUMNS]
 
-    def predict(self, x: np.ndarray, arm_inputs: np.ndarray) -> np.ndarray:
-        """Shape (arms, rows, models)."""
-        width = x.shape[1]
-        by_arm = (arm_inputs - self.center[width:]) @ self.coefficients[width:] + self.intercept
-        index = (x - self.center[:width]) @ self.coefficients[:width] + by_arm[:, None]
-        return expit(index) if self.binary else index.clip(*self.bounds)
+    def __call__(self, x: Tensor, arms: Tensor) -> Tensor:
+        index = (x - self.center) @ self.slopes + self.intercepts.index_select(0, arms)
+        return index.sigmoid() if self.binary else index.clamp(*self.bounds)
+
+    def leading(self, x: Tensor) -> Tensor:
+        """The columns with the largest slopes, standardised."""
+        chosen = x.gather(1, self.columns.expand(len(x), -1))
+        return chosen.sub_(self.center[self.columns]).div_(self.scale[self.columns])
 
 
-def _calibrate(
-    index: np.ndarray, values: np.ndarray, weight: np.ndarray, mean: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _lasso_path(table: Tensor) -> np.ndarray:
+    """For each penalty, the slopes of the last column on the others."""
+    n_rows = len(table)
+    if n_rows > _TALL * table.shape[1]:  # a square table with the same cross products has the same fit
+        variances, axes = np.linalg.eigh((table.T @ table).cpu().numpy())
+        short = (axes * np.sqrt(variances.clip(0))).T
+    else:
+        short = table.cpu().numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the blend judges the fit as it stands
+        return lasso_path(
+            np.asfortranarray(short[:, :-1]),
+            np.ascontiguousarray(short[:, -1]),
+            alphas=_PENALTIES * math.sqrt(n_rows) / len(short),
+            precompute=False,
+            check_input=False,
+            tol=1e-3,
+            max_iter=200,
+            random_state=0,  # it is never used, but None draws from the global generator
+        )[1]
+
+
+def _calibrate(index: Tensor, values: Tensor, weight: Tensor, mean: float) -> tuple[Tensor, Tensor]:
     """The intercept and slope, for each column, that turn a linear probability into a logistic one.
 
     The slope is the logistic's at the mean, so that it keeps the lasso's shrinkage; Newton's method then
     restores the mean.
     """
-    slope = np.full(index.shape[1], 1 / (mean * (1 - mean)))
-    slope /= np.maximum(1 - weight @ index**2 / len(index) * slope, 0.1)  # the variance left unexplained
-    intercept = np.full(index.shape[1], logit(mean))
+    variance = mean * (1 - mean)
+    slope = 1 / (variance - weight @ index.square() / len(index)).clamp(min=0.1 * variance)
+    intercept = torch.full_like(slope, mean).logit()
     for _ in range(5):
-        p = expit(intercept + slope * index)
-        intercept += (weight @ (values[:, None] - p) / (weight @ (p * (1 - p)) + 1)).clip(-1, 1)
+        p = (intercept + slope * index).sigmoid()
+        intercept += (weight @ (values[:, None] - p) / (weight @ (p * (1 - p)) + 1)).clamp(-1, 1)
     return intercept, slope
+
+
+def _fit_index(x: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+    """Fit level + (exp(bend * u) - 1) / bend, where u is linear in x. It spans lines and log-linear models.
+
+    It takes Gauss-Newton steps, under a ridge that is the noise's variance over the slopes'.
+
+    Returns:
+        The least and the greatest prediction, the level, the bend and the slopes.
+    """
+    mean, (n_rows, n_slopes) = weight @ values / len(x), x.shape
+    spread = float(weight @ (values - mean).square() / n_rows) ** 0.5 or 1.0
+    y, root, point = (values - mean) / spread, weight.sqrt(), x.new_zeros(n_slopes + 2)
+    noise, signal, fitted = 0.5, 0.5, 0.0
+    for _ in range(_INDEX_STEPS):
+        index = x @ point[2:]
+        power = _power(index, point[1])
+        by_bend = index.square() / 2 * _exprel(2 / 3 * power)  # close to the curve's derivative in the bend
+        design = torch.column_stack([torch.ones_like(y), by_bend, power.exp()[:, None] * x]) * root[:, None]
+        errors = (y - point[0] - index * _exprel(power)) * root
+        if fitted:
+            noise = float(errors @ errors) / max(n_rows - fitted, 1) + 1e-9
+            signal = float(point[2:] @ point[2:]) * n_slopes / max(fitted - 2, 1) + 1e-6
+        ridge = noise * x.new_tensor([1e-6, _USUAL_BEND**-2, *[n_slopes / signal] * n_slopes])
+        inverse = torch.linalg.inv(design.T @ design + ridge.diag())
+        point += inverse @ (design.T @ errors - ridge * point)
+        fitted = len(ridge) - float(inverse.diagonal() @ ridge)  # the degrees of freedom
+    # A curve that is extrapolated can go anywhere, so it may pass the values seen only by their range.
+    low, high = 2 * values.min() - values.max(), 2 * values.max() - values.min()
+    return torch.cat(
+        [torch.stack([low, high, mean + spread * point[0], point[1] / spread]), spread * point[2:]]
+    )
+
+
+def _predict_index(x: Tensor, by_arm: Tensor, arms: Tensor) -> Tensor:
+    low, high, level, bend = by_arm[:, :4].index_select(0, arms).T
+    index = (x @ by_arm[:, 4:].T).gather(1, arms[:, None])[:, 0]
+    return (level + index * _exprel(_power(index, bend))).clamp(low, high)
+
+
+def _power(index: Tensor, bend: Tensor) -> Tensor:
+    return (bend * index).clamp(-30, 5)
+
+
+def _exprel(x: Tensor) -> Tensor:
+    return torch.where(x == 0, 1.0, x.expm1() / x)
+
+
+class _Curves:
+    """A broken line in each of the few columns that best explain what a line has left."""
+
+    def __init__(self, x: Tensor, residuals: Tensor, weight: Tensor) -> None:
+        places = _knot_places(x)
+        nearest, totals = places.round().long(), x.new_zeros(_KNOTS, x.shape[1])
+        sums, sizes = (
+            totals.scatter_add(0, nearest, by_row[:, None].expand_as(x))
+            for by_row in (weight * residuals, weight)
+        )
+        self.columns = (sums.square() / (sizes + 1)).sum(dim=0).argsort(stable=True)[-_CURVED_COLUMNS:]
+        distance = places[:, self.columns, None] - torch.arange(_KNOTS, device=x.device)
+        basis = (1 - distance.abs()).relu().flatten(1)
+        gram, moments = basis.T * weight @ basis, basis.T @ (weight * residuals)
+        # Each column's ridge is the noise's variance over that of its own curve, which a first fit shows.
+        first = torch.linalg.solve(gram + torch.full_like(moments, _FIRST_RIDGE).diag(), moments)
+        noise = float(weight @ (residuals - basis @ first).square()) / len(x) or 1.0
+        by_chance = 1.5 * _KNOTS / len(x)  # a height's variance, over that of the noise
+        signal = first.view(-1, _KNOTS).square().mean(dim=1) / noise - by_chance
+        ridge = 1 / signal.clamp(1e-4, 1e3).repeat_interleave(_KNOTS)
+        self.heights = torch.linalg.solve(gram + ridge.diag(), moments).view(-1, _KNOTS).T
+
+    def __call__(self, x: Tensor) -> Tensor:
+        places = _knot_places(x.gather(1, self.columns.expand(len(x), -1)))
+        left = places.long().clamp(max=_KNOTS - 2)
+        return self.heights.gather(0, left).lerp(self.heights.gather(0, left + 1), places - left).sum(dim=1)
+
+
+def _knot_places(x: Tensor) -> Tensor:
+    return (x.clamp(-_LAST_KNOT, _LAST_KNOT) + _LAST_KNOT) * ((_KNOTS - 1) / (2 * _LAST_KNOT))

@@ -17,8 +17,6 @@ from odrl_torch.training import nets
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.context import TrainingContext
 
-NAMES = ("module", "constant")  # the columns of a forecast
-
 _PLACEMENT = {"accelerator", "devices", "num_nodes", "strategy", "plugins", "logger"}
 
 
@@ -79,7 +77,7 @@ def module_forecasts(
     seed: int,
     context: TrainingContext,
 ) -> list[Forecast]:
-    """For each of the plan's splits, the calibrated predictions of a copy of ``module``, and a constant.
+    """For each of the plan's splits, the calibrated predictions of a copy of ``module``.
 
     The processes share the copies, and each holds one at a time. A tensor is a table, and is standardised.
     """
@@ -88,11 +86,7 @@ def module_forecasts(
     if isinstance(x, Tensor):
         scaler.fit_(x)
         nets.check_standardized(learner.net, x)
-    fit = partial(_model_forecasts, learner, x, scaler, target, plan, seed, context)
-    by_model = [
-        iter(forecasts) for forecasts in context.share([partial(fit, k) for k in range(len(plan.train))])
-    ]
-    return [next(by_model[split.model]) for split in plan.splits]
+    return plan.by_split(partial(_model_forecasts, learner, x, scaler, target, seed, context), context)
 
 
 def calibration(
@@ -122,28 +116,26 @@ def _model_forecasts(
     x: Tensor | ModuleInputs,
     scaler: Standardize,
     target: Target,
-    plan: FoldPlan,
     seed: int,
     context: TrainingContext,
-    model: int,
+    train: np.ndarray,
+    splits: list[FoldSplit],
 ) -> list[Forecast]:
     from odrl_torch.nuisance.regression import TrainingTask, raw_forecasts  # Lightning is slow to import
 
-    train = target.counted(plan.train[model])
+    train, model = target.counted(train), splits[0].model
     mean, spread = target.moments(train)
     offset = float(logit(mean)) if target.is_binary(train) else None
     labels = target.values if offset is not None else (target.values - mean) / (spread or 1.0)
     weight = target.weight / (target.weight[train].mean() or 1.0)
-    rows = Rows.pack(x, labels, weight, None, plan.folds)
-    splits: list[FoldSplit] = [split for split in plan.splits if split.model == model]
+    rows = Rows.pack(x, labels, weight, None, np.zeros(len(labels)))
     task = TrainingTask(
         f"{target.name}, model {model + 1}", rows, scaler, offset, train, splits, seed + model
     )
 
     def columns(output: np.ndarray, intercept: float, slope: float) -> np.ndarray:
-        index = intercept + slope * output
-        predicted = mean + spread * index if offset is None else expit(index + offset)
-        return np.column_stack([predicted, np.full(len(output), mean)])
+        index = intercept + slope * output[:, None]
+        return mean + spread * index if offset is None else expit(index + offset)
 
     forecasts = []
     for split, raw in zip(splits, raw_forecasts(learner, task, context), strict=True):

@@ -4,10 +4,10 @@ A fold's predictions come from models that were trained, stopped and blended on 
 reads neither treatments nor outcomes.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from odrl_torch import memory
 from odrl_torch.stats.blending import convex_weights
 from odrl_torch.training.context import TrainingContext
 
+T = TypeVar("T")
+
 _MOST_TUNING_ROWS = 10_000
+_NEGLIGIBLE = 3e-4  # of a blend's squared error
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +42,10 @@ class Target:
         count = 1 if self.arm is None else int(self.arm.max()) + 1
         return 2 * (np.eye(count) - 1 / count)[:, 1:]
 
-    def arms_of(self, rows: np.ndarray) -> np.ndarray:
-        """These rows' places in ``arm_inputs``."""
-        return np.zeros(rows.shape, np.intp) if self.arm is None else self.arm[rows]
+    @property
+    def arms(self) -> np.ndarray:
+        """Each row's place in ``arm_inputs``."""
+        return np.broadcast_to(np.intp(0), self.values.shape) if self.arm is None else self.arm
 
     def counted(self, rows: np.ndarray) -> np.ndarray:
         """Those of ``rows`` that have weight, or all of them if none has."""
@@ -60,7 +64,15 @@ class Target:
 
     def blend_weights(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The weight of each candidate, from a column of its predictions for these rows."""
-        return convex_weights(predictions, self.values[rows], self.weights(rows))
+        values, weight = self.values[rows], self.weights(rows)
+        shares = convex_weights(predictions, values, weight)
+        if len(rows) >= _MOST_TUNING_ROWS:  # on a long table, a model that adds next to nothing is not run
+            blended = predictions @ shares
+            worth = shares**2 * (weight @ (predictions - blended[:, None]) ** 2)
+            shares[
+                (shares < 0.1 * shares.max()) & (worth < _NEGLIGIBLE * weight @ (values - blended) ** 2)
+            ] = 0
+        return shares / shares.sum()
 
     def moments(self, rows: np.ndarray) -> tuple[float, float]:
         """The mean and standard deviation. A probability's mean is kept off 0 and 1."""
@@ -81,22 +93,44 @@ class FoldSplit(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """The predictions of one split, with a column for each candidate model.
+    """The predictions of one split, with a column for each version of a model.
 
-    With arms, ``tune`` is under each row's own, and ``predict`` has all its rows under each arm in turn.
+    With arms, ``tune`` is under each row's own, and ``predict`` has a first axis for the arms.
     """
 
     tune: np.ndarray
     predict: np.ndarray
 
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """A weighted sum of the columns of ``predict``."""
+        return self.predict @ weights
+
+
+class LazyForecast(NamedTuple):
+    """A forecast that reads the rows to predict only if the blend gives it some weight."""
+
+    tune: np.ndarray
+    weighted: Callable[[np.ndarray], np.ndarray]
+
+
+Candidate = Sequence[Forecast | LazyForecast]  # one kind of model's forecast for each split
+
 
 @dataclass(frozen=True, eq=False)
 class FoldPlan:
-    """Each row's fold, each model's training rows, and two splits for each fold."""
+    """Each row's fold, each model's training rows, and two splits for each fold, in order of model."""
 
     folds: np.ndarray
     train: list[np.ndarray]
     splits: list[FoldSplit]
+
+    def by_split(
+        self, fit: Callable[[np.ndarray, list[FoldSplit]], list[T]], context: TrainingContext
+    ) -> list[T]:
+        """Join what ``fit(train, splits)`` gives for each model's splits. The processes share the models."""
+        own = [[split for split in self.splits if split.model == k] for k in range(len(self.train))]
+        by_model = context.share([partial(fit, *model) for model in zip(self.train, own, strict=True)])
+        return [result for results in by_model for result in results]
 
 
 def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> FoldPlan:
@@ -133,32 +167,6 @@ def make_plan(folds: np.ndarray, groups: np.ndarray | None, seed: int) -> FoldPl
     return FoldPlan(memory.spill(folds), [*map(memory.spill, train)], splits)
 
 
-Candidates = list[list[Forecast]]  # for each kind of model or each target, a forecast for each split
-
-
-def over_models(
-    context: TrainingContext, plan: FoldPlan, compute: Callable[[FoldPlan], Candidates]
-) -> Candidates:
-    """What ``compute(plan)`` would give, with each process training only every ``size``-th model."""
-    if context.size == 1:
-        return compute(plan)
-    own = replace(
-        plan,
-        train=plan.train[context.rank :: context.size],
-        splits=[
-            split._replace(model=split.model // context.size)
-            for split in plan.splits
-            if split.model % context.size == context.rank
-        ],
-    )
-    shares = context.gather(lambda: compute(own) if own.train else [])
-    merged = []
-    for kind in range(len(shares[0])):
-        by_rank = [iter(share[kind] if share else ()) for share in shares]
-        merged.append([next(by_rank[split.model % context.size]) for split in plan.splits])
-    return merged
-
-
 def fold_weights(
     plan: FoldPlan, tune: Sequence[np.ndarray], weigh: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
@@ -171,33 +179,52 @@ def fold_weights(
     return np.array(weights)
 
 
-def blend(target: Target, plan: FoldPlan, candidates: Candidates) -> tuple[list[Forecast], np.ndarray]:
-    """Each split's blended forecast, and each fold's weight for each of the candidates' columns."""
-    by_split = list(zip(*candidates, strict=True))
-    tune = [np.column_stack([forecast.tune for forecast in forecasts]) for forecasts in by_split]
+def shares_by_name(names: Sequence[str], weights: np.ndarray) -> dict[str, float]:
+    """The mean weight of each kind of model, from each fold's weight for each named column."""
+    return {name: float(weights.mean(axis=0)[np.equal(names, name)].sum()) for name in names}
+
+
+def blend(
+    target: Target, plan: FoldPlan, candidates: Mapping[str, Candidate]
+) -> tuple[list[Forecast], dict[str, float]]:
+    """Each split's blended forecast, and the mean weight of each candidate."""
+    by_split = list(zip(*candidates.values(), strict=True))
+    names = np.repeat(list(candidates), [forecast.tune.shape[1] for forecast in by_split[0]])
+    tune = [np.hstack([forecast.tune for forecast in forecasts]) for forecasts in by_split]
     weights, blended = fold_weights(plan, tune, target.blend_weights), []
     for split, columns, forecasts in zip(plan.splits, tune, by_split, strict=True):
-        predict = np.column_stack([forecast.predict for forecast in forecasts]) @ weights[split.fold]
-        blended.append(Forecast(columns @ weights[split.fold], memory.spill(predict)))
-    return blended, weights
+        predict = np.zeros((len(target.arm_inputs), len(split.predict)))
+        for name, forecast in zip(candidates, forecasts, strict=True):
+            if (own := weights[split.fold, names == name]).any():
+                predict += forecast.weighted(own)
+        blended.append(Forecast(columns @ weights[split.fold, :, None], memory.spill(predict)[..., None]))
+    return blended, shares_by_name(names.tolist(), weights)
+
+
+def constant_forecasts(target: Target, plan: FoldPlan) -> list[Forecast]:
+    """The mean of each model's training rows."""
+    means = [target.moments(target.counted(train))[0] for train in plan.train]
+    return [
+        Forecast(np.full((len(split.tune), 1), means[split.model]), np.full((1, 1), means[split.model]))
+        for split in plan.splits
+    ]
 
 
 def shifted(target: Target, plan: FoldPlan, pooled: Sequence[Forecast], arm: int) -> list[Forecast]:
     """The blended forecasts of a model of all arms, moved to the level of one arm's target."""
     moved = []
     for split, (tune, predict) in zip(plan.splits, pooled, strict=True):
-        predict = predict.reshape(-1, len(split.predict)).take(arm, axis=0, mode="clip")
-        shift = np.average(target.values[split.tune] - tune, weights=target.weights(split.tune))
-        low, high = (0, 1) if target.is_binary(split.tune) else (-np.inf, np.inf)
-        moved.append(
-            Forecast((tune + shift).clip(low, high), memory.spill((predict + shift).clip(low, high)))
-        )
+        shift = np.average(target.values[split.tune] - tune[:, 0], weights=target.weights(split.tune))
+        bounds = (0, 1) if target.is_binary(split.tune) else (-np.inf, np.inf)
+        own = predict.take(arm, axis=0, mode="clip")  # a model that does not read the arm has one entry
+        moved.append(Forecast((tune + shift).clip(*bounds), memory.spill((own + shift).clip(*bounds))))
     return moved
 
 
-def out_of_fold(plan: FoldPlan, forecasts: Sequence[Forecast]) -> np.ndarray:
+def out_of_fold(plan: FoldPlan, blended: Sequence[Forecast]) -> np.ndarray:
     """Each row's predictions, with a column for each arm that was read: the mean of its fold's two splits."""
-    total = np.zeros((len(plan.folds), forecasts[0].predict.size // len(plan.splits[0].predict)))
-    for split, forecast in zip(plan.splits, forecasts, strict=True):
-        total[split.predict] += forecast.predict.reshape(-1, len(split.predict)).T / 2
-    return memory.spill(total)
+    total = np.zeros((len(blended[0].predict), len(plan.folds)))
+    for split, forecast in zip(plan.splits, blended, strict=True):
+        for by_row, predict in zip(total, forecast.predict, strict=True):
+            by_row[split.predict] += predict[:, 0] / 2
+    return memory.spill(total.T)

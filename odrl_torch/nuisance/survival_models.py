@@ -66,7 +66,8 @@ def score_hazards(
     forecasts = [forecast(regressor, target) for regressor in regressors for target in targets]
     hazards = []
     for split, *columns in zip(plan.splits, *forecasts, strict=True):
-        tune, predict = (np.column_stack(part) for part in zip(*columns, strict=True))
+        tune = np.hstack([column.tune for column in columns])
+        predict = np.column_stack([column.predict.ravel() for column in columns])
         spread = np.where(np.ptp(tune, axis=0) > 1e-9, tune.std(axis=0), np.inf)
         scores = ((np.vstack([tune, predict]) - tune.mean(axis=0)) / spread).clip(
             -_LARGEST_SCORE, _LARGEST_SCORE

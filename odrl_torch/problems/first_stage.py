@@ -96,9 +96,9 @@ def _once(
     if context.workdir is None:
         return compute(context)
     folder = context.workdir / "resume" / "nuisances"
-    fingerprint = context.first(lambda: _fingerprint(inputs))
+    digest = context.first(lambda: fingerprint(inputs))
     kept = context.first(lambda: _read(folder) if (folder / MANIFEST).exists() else None)
-    if kept is not None and kept["fingerprint"] == fingerprint:
+    if kept is not None and kept["fingerprint"] == digest:
         for category, message, saved in kept["doubts"]:
             warn(message, getattr(errors, category), saved=saved)
         return Nuisances(**kept["nuisances"])
@@ -110,7 +110,7 @@ def _once(
     with collect_doubts() as raised:
         nuisances = compute(context)
     doubts = [[type(doubt).__name__, str(doubt), doubt.saved] for doubt in raised]
-    context.first(lambda: _write(folder, {"fingerprint": fingerprint, "doubts": doubts}, nuisances))
+    context.first(lambda: _write(folder, {"fingerprint": digest, "doubts": doubts}, nuisances))
     return nuisances
 
 
@@ -132,7 +132,7 @@ def _read(folder: Path) -> dict[str, Any]:
     return state
 
 
-def _fingerprint(value: Any) -> str:
+def fingerprint(value: Any) -> str:
     """A digest of contents, which is the same in another process. A model's printed form leaves much out."""
     digest = hashlib.sha256()
     if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
@@ -140,14 +140,14 @@ def _fingerprint(value: Any) -> str:
             digest.update(np.ascontiguousarray(value[rows]).data)
         return digest.hexdigest()
     if isinstance(value, nn.Module):
-        return _fingerprint((repr(value), weights_digest(value)))
+        return fingerprint((repr(value), weights_digest(value)))
     if hasattr(value, "row_hashes"):  # inputs that are read lazily
-        return _fingerprint((len(value), value.row_hashes()))
+        return fingerprint((len(value), value.row_hashes()))
     if is_dataclass(value) and not isinstance(value, type):
         value = [getattr(value, field.name) for field in fields(value) if field.compare]
     if isinstance(value, Mapping | list | tuple):
         items = value.items() if isinstance(value, Mapping) else value
-        return hashlib.sha256("".join(map(_fingerprint, items)).encode()).hexdigest()
+        return hashlib.sha256("".join(map(fingerprint, items)).encode()).hexdigest()
     try:
         return joblib.hash(value)
     except (pickle.PicklingError, AttributeError, TypeError):  # such as a model that holds a lambda

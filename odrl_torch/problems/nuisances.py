@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from odrl_torch import memory
 from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.study import Study
 from odrl_torch.errors import OverlapWarning, ValidityWarning, warn
-from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.learners import BLENDS, Learners, Task
 from odrl_torch.nuisance.plan import Target
 
 RARE_PROPENSITY = 0.05  # with two arms; with more, in proportion
 LIMITED_SHARE = 0.05  # of the rows: overlap is limited where more than this have a rare arm
 RARELY_COMPLETE = 0.1  # a chance of follow-up below this is reported
 LEAST_FOLLOW_UP = 0.02  # the floor on that chance, so that no row counts for more than 50
+_AMPLE_ROWS = 15_000  # an arm with so many has nothing to gain from a model of all the arms
 _SMALLEST_PROPENSITY = 1e-6
 _CLEAR_ERRORS = 5  # standard errors
 _CLEAR_CORRELATION = 0.1  # of a cost with the arm, beyond what an estimated propensity may leave
@@ -55,6 +57,11 @@ class Nuisances:
         memory.spill_fields(self)
 
     @property
+    def least_propensity(self) -> np.ndarray:
+        """Each row's chance of the arm that it was least likely to receive."""
+        return reduce(np.minimum, self.propensity.T)  # far faster than min over a short axis
+
+    @property
     def overlap(self) -> dict[str, float]:
         """The range of the propensity, and the share of rows with little chance of some arm."""
         n_arms = self.propensity.shape[1]
@@ -64,7 +71,7 @@ class Nuisances:
             "smallest_propensity": float(shown.min()),
             "largest_propensity": float(shown.max()),
             "threshold": threshold,
-            "share_limited": float(np.mean(self.propensity.min(axis=1) < threshold)),
+            "share_limited": float(np.mean(self.least_propensity < threshold)),
         }
 
     @property
@@ -81,14 +88,16 @@ def fit_nuisances(
     target = Target("outcome", study.outcome, study.weights, study.arm)
     overall = [Task(target, roles["outcome"])] if outcome_mean is None else []
     by_arm = arm_tasks(study, target, roles["outcome"]) if arm_means else []
+    if by_arm and roles["outcome"] in BLENDS and min(study.count_by_arm(study.weights > 0)) >= _AMPLE_ROWS:
+        overall = []
     propensity, predictions = fit_propensity(study, learners, roles["propensity"], overall + by_arm)
-    if overall:
+    means = side_by_side(predictions, by_arm) if by_arm else None
+    if outcome_mean is None:
         # With the arm among the inputs, a large effect is no longer noise to the model of the outcome.
-        by_model = predictions["outcome"]
-        mean = by_model[:, 0] + (propensity * (by_model - by_model[:, :1])).sum(axis=1)
+        by_model = predictions["outcome"] if overall else side_by_side(predictions, by_arm)
+        mean = by_model[:, 0] + np.einsum("ik,ik->i", propensity, by_model - by_model[:, :1])
     else:
         mean = as_numbers("outcome_mean", outcome_mean, len(study))
-    means = side_by_side(predictions, by_arm) if by_arm else None
     losses = out_of_fold_losses(study, propensity, mean)
     return _checked(study, Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights))
 
@@ -235,10 +244,10 @@ def warn_about_follow_up(study: Study, chance: np.ndarray) -> None:
 
 def _warn_about_overlap(study: Study, nuisances: Nuisances) -> None:
     threshold = nuisances.overlap["threshold"]
-    rare = nuisances.propensity < threshold
-    share = np.average(rare.any(axis=1), weights=study.weight)
+    share = np.average(nuisances.least_propensity < threshold, weights=study.weight)
     if share > LIMITED_SHARE:
-        by_arm = zip(study.coding.labels, np.average(rare, 0, study.weight), strict=True)
+        rare = np.average(nuisances.propensity < threshold, 0, study.weight)
+        by_arm = zip(study.coding.labels, rare, strict=True)
         arms = ", ".join(f"{label!r} in {part:.0%}" for label, part in by_arm if part >= 0.005)
         warn(
             f"Limited overlap: {share:.0%} of rows have less than a {threshold:.1%} chance of some arm "

@@ -55,15 +55,15 @@ class ScoredRows:
         """The propensity below which an arm counts as rarely given."""
         return self.nuisances.overlap["threshold"]
 
-    @property
+    @cached_property
     def limited_share(self) -> float:
         """The share of rows in which some arm is rarely given."""
-        return float(self.sampling.weight @ (self.propensity.min(axis=1) < self.rare))
+        return float(self.sampling.weight @ (self.nuisances.least_propensity < self.rare))
 
-    @property
+    @cached_property
     def n_clipped(self) -> int:
         """The number of rows in which some arm's propensity is below the floor."""
-        return int(np.sum(self.propensity.min(axis=1) < self.clip))
+        return int(np.sum(self.nuisances.least_propensity < self.clip))
 
     @property
     def clipping(self) -> str:

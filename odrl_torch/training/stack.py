@@ -13,10 +13,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from odrl_torch import memory
-from odrl_torch.nn.schedule import adamw, cosine_rate
+from odrl_torch.nn.schedule import cosine_rate
 from odrl_torch.nn.stacked import StackedMLP, shrink_inputs_
 
 _STEPS_PER_TRANSFER = 50
+_SQUARES_MOMENTUM = 0.99  # Adam's second beta
 
 
 def train_stack(
@@ -29,6 +30,8 @@ def train_stack(
     rate: float,
     decay: float,
     knee: float,
+    momentum: float = 0.9,
+    warmup: int = 1,
     progress: str | None = None,
 ) -> list[Tensor]:
     """Train the members together, by AdamW with a group penalty on each input. No step waits for the device.
@@ -44,20 +47,22 @@ def train_stack(
         rate: The highest learning rate.
         decay: The weight decay.
         knee: The size of an input's weights beyond which its penalty fades.
+        momentum: Adam's first beta.
+        warmup: The steps over which the rate and the penalty rise, so that no input is lost early.
         progress: The title of a progress bar, or None for no bar.
 
     Returns:
         Each of the net's parameters at the stops, with shape (stops, members, ...).
     """
     descent, steps, kept = Backpropagation(net), stops[-1], []
-    optimizer = adamw([descent.parameters], rate, decay)
+    optimizer = _AdamW(descent.parameters, decay, momentum)
     first_layer, threshold = net.weights[0].detach(), shrinkage.view(-1, 1, 1)
     for step in tqdm(range(steps), progress, disable=progress is None):
         x, *arguments = next(batches)
-        descent.backward(loss_gradient(descent.forward(x), *arguments))
-        step_rate = optimizer.param_groups[0]["lr"] = rate * cosine_rate(step, steps)
-        optimizer.step()
-        shrink_inputs_(first_layer, step_rate * threshold, knee)
+        rise = min(1.0, (step + 1) / warmup)
+        step_rate = rise * rate * cosine_rate(step, steps)
+        optimizer.step(descent.backward(loss_gradient(descent.forward(x), *arguments)), step_rate)
+        shrink_inputs_(first_layer, rise * step_rate * threshold, knee)
         if step + 1 in stops:
             kept.append([parameter.detach().clone() for parameter in net.parameters()])
     return [torch.stack(versions) for versions in zip(*kept, strict=True)]
@@ -83,12 +88,29 @@ def row_batches(rows: np.ndarray, size: int, rng: np.random.Generator) -> Iterat
 
 
 def device_batches(
-    streams: Sequence[Iterator[Sequence[np.ndarray]]], device: torch.device
+    streams: Sequence[Iterator[Sequence[Tensor]]], device: torch.device
 ) -> Iterator[tuple[Tensor, ...]]:
-    """Each step's tensors, with an entry for each stream. A stream gives arrays for many steps at a time."""
+    """Each step's tensors, with an entry for each stream. A stream gives tensors for many steps at a time."""
     for blocks in zip(*streams, strict=True):
-        parts = [torch.from_numpy(np.stack(part, axis=1)).to(device) for part in zip(*blocks, strict=True)]
-        yield from zip(*parts, strict=True)
+        yield from zip(
+            *(torch.stack(part, dim=1).to(device) for part in zip(*blocks, strict=True)), strict=True
+        )
+
+
+class _AdamW:
+    """AdamW for one tensor. ``torch.optim`` would import torch's compiler, which takes longer than a fit."""
+
+    def __init__(self, parameters: Tensor, decay: float, momentum: float) -> None:
+        self.parameters, self.decay, self.momentum, self.steps = parameters, decay, momentum, 0
+        self.mean, self.square = torch.zeros_like(parameters), torch.zeros_like(parameters)
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        self.steps += 1
+        self.mean.lerp_(gradient, 1 - self.momentum)
+        self.square.lerp_(gradient * gradient, 1 - _SQUARES_MOMENTUM)
+        unbiased = math.sqrt(1 - _SQUARES_MOMENTUM**self.steps) / (1 - self.momentum**self.steps)
+        self.parameters.mul_(1 - rate * self.decay)
+        self.parameters.addcmul_(self.mean, (self.square + 1e-16).rsqrt_(), value=-rate * unbiased)
 
 
 class Backpropagation:
@@ -98,9 +120,9 @@ class Backpropagation:
         own = list(net.parameters())
         sizes = [parameter.numel() for parameter in own]
         self.parameters = torch.cat([parameter.detach().flatten() for parameter in own])
-        self.parameters.grad = gradient = torch.zeros_like(self.parameters)
+        self.parameters.grad = self._gradient = torch.zeros_like(self.parameters)
         values = [part.view_as(p) for part, p in zip(self.parameters.split(sizes), own, strict=True)]
-        gradients = [part.view_as(p) for part, p in zip(gradient.split(sizes), own, strict=True)]
+        gradients = [part.view_as(p) for part, p in zip(self._gradient.split(sizes), own, strict=True)]
         for parameter, value in zip(own, values, strict=True):
             parameter.data = value
         self._weights, self._biases = values[::2], [bias.unsqueeze(-1) for bias in values[1::2]]
@@ -117,8 +139,8 @@ class Backpropagation:
             hidden = torch.bmm(weight, hidden)
         return hidden
 
-    def backward(self, gradient: Tensor) -> None:
-        """Set ``parameters.grad``, given the loss's gradient for the last output."""
+    def backward(self, gradient: Tensor) -> Tensor:
+        """The loss's gradient for ``parameters``, given that for the last output."""
         x = self._inputs[0]
         gradient = gradient.view(len(self._weights[0]), -1, x.shape[1])
         for depth in range(len(self._weights) - 1, 0, -1):
@@ -128,4 +150,6 @@ class Backpropagation:
             gradient.mul_(hidden.sign_())
             torch.sum(gradient, dim=2, out=self._bias_gradients[depth - 1])
         first = self._weight_gradients[0].view(len(x), -1, x.shape[2])
-        torch.bmm(gradient.view(len(x), -1, x.shape[1]), x, out=first)
+        # The product is up to three times as fast with the units last, since their number is a round one.
+        first.copy_(torch.bmm(x.mT, gradient.view(len(x), -1, x.shape[1]).mT).mT)
+        return self._gradient

@@ -12,7 +12,8 @@ import pytest
 import torch
 
 from odrl_torch import ODRL
-from odrl_torch.nuisance.plan import Forecast, make_plan, over_models
+from odrl_torch.nuisance.plan import make_plan
+from odrl_torch.training.context import TrainingContext
 from tests.lightning.two_processes import NEW, STUDY, estimator_scores, everything, metrics, regret
 
 pytestmark = pytest.mark.slow
@@ -100,20 +101,18 @@ def test_regret_matches_one_process_from_a_script_and_from_a_notebook(runs):
 def test_any_number_of_processes_puts_each_forecast_in_its_place(n_folds, size):
     plan = make_plan(np.arange(40) % n_folds, None, 0)
 
-    def compute(part):
-        return [[Forecast(part.train[use.model].tolist(), use.tune.tolist()) for use in part.splits]]
-
-    class Rank:
-        def __init__(self, rank, shares):
-            self.rank, self.size, self.shares = rank, size, shares
-
-        def gather(self, work):
-            self.shares.append(work())
-            return self.shares if len(self.shares) == size else [[]]
-
     shares = []
-    *_, merged = (over_models(Rank(rank, shares), plan, compute) for rank in range(size))
-    assert merged == compute(plan)
+
+    class Rank(TrainingContext):
+        def gather(self, work):
+            shares.append(work())
+            return shares if len(shares) == size else [[[]] * len(plan.train)] * size
+
+    def fit(train, splits):
+        return [(train.tolist(), use.tune.tolist()) for use in splits]
+
+    *_, merged = (plan.by_split(fit, Rank(rank=rank, size=size)) for rank in range(size))
+    assert merged == [(plan.train[use.model].tolist(), use.tune.tolist()) for use in plan.splits]
 
 
 def test_under_torchrun_a_dead_worker_ends_the_run_with_a_message_and_it_resumes(tmp_path):

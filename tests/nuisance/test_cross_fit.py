@@ -7,17 +7,21 @@ import pytest
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from torch import nn
 
 from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import InputError, ODRLWarning, collect_doubts
+from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nuisance import nets
-from odrl_torch.nuisance.plan import make_plan
+from odrl_torch.nuisance.linear import simple_forecasts
+from odrl_torch.nuisance.plan import Forecast, LazyForecast, Target, blend, make_plan, out_of_fold
+from odrl_torch.nuisance.table import DeviceTable
 from odrl_torch.problems import first_stage, problem
 from odrl_torch.stats.blending import convex_weights
 from odrl_torch.training.context import TrainingContext
@@ -160,7 +164,7 @@ def test_unusable_models_are_refused_with_the_cause(nuisance, keywords, message)
 
 
 def test_known_values_train_nothing(monkeypatch):
-    monkeypatch.setattr("odrl_torch.nuisance.learners.mean_forecasts", None)
+    monkeypatch.setattr("odrl_torch.nuisance.learners.Nets", None)
     pi, m = np.linspace(0.3, 0.7, 200), np.linspace(1, 3, 200)
     fitted = cross_fit(study_of(propensity=pi), outcome_mean=m, seed=0)
     np.testing.assert_allclose(fitted.propensity[:, 1], pi)
@@ -308,3 +312,56 @@ def test_a_cost_that_followed_the_treatment_is_pointed_out_and_one_known_beforeh
     assert "The cost depends on the arm" in doubts(side_effect * 1.0, arm, propensity)
     assert "cost" not in doubts(np.exp(x / 2), arm, propensity)
     assert "cost" not in doubts(np.exp(x / 2), (x + rng.logistic(size=2000) > 0) * 1, None)
+
+
+@pytest.mark.parametrize("heavy_tail", [False, True])
+def test_a_large_table_is_scaled_as_a_small_one_and_keeps_its_rarest_level(monkeypatch, heavy_tail):
+    x, rows = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0)), torch.tensor([1, 4000])
+    x[:, 0], x[:, 1] = (2 * x[:, 0]).exp() if heavy_tail else 50 + x[:, 0], torch.arange(5000) == 1
+    monkeypatch.setattr("odrl_torch.nn.scaling._SAMPLE_CELLS", 1)  # so that the sample misses row 1
+    small = DeviceTable(x, x.device).scaled(rows)
+    monkeypatch.setattr("odrl_torch.nuisance.table._LARGE_CELLS", 1)
+    torch.testing.assert_close(DeviceTable(x, x.device).scaled(rows), small)
+    torch.testing.assert_close(Standardize().fit_(x).eval()(x[rows]), small, atol=1e-4, rtol=0)
+    torch.testing.assert_close(small[:, 1], torch.tensor([2.5, 0]))
+
+
+@pytest.mark.parametrize("n_rows", [100, 3000])
+def test_the_lasso_is_sklearns_on_weighted_and_standardised_columns(n_rows):
+    rng = np.random.default_rng(0)
+    x, weight = rng.normal(5, 3, (n_rows, 8)), rng.uniform(0.5, 2, n_rows)
+    y, plan = x[:, 0] - 0.3 * x[:, 1] + rng.normal(size=n_rows), make_plan(np.arange(n_rows) % 5, None, 0)
+    target, train = Target("outcome", y, weight), plan.train[0]
+    table = DeviceTable(torch.from_numpy(x), torch.device("cpu"))
+    found = simple_forecasts(table, target, plan, seed=0)["lasso"][0].weighted(np.array([0, 1.0, 0]))
+    scaled = StandardScaler().fit(x[train], sample_weight=weight[train]).transform(x)
+    lasso = Lasso(target.moments(train)[1] / len(train) ** 0.5).fit(scaled[train], y[train], weight[train])
+    expected = lasso.predict(scaled[plan.splits[0].predict]).clip(y[train].min(), y[train].max())
+    np.testing.assert_allclose(found[0], expected, atol=0.02)
+
+
+def test_a_candidate_without_weight_predicts_nothing():
+    y, plan = np.arange(50.0), make_plan(np.arange(50) % 5, None, 0)
+    exact = [Forecast(y[use.tune, None] + 1, y[use.predict, None] + 1) for use in plan.splits]
+    worse = [LazyForecast(y[use.tune, None] + 9, weighted=None) for use in plan.splits]
+    blended, weights = blend(Target("outcome", y, np.ones(50)), plan, {"exact": exact, "worse": worse})
+    assert weights == {"exact": 1, "worse": 0}
+    np.testing.assert_allclose(out_of_fold(plan, blended)[:, 0], y + 1)
+
+
+@pytest.mark.slow
+def test_on_a_long_table_the_arms_models_give_the_outcomes_mean_and_only_a_rare_arm_borrows():
+    rng = np.random.default_rng(0)
+    x, draw = rng.normal(size=(nets.LONG_TABLE, 4)), rng.random(nets.LONG_TABLE)
+    means = np.sin(2 * x[:, :1]) + np.abs(x[:, 1:2]) * [0, 1]
+
+    def fitted(chance):
+        arm = (draw < chance) * 1
+        y = means[np.arange(len(x)), arm] + np.random.default_rng(1).normal(size=len(x))
+        return cross_fit(make_study(x, y, treatment=arm, propensity=chance), seed=0, arm_means=True)
+
+    even = fitted(0.4)
+    assert set(even.blend) == {"outcome under 0", "outcome under 1"}
+    assert np.mean((even.arm_means - means) ** 2) < 0.02
+    np.testing.assert_allclose(even.outcome_mean, even.arm_means @ [0.6, 0.4], atol=1e-9)
+    assert fitted(0.01).blend["outcome under 1"]["all arms"] > 0.2

@@ -3,8 +3,9 @@ import pytest
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import cosine_similarity
 
-from odrl_torch.nuisance import embeddings
+from odrl_torch.nuisance import kernels
 from odrl_torch.nuisance.plan import Target, blend, make_plan, out_of_fold
+from odrl_torch.training.context import TrainingContext
 
 N = 500
 rng = np.random.default_rng(0)
@@ -15,12 +16,12 @@ PLAN = make_plan(np.arange(N) % 5, None, seed=0)
 
 def forecasts(x, values, weight=None):
     target = Target("outcome", values, np.ones(N) if weight is None else weight)
-    return target, embeddings.kernel_forecasts(x, [np.arange(6)], target, PLAN, seed=0)
+    return target, kernels.kernel_forecasts(x, [np.arange(6)], target, PLAN, 0, TrainingContext())
 
 
 def predictions(x, values, weight=None):
     target, candidates = forecasts(x, values, weight)
-    return out_of_fold(PLAN, blend(target, PLAN, [candidates])[0])[:, 0]
+    return out_of_fold(PLAN, blend(target, PLAN, {"kernel": candidates})[0])[:, 0]
 
 
 def test_it_is_weighted_kernel_ridge_regression():
@@ -35,7 +36,7 @@ def test_it_is_weighted_kernel_ridge_regression():
 
 @pytest.mark.parametrize("part_rows", [2000, 100])
 def test_it_finds_the_text_and_the_other_columns_together(part_rows, monkeypatch):
-    monkeypatch.setattr(embeddings, "_PART_ROWS", part_rows)
+    monkeypatch.setattr(kernels, "_PART_ROWS", part_rows)
     age = rng.normal(60, 10, N)
     mean = 2.0 * (TOPIC % 2) + (age - 60) / 10
     found = predictions(np.column_stack([TEXT, age, np.ones(N)]), mean + 0.5 * rng.normal(size=N))

@@ -1,7 +1,7 @@
-"""A kernel regression for embedded text, which joins the blend of nuisance models.
+"""A kernel regression for embedded text and small images, which joins a blend of nuisance models.
 
-Confounding by text lies in which texts are near each other, and not in a few coordinates. Nets and lassos
-that choose among inputs leave much of it, and a rule then mistakes it for an effect.
+Confounding by such inputs lies in which of them are near each other, and not in a few coordinates. Nets and
+lassos leave much of it, above all with few rows, and a rule then mistakes it for an effect.
 """
 
 import math
@@ -11,79 +11,67 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from sklearn.isotonic import isotonic_regression
 
-from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Schema
-from odrl_torch.data.text import embedded_columns
 from odrl_torch.memory import row_blocks
-from odrl_torch.nuisance.plan import FoldPlan, Forecast, Target
+from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Target
+from odrl_torch.training.context import TrainingContext
 
-_SHARPNESS = 2.0  # unrelated texts have a kernel of exp(-2)
+_SHARPNESS = 2.0  # unrelated vectors have a kernel of exp(-2)
 _RIDGES = (0.3, 1.5)  # the blend chooses between them
 _PART_ROWS, _MOST_PARTS = 2000, 8  # an exact fit costs the cube of its rows, so parts are fitted and averaged
 _LIMIT = 4.0  # standard deviations
 _LINK_BINS, _LINK_ROWS = 12, 25
 
 
-def text_candidate(
-    x: np.ndarray, design: Design, schema: Schema, target: Target, plan: FoldPlan, seed: int
-) -> tuple[list[str], list[list[Forecast]]]:
-    """The names and forecasts that a blend gains, which are none for a table without text."""
-    texts = [np.flatnonzero(np.isin(design.source, columns)) for columns in embedded_columns(schema)]
-    if not texts:
-        return [], []
-    forecasts = kernel_forecasts(x, texts, target, plan, seed)
-    return ["text kernel"] * forecasts[0].tune.shape[1], [forecasts]
-
-
 def kernel_forecasts(
-    x: np.ndarray, texts: Sequence[np.ndarray], target: Target, plan: FoldPlan, seed: int
+    x: np.ndarray,
+    vectors: Sequence[np.ndarray],
+    target: Target,
+    plan: FoldPlan,
+    seed: int,
+    context: TrainingContext,
 ) -> list[Forecast]:
-    """For each split, a column for each ridge and link.
+    """For each split, a column for each ridge and link. ``vectors`` lists the columns of each input."""
+    kernel = _Kernel(x, vectors)
 
-    Args:
-        x: The encoded covariates.
-        texts: For each text, the columns of ``x`` that embed it.
-        target: What to predict.
-        plan: The rows that train, tune and receive each model.
-        seed: Divides a large training set into parts.
-    """
-    rng, kernel = np.random.default_rng([seed, 3]), _Kernel(x, texts)
-    forecasts = {}
-    for index, train in enumerate(plan.train):
+    def fit(train: np.ndarray, splits: list[FoldSplit]) -> list[Forecast]:
+        rng = np.random.default_rng([seed, 3, splits[0].model])
         rows = target.counted(rng.permutation(train))[: _PART_ROWS * _MOST_PARTS]
-        n_parts = math.ceil(len(rows) / _PART_ROWS)
-        parts = [_Ridge(kernel, target, part) for part in np.array_split(rows, n_parts)]
-        for place, split in enumerate(plan.splits):
-            if split.model == index:
-                tune, predict = (
-                    np.mean([p.predict(r) for p in parts], axis=0) for r in (split.tune, split.predict)
-                )
-                forecasts[place] = _linked(
-                    Forecast(tune, predict), target, split.tune, target.is_binary(train)
-                )
-    return [forecasts[place] for place in range(len(plan.splits))]
+        parts = [
+            _Ridge(kernel, target, part) for part in np.array_split(rows, math.ceil(len(rows) / _PART_ROWS))
+        ]
+
+        def predict(rows: np.ndarray) -> np.ndarray:
+            return np.mean([part.predict(rows) for part in parts], axis=0)
+
+        binary = target.is_binary(train)
+        return [
+            _linked(predict(split.tune), predict(split.predict), target, split.tune, binary)
+            for split in splits
+        ]
+
+    return plan.by_split(fit, context)
 
 
 class _Kernel:
-    """exp(sharpness * (cosine - 1)) for each text, plus a line and a Gaussian kernel in the other columns."""
+    """exp(sharpness * (cosine - 1)) for each vector, plus a line and a Gaussian kernel in other columns."""
 
-    def __init__(self, x: np.ndarray, texts: Sequence[np.ndarray]) -> None:
-        self.x, self.texts = x, texts
-        self.others = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(texts))
+    def __init__(self, x: np.ndarray, vectors: Sequence[np.ndarray]) -> None:
+        self.x, self.vectors = x, vectors
+        self.others = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(vectors))
         sample = x[:: 1 + len(x) // _PART_ROWS, self.others].astype(np.float64)
         self.center, spread = sample.mean(axis=0), sample.std(axis=0)
         self.scale = np.where(spread > 0, spread, np.inf)
 
     def __call__(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         a, b = self.x[left], self.x[right]
-        cosines = (_directions(a[:, text]) @ _directions(b[:, text]).T for text in self.texts)
-        kernel = sum(np.exp(_SHARPNESS * (cosine - 1)) for cosine in cosines) / len(self.texts)
+        cosines = (_directions(a[:, one]) @ _directions(b[:, one]).T for one in self.vectors)
+        kernel = sum(np.exp(_SHARPNESS * (cosine - 1)) for cosine in cosines) / len(self.vectors)
         if not len(self.others):
             return np.asarray(kernel)
         a, b = self._standardised(a), self._standardised(b)
         line = a @ b.T
         near = np.exp(line - (a**2).sum(axis=1)[:, None] / 2 - (b**2).sum(axis=1) / 2)
-        # Most of a text's part is the same whatever the other columns hold, and a little depends on them.
+        # Most of a vector's part is the same whatever the other columns hold, and a little depends on them.
         return kernel * (0.9 + 0.1 * near) + line + near
 
     def _standardised(self, x: np.ndarray) -> np.ndarray:
@@ -117,15 +105,17 @@ def _directions(vectors: np.ndarray) -> np.ndarray:
     return (vectors / np.where(lengths > 0, lengths, 1)).astype(np.float32)
 
 
-def _linked(raw: Forecast, target: Target, rows: np.ndarray, binary: bool) -> Forecast:
+def _linked(
+    tune: np.ndarray, predict: np.ndarray, target: Target, rows: np.ndarray, binary: bool
+) -> Forecast:
     """The fits through rising links from the tuning rows; and as they are, unless they are probabilities."""
-    links = [_link(column, target, rows) for column in raw.tune.T]
+    links = [_link(column, target, rows) for column in tune.T]
 
     def columns(fits: np.ndarray) -> np.ndarray:
         linked = np.column_stack([np.interp(fit, *link) for fit, link in zip(fits.T, links, strict=True)])
         return np.column_stack([linked, linked if binary else fits])
 
-    return Forecast(columns(raw.tune), columns(raw.predict))
+    return Forecast(columns(tune), columns(predict))
 
 
 def _link(fit: np.ndarray, target: Target, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
