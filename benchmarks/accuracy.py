@@ -1,41 +1,48 @@
-"""Regret and effect error of each rule class, on the paper's simulations and on further problems."""
+"""The regret and effect error of the default, beside its peers. It reads real covariates in ODRL_DATA_DIR."""
 
 import numpy as np
+import pandas as pd
 
-from benchmarks import runner
+from benchmarks import peers, problems
 from benchmarks.peers import Effects, errors, study_and_test
-from benchmarks.problems import CASES, PAPER, weights_of
-from benchmarks.random_problems import FAMILIES
+from benchmarks.random_problems import FAMILIES, FIRST_UNSEEN
+from benchmarks.runner import Benchmark, Measures, geometric_mean, ratio_of_means, summarise
 from odrl_torch import ODRL
-from odrl_torch.rules import KernelRule, LinearRule, NetRule
 
-RULES = {
-    "tree": lambda case: "tree",
-    "linear": lambda case: "linear",
-    "auto": lambda case: "auto",
-    "zero_one": lambda case: LinearRule("zero_one"),
-    # As in the paper, the kernel is linear where the boundary is.
-    "kernel_hinge": lambda case: KernelRule("linear" if case == "dgp3" else "gaussian", loss="hinge"),
-    "kernel_logistic": lambda case: KernelRule("linear" if case == "dgp3" else "gaussian", loss="logistic"),
-}
+NO_RATIO = "one_arm"  # treating everyone has no regret there, so a ratio would be 0 / 0
 
 
-def replicate(case: str, seed: int) -> dict[str, float]:
-    """A case is a problem, such as ``step@300``, for the net, or else such as ``tree:dgp2``."""
-    name, _, problem = case.rpartition(":")
+def replicate(problem: str, seed: int) -> Measures:
     study, test = study_and_test(problem, seed)
-    policy = ODRL(RULES[name](problem) if name else "net", random_state=seed)
-    policy.fit(study.X, study.y, treatment=study.treatment, sample_weight=weights_of(study))
-    treats, effect = policy.predict(test.X) > 0, policy.effect(test.X)
-    measures = errors(test, treats, Effects(effect, np.array(policy.effect_interval(test.X))))
-    measures |= {"share treated": np.mean(treats), "signs differ": np.mean(treats != (effect >= 0))}
-    if isinstance(policy.rule_, NetRule):
-        net = policy.rule_.net_
-        measures["covariates"] = len(policy.rule_.covariates_in_use_)
-        measures["nonzero share"] = net.count_nonzero().sum() / sum(p.numel() for p in net.parameters())
-    return measures
+    policy = ODRL(random_state=seed)
+    policy.fit(study.X, study.y, treatment=study.treatment, sample_weight=problems.weights_of(study))
+    # The releases lack one or both of these methods.
+    effect = policy.effect(test.X) if hasattr(policy, "effect") else np.nan
+    interval = np.array(policy.effect_interval(test.X)) if hasattr(policy, "effect_interval") else None
+    return errors(test, policy.predict(test.X) > 0, Effects(effect, interval))
 
 
-if __name__ == "__main__":
-    by_class = [f"{name}:{dgp}" for name in RULES for dgp in PAPER]
-    runner.main("accuracy", replicate, [*CASES, *FAMILIES, *by_class], 100)
+def beside_peers(frame: pd.DataFrame) -> None:
+    """Each learner's means, and then ours over the best peer's in each case and over each peer's."""
+    summarise(frame)
+    names = [name for name in peers.PEERS if f"{name} regret" in frame]
+    if not names:
+        return
+    for measure in ("regret", "rmse"):
+        columns, ratios = [f"{name} {measure}" for name in names], {}
+        for case, draws in frame[frame["case"] != NO_RATIO].groupby("case", sort=False):
+            theirs = draws[columns].assign(best=draws[draws[columns].mean().idxmin()])
+            ratios[case] = {name: ratio_of_means(draws[measure], one) for name, one in theirs.items()}
+            print("{} over the best peer's, {}: {:.2f} ({:.2f})".format(measure, case, *ratios[case]["best"]))
+        for name in (*columns, "best"):
+            print(f"{measure} over {name}: {geometric_mean([one[name] for one in ratios.values()])}")
+    means = frame.groupby("case").mean()
+    for prefix in (name.removesuffix("coverage") for name in frame if name.endswith("coverage")):
+        held, width = means[f"{prefix}coverage"].mean(), means[f"{prefix}width"] / means[f"{prefix}rmse"]
+        print(f"{prefix}intervals held {held:.1%} of effects, and were {width.mean():.1f} RMSEs wide")
+
+
+UNSEEN = Benchmark("unseen", replicate, FAMILIES, 12, beside_peers, FIRST_UNSEEN, peers.replicate)
+SIMULATIONS = Benchmark("simulations", replicate, problems.PAPER, 24)
+FIXED = Benchmark("fixed", replicate, problems.FURTHER, 8, beside_peers, peers=peers.replicate)
+LARGE = Benchmark("fixed-large", replicate, problems.LARGE, 3, beside_peers, peers=peers.replicate)

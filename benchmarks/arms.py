@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from benchmarks import runner
+from benchmarks.runner import FRESH, Benchmark, Measures
 from odrl_torch import ODRL
 
 ROWS, FRESH_ROWS, COVARIATES = 2000, 20_000, 10
@@ -68,39 +68,32 @@ def draw(case: str, n: int, seed: int) -> Trial:
     return Trial(x.T, means[np.arange(n), arm] + rng.standard_normal(n), arm, means, propensity)
 
 
-def rival_decisions(study: Trial, X: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """EconML's learners at their defaults, but with our five folds, and the tree also at our depth.
+def peers(case: str, seed: int) -> Measures:
+    """EconML's learners at their defaults, but with our five folds, and the tree at our depth.
 
     Nearly all of their time goes to nuisances that are the same for each, so those are fitted once.
     """
     from econml.policy import DRPolicyForest, DRPolicyTree
 
+    study, fresh = draw(case, ROWS, seed), draw(case, FRESH_ROWS, seed + FRESH)
     rivals = {
         "DRPolicyForest": DRPolicyForest(cv=5, n_jobs=1, random_state=seed),
-        "DRPolicyTree": DRPolicyTree(cv=5, random_state=seed),
-        "DRPolicyTree, depth 2": DRPolicyTree(cv=5, max_depth=2, random_state=seed),
+        "DRPolicyTree": DRPolicyTree(cv=5, max_depth=2, random_state=seed),
     }
     learner = rivals["DRPolicyTree"]._gen_drpolicy_learner()
     learner.fit(study.y, study.arm, X=study.X, cache_values=True)
-    decisions = {}
+    regrets = {}
     for name, rival in rivals.items():
         learner.model_final = rival._gen_drpolicy_learner().model_final
         rival.drlearner_ = learner.refit_final()
-        decisions[name] = rival.predict(X)
-    return decisions
+        regrets[name] = fresh.regret(rival.predict(fresh.X))
+    return regrets
 
 
-def replicate(case: str, seed: int) -> dict[str, float]:
-    study, fresh = draw(case, ROWS, seed), draw(case, FRESH_ROWS, seed + 1_000_000)
-    decisions = {
-        f"ODRL {rule}": ODRL(rule, random_state=seed)
-        .fit(study.X, study.y, treatment=study.arm)
-        .predict(fresh.X)
-        for rule in ("net", "tree")
-    }
-    decisions |= rival_decisions(study, fresh.X, seed)
-    return {name: fresh.regret(arms) for name, arms in decisions.items()}
+def replicate(case: str, seed: int) -> Measures:
+    study, fresh = draw(case, ROWS, seed), draw(case, FRESH_ROWS, seed + FRESH)
+    policy = ODRL(random_state=seed).fit(study.X, study.y, treatment=study.arm)
+    return {"regret": fresh.regret(policy.predict(fresh.X))}
 
 
-if __name__ == "__main__":
-    runner.main("arms", replicate, CASES, 2)
+REGRET = Benchmark("arms", replicate, CASES, 4, peers=peers)

@@ -14,19 +14,23 @@ from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
 
-import numpy as np
-import torch
 from threadpoolctl import threadpool_limits
 
 import odrl_torch
-from benchmarks.problems import wide
-from benchmarks.runner import FIRST_SEED
-from odrl_torch.datasets import Simulation
-from tests.gpu import simulated
+from benchmarks import runner
+from benchmarks.runner import FIRST_SEED, Benchmark, Measures
+from benchmarks.workloads import fitted, long_study
 
-COLUMNS = 30
 INTERVAL = 0.005  # seconds between looks at the stack
 PACKAGE = f"{Path(odrl_torch.__file__).parent}/"
+LEAST = 0.015  # the smallest share of the time that is printed
+# Time counts towards the innermost of these folders that is on the stack.
+FOLDERS = {
+    "nuisance/": "nuisances",
+    "effects/": "effect model",
+    "policy/effects": "effect model",
+    "rules/": "rule",
+}
 Calls = tuple[str, ...]
 
 
@@ -52,58 +56,73 @@ def profile(work: Callable[[], object], clock: Callable[[], float]) -> Counter[C
     return seconds
 
 
-def print_tree(seconds: Counter[Calls], least: float, parent: Calls = (), indent: str = "") -> None:
-    """Leaves out what takes under the share ``least``, and functions that only pass the work on."""
+def print_tree(seconds: Counter[Calls], parent: Calls = (), indent: str = "") -> None:
+    """Leaves out what takes little time, and functions that only pass the work on."""
     children = [calls for calls, _ in seconds.most_common() if calls and calls[:-1] == parent]
     for calls in children:
         share = seconds[calls] / seconds[()]
         below = max((spent for other, spent in seconds.items() if other[:-1] == calls), default=0)
-        if share < least:
+        if share < LEAST:
             return
         if below > 0.97 * seconds[calls]:
-            print_tree(seconds, least, calls, indent)
+            print_tree(seconds, calls, indent)
         else:
             print(f"{seconds[calls]:7.2f} s {share:4.0%}  {indent}{calls[-1]}")
-            print_tree(seconds, least, calls, indent + "  ")
+            print_tree(seconds, calls, indent + "  ")
 
 
-def fit(study: Simulation, accelerator: str) -> None:
-    policy = odrl_torch.ODRL(random_state=FIRST_SEED, accelerator=accelerator)
-    policy.fit(study.X, study.y, treatment=study.treatment)
+def on_cpu(rows: int, seed: int) -> Counter[Calls]:
+    study = long_study(rows, seed)
+    fitted(long_study(100, seed), seed)  # imports and first calls are not part of a fit
+    seconds = profile(lambda: fitted(study, seed), time.process_time)
+    print(f"\nA fit of {rows:,} rows takes {seconds[()]:.2f} s on the CPU.")
+    print_tree(seconds)
+    return seconds
 
 
-def main() -> None:
+def on_device(rows: int, seed: int, whole: float | None = None) -> Measures:
+    """It needs a process that has not loaded Lightning. ``whole`` is the time of a fit on the CPU."""
+    from tests.gpu import simulated
+
+    device, study = simulated.install("cuda"), long_study(rows, seed)
+    whole = whole or on_cpu(rows, seed)[()]
+    fitted(long_study(100, seed), seed, accelerator="cuda")
+    start = time.process_time() - device.busy_seconds()
+    seconds = profile(lambda: fitted(study, seed, accelerator="cuda"), device.computing_seconds)
+    computing = seconds[()]
+    issuing = time.process_time() - device.busy_seconds() - start - computing
+    print(f"\nBeside a device, the CPU computes for {computing:.2f} s, or {computing / whole:.1%} of that.")
+    print(f"It issues the device's operations for another {issuing:.2f} s, or {issuing / whole:.1%}.")
+    print_tree(seconds)
+    return {"seconds on the CPU": whole, "computing": computing / whole, "issuing": issuing / whole}
+
+
+def parts(rows: str, seed: int) -> Measures:
+    seconds, shares = on_cpu(int(rows), seed), Counter()
+    for calls, spent in seconds.items():
+        own = spent - sum(inner for other, inner in seconds.items() if other and other[:-1] == calls)
+        found = [part for call in calls for folder, part in FOLDERS.items() if call.startswith(folder)]
+        shares[found[-1] if found else "the rest"] += own / seconds[()]
+    return {"processor": seconds[()], **shares}
+
+
+def device_share(rows: str, seed: int) -> Measures:
+    with runner.processes(1) as pool:
+        return pool.submit(on_device, int(rows), seed).result()
+
+
+PARTS = Benchmark("breakdown", parts, ["1000", "500000"], 1)
+DEVICE = Benchmark("device", device_share, ["300000"], 1)
+
+if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=300_000)
     parser.add_argument("--device", action="store_true")
     parser.add_argument("--cpu-seconds", type=float, help="of the fit without a device, to save running it")
-    parser.add_argument("--least", type=float, default=0.015, help="the smallest share to print")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    threadpool_limits(1)
-    torch.set_num_threads(1)
-    device = simulated.install("cuda") if args.device else None
-    first, study = (wide(n, np.random.default_rng(FIRST_SEED), COLUMNS) for n in (100, args.rows))
-
-    whole = args.cpu_seconds
-    if whole is None:
-        fit(first, "cpu")  # imports and first calls are not part of a fit
-        seconds = profile(lambda: fit(study, "cpu"), time.process_time)
-        whole = seconds[()]
-        print(f"A fit of {args.rows:,} rows takes {whole:.2f} s on the CPU.")
-        print_tree(seconds, args.least)
-    if device:
-        fit(first, "cuda")
-        start = time.process_time() - device.busy_seconds()
-        seconds = profile(lambda: fit(study, "cuda"), device.computing_seconds)
-        computing = seconds[()]
-        issuing = time.process_time() - device.busy_seconds() - start - computing
-        print(
-            f"\nBeside a device, the CPU computes for {computing:.2f} s, or {computing / whole:.1%} of that."
-        )
-        print(f"It issues the device's operations for another {issuing:.2f} s, or {issuing / whole:.1%}.")
-        print_tree(seconds, args.least)
-
-
-if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        if args.device:
+            on_device(args.rows, FIRST_SEED, args.cpu_seconds)
+        else:
+            on_cpu(args.rows, FIRST_SEED)

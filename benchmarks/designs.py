@@ -58,13 +58,13 @@ def rare_outcome(n: int, rng: Rng) -> Draw:
     return replace(data, y=(rng.random(n) < means[np.arange(n), data.arm]) * 1.0, means=means)
 
 
-def by_cluster(n: int, rng: Rng, treated: int, known: bool = True) -> Draw:
+def by_cluster(n: int, rng: Rng, treated: int) -> Draw:
     """Whole clusters of unequal size are randomised. Each shifts its rows by as much as their own noise."""
     data, share = confounded(n, rng), treated / CLUSTERS
     groups = np.r_[:CLUSTERS, rng.choice(CLUSTERS, n - CLUSTERS, p=rng.dirichlet(np.full(CLUSTERS, 8.0)))]
     arm = (rng.permutation(CLUSTERS) < treated)[groups] * 1
     y = data.means[np.arange(n), arm] + rng.standard_normal(CLUSTERS)[groups] + rng.standard_normal(n)
-    columns = {"groups": groups} | ({"propensity": share} if known else {})
+    columns = {"groups": groups, "propensity": share}
     return Draw(data.X, y, arm, data.means, np.tile([1 - share, share], (n, 1)), columns)
 
 
@@ -79,15 +79,12 @@ def within_clusters(n: int, rng: Rng, clusters: int) -> Draw:
 STUDIES: dict[str, tuple[Callable[[int, Rng], Draw], int]] = {
     "plain": (confounded, 1000),
     "no_effect": (partial(confounded, effect=0.0), 500),
-    "strong_effect": (confounded, 500),
     "200_rows": (confounded, 200),
-    "200_rows_no_effect": (partial(confounded, effect=0.0), 200),
     "weights": (weighted, 1000),
     "three_arms": (partial(confounded, arms=3), 1000),
     "limited_overlap": (partial(paper, dgp=2), 1000),
     "rare_outcome": (rare_outcome, 2000),
-    **{f"{k}_clusters_treated": (partial(by_cluster, treated=k), 1000) for k in (3, 5, 10, 20)},
-    "3_clusters_estimated": (partial(by_cluster, treated=3, known=False), 1000),
+    **{f"{k}_clusters_treated": (partial(by_cluster, treated=k), 1000) for k in (3, 20)},
     "within_10_clusters": (partial(within_clusters, clusters=10), 1000),
 }
 

@@ -1,9 +1,5 @@
-"""Regret, coverage and speed of ``DoseODRL``, against LightGBM, a quadratic ridge and EconML's forest.
+"""The regret of ``DoseODRL`` beside LightGBM, a ridge and EconML's forest, and its intervals' coverage."""
 
-Cases are a design's name for regret, ``coverage:`` and a name, or ``speed:`` and a number of rows.
-"""
-
-import time
 from functools import cache
 
 import numpy as np
@@ -11,10 +7,9 @@ from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-from benchmarks import runner
-from benchmarks.dose_designs import DESIGNS, TUNED, UNSEEN
-from odrl_torch import ODRL
-from odrl_torch.dose import DoseODRL
+from benchmarks.dose_designs import DESIGNS, UNSEEN
+from benchmarks.runner import Benchmark
+from odrl_torch import DoseODRL
 
 ROWS, EVALUATED_ROWS, TEST_ROWS, TRUTH_ROWS = 800, 2000, 2000, 100_000
 TEST_SEED, FIXED_FIT_SEED = 9_998, 9_999
@@ -62,21 +57,26 @@ def forest_curves(X, y, dose, new, grid, seed):
 PEERS = {"lightgbm": lightgbm_curves, "ridge": ridge_curves, "forest": forest_curves}
 
 
-def regret(name, seed):
-    """The peers choose among 41 quantiles of the doses given."""
+def peers(name, seed):
+    """They choose among 41 quantiles of the doses given."""
     design = DESIGNS[name]
     (X, y, dose), new = design.draw(ROWS, seed), design.draw(TEST_ROWS, TEST_SEED)[0]
     grid = np.unique(np.quantile(dose, np.linspace(0.005, 0.995, 41), method="nearest"))
+    advised = {peer: grid[fit(X, y, dose, new, grid, seed).argmax(axis=1)] for peer, fit in PEERS.items()}
+    regrets = {peer: design.regret(new, doses) for peer, doses in advised.items()}
+    return regrets | {"single_dose": min(design.regret(new, one) for one in grid)}
+
+
+def regret(name, seed):
+    design = DESIGNS[name]
+    (X, y, dose), new = design.draw(ROWS, seed), design.draw(TEST_ROWS, TEST_SEED)[0]
     policy = DoseODRL(random_state=seed).fit(X, y, treatment=dose)
-    found = {"odrl": design.regret(new, policy.predict(new))}
-    for peer, curves in PEERS.items():
-        found[peer] = design.regret(new, grid[curves(X, y, dose, new, grid, seed).argmax(axis=1)])
     doses = np.unique(np.quantile(dose, [0.1, 0.5, 0.7, 0.9], method="nearest"))
     low, high = policy.effect_interval(new, doses=doses[1:], reference=doses[0])
     means = design.mean(new.T, doses[:, None]).T
     effects = means[:, 1:] - means[:, :1]
-    found["single_dose"] = min(design.regret(new, one) for one in grid)
-    return found | {"curves_covered": np.mean((low <= effects) & (effects <= high))}
+    held = np.mean((low <= effects) & (effects <= high))
+    return {"regret": design.regret(new, policy.predict(new)), "effects held": held}
 
 
 @cache
@@ -106,23 +106,5 @@ def coverage(name, seed):
     }
 
 
-def speed(rows, seed):
-    """Processor time over that of a fit to the same people, with the dose cut into two arms."""
-    X, y, dose = DESIGNS["chen_4"].draw(int(rows), seed)
-    ODRL().fit(X[:100], y[:100], treatment=dose[:100] > 1)  # imports Lightning
-    seconds = []
-    for estimator, treatment in ((DoseODRL, dose), (ODRL, dose > np.median(dose))):
-        start = time.process_time()
-        estimator(random_state=seed).fit(X, y, treatment=treatment)
-        seconds.append(time.process_time() - start)
-    return {"time_ratio": seconds[0] / seconds[1]}
-
-
-def replicate(case, seed):
-    kind, _, name = case.rpartition(":")
-    return {"": regret, "coverage": coverage, "speed": speed}[kind](name, seed)
-
-
-if __name__ == "__main__":
-    cases = [*TUNED, *UNSEEN, *(f"coverage:{name}" for name in DESIGNS), "speed:1000", "speed:100000"]
-    runner.main("doses", replicate, cases, 20)
+REGRET = Benchmark("doses", regret, [*UNSEEN, "chen_4"], 4, peers=peers)
+COVERAGE = Benchmark("doses-coverage", coverage, ["chen_4"], 40)

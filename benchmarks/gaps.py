@@ -1,19 +1,15 @@
-"""How often a regime's intervals cover the truth, under random patterns of loss and blanks.
+"""How often a regime's intervals cover the truth, under random patterns of loss and blanks."""
 
-python -m benchmarks.gaps --draws 200
-"""
-
-import argparse
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.runner import Benchmark, Measures
 from odrl_torch import DynamicODRL, Stage
-from odrl_torch.errors import InputError
 
 STAGES = [
     Stage("a1", ["x"], reward="r1"),
@@ -103,35 +99,22 @@ def always(a1: int, a2: int) -> Policy:
     return lambda table, stage: np.full(len(table), a1 if stage == "a1" else a2)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--rows", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=10_000)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    # The rule leaves out t, whose blanks would change its decisions and so its true value.
-    stages = [STAGES[0], Stage(**vars(STAGES[1]) | {"tailor": ["s"]})]
+@cache
+def fixed_regime() -> tuple[DynamicODRL, dict[str, float]]:
+    """A regime, with its true value and gains. It leaves out t, whose blanks would change its decisions."""
+    stages = [STAGES[0], replace(STAGES[1], tailor=["s"])]
     regime = DynamicODRL(stages, rule="linear", nuisance="linear", missing_outcome="model", random_state=0)
     value = true_value(regime.fit(draw(1000, 1), "y").predict)
-    rivals = {f"a1 = {a}, a2 = {b}": true_value(always(a, b)) for a in (0, 1) for b in (0, 1)}
-    truth = {"value": value, "observed": value - true_value()} | {k: value - v for k, v in rivals.items()}
-    records, refused = [], 0
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.draws):
-        try:
-            report = regime.evaluate(draw(arguments.rows, seed, Pattern.random(seed)), "y", random_state=seed)
-        except InputError:
-            refused += 1
-            continue
-        found = {name.replace(".0", ""): gain for name, gain in report.contrasts.items()}
-        for name, estimate in ({"value": report.estimate} | found).items():
-            low, high = estimate.ci
-            error = estimate.value - truth[name]
-            records.append((name, low <= truth[name] <= high, error, error / estimate.std_error))
-    results = pd.DataFrame(records, columns=["estimate", "covered", "error", "standardised"])
-    print(results.groupby("estimate").mean().round(3).to_string())
-    print(f"In all: {results['covered'].mean():.1%}. Refused: {refused} of {arguments.draws}.")
+    rivals = {f"a1 = {a}, a2 = {b}": always(a, b) for a in (0, 1) for b in (0, 1)} | {"observed": None}
+    return regime, {"value": value} | {name: value - true_value(rival) for name, rival in rivals.items()}
 
 
-if __name__ == "__main__":
-    main()
+def replicate(_: str, seed: int) -> Measures:
+    regime, truth = fixed_regime()
+    report = regime.evaluate(draw(2000, seed, Pattern.random(seed)), "y", random_state=seed)
+    found = {name.replace(".0", ""): gain for name, gain in report.contrasts.items()}
+    estimates = {"value": report.estimate} | found
+    return {name: one.ci[0] <= truth[name] <= one.ci[1] for name, one in estimates.items()}
+
+
+COVERAGE = Benchmark("gaps", replicate, ["random"], 50)

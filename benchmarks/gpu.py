@@ -27,7 +27,7 @@ def table(rows: int, accelerator: str, trainer: dict[str, str]) -> float:
 
 
 def images(accelerator: str, trainer: dict[str, str]) -> float:
-    study, fresh = deep.draw("shifted", FIRST_SEED)
+    study, fresh = deep.draw(FIRST_SEED)
     policy = ODRL(
         NetRule(net=deep.cnn(0), trainer=trainer), deep.cnn(0), accelerator=accelerator, random_state=0
     )

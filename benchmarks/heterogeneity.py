@@ -1,24 +1,21 @@
 """The level and the power of the test of heterogeneity, and the coverage of the subgroups' intervals.
 
-A "null" case has one effect for everyone. The other cases also run the sequential test, which ranks each fold
-with a forest that was trained on the earlier folds, and adds up the folds' t statistics. The nuisances are
-plain linear and logistic regressions, and the evaluated rule is constant, so it gives the test no help.
+A "null" case has one effect for everyone. The nuisances are plain linear and logistic regressions, and the
+evaluated rule is constant, so it gives the test no help.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, ndtr
-from scipy.stats import rankdata
-from sklearn.ensemble import RandomForestRegressor
+from scipy.special import expit
 
-from benchmarks import runner
-from benchmarks.coverage import models
+from benchmarks.coverage import regressions
 from benchmarks.designs import Draw, Rng
+from benchmarks.runner import Benchmark
 from odrl_torch.evaluation import evaluate_decisions
 
-ROWS, FOLDS, CLUSTERS, LEVEL = 1500, 5, 30, 0.05
+ROWS, CLUSTERS, ALPHA = 1500, 30, 0.05
 Effect = Callable[[np.ndarray], np.ndarray]
 
 
@@ -69,30 +66,17 @@ CASES: dict[str, Callable[[Rng], Draw]] = {
 
 def replicate(case: str, seed: int) -> dict[str, float]:
     data = CASES[case](np.random.default_rng(seed))
-    options = {"nuisance": models(case, "glm"), "n_folds": FOLDS, "random_state": seed, **data.columns}
+    options = {"nuisance": regressions(case), "random_state": seed, **data.columns}
     report = evaluate_decisions(np.zeros(ROWS, int), data.X, data.y, treatment=data.arm, by=[0, 1], **options)
-    found = {"rejects": report.heterogeneity.p_value <= LEVEL}
+    found = {"rejects": report.heterogeneity.p_value <= ALPHA}
     if not case.startswith("null"):
-        return found | {"sequential": sequential_p(data.X, report.basis.arm_gain(1).own, seed) <= LEVEL}
+        return found
     table, truth = report.subgroups, data.means[0, -1] - data.means[0, 0]
     return found | {
-        "interaction rejects": table["p_interaction"][0] <= LEVEL,
+        "interaction rejects": table["p_interaction"][0] <= ALPHA,
         "subgroups all cover": not ((table["low"] > truth) | (table["high"] < truth)).any(),
     }
 
 
-def sequential_p(x: np.ndarray, scores: np.ndarray, seed: int) -> float:
-    """One-sided, which favours it."""
-    folds, total = np.arange(len(x)) % FOLDS, 0.0
-    for k in range(1, FOLDS):
-        forest = RandomForestRegressor(
-            25, min_samples_leaf=20, max_features=0.6, max_samples=0.5, random_state=seed
-        )
-        ranks = rankdata(forest.fit(x[folds < k], scores[folds < k]).predict(x[folds == k]))
-        terms = (ranks - ranks.mean()) * (scores[folds == k] - scores[folds == k].mean())
-        total += terms.sum() / (np.sqrt(terms @ terms) or 1)
-    return float(ndtr(-total / np.sqrt(FOLDS - 1)))
-
-
-if __name__ == "__main__":
-    runner.main("heterogeneity", replicate, list(CASES), default_replications=1000)
+LEVEL = Benchmark("heterogeneity", replicate, [case for case in CASES if case.startswith("null")], 400)
+POWER = Benchmark("heterogeneity-power", replicate, [case for case in CASES if case not in LEVEL.cases], 100)

@@ -1,21 +1,14 @@
-"""The error of the default outcome model where the baseline is strong: ``python -m benchmarks.nuisances``.
+"""The error of the default outcome model, where the baseline is strong and the noise has variance 1.
 
-The noise has variance 1 throughout. The error is what the model adds to that variance in Robinson's
-regression, the mean of (m - mu_0 - pi * tau)^2 at the fitted m and pi. The bias is that regression's, for the
-mean effect. Each seed draws new coefficients too.
+The error is what the model adds to that variance in Robinson's regression: the mean of
+(m - mu_0 - pi * tau)^2 at the fitted m and pi. Each seed draws new coefficients too.
 """
-
-import argparse
-import time
-import warnings
 
 import numpy as np
 from scipy.special import expit
 
-from odrl_torch.data.study import make_study
-from odrl_torch.nuisance import cross_fit
-
-FIRST_SEED = 10_000
+from benchmarks.runner import Benchmark
+from odrl_torch import CrossFitDataModule
 
 
 def infant_health(rng):
@@ -41,22 +34,9 @@ def steps(rng):
     return X, expit(0.7 * X[:, 1]), 6.0 * above[:, 0] * above[:, 1] + 4 * above[:, 2], 3.0 * above[:, 3]
 
 
-def skewed(rng):
-    X = rng.lognormal(0, 0.6, (600, 8))
-    control = 3 * np.prod(X ** rng.uniform(0, 0.5, 8), axis=1)
-    return X, expit(np.log(X[:, 0])), control, 0.5 * control
-
-
 def wide(rng):
     X = rng.normal(size=(500, 150))
     return X, expit(0.7 * X[:, 0]), X[:, :8] @ rng.uniform(1, 2, 8), 2 + 2 * X[:, 9]
-
-
-def no_effect(rng):
-    """Many weak confounders, which no model catches in full."""
-    X = rng.normal(size=(1000, 40))
-    index = X @ rng.normal(size=40) / 40**0.5
-    return X, expit(index), index, np.zeros(1000)
 
 
 def saturating(rng):
@@ -65,37 +45,20 @@ def saturating(rng):
     return X, expit(0.5 * X[:, 1]), control, 1 + X[:, 2]
 
 
-def earnings(rng):
-    """Years of age and of school, and regions; treatment adds a fifth."""
-    age, school = rng.integers(18, 65, 2000), rng.integers(8, 19, 2000)
-    region = np.eye(8)[rng.integers(8, size=2000)]
-    control = np.exp(1.5 + 0.08 * school - ((age - 45) / 25) ** 2 + region @ rng.normal(0, 0.2, 8))
-    return np.column_stack([age, school, region]), expit((13 - school) / 4), control, 0.2 * control
+DESIGNS = {design.__name__: design for design in (infant_health, curves, wide, steps, saturating)}
 
 
-def measure(design, seed):
+def replicate(design, seed):
     rng = np.random.default_rng(seed)
-    X, chance, control, effect = design(rng)
+    X, chance, control, effect = DESIGNS[design](rng)
     treated = (rng.random(len(X)) < chance) * 1
     y = control + treated * effect + rng.normal(size=len(X))
-    start = time.process_time()
-    fitted = cross_fit(make_study(X, y, treatment=treated), seed=seed)
-    seconds, propensity = time.process_time() - start, fitted.propensity[:, 1]
-    error, residual = control + propensity * effect - fitted.outcome_mean, treated - propensity
-    return np.mean(error**2), residual @ error / (residual @ residual), seconds
+    fitted = CrossFitDataModule(X, y, treatment=treated, random_state=seed).nuisances
+    return {"error": np.mean((control + fitted.propensity[:, 1] * effect - fitted.outcome_mean) ** 2)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
-    seeds = range(FIRST_SEED, FIRST_SEED + parser.parse_args().draws)
-    warnings.simplefilter("ignore")
-    print("| Design | Median error | Mean error | Mean bias | Seconds |\n|---|---|---|---|---|")
-    for design in (infant_health, curves, steps, skewed, wide, no_effect, saturating, earnings):
-        errors, biases, seconds = np.transpose([measure(design, seed) for seed in seeds])
-        cells = np.median(errors), errors.mean(), biases.mean(), np.median(seconds)
-        print(f"| {design.__name__} | " + " | ".join(f"{cell:.3f}" for cell in cells) + " |", flush=True)
+def medians(frame):
+    print(frame.groupby("case", sort=False)["error"].median().round(3).to_string())
 
 
-if __name__ == "__main__":
-    main()
+OUTCOME_MODEL = Benchmark("nuisances", replicate, list(DESIGNS), 9, medians)

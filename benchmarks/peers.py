@@ -1,5 +1,6 @@
 """Regret and effect error of five other learners. Four are in the benchmarks extra, and grf needs R."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -22,11 +23,12 @@ _GRF = """
 read <- function(name) unname(as.matrix(read.csv(name, header = FALSE)))
 study <- read("study.csv")
 weights <- if (all(study[, 3] == 1)) NULL else study[, 3]
-forest <- grf::causal_forest(
-  study[, -(1:3)], study[, 1], study[, 2], sample.weights = weights, num.threads = 1, seed = {seed}
-)
-found <- predict(forest, read("new.csv"), estimate.variance = TRUE, num.threads = 1)
-write.csv(found, "effects.csv", row.names = FALSE)
+library(grf)
+seconds <- system.time(forest <- causal_forest(
+  study[, -(1:3)], study[, 1], study[, 2], sample.weights = weights, num.threads = {threads}, seed = {seed}
+))
+found <- predict(forest, read("new.csv"), estimate.variance = TRUE, num.threads = {threads})
+write.csv(cbind(found, seconds = seconds[["elapsed"]]), "effects.csv", row.names = FALSE)
 """
 
 
@@ -61,16 +63,26 @@ def bcf(study: Study, new: np.ndarray, seed: int) -> Effects:
 
 def grf(study: Study, new: np.ndarray, seed: int) -> Effects:
     """The causal forest of the R package grf, with its defaults."""
+    mean, variance = _grf(study, new, seed, 1).to_numpy().T[:2]
+    return Effects(mean, mean + np.outer([-1.96, 1.96], np.sqrt(variance)))
+
+
+def grf_seconds(study: Simulation, seed: int) -> float:
+    """The time that R reports for the fit alone, on all the cores."""
+    x = study.X.to_numpy()
+    return _grf(Study(x, study.y, study.treatment > 0, None), x[:2], seed, os.cpu_count())["seconds"][0]
+
+
+def _grf(study: Study, new: np.ndarray, seed: int, threads: int) -> pd.DataFrame:
     x, y, a, weight = study
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         columns = [y, a, np.ones(len(y)) if weight is None else weight, x]
         np.savetxt(folder / "study.csv", np.column_stack(columns), delimiter=",")
         np.savetxt(folder / "new.csv", new, delimiter=",")
-        (folder / "forest.R").write_text(_GRF.format(seed=seed))
+        (folder / "forest.R").write_text(_GRF.format(seed=seed, threads=threads))
         subprocess.run(["Rscript", "forest.R"], cwd=folder, check=True, capture_output=True)
-        mean, variance = pd.read_csv(folder / "effects.csv").to_numpy().T[:2]
-    return Effects(mean, mean + np.outer([-1.96, 1.96], np.sqrt(variance)))
+        return pd.read_csv(folder / "effects.csv")
 
 
 def forest(study: Study, new: np.ndarray, seed: int) -> Effects:
@@ -115,9 +127,7 @@ def _t_learner(make: Callable, study: Study, new: np.ndarray) -> Effects:
     return Effects(treated.predict(new) - control.predict(new))
 
 
-PEERS = {peer.__name__: peer for peer in (bcf, forest, ridge, boosted)}
-if shutil.which("Rscript"):
-    PEERS["grf"] = grf
+PEERS = {peer.__name__: peer for peer in (grf, bcf, forest, ridge, boosted)}
 
 
 def errors(test: Simulation, treats: np.ndarray, effects: Effects) -> dict[str, float]:
@@ -141,14 +151,19 @@ def study_and_test(problem: str, seed: int) -> tuple[Simulation, Simulation]:
     return draw(problem, seed), fresh_rows(problem, seed, 20_000 if problem in PAPER else FRESH_ROWS)
 
 
-def replicate(case: str, seed: int) -> dict[str, float]:
-    """A case is a peer and a problem, such as ``bcf:step@300``."""
-    peer, problem = case.split(":")
+def replicate(problem: str, seed: int) -> dict[str, float]:
     study, test = study_and_test(problem, seed)
     table = pd.get_dummies(study.X, dtype=float)
     fresh = pd.get_dummies(test.X, dtype=float).reindex(columns=table.columns, fill_value=0.0)
     x, new = (((part - table.mean()) / table.std().replace(0, 1)).to_numpy() for part in (table, fresh))
     weight = weights_of(study)
     weight = None if weight is None else weight / weight.mean()
-    effects = PEERS[peer](Study(x, study.y, (study.treatment > 0) * 1.0, weight), new, seed)
-    return errors(test, effects.mean >= 0, effects)
+    rows, measures = Study(x, study.y, (study.treatment > 0) * 1.0, weight), {}
+    for name, peer in PEERS.items():
+        if peer is grf and not shutil.which("Rscript"):
+            continue
+        effects = peer(rows, new, seed)
+        measures |= {
+            f"{name} {key}": value for key, value in errors(test, effects.mean >= 0, effects).items()
+        }
+    return measures

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.runner import FRESH
 from odrl_torch.datasets import Simulation, simulate
 
 Rng = np.random.Generator
@@ -272,7 +273,6 @@ FURTHER = [
 ]
 # The forests take about ten times as long on these, so they get fewer replications.
 LARGE = ["wide", "step@10000", "binary@10000", "rare_outcome@10000", "many_levels@2000"]
-CASES = [*PAPER, *FURTHER, *LARGE, "no_effect", "step@100000", "binary@100000"]
 
 
 def draw(case: str, seed: int, n: int | None = None) -> Simulation:
@@ -286,4 +286,4 @@ def draw(case: str, seed: int, n: int | None = None) -> Simulation:
 
 def fresh_rows(case: str, seed: int, n: int = 20_000) -> Simulation:
     """Rows on which to measure a rule learnt from ``draw(case, seed)``."""
-    return draw(case, seed + 1_000_000, n)
+    return draw(case, seed + FRESH, n)

@@ -1,155 +1,190 @@
-"""Speed and memory of the default fit, as ratios within one run. Run it on a quiet machine.
+"""Time and memory beside the release and grf, as ratios within one run. The memory figures need Linux."""
 
-``python -m benchmarks.speed small long --release FOLDER`` compares it with the odrl_torch in that folder,
-such as an unpacked earlier release.
-"""
-
-import argparse
-import json
-import multiprocessing
 import os
-import resource
+import re
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
-import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
+from concurrent.futures import wait
+from functools import cache
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.model_selection import cross_val_predict
 
-from benchmarks.problems import PAPER, draw, wide
-from benchmarks.runner import FIRST_SEED
-from odrl_torch import ODRL
-from odrl_torch.datasets import Simulation
+from benchmarks import peers, problems, runner, workloads
+from benchmarks.runner import Benchmark, Measures
+from benchmarks.workloads import timed
+from odrl_torch.tables.table import TableFile
 
-OTHER_CLASSES = ("tree", "linear", "kernel", "auto")
-HERE = Path(__file__).resolve().parent
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+RELEASE = "590fac9"
+LIBRARIES = ("ours", "release")
+GROWTH_ROWS, CSV_ROWS, START_UPS = 20_000, 100_000, 7
 
 
-def fit(study: Simulation, rule: str = "net") -> ODRL:
-    policy = ODRL(rule, random_state=0, accelerator="cpu")
-    return policy.fit(study.X, study.y, treatment=study.treatment)
+def library(name: str) -> Path:
+    return runner.ROOT if name == "ours" else runner.release(RELEASE)
 
 
-def big_study(n: int, seed: int = FIRST_SEED) -> Simulation:
-    return wide(n, np.random.default_rng(seed), p=50)
+class Process:
+    """A process with one of the libraries, whose memory is read 50 times a second while it works."""
+
+    def __init__(self, name: str = "ours", one_thread: bool = False) -> None:
+        self._pool = runner.processes(1, library(name), one_thread)
+        self._status = Path(f"/proc/{self._pool.submit(os.getpid).result()}/status")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+
+    def memory(self) -> np.ndarray:
+        """In GB: the private memory, and all that is resident, which takes in the pages of mapped files."""
+        status = self._status.read_text()
+        return (
+            np.array([int(re.search(rf"{key}:\s*(\d+)", status)[1]) for key in ("RssAnon", "VmRSS")])
+            * 1024e-9
+        )
+
+    def run(self, work: Callable[..., Measures], *arguments: object) -> Measures:
+        future, peak = self._pool.submit(work, *arguments), self.memory()
+        while not wait([future], timeout=0.02).done:
+            peak = np.maximum(peak, self.memory())
+        return future.result() | {"private GB": peak[0], "resident GB": peak[1]}
 
 
-@contextmanager
-def fitter(library: Path, folder: Path) -> Iterator[Callable[[Simulation, Simulation], dict[str, float]]]:
-    """Times fits in a process of its own, which imports the odrl_torch in ``library``."""
-    command = [sys.executable, "-P", str(HERE / "timed_fits.py")]
-    environment = os.environ | {"PYTHONPATH": str(library.resolve())}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=environment, **pipes) as process:
-
-        def timed(study: Simulation, test: Simulation) -> dict[str, float]:
-            np.savez(folder / "study.npz", study.X, study.y, study.treatment, test.X, test.tau)
-            print(folder / "study.npz", file=process.stdin, flush=True)
-            return json.loads(process.stdout.readline())
-
-        timed(*[draw("dgp3", 0, 100)] * 2)  # imports and first calls are not part of a fit
-        yield timed
+@cache
+def warm(name: str) -> Process:
+    """One that has made a first fit, and is kept for all the timings that need no figure of memory."""
+    process = Process(name)
+    process.run(workloads.warm_up)
+    return process
 
 
-def beside_release(release: Path, studies: dict[str, list[tuple[Simulation, Simulation]]]) -> None:
-    """Print the median times of both libraries, which take turns, and their ratios."""
-    with (
-        tempfile.TemporaryDirectory() as name,
-        fitter(HERE.parent, Path(name)) as ours,
-        fitter(release, Path(name)) as theirs,
-    ):
-        for case, pairs in studies.items():
-            turns = [(ours(*pair), theirs(*pair)) for pair in pairs]
-            new, old = (pd.DataFrame(side).median() for side in zip(*turns, strict=True))
-            print(
-                f"{case}: {new.wall:.2f} s against {old.wall:.2f} s, "
-                f"a ratio of {new.wall / old.wall:.2f} "
-                f"({new.processor / old.processor:.2f} in processor time); "
-                f"regret {new.regret:.5f} against {old.regret:.5f}"
-            )
+def side_by_side(measure: Callable[[str], Measures], *kept: str) -> Measures:
+    """The libraries take turns."""
+    ours, theirs = map(measure, LIBRARIES)
+    measures = {}
+    for key in kept:
+        measures |= {key: ours[key], f"{key}, release": theirs[key], f"{key}, ratio": ours[key] / theirs[key]}
+    return measures
 
 
-def small(release: Path) -> None:
-    """The default fit on 1,000 rows."""
-    seeds = range(FIRST_SEED, FIRST_SEED + 3)
-    beside_release(release, {case: [(draw(case, s), draw(case, 0)) for s in seeds] for case in PAPER})
+def small_fit(case: str, seed: int) -> Measures:
+    measures = side_by_side(lambda name: warm(name).run(workloads.small_fit, case, seed), "seconds")
+    if shutil.which("Rscript"):
+        theirs = peers.grf_seconds(problems.draw(case, seed), seed)
+        measures |= {"seconds, grf": theirs, "over grf": measures["seconds"] / theirs}
+    return measures
 
 
-def long(release: Path) -> None:
-    """The default fit on 300,000 rows of 30 covariates."""
-    rng = np.random.default_rng(FIRST_SEED)
-    beside_release(release, {"300,000 x 30": [(wide(300_000, rng, 30), wide(50_000, rng, 30))]})
+def long_fit(rows: str, seed: int) -> Measures:
+    return side_by_side(lambda name: warm(name).run(workloads.long_fit, int(rows), seed), "seconds", "regret")
 
 
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def refits(case: str, seed: int) -> Measures:
+    measures = warm("ours").run(workloads.refits, case, seed)
+    return {name: value for name, value in measures.items() if not name.endswith("GB")}
 
 
-def measured_fit(n: int) -> tuple[float, float, float]:
-    """Seconds, peak memory over the input's size (the input included), and regret. It needs a new process."""
-    warnings.simplefilter("ignore")
-    fit(draw("dgp3", 0, 100))
-    baseline, study = peak_bytes(), big_study(n)
-    start, policy = time.perf_counter(), fit(study)
-    elapsed, memory = time.perf_counter() - start, (peak_bytes() - baseline) / (study.X.size * 8)
-    test = big_study(50_000, FIRST_SEED + 1)
-    return elapsed, memory, test.regret(policy.predict(test.X))
+def evaluation(rows: str, seed: int) -> Measures:
+    def measure(name: str) -> Measures:
+        with Process(name) as process:
+            process.run(workloads.warm_up, True)
+            return process.run(workloads.evaluation, int(rows), seed)
+
+    return side_by_side(measure, "seconds", "private GB", "resident GB")
 
 
-def large(n: int = 1_000_000) -> None:
-    """The default fit on 50 covariates, beside cross-fitting its two nuisances alone by boosting."""
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        sizes = [n // 100, n // 10, n]
-        results = pool.map(measured_fit, sizes, chunksize=1)
-    for size, (elapsed, _, regret) in zip(sizes, results, strict=True):
-        print(f"{size:,} rows: {elapsed:.1f} s, regret {regret:.5f}")
-    ours, memory, _ = results[-1]
-    print(f"Ten times the rows took {ours / results[-2][0]:.1f} times as long")
-    print(f"Peak memory above the imports, input included: {memory:.2f} times the input")
-    study = big_study(n)
-    crossed = partial(cross_val_predict, X=study.X, cv=5)
-    theirs = seconds(
-        lambda: crossed(HistGradientBoostingClassifier(), y=study.treatment, method="predict_proba")
-    )
-    theirs += seconds(lambda: crossed(HistGradientBoostingRegressor(), y=study.y))
-    print(f"Boosted nuisances alone: {theirs:.1f} s, so the ratio is {ours / theirs:.2f}")
+def evaluation_from_disk(rows: str, seed: int) -> Measures:
+    """``odrl evaluate``, which leaves a table on disk once it would take 256 MiB."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        for k, (part, size) in enumerate(
+            {"study": workloads.SMALL_FIT, "first": 500, "new": int(rows)}.items()
+        ):
+            workloads.write_parquet(folder / part, size, seed + k * runner.FRESH)
+
+        def measure(name: str) -> Measures:
+            flags = ("--treatment", "arm", "--outcome", "y", "--seed", seed, "--out", folder / name)
+            with Process(name) as process:
+                process.run(workloads.command, "fit", folder / "study", *flags)
+                evaluate = (workloads.command, "evaluate", folder / name)
+                process.run(*evaluate, folder / "first", "--out", folder / f"{name}-first")  # to warm up
+                return process.run(*evaluate, folder / "new", "--out", folder / f"{name}-new")
+
+        return side_by_side(measure, "seconds", "private GB")
 
 
-def classes() -> None:
-    """The cost of a whole fit with each rule class, in default fits."""
-    fit(draw("dgp3", 0, 100), "auto")
-    for case in (*PAPER, "binary@10000", "binary@100000"):
-        study = draw(case, FIRST_SEED)
-        default = seconds(partial(fit, study))
-        costs = [f"{name} {seconds(partial(fit, study, name)) / default:.2f}" for name in OTHER_CLASSES]
-        print(f"{case}: the default takes {default:.1f} s, and in default fits {', '.join(costs)}")
+def deciding(_: str, seed: int) -> Measures:
+    def measure(name: str) -> Measures:
+        with tempfile.TemporaryDirectory() as folder:
+
+            def predict(*flags: str) -> str:
+                command = [sys.executable, *flags, "-m", "odrl_torch.cli", "predict", "model", "rows.csv"]
+                settings = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(library(name))}}
+                return subprocess.run(command, **settings, capture_output=True, text=True, check=True).stderr
+
+            measures = warm(name).run(workloads.one_row, Path(folder), seed)
+            if re.search(r"\| +torch$", predict("-X", "importtime"), re.MULTILINE):
+                raise AssertionError(f"odrl predict imported torch, in {library(name)}.")
+            seconds = [timed(predict)[1]["seconds"] for _ in range(START_UPS)]
+        return measures | {"odrl predict, seconds": statistics.median(seconds)}
+
+    return side_by_side(measure, "one row, ms", "odrl predict, seconds")
 
 
-if __name__ == "__main__":
-    compared = {part.__name__: part for part in (small, long)}
-    alone = {part.__name__: part for part in (large, classes)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=[*compared, *alone])
-    parser.add_argument("--release", type=Path, help="a folder that holds the odrl_torch to compare with")
-    args = parser.parse_args()
-    if compared.keys() & args.parts and not (args.release and (args.release / "odrl_torch").is_dir()):
-        parser.error("small and long need --release, a folder that holds odrl_torch/")
-    warnings.simplefilter("ignore")
-    if alone.keys() & args.parts:
-        fit(draw("dgp3", 0, 100))  # imports and first calls are not part of a fit
-    for name in args.parts:
-        compared[name](args.release) if name in compared else alone[name]()
+def reading(case: str, seed: int) -> Measures:
+    """Processor time over that of ``pandas.read_csv``, each the least of three readings of 32 columns."""
+    rng, rows = np.random.default_rng(seed), CSV_ROWS // 10
+    table = pd.DataFrame(rng.normal(size=(rows, 32))).add_prefix("x").round(4)
+    if case != "numbers":
+        table = table.round(3).mask(rng.random(table.shape) < 0.02)
+        labels = ["north", "south", "Paris, FR", "far\neast" if case == "untidy" else "east"]
+        table[table.columns[:4]] = rng.choice(labels, (rows, 4))
+        table[table.columns[4:12]] = rng.integers(0, 120, (rows, 8))
+    if case == "untidy":
+        table.iloc[::1000] = np.nan
+    header, _, body = table.to_csv(index=False).partition("\n")
+    with tempfile.TemporaryDirectory() as folder:
+        path, names = Path(folder, "table.csv"), list(table)
+        path.write_text(header + "\n" + 10 * body)  # writing is far slower than reading
+        readers = (lambda: TableFile(path, names).read(names), lambda: pd.read_csv(path))
+        ours, theirs = np.min([[timed(read)[1]["processor"] for read in readers] for _ in range(3)], axis=0)
+    return {"processor": ours, "over pandas": ours / theirs}
+
+
+def boundary(rows: str, seed: int) -> Measures:
+    with tempfile.TemporaryDirectory() as folder, Process(one_thread=True) as process:
+        process.run(workloads.warm_up)
+        return process.run(workloads.boundary, Path(folder), int(rows), seed)
+
+
+def growth(feature: str, seed: int) -> Measures:
+    """Processor time, and resident memory above that of a process which has done the same on 300 rows."""
+    measures = {}
+    with Process(one_thread=True) as process:
+        process.run(workloads.feature_work, feature, 300, seed)
+        idle = process.memory()[1]
+        for rows in (GROWTH_ROWS, 10 * GROWTH_ROWS):
+            spent = process.run(workloads.feature_work, feature, rows, seed)
+            measures |= {f"processor, {rows}": spent["processor"], f"GB, {rows}": spent["resident GB"] - idle}
+    return measures
+
+
+TIMINGS = [
+    Benchmark("small-fit", small_fit, problems.PAPER, 3, quiet=True),
+    Benchmark("refits", refits, problems.PAPER, 1, quiet=True),
+    Benchmark("deciding", deciding, ["dgp1"], 2, quiet=True),
+    Benchmark("long-fit", long_fit, ["500000"], 2, quiet=True),
+    Benchmark("evaluating", evaluation, ["500000"], 1, quiet=True),
+    Benchmark("evaluating-from-disk", evaluation_from_disk, ["1500000"], 1, quiet=True),
+    Benchmark("reading", reading, ["numbers", "mixed", "untidy"], 1, quiet=True),
+]
+BOUNDARY = Benchmark("boundary", boundary, ["100000", "1000000", "10000000"], 1)
+GROWTH = Benchmark("growth", growth, ["subgroups", "limits", "doses", "competing risks"], 1)

@@ -7,14 +7,8 @@
   fitted to the uncensored times of the same people.
 - ``competing`` adds to ``dropout`` a second cause, which treatment hastens. The rule lowers the time lost to
   the first.
-- ``coverage:...`` evaluates the best rule on 1,000 rows, with the default nuisances.
-
-``python -m benchmarks.survival --cost`` prints the time and memory of a fit instead.
 """
 
-import sys
-import time
-import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -22,14 +16,12 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
-from benchmarks import runner
+from benchmarks.runner import FRESH, Benchmark
 from odrl_torch import ODRL
 from odrl_torch.evaluation import evaluate_decisions
 
 Curve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (x, arm) to a scale and a shape
 
-REGRET_CASES = ["cui", "dropout", "crossing", "competing"]
-COVERAGE_CASES = ["coverage:crossing", "coverage:missing", "coverage:competing"]
 TRUTH_ROWS = 20_000
 
 
@@ -132,26 +124,21 @@ DESIGNS["competing"] = replace(
 )
 
 
-def replicate(case: str, seed: int) -> dict[str, float]:
-    if case.startswith("coverage"):
-        return coverage(case.removeprefix("coverage:"), seed)
+def regret(case: str, seed: int) -> dict[str, float]:
     design = DESIGNS[case]
-    data, fresh = design.draw(seed), design.draw(seed + 1_000_000, TRUTH_ROWS)["x"]
+    data, fresh = design.draw(seed), design.draw(seed + FRESH, TRUTH_ROWS)["x"]
     means = design.means(fresh)
+    best = means.max(axis=1).mean()
 
-    def measure(prefix: str, y: np.ndarray, event: np.ndarray | None) -> dict[str, float]:
-        policy = ODRL(**({} if event is None else design.question), random_state=seed)
-        start = time.process_time()
+    def regret_of(policy: ODRL, y: np.ndarray, event: np.ndarray | None = None) -> float:
         policy.fit(data["x"], y, treatment=data["arm"], event=event)
-        seconds = time.process_time() - start
-        value = means[np.arange(len(fresh)), policy.predict(fresh)].mean()
-        return {f"{prefix}regret": means.max(axis=1).mean() - value, f"{prefix}seconds": seconds}
+        return best - means[np.arange(len(fresh)), policy.predict(fresh)].mean()
 
-    measures = measure("", data["time"], data["event"])
+    measures = {"regret": regret_of(ODRL(**design.question, random_state=seed), data["time"], data["event"])}
     if case != "cui":
-        measures |= measure("uncensored_", design.uncensored(data), None)
+        measures["uncensored"] = regret_of(ODRL(random_state=seed), design.uncensored(data))
     return measures | {
-        "best_arm_regret": means.max(axis=1).mean() - means.mean(axis=0).max(),
+        "best single arm": best - means.mean(axis=0).max(),
         "censored": np.mean((data["event"] == 0) & (data["time"] < design.horizon)),
     }
 
@@ -164,53 +151,21 @@ def best_value_and_gain(design: Design) -> tuple[float, float]:
 
 
 def coverage(case: str, seed: int) -> dict[str, float]:
-    """With ``missing``, the outcome is the uncensored one, which the frail in one arm tend not to report."""
+    """Of the best rule. In ``missing`` no time is censored, but the frail in one arm often do not report."""
     design = DESIGNS.get(case, DESIGNS["crossing"])
     data, (value, true_gain) = design.draw(seed), best_value_and_gain(design)
     x, arm = data["x"], data["arm"]
     if case == "missing":
-        seen = np.random.default_rng([seed, 1]).random(len(x)) < expit(
-            1 + 3 * (2 * arm - 1) * (x[:, 0] - 0.5)
-        )
-        y, settings = (
-            np.where(seen, design.uncensored(data), np.nan),
-            {"missing_outcome": "model"},
-        )
+        chance = expit(1 + 3 * (2 * arm - 1) * (x[:, 0] - 0.5))
+        seen = np.random.default_rng([seed, 1]).random(len(x)) < chance
+        y, settings = np.where(seen, design.uncensored(data), np.nan), {"missing_outcome": "model"}
     else:
         y, settings = data["time"], {"event": data["event"], **design.question}
     best = design.means(x).argmax(axis=1)
     report = evaluate_decisions(best, x, y, treatment=arm, random_state=seed, **settings)
     gain = report.contrasts["always 0"]
-    return {
-        "covers_value": report.ci[0] <= value <= report.ci[1],
-        "covers_gain": gain.ci[0] <= true_gain <= gain.ci[1],
-        "value_error": report.value - value,
-        "gain_error": gain.value - true_gain,
-        "std_error": report.std_error,
-    }
+    return {"value": report.ci[0] <= value <= report.ci[1], "gain": gain.ci[0] <= true_gain <= gain.ci[1]}
 
 
-def cost() -> None:
-    """Processor time beside the plain fit's, and the peak of numpy's memory, at two sizes."""
-    design = DESIGNS["dropout"]
-    for rows in (100, 2_000, 20_000):  # the first pays for the imports
-        data, seconds = design.draw(runner.FIRST_SEED, rows), []
-        for horizon, event in ((None, None), (design.horizon, data["event"])):
-            start = time.process_time()
-            ODRL(horizon=horizon, random_state=0).fit(
-                data["x"], data["time"], treatment=data["arm"], event=event
-            )
-            seconds.append(time.process_time() - start)
-        tracemalloc.start()
-        ODRL(horizon=horizon, random_state=0).fit(data["x"], data["time"], treatment=data["arm"], event=event)
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
-        if rows > 100:
-            print(f"{rows:,} rows: {seconds[1]:.1f} s against {seconds[0]:.1f} s plain; peak {peak:.1f} MiB")
-
-
-if __name__ == "__main__":
-    if sys.argv[1:] == ["--cost"]:
-        cost()
-    else:
-        runner.main("survival", replicate, REGRET_CASES + COVERAGE_CASES, 50)
+REGRET = Benchmark("survival", regret, list(DESIGNS), 8)
+COVERAGE = Benchmark("survival-coverage", coverage, ["crossing", "missing", "competing"], 100)

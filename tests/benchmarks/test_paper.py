@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from benchmarks import application, indirect, paper, published
-from benchmarks.field_experiment import simulate_governments
+from benchmarks import indirect, paper, published, rhc
 from benchmarks.methods import paper_methods
 from odrl_torch import ODRL
 from odrl_torch.data.study import make_study
 from odrl_torch.datasets import simulate
 from odrl_torch.evaluation import cross_evaluate
+from odrl_torch.rules import TreeRule
 
 EFFECT = np.array([0.5, 2.0, -1.0, 0.0])
 
@@ -33,10 +33,9 @@ def test_a_true_propensity_saves_all_but_q_learning_from_a_wrong_outcome_model(n
     assert error > 0.4 if name == "Q-learning" else error < 0.2
 
 
-def test_the_groups_cover_the_fifteen_published_rows_once():
-    names = sorted(name for group in paper.GROUPS.values() for name in group)
-    assert len(names) == 15
-    assert names == sorted(paper_methods()) == sorted(published.REGRET)
+def test_each_of_the_fifteen_published_rows_has_a_method():
+    assert len(published.REGRET) == 15
+    assert sorted(paper_methods()) == sorted(published.REGRET)
 
 
 @pytest.mark.filterwarnings("ignore:Limited overlap")
@@ -51,37 +50,23 @@ def test_dgp_4_gets_the_wrong_propensity_of_the_paper_and_right_outcome_models()
     np.testing.assert_allclose(np.diff(nuisances.arm_means).ravel(), data.tau, atol=1e-8)
 
 
-def test_groups_share_one_stored_first_stage(tmp_path, monkeypatch):
-    first = paper.replicate("indirect", tmp_path, "dgp3", 0)
-    monkeypatch.setattr(paper, "first_stage", None)
-    assert paper.replicate("indirect", tmp_path, "dgp3", 0) == first
-    assert 0 < first["dWOLS regret"] < 0.02
+def test_a_linear_method_has_little_regret_on_the_linear_simulation():
+    assert 0 < paper.replicate("dgp3", 0, ["dWOLS"])["dWOLS"] < 0.02
 
 
-def test_the_table_stars_only_differences_beyond_monte_carlo_error():
-    frame = pd.DataFrame({"case": "dgp2", "OWL regret": [0.60, 0.62], "Kallus regret": [0.10, 0.12]})
-    assert paper.table(frame, "regret", published.REGRET, 2).splitlines()[2:] == [
-        "| OWL | 0.61 (0.01) | 0.61 |",
-        "| Kallus | 0.11 (0.01)* | 0.03 |",
+def test_the_table_marks_only_differences_beyond_monte_carlo_error():
+    frame = pd.DataFrame({"case": "dgp2", "OWL": [0.60, 0.62], "Kallus": [0.10, 0.12]})
+    assert paper.table(frame).splitlines()[2:] == [
+        "| OWL | 0.610 (0.010) | 0.611 |",
+        "| Kallus | 0.110 (0.010)† | 0.028 |",
     ]
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("brief_effects")
-def test_the_applications_report_what_cross_evaluate_would(capsys):
+def test_the_application_reports_what_cross_evaluate_would():
     data = simulate(3, 300, random_state=0)
     study = make_study(data.X, data.y, treatment=data.treatment)
-    fits, _, held_out, trained = application.evaluate_all(study, {"ODRL-T": "ODRL (VC)"}, "linear", 0)
-    expected = cross_evaluate(
-        ODRL("tree", "linear", random_state=0, denoise=False), data.X, data.y, treatment=data.treatment
-    )
-    assert held_out["ODRL-T"].ci == pytest.approx(expected.ci)
-    application.print_report(study, fits, held_out, trained)
-    assert f"{100 * expected.value:.2f} (" in capsys.readouterr().out
-
-
-def test_the_simulated_field_experiment_has_shares_and_the_reported_contrasts():
-    data = simulate_governments(100_000, 0)
-    assert 0 <= data.y.min() < data.y.max() <= 1
-    contrasts = pd.Series(2 * data.treatment * data.y).groupby(data.X["country"] == "United States").mean()
-    np.testing.assert_allclose(contrasts, [0.0145, -0.0302], atol=0.004)
+    report = rhc.evaluate_all(study, ["ODRL (VC)"], "linear", 0)["ODRL (VC)"]
+    policy = ODRL(TreeRule(), "linear", random_state=0, denoise=False)
+    assert report.ci == pytest.approx(cross_evaluate(policy, data.X, data.y, treatment=data.treatment).ci)
