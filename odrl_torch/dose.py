@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from odrl_torch.checks.leaks import warn_about_study
+from odrl_torch.data.cells import Label
 from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, check_number, collect_doubts
@@ -28,12 +29,22 @@ from odrl_torch.rules.base import Rule
 
 __all__ = ["DoseEvaluation", "DoseODRL"]
 
+# Why each argument of ODRL is refused.
 _REFUSED = {
-    "budget control baseline confidence by": "it is about arms. Give a Spend limit, bounds= or a cost",
-    "horizon target cause censored event missing_outcome": "gaps in an outcome are corrected arm by arm",
-    "objective denoise": "raw gains would favour common doses, so the rule always learns from the curves",
-    "propensity clip": "the chance of each dose is always estimated, which costs little in a trial",
-    "text text_model standardize collate_fn num_workers": "the curves need a table of numbers and labels",
+    ("budget", "control", "baseline", "confidence", "by"): (
+        "it is about arms. To restrict a dose, give a Spend limit, bounds= or a cost"
+    ),
+    ("horizon", "target", "cause", "censored", "event", "missing_outcome"): (
+        "censored and missing outcomes can be corrected only for arms. Use ODRL, with the dose in bands"
+    ),
+    (
+        "objective",
+        "denoise",
+    ): "raw gains would favour common doses, so they are always denoised. Leave it out",
+    ("propensity", "clip"): "the chance of each dose is always estimated, even in a trial. Leave it out",
+    ("text", "text_model", "standardize", "collate_fn", "num_workers"): (
+        "X must be a table of numbers and labels. Turn any other input into columns first"
+    ),
 }
 _AS_USUAL = {("denoise", "True"), ("objective", "odrl"), ("missing_outcome", "error")}
 
@@ -73,14 +84,14 @@ class DoseODRL(PolicyEstimator):
         *,
         n_folds: int = 5,
         higher_is_better: bool = True,
-        good_outcome: Any = None,
+        good_outcome: Label | None = None,
         tailor: Any = None,
         limits: Limits = None,
         random_state: int | None = None,
         verbose: bool = False,
         accelerator: str = "auto",
         sketch: bool = True,
-        **refused: Any,
+        **refused: object,
     ) -> None:
         _refuse(refused)
         self.rule = rule
@@ -97,7 +108,7 @@ class DoseODRL(PolicyEstimator):
 
     def fit(
         self,
-        X: Any,
+        X: object,
         y: ArrayLike,
         *,
         treatment: ArrayLike,
@@ -107,7 +118,7 @@ class DoseODRL(PolicyEstimator):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         workdir: str | os.PathLike[str] | None = None,
-        **refused: Any,
+        **refused: object,
     ) -> Self:
         """Learn the rule.
 
@@ -131,21 +142,23 @@ class DoseODRL(PolicyEstimator):
         self.policy_.add_doubts(doubt.saved for doubt in doubts)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: object) -> np.ndarray:
         """Each person's dose. A table with names needs only the columns that the rule uses."""
         policy = policy_of(self)
         doses = policy.scores(policy.read_new(X))
         warn_if_exceeded(policy, X, doses)
         return doses
 
-    def dose_range(self, X: Any) -> pd.DataFrame:
-        """The ``low`` and ``high`` doses that people like each one got, and whose dose they ``limited``."""
+    def dose_range(self, X: object) -> pd.DataFrame:
+        """The ``low`` and ``high`` doses that people like each one got, and whether they ``limited`` it."""
         scorer, inputs = self._scorer, policy_of(self).read_new(X)
         low, high = usual_range(scorer.usual, scorer.doses, inputs)
         index = X.index if isinstance(X, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high, "limited": scorer.is_limited(inputs)}, index)
 
-    def effect(self, X: Any, *, doses: ArrayLike | None = None, reference: float | None = None) -> np.ndarray:
+    def effect(
+        self, X: object, *, doses: ArrayLike | None = None, reference: float | None = None
+    ) -> np.ndarray:
         """Each person's curve, of shape (n, doses), in y's own units and sign and before any cost.
 
         Args:
@@ -156,7 +169,12 @@ class DoseODRL(PolicyEstimator):
         return self._effects(X, doses, reference, 0.0)[0]
 
     def effect_interval(
-        self, X: Any, *, doses: ArrayLike | None = None, reference: float | None = None, level: float = 0.95
+        self,
+        X: object,
+        *,
+        doses: ArrayLike | None = None,
+        reference: float | None = None,
+        level: float = 0.95,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper ends of an interval about each ``effect``."""
         check_number("level, a share such as 0.95,", level, 0.01, 0.9999)
@@ -165,7 +183,7 @@ class DoseODRL(PolicyEstimator):
     @keeping_doubts
     def evaluate(
         self,
-        X: Any,
+        X: object,
         y: ArrayLike,
         *,
         treatment: ArrayLike,
@@ -176,7 +194,7 @@ class DoseODRL(PolicyEstimator):
         adjust: Any = None,
         nuisance: Any = None,
         random_state: int | None = None,
-        **refused: Any,
+        **refused: object,
     ) -> DoseEvaluation:
         """The rule's doubly robust value on held-out people, with intervals, contrasts and the mean curve.
 
@@ -190,7 +208,7 @@ class DoseODRL(PolicyEstimator):
     @keeping_doubts
     def cross_evaluate(
         self,
-        X: Any,
+        X: object,
         y: ArrayLike,
         *,
         treatment: ArrayLike,
@@ -203,7 +221,7 @@ class DoseODRL(PolicyEstimator):
         nuisance: Any = None,
         n_folds: int = 5,
         random_state: int | None = None,
-        **refused: Any,
+        **refused: object,
     ) -> DoseEvaluation:
         """Refit a copy without each fold in turn, and score it on the fold left out.
 
@@ -233,7 +251,9 @@ class DoseODRL(PolicyEstimator):
     def _scorer(self) -> DoseScorer:
         return cast(DoseScorer, policy_of(self).scorer)
 
-    def _read(self, X: Any, y: ArrayLike, treatment: ArrayLike, cost: Any, **columns: Any) -> DoseProblem:
+    def _read(
+        self, X: object, y: ArrayLike, treatment: ArrayLike, cost: ArrayLike | None, **columns: Any
+    ) -> DoseProblem:
         settings = {name: getattr(self, name) for name in ("higher_is_better", "good_outcome", "tailor")}
         problem = read_dose_problem(
             X, y, treatment, cost, lambda arms: read_problem(X, y, treatment=arms, **columns, **settings)
@@ -242,7 +262,7 @@ class DoseODRL(PolicyEstimator):
         return problem
 
     def _effects(
-        self, X: Any, doses: Any, reference: float | None, errors: float
+        self, X: object, doses: ArrayLike | None, reference: float | None, errors: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The curves less and plus some standard errors."""
         policy, effects = policy_of(self), self._scorer.effects
@@ -252,7 +272,8 @@ class DoseODRL(PolicyEstimator):
         both, (low, high) = np.append(reference, wanted), effects.basis.points[[0, -1]]
         if (outside := np.abs(both - both.clip(low, high)) > np.ptp(self.doses_) / 100).any():
             raise InputError(
-                f"The curves are known for doses from {low:g} to {high:g}, but got {both[outside][0]:g}."
+                f"The curves are known for doses from {low:g} to {high:g}, but got {both[outside][0]:g}. "
+                "Give doses= and reference= within that range."
             )
         inputs = cast(Covariates, policy.read_new(X, effects.columns_used))
         curves = policy.coding.sign * effects.curves(inputs, both)
@@ -262,9 +283,9 @@ class DoseODRL(PolicyEstimator):
         return (mean - reach).clip(-largest, largest), (mean + reach).clip(-largest, largest)
 
 
-def _refuse(given: Mapping[str, Any]) -> None:
+def _refuse(given: Mapping[str, object]) -> None:
     for name, value in given.items():
-        reason = next((reason for names, reason in _REFUSED.items() if name in names.split()), None)
+        reason = next((reason for names, reason in _REFUSED.items() if name in names), None)
         if reason is None:
             raise TypeError(f"DoseODRL takes no argument {name!r}.")
         if value is not None and (name, str(value)) not in _AS_USUAL:

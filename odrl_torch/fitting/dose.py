@@ -1,8 +1,7 @@
 """Send a dose's problem down through the nuisances, the curves and the rule, to a fitted policy."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -27,10 +26,8 @@ from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.tree import Leaf, Node, leaf_ids
 from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
 from odrl_torch.problems.nuisances import Nuisances
-from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import DenoisedSample, Run, Sample
-from odrl_torch.stats.estimate import Sampling
 from odrl_torch.stats.folds import make_folds
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
@@ -39,6 +36,7 @@ TREE_DOSES = 9  # between which a tree searches, before each leaf's dose is refi
 LEAST_RULED_OUT = 0.02  # of all people's doses. Chance rules out fewer in a trial
 _MOST_CELLS = 2**19  # rows times columns for the shifted curve, which expands each column
 _BORROWED_SHARE = 1 / 3  # of a made-up row's values
+_FILLING = 0.05  # of the range: the furthest that doses are raised to use up a limit
 _BISECTIONS = 30
 
 
@@ -48,21 +46,23 @@ def check_dose_recipe(recipe: Recipe) -> Spend | None:
     if rule.name not in ("net", "tree", "linear"):
         raise InputError(f"A dose can be set by a 'net', a 'tree' or a 'linear' rule, but got {rule.name!r}.")
     rule.check_settings()
-    defaults = type(rule)().get_params()
-    for name, value in rule.get_params().items() if rule.name != "tree" else ():
-        if name not in ("hidden", "trainer", "random_state") and repr(value) != repr(defaults[name]):
-            raise InputError(
-                f"The rule's {name}= is for a choice between arms, and does not apply to a dose."
-            )
-    limits = read_limits(recipe.limits)
-    if not limits:
-        return None
-    if len(limits) > 1 or not isinstance(limits[0], Spend) or isinstance(limits[0].price, Mapping):
-        raise InputError(
-            "A dose takes one limit, a Spend whose price is that of each unit. The others count the people "
-            "in an arm, or need a second outcome's curves. To cap each person's dose, give bounds=."
-        )
-    return limits[0]
+    if rule.name != "tree":
+        for name, default in type(rule)().get_params().items():
+            if name not in ("hidden", "trainer", "random_state") and repr(getattr(rule, name)) != repr(
+                default
+            ):
+                raise InputError(
+                    f"The rule's {name}= is for a choice between arms, not a dose. Leave it out."
+                )
+    match read_limits(recipe.limits):
+        case []:
+            return None
+        case [Spend() as spend] if not isinstance(spend.price, Mapping):
+            return spend
+    raise InputError(
+        "A dose takes one limit: a Spend, with one price for each unit of the dose. The other limits are "
+        "defined only for arms. To cap each person's dose, give bounds=."
+    )
 
 
 def fit_curves(problem: DoseProblem, recipe: Recipe, workdir: Path | None = None) -> DoseCurves:
@@ -114,74 +114,67 @@ def fit_dose(
     problem: DoseProblem, recipe: Recipe, doses: np.ndarray, workdir: Path | None = None
 ) -> FittedPolicy:
     """Learn a rule that gives one of ``doses``."""
-    spend = check_dose_recipe(recipe)
+    spend, study, table = check_dose_recipe(recipe), problem.study, problem.tailored
     prices, curves = unit_prices(spend, problem), fit_curves(problem, recipe, workdir)
-    study, seed = problem.study, curves.nuisances.seed
-    rows = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(study.weights))[:MOST_ROWS])
-    run = Run(recipe.accelerator, recipe.verbose, workdir, "rule")
-    learner = _Learner(curves, rows, doses, problem.unit_cost[rows], make_rule(recipe.rule, seed), run)
-    learner = replace(learner, usual=learner.fit_ranges())
-    shadow_price = 0.0 if spend is None else learner.shadow_price(spend, prices[rows])
-    learner = replace(learner, unit_cost=learner.unit_cost + shadow_price * prices[rows])
+    learner = _Learner(curves, doses, recipe, workdir)
+    shadow_price = 0.0 if spend is None else learner.charge(spend, prices)
     amount = learner.fit_tree() if learner.rule.name == "tree" else learner.fit_net()
-    scorer = DoseScorer(problem.tailored.schema, amount, learner.usual, doses, curves.effects)
+    scorer = DoseScorer(table.schema, amount, learner.usual, doses, curves.effects)
     if spend is not None:
-        scorer = _within_limit(
-            scorer, problem.tailored, prices * study.weights, spend.amount, shadow_price > 0
-        )
-    advised, limited = scorer.ranking(problem.tailored), scorer.is_limited(problem.tailored)
-    if spend is not None:
-        error = Sampling.of(len(study), study.weight, study.groups).std_error(prices * advised)
-        use = float(np.average(prices * advised, weights=study.weight))
-        scorer.facts = [{"limit": spend.to_dict(), "price": shadow_price, "use": use, "std_error": error}]
-    means = np.average([advised, prices * advised, limited], axis=1, weights=study.weight).tolist()
+        scorer.rule = _within_limit(scorer, table, prices * study.weights, spend.amount, shadow_price > 0)
+        spent = curves.sampling.mean(prices * scorer.ranking(table))
+        scorer.facts = [
+            {
+                "limit": spend.to_dict(),
+                "price": shadow_price,
+                "use": spent.value,
+                "std_error": spent.std_error,
+            }
+        ]
     share, blend = curves.effects.weight, curves.effects.model.weights
     summary = {
         **problem.facts(),
-        **dict(zip(("mean_advised", "spend", "share_limited"), means, strict=True)),
+        "mean_advised": float(np.average(scorer.ranking(table), weights=study.weight)),
+        "share_limited": float(np.average(scorer.is_limited(table), weights=study.weight)),
         "limits": [] if spend is None else [spend.to_dict()],
+        "spend": sum(facts["use"] for facts in scorer.facts),
         "reference": float(problem.quantile(0.0025)),
         "effect_blend": {name: (1 - share) * own for name, own in blend.items()} | {"shifted curve": share},
         "nuisance": {role: learner_name(model) for role, model in problem.learners(recipe.nuisance).items()},
         "largest_effect": problem.largest_effect,
-        "seed": seed,
+        "seed": learner.seed,
     }
     sketch = make_sketch(study.covariates, study.groups, study.repeats) if recipe.sketch else None
     schema, profile = study.covariates.schema, make_profile(study.covariates, study.outcome)
     return FittedPolicy(scorer, schema, study.coding, summary, study.tailor, sketch=sketch, profile=profile)
 
 
-@dataclass(frozen=True, eq=False)
 class _Learner:
-    """Learns from some ``rows``, whose every unit costs ``unit_cost``, within their ``usual`` range."""
+    """Learns a rule from the curves of some ``rows``, within the ``usual`` range of each."""
 
-    curves: DoseCurves
-    rows: np.ndarray
-    doses: np.ndarray
-    unit_cost: np.ndarray
-    rule: Rule
-    run: Run
-    usual: Sequence[Amount] = ()
-
-    @cached_property
-    def people(self) -> Covariates:
-        return self.curves.problem.tailored.take(self.rows)
-
-    @property
-    def weight(self) -> np.ndarray:
-        return self.curves.problem.study.weights[self.rows]
+    def __init__(self, curves: DoseCurves, doses: np.ndarray, recipe: Recipe, workdir: Path | None) -> None:
+        self.curves, self.doses, self.seed = curves, doses, curves.nuisances.seed
+        self.rule, self.run = (
+            make_rule(recipe.rule, self.seed),
+            Run(recipe.accelerator, recipe.verbose, workdir),
+        )
+        problem, weight = curves.problem, curves.problem.study.weights
+        rows = np.sort(np.random.default_rng(self.seed).permutation(np.flatnonzero(weight))[:MOST_ROWS])
+        self.rows, self.people = rows, problem.tailored.take(rows)
+        self.weight, self.unit_cost = weight[rows], problem.unit_cost[rows]
+        self.usual = self._fit_ranges()
 
     def given(self, covariates: Covariates, asked: np.ndarray) -> np.ndarray:
         """What each person would get if the rule asked for each of some doses, of shape (n, asked)."""
         return asked.clip(*usual_range(self.usual, self.doses, covariates)[:, :, None])
 
     def gains(self, covariates: Covariates, unit_cost: np.ndarray) -> np.ndarray:
+        """Net of cost, if the rule asked for each of the allowed doses."""
         gains = self.curves.effects.curves(covariates, self.doses) - unit_cost[:, None] * self.doses
-        return np.take_along_axis(
-            gains, np.searchsorted(self.doses, self.given(covariates, self.doses)), axis=1
-        )
+        places = np.searchsorted(self.doses, self.given(covariates, self.doses))
+        return np.take_along_axis(gains, places, axis=1)
 
-    def fit_ranges(self) -> list[Amount]:
+    def _fit_ranges(self) -> list[Amount]:
         """Nets that carry each row's usual range over to new people, unless it rules out next to nothing."""
         ends = self.curves.problem.usual_range(self.curves.nuisances, self.rows)
         beyond = self.doses - ends.clip(self.doses[0], self.doses[-1])[:, :, None]
@@ -189,20 +182,22 @@ class _Learner:
             return []
         return self._train(self.people, -np.abs(beyond), self.weight, (16, 16), "range")
 
-    def shadow_price(self, spend: Spend, prices: np.ndarray) -> float:
-        """What spending must cost, in the outcome's units, for the best doses to keep the limit."""
-        uses = prices[:, None] * self.given(self.people, self.doses)
+    def charge(self, spend: Spend, prices: np.ndarray) -> float:
+        """Add to the costs the shadow price at which the best doses keep the limit, and return it."""
+        uses = prices[self.rows, None] * self.given(self.people, self.doses)
         if (least := np.average(uses[:, 0], weights=self.weight)) > spend.amount:
             raise InputError(
                 f"No rule can meet {spend}: the lowest doses that these people were seen to get, within any "
                 f"bounds, already take {least:.3g} for each person. Loosen it."
             )
-        gains = self.gains(self.people, self.unit_cost)
-        return float(Programme(gains, uses[None], self.weight).prices(np.array([spend.amount]))[0])
+        programme = Programme(self.gains(self.people, self.unit_cost), uses[None], self.weight)
+        shadow_price = float(programme.prices(np.array([spend.amount]))[0])
+        self.unit_cost = self.unit_cost + shadow_price * prices[self.rows]
+        return shadow_price
 
     def fit_net(self) -> Amount:
         """A net or a line. Rows are made up from others' values, unless they would carry another's cost."""
-        n, rng = len(self.rows), np.random.default_rng(self.curves.nuisances.seed)
+        n, rng = len(self.rows), np.random.default_rng(self.seed)
         parents = np.arange(n if np.ptp(self.unit_cost) else max(n, FEWEST_ROWS)) % n
         values = self.people.values[parents]
         borrowed = rng.random(values.shape) < _BORROWED_SHARE
@@ -225,9 +220,8 @@ class _Learner:
             effects = curves.effects if fold is None else curves.by_fold[fold]
             return effects.curves(covariates, self.given(covariates, arms))
 
-        tree = self.rule.fit_sample(
-            DenoisedSample.of(raw, overlap, benefits, cost, curves.folds[rows])
-        ).scorer_
+        sample = DenoisedSample.of(raw, overlap, benefits, cost, curves.folds[rows])
+        tree = self.rule.fit_sample(sample).scorer_
         gains = pd.DataFrame(self.weight[:, None] * self.gains(self.people, self.unit_cost))
         best = iter(gains.groupby(leaf_ids(tree.root, self.people.values)).sum().idxmax(axis=1))
 
@@ -245,9 +239,7 @@ class _Learner:
         from odrl_torch.rules.dose import learn_amounts  # loads Lightning, which takes seconds
 
         sample = Sample(covariates, gains.reshape(len(gains), -1), weight, run=replace(self.run, name=name))
-        return learn_amounts(
-            sample, self.doses, hidden, self.rule.trainer_settings(), self.curves.nuisances.seed
-        )
+        return learn_amounts(sample, self.doses, hidden, self.rule.trainer_settings(), self.seed)
 
 
 def unit_prices(spend: Spend | None, problem: DoseProblem) -> np.ndarray:
@@ -264,17 +256,16 @@ def _share(direction: np.ndarray, target: np.ndarray, weight: np.ndarray) -> flo
 
 def _within_limit(
     scorer: DoseScorer, table: Covariates, prices: np.ndarray, amount: float, fill: bool
-) -> DoseScorer:
+) -> Amount:
     """Move everyone's dose alike: down to meet the limit, or a little up to ``fill`` one that binds."""
-    wanted, ends = scorer.rule.of(table), usual_range(scorer.usual, scorer.doses, table)
+    doses, wanted = scorer.doses, scorer.rule.of(table)
+    ends = usual_range(scorer.usual, doses, table)
 
     def fits(move: float) -> bool:
-        return bool(
-            np.mean(prices * scorer.doses[nearest(scorer.doses, wanted + move)].clip(*ends)) <= amount
-        )
+        return bool(np.mean(prices * doses[nearest(doses, wanted + move)].clip(*ends)) <= amount)
 
-    low, high = min(0.0, scorer.doses[0] - wanted.max()), np.ptp(scorer.doses) / 20 * fill
+    low, high = min(0.0, doses[0] - wanted.max()), _FILLING * np.ptp(doses) if fill else 0.0
     for _ in range(_BISECTIONS):
         middle = high if fits(high) else (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
-    return replace(scorer, rule=scorer.rule._replace(offset=float(scorer.rule.offset + low)))
+    return scorer.rule._replace(offset=float(scorer.rule.offset + low))

@@ -58,12 +58,10 @@ class Pricing:
         They are exact where the rule may read the limit's columns. Otherwise, and for a harm, they are
         predictions from the inputs at ``proxies``, or from all for None.
         """
-        lines = []
+        study, lines = self.first.study, []
+        tailor = study.tailor or range(len(self.inputs.schema.columns))
         for k, limit in enumerate(self.limits):
-            named = (
-                self.first.study.covariates.schema.locate("limits", limit.columns) if limit.columns else ()
-            )
-            tailor = self.first.study.tailor or range(len(self.inputs.schema.columns))
+            named = study.covariates.schema.locate("limits", limit.columns) if limit.columns else ()
             known = set(named) <= set(tailor) and not isinstance(limit, Harm)
             uses = self.programme.uses[self.owners == k].swapaxes(0, 1)
             lines.append(self.projected(uses, [tailor.index(j) for j in named] if known else proxies))

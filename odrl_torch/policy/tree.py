@@ -214,6 +214,8 @@ class TreeScorer(Scorer):
         return np.array([leaf.score for leaf in leaves(self.root)], np.float64)
 
     def ranking(self, covariates: Features) -> np.ndarray:
+        if isinstance(self.root, Leaf):  # one arm for everyone, whatever their inputs
+            return self.leaf_scores.repeat(len(covariates), axis=0)
         return self.leaf_scores[leaf_ids(self.root, require_table(covariates, "A tree").values)]
 
     @property

@@ -85,9 +85,7 @@ def learn_amounts(
             net.scaler.fit_(x)
             net.mlp.weights[-1].data.zero_()  # so it starts as one dose for everyone
         else:
-            x = torch.tensor(
-                (design.transform(covariates) - design.center) / design.scale, dtype=torch.float32
-            )
+            x = torch.tensor((design.transform(covariates) - design.center) / design.scale).float()
             net = nn.utils.skip_init(nn.Linear, x.shape[1], 1)
             net.weight.data.zero_()
             net.bias.data.zero_()
