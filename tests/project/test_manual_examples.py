@@ -122,7 +122,7 @@ def test_the_examples_of_the_readme_learn_the_rule(run_examples):
     assert names["test"].regret(names["decisions"]) < 0.02
     assert names["module"].net.count_nonzero() <= 300
     assert names["model"].weight.grad.any()
-    assert Path("model/model.json").exists()
+    assert Path("runs/first/model.json").exists()
     recommended = np.loadtxt("decisions.csv", str, delimiter=",", skiprows=1, usecols=1)
     assert simulate(3, ROWS, random_state=1).regret(np.where(recommended == "drug", 1, -1)) < 0.1
 
