@@ -1,18 +1,21 @@
-"""Settings as YAML. Text stays text: ``No`` and ``007`` are labels, not False and 7."""
+"""Settings from flags and YAML. Text stays text: ``No`` and ``007`` are labels, not False and 7."""
 
+import argparse
 import csv
 import math
 import os
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 
 from odrl_torch import __version__
-from odrl_torch.cli.options import NESTED, options_of
-from odrl_torch.errors import InputError, suggestion
+from odrl_torch.cli.options import ABOUT, BEST, COMMANDS, NESTED, flag, options_of
+from odrl_torch.errors import InputError, check_choice, suggestion
 
 Settings = dict[str, Any]
 
@@ -20,12 +23,98 @@ HEADER = "# Settings of a run of odrl-torch"
 _NOT_RECORDED = ("config", "overwrite", "resume", "quiet", "save_recommended")
 _CONFIG_ONLY = ("stages", "limits")  # lists of mappings, which no flag can hold
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_EXPECTED = {
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number such as 0.2",
-    list: "a list of names",
-}
+_EXPECTED = {bool: "true or false", int: "a whole number", float: "a number such as 0.2"}
+_EXPECTED |= {list: "a list of names", str: "a single value", dict: "a single value, or one for each arm"}
+# Giving one of these as a flag also sets aside its rivals in the config.
+_RIVALS = {"data": ("dataset", "rows"), "dataset": ("data",), "drop": ("features",), "features": ("drop",)}
+_ADDED_TO = ("drop", "categorical", "missing")  # replacing these would silently change how a file is read
+
+
+class _Parser(argparse.ArgumentParser):
+    """It gives the help and reads the positional arguments. ``_flags`` reads the flags."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{' '.join(message.split())}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> tuple[str, Settings]:
+    """The command and its settings: defaults, overridden by the config file, overridden by flags."""
+    overview, parsers = _parsers()
+    if not argv or argv[0] in ("-h", "--help", "--version"):
+        overview.parse_args(list(argv[:1]) or ["--help"])
+    check_choice("The command", command := argv[0], COMMANDS)
+    positional, given = _flags(command, argv[1:])
+    given |= {name: value for name, value in vars(parsers[command].parse_args(positional)).items() if value}
+    config = load_config(given["config"]) if given.get("config") else {}
+    for name in given.keys() & _RIVALS.keys():
+        config = {key: value for key, value in config.items() if key not in _RIVALS[name]}
+    for name in given.keys() & config.keys() & set(_ADDED_TO):
+        given[name] = list(dict.fromkeys(config[name] + given[name]))
+    if "rule" in given and given["rule"] != config.get("rule", "net"):
+        config.pop("rule_settings", None)
+    for key in (f"{name}_settings" for name in NESTED):
+        given[key] = config.get(key, {}) | given.get(key, {})
+    return command, defaults(command) | config | given
+
+
+def defaults(command: str) -> Settings:
+    """A command's settings where none are given."""
+    return {"data": None} | {name: option.default for name, option in options_of(command).items()}
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    overview = _Parser("odrl", description="Learn whom to treat, from a trial or an observational study.")
+    overview.add_argument("--version", action="version", version=f"odrl-torch {__version__}")
+    commands = overview.add_subparsers(title="commands", description="odrl COMMAND --help lists its options.")
+    for command, (purpose, file, example) in ABOUT.items():
+        usage = f"odrl {command} {'[FILE]' if command == 'fit' else 'RUN FILE'} [options]"
+        parser = commands.add_parser(command, help=purpose, usage=usage, description=purpose, epilog=example)
+        if command != "fit":
+            parser.add_argument("run", metavar="RUN", help="the folder that odrl fit wrote, or a saved model")
+        parser.add_argument("data", metavar="FILE", nargs="?" if command == "fit" else None, help=file)
+        for title, options in COMMANDS[command].items():
+            group = parser.add_argument_group(title)
+            for name, option in options.items():
+                takes: Settings = {"action": "count"} if option.kind is bool else {"metavar": option.metavar}
+                group.add_argument(flag(name), help=option.help, **takes)
+    return overview, commands.choices
+
+
+def _flags(command: str, argv: Sequence[str]) -> tuple[list[str], Settings]:
+    """The words that are no flags, and the settings that the flags give."""
+    options, rest, given = options_of(command), [], Settings()
+    words = list(reversed(argv))
+    while words:
+        word = words.pop()
+        if not word.startswith("--") or word in ("--", "--help"):
+            rest.append(word)
+            continue
+        written, equals, value = word.partition("=")
+        name, _, key = written[2:].replace("-", "_").partition(".")
+        if (name not in NESTED or command != "fit") if key else name not in options:
+            hint = suggestion(written, map(flag, options)) or f" See odrl {command} --help."
+            raise InputError(f"odrl {command} has no option {written}.{hint}")
+        kind = str if key else options[name].kind
+        if not equals:
+            value = _next_value(written, kind, words)
+        if key:
+            given.setdefault(f"{name}_settings", {})[key] = _nested_value(written, value)
+        elif kind in (list, tuple):
+            given[name] = given.get(name, []) + convert(written, value, kind)
+        else:
+            given[name] = convert(written, value, kind)
+    return rest, given
+
+
+def _next_value(written: str, kind: type, words: list[str]) -> str:
+    """Take a flag's value from the end of ``words``. A switch and --baseline need none."""
+    if kind is bool:
+        return words.pop() if words and words[-1].casefold() in ("true", "false") else "true"
+    if words and not re.match(r"--\w", words[-1]):
+        return words.pop()
+    if written != "--baseline":
+        raise InputError(f"{written} needs a value.")
+    return BEST
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -38,9 +127,8 @@ class _TextLoader(yaml.BaseLoader):
         keys = [key.value for key, _ in node.value]
         for i, (key, _) in enumerate(node.value):
             if key.value in keys[:i]:
-                raise yaml.MarkedYAMLError(
-                    problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
-                )
+                twice = f"{key.value!r} is given twice"
+                raise yaml.MarkedYAMLError(problem=twice, problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
 
 
@@ -50,9 +138,8 @@ def load_config(path: str | Path) -> Settings:
 
     path = Path(path).expanduser()
     if not path.is_file():
-        raise InputError(
-            f"There is no config file {path}.{suggestion(path.name, (p.name for p in path.parent.glob('*')))}"
-        )
+        hint = suggestion(path.name, (file.name for file in path.parent.glob("*")))
+        raise InputError(f"There is no config file {path}.{hint}")
     # Text copied from a web page has no-break spaces, which YAML does not take for spaces.
     text = re.sub(r"(?<=:)\xa0|\xa0(?=:)", " ", "".join(read_lines(path, remedy="Save it as UTF-8.")))
     entries = _load(str(path), text)
@@ -71,22 +158,17 @@ def load_config(path: str | Path) -> Settings:
                 settings["rule"] = convert(f"rule.name in {path}", nested.pop("name"), str)
             settings.setdefault(f"{name}_settings", {}).update(typed(nested))
         elif key or (name not in kinds and (value is not None or name not in NESTED)):
-            hint = (
-                " It takes a mapping."
-                if name in NESTED
-                else suggestion(name, [*kinds, *NESTED, *_CONFIG_ONLY])
-            )
-            raise InputError(f"{path} has an unknown setting {written!r}.{hint or ' See odrl fit --help.'}")
+            if name in NESTED:
+                raise InputError(f"{written} in {path} takes a mapping of settings, but got {value!r}.")
+            hint = suggestion(name, [*kinds, *NESTED, *_CONFIG_ONLY]) or " See odrl fit --help."
+            raise InputError(f"{path} has an unknown setting {written!r}.{hint}")
         elif value is not None:
             settings[name] = convert(f"{written} in {path}", value, kinds[name])
     # A run records where its data lie from its own folder. People write paths from the current one.
     data = settings.get("data")
-    if (
-        data
-        and (text.startswith(HEADER) or not Path(data).expanduser().exists())
-        and (path.parent / data).exists()
-    ):
-        settings["data"] = str(path.parent / data)
+    if data and (path.parent / data).exists():
+        from_its_folder = text.startswith(HEADER) or not Path(data).expanduser().exists()
+        settings["data"] = str(path.parent / data) if from_its_folder else data
     return settings
 
 
@@ -120,33 +202,33 @@ def as_constant(text: str) -> float | None:
         return None
 
 
-def convert(where: str, value: Any, kind: type) -> Any:
+def convert(where: str, value: object, kind: type) -> Any:
     """A flag's or a key's text as a value of the option's kind."""
-    if kind is tuple and isinstance(value, dict):
-        lists = {name: items if isinstance(items, list) else [items] for name, items in value.items()}
-        value = [f"{name}={item or ''}" for name, items in lists.items() for item in items]
-    if kind is tuple:
-        value, kind = [value] * bool(value) if isinstance(value, str) else value, list
-    if kind is list and isinstance(value, str):
-        value = split_items(value)
-    if kind is dict and isinstance(value, str) and "=" in value:
-        value = {
-            arm.strip(): item.strip()
-            for arm, _, item in (part.rpartition("=") for part in split_items(value))
-        }
-    if kind in (list, dict) and isinstance(value, kind):
-        if all(isinstance(item, str) for item in (value.values() if isinstance(value, dict) else value)):  # type: ignore[attr-defined]
+    match kind.__name__, value:
+        case "str", str():
             return value
-    elif kind is bool and str(value).casefold() in _SWITCH:
-        return _SWITCH[str(value).casefold()]
-    elif kind in (str, dict) and isinstance(value, str):
-        return value
-    elif kind in (int, float) and type(number := typed(value)) in (int, kind):
-        return kind(number)
-    raise InputError(f"{where} must be {_EXPECTED.get(kind, 'a single value')}, but got {value!r}.")
+        case "bool", str(text) if text.casefold() in _SWITCH:
+            return _SWITCH[text.casefold()]
+        case "int" | "float", str() if type(typed(value)) in (int, kind):
+            return kind(typed(value))
+        case "list", str(text):
+            return split_items(text)
+        case "list" | "tuple", list(items) if all(isinstance(item, str) for item in items):
+            return items
+        case "tuple", str(text):
+            return [text] if text else []
+        case "tuple", dict(allowed):
+            lists = {name: items if isinstance(items, list) else [items] for name, items in allowed.items()}
+            return [f"{name}={item or ''}" for name, items in lists.items() for item in items]
+        case "dict", str(text):
+            pairs = (item.rpartition("=") for item in split_items(text))
+            return {arm.strip(): amount.strip() for arm, _, amount in pairs} if "=" in text else text
+        case "dict", dict(by_arm) if all(isinstance(item, str) for item in by_arm.values()):
+            return by_arm
+    raise InputError(f"{where} must be {_EXPECTED.get(kind, 'COLUMN=VALUE')}, but got {value!r}.")
 
 
-def parse_value(where: str, text: str) -> Any:
+def _nested_value(where: str, text: str) -> object:
     """A nested flag's text as a number, a switch, null, a list or text."""
     return typed(_load(where, f"[{text}]" if re.fullmatch(r"[\d.e -]+,[\d.e, -]*", text) else text))
 
@@ -157,7 +239,7 @@ def split_items(text: str) -> list[str]:
     return [item.strip() for item in items if item.strip()]
 
 
-def _load(where: str, text: str) -> Any:
+def _load(where: str, text: str) -> object:
     try:
         return yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
@@ -166,7 +248,7 @@ def _load(where: str, text: str) -> Any:
         raise InputError(f"{where} is not valid YAML{place}: {getattr(error, 'problem', error)}.") from error
 
 
-def typed(value: Any) -> Any:
+def typed(value: object) -> Any:
     """Text as numbers, switches and None, wherever it reads as those."""
     if isinstance(value, dict):
         return {key: typed(item) for key, item in value.items()}
@@ -175,8 +257,6 @@ def typed(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     for kind in (int, float):
-        try:
-            return number if not math.isnan(number := kind(value)) else value
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            return value if math.isnan(kind(value)) else kind(value)
     return None if value == "None" else _SWITCH.get(value.casefold(), value)

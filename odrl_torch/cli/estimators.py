@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import odrl_torch
-from odrl_torch.cli.config import Settings, as_constant, convert, typed
-from odrl_torch.cli.inputs import Inputs
+from odrl_torch.cli.config import Settings, convert, typed
+from odrl_torch.cli.inputs import Inputs, amounts
 from odrl_torch.cli.options import BEST, flag
 from odrl_torch.data.stages import Stage, at_stage, check_stages, refuse_what_does_not_combine
 from odrl_torch.errors import InputError, check_choice, suggestion
-from odrl_torch.persistence.policies import load_policy
-from odrl_torch.persistence.regimes import holds_regime
+from odrl_torch.persistence.policies import load_model
+from odrl_torch.policy.dose import DoseScorer
+from odrl_torch.policy.fitted import FittedPolicy
+from odrl_torch.policy.regime import FittedRegime
 
 if TYPE_CHECKING:
     from odrl_torch.dose import DoseODRL
@@ -31,9 +33,7 @@ _AS_IN_PYTHON = (
 )
 _STAGE_KINDS = {"covariates": list, "tailor": list, "cost": dict, "propensity": dict}
 _NOT_WITH_STAGES = {
-    **dict.fromkeys(
-        ("treatment", "control", "tailor", "cost", "propensity"), "give it under each stage in the config"
-    ),
+    **dict.fromkeys(("treatment", "control", "tailor", "cost", "propensity"), "give it under each stage"),
     **dict.fromkeys(("drop", "features"), "each stage lists its covariates, and no other column is read"),
     **dict.fromkeys(("text", "text_model"), "a stage's covariates are numbers and labels"),
     "save_recommended": "the report of a regime recommends no other policy",
@@ -41,14 +41,14 @@ _NOT_WITH_STAGES = {
     **dict.fromkeys(("dataset", "rows"), "the built-in studies have one decision"),
     **dict.fromkeys(("confidence", "dose", "by"), "it is for a single decision"),
     "arms": "leaving out people by a later arm would bias the earlier rules",
-    "adjust": "it must say when each column is known, so pass adjust to evaluate in Python",
-    "objective": "they are all fitted by the double residual",
+    "adjust": "each column needs a stage at which it is known, so pass adjust to evaluate in Python",
+    "objective": "stages are always fitted by the default objective",
 }
 _NOT_WITH_A_DOSE = {
     "treatment": "--dose names that column",
-    "arms": "it has no arms, so choose rows with --where",
-    "objective": "it is fitted by the double residual",
-    "clip": "it has no propensity",
+    "arms": "a dose has no arms, so choose rows with --where",
+    "objective": "a dose is always fitted by the default objective",
+    "clip": "a dose has no propensity",
     **dict.fromkeys(("by", "save_recommended"), "it is for a choice among arms"),
 }
 
@@ -91,15 +91,15 @@ def new_estimator(inputs: Inputs, *, verbose: bool) -> "Estimator":
 
 def load_estimator(path: Path, text_model: str | None) -> "Estimator":
     """The estimator that is saved in a folder."""
-    if holds_regime(path):
+    if isinstance(model := load_model(path), FittedRegime):
         return odrl_torch.DynamicODRL.load(path)
-    if load_policy(path)[0].scorer.name == "dose":
+    if isinstance(model.scorer, DoseScorer):
         return odrl_torch.DoseODRL.load(path)
     return odrl_torch.ODRL.load(path, text_model=text_model)
 
 
-def fitted_model(estimator: Any) -> Any:
-    """The estimator's ``FittedRegime`` or ``FittedPolicy``."""
+def fitted_model(estimator: "Estimator") -> FittedPolicy | FittedRegime:
+    """What an estimator has learnt."""
     return estimator.regime_ if hasattr(estimator, "regime_") else estimator.policy_
 
 
@@ -116,9 +116,7 @@ def read_stages(settings: Settings) -> tuple[Stage, ...]:
 def _refuse(settings: Settings, reasons: dict[str, str], when: str) -> None:
     for name, reason in reasons.items():
         if settings.get(name) and (name, settings[name]) != ("objective", "odrl"):
-            raise InputError(
-                f"{'limits:' if name == 'limits' else flag(name)} does not apply {when}: {reason}."
-            )
+            raise InputError(f"{flag(name)} does not apply {when}: {reason}.")
 
 
 def _rule(name: str, own: Settings, trainer: Settings) -> "Rule":
@@ -149,7 +147,7 @@ def _with_rule(stage: Stage, settings: Settings) -> Stage:
 
 
 def _stage(where: str, entry: dict[str, Any]) -> Stage:
-    known, given = [field.name for field in fields(Stage)], {}
+    known, given = [field.name for field in fields(Stage)], Settings()
     for written, value in entry.items():
         if (name := str(written).strip().casefold().replace("-", "_")) not in known:
             hint = suggestion(name, known) or f" A stage has {', '.join(known)}."
@@ -157,13 +155,7 @@ def _stage(where: str, entry: dict[str, Any]) -> Stage:
         if value is not None and name not in ("rule", "eligible", "open_to"):
             value = convert(f"{written} of {where}", value, _STAGE_KINDS.get(name, str))
         if value is not None:
-            given[name] = _numbers(value) if name in ("cost", "propensity") else value
+            given[name] = amounts(value, str) if name in ("cost", "propensity") else value
     if "treatment" not in given:
         raise InputError(f"The config's {where} needs 'treatment: COLUMN'.")
     return Stage(**given)
-
-
-def _numbers(setting: str | dict[str, str]) -> Any:
-    if isinstance(setting, dict):
-        return {label: _numbers(text) for label, text in setting.items()}
-    return setting if (number := as_constant(setting)) is None else number

@@ -4,12 +4,12 @@ import json
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 from odrl_torch.cli.config import Settings
+from odrl_torch.cli.console import note, show
 from odrl_torch.cli.estimators import check_combination, fitted_model, load_estimator
 from odrl_torch.cli.inputs import ROLES, Inputs, StudyFile, columns_in, named_by
-from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import flag
 from odrl_torch.cli.rows import conditions, open_table
 from odrl_torch.cli.runs import RunFolder, check_model_folder, write_text
@@ -18,8 +18,8 @@ from odrl_torch.data.stages import REWARDS_ALONE, by_arm
 from odrl_torch.errors import InputError, ValidityWarning, collect_doubts, warn
 from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.persistence.atomic import check_writable
+from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.limited import limits_of
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.tables.table import TableFile
 
@@ -42,18 +42,21 @@ def run(settings: Settings) -> None:
     check_model_folder(settings["save_recommended"], settings["overwrite"])
     if settings["lower_is_better"] and settings["higher_is_better"]:
         raise InputError("Give either --lower-is-better or --higher-is-better, not both.")
-    staged = hasattr(estimator, "regime_")
+    model, fitted = fitted_model(estimator), folder.settings()
     with collect_doubts() as doubts:
-        read = _read_for_regime if staged else _read_for_policy
-        inputs = read(fitted_model(estimator), folder.with_reading(settings), folder.settings())
+        if isinstance(model, FittedRegime):
+            inputs = _read_for_regime(model, folder.with_reading(settings), fitted)
+            # A regime's evaluation takes this from the estimator.
+            estimator.set_params(missing_outcome=settings["missing_outcome"] or estimator.missing_outcome)
+            inputs.settings["missing_outcome"] = None
+        else:
+            inputs = _read_for_policy(model, folder.with_reading(settings), fitted)
     for remark in inputs.remarks:
         note(remark)
     given = {name: None if value in ("", []) else value for name, value in inputs.settings.items()}
     given |= {"by": inputs.by, "random_state": settings["seed"]}
     given["higher_is_better"] = False if settings["lower_is_better"] else settings["higher_is_better"] or None
-    options: dict[str, Any] = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
-    if staged:
-        estimator.set_params(missing_outcome=options.pop("missing_outcome", estimator.missing_outcome))
+    options = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
     report = estimator.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)
     report.add_doubts(doubts)
     if not settings["out"] and folder.version() != version:
@@ -75,12 +78,12 @@ def publish_report(report: "Report", page: Path, settings: Settings) -> None:
         what = "is the rule itself" if label is None else f"gives everyone {label!r}"
         show(f"The recommended policy, which {what}, is saved in {path}.")
         if label is None and settings["missing"]:
-            note(f"{path} holds no settings for reading files. When you apply it, give --missing again.")
+            note(f"The policy in {path} does not remember --missing. Give that again when you apply it.")
 
 
 def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings) -> Inputs:
     coding = policy.coding
-    role = "dose" if policy.scorer.name == "dose" else "treatment"
+    role = "dose" if isinstance(policy.scorer, DoseScorer) else "treatment"
     if role == "treatment" and settings["dose"]:
         raise InputError("This model chooses among arms. Name their column with --treatment, not --dose.")
     settings[role] = settings[role] or coding.treatment_name
@@ -92,13 +95,12 @@ def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings)
     renamed = as_text(settings["outcome"]).casefold() != coding.outcome_name.casefold()
     same_outcome = not (renamed and table.has(coding.outcome_name))
     carried = ["arms", "sample_weight", "groups", *(("event", "cost") if same_outcome else ())]
-    if not same_outcome and (
-        own := [flag(n) for n in ("event", "cost") if fitted.get(n) and not settings[n]]
-    ):
+    own = [flag(name) for name in ("event", "cost") if fitted.get(name) and not settings[name]]
+    if own and not same_outcome:
         note(f"This is another outcome, so it is evaluated without the fit's {' and '.join(own)}.")
     other_event = settings["event"] and settings["event"].casefold() != fitted.get("event", "").casefold()
     if other_event and _states_codes(fitted) and not _states_codes(settings):
-        raise InputError("The fit's codes describe its own --event. Give --cause or --censored for this one.")
+        raise InputError("This --event is not the fit's. Name its codes with --cause or --censored.")
     # A number describes the fit's trial. A column that this file has as well describes this file.
     if (columns := columns_in(fitted.get("propensity"))) and all(map(table.has, columns)):
         carried.append("propensity")
@@ -112,13 +114,16 @@ def _read_for_policy(policy: FittedPolicy, settings: Settings, fitted: Settings)
     if same_outcome and not settings["good_outcome"] and as_number(coding.good_outcome or 0) is not None:
         table.ignore_labels([settings["outcome"]])
     study = StudyFile(table, _inherit(settings, fitted, carried, table))
-    return study.for_model(policy.schema, harm_columns(limits_of(policy.scorer)))
+    return study.for_model(policy.schema, harm_columns(policy.scorer.limits))
 
 
 def _read_for_regime(regime: FittedRegime, settings: Settings, fitted: Settings) -> Inputs:
     check_combination(settings | {"stages": regime.stages})
     if settings["good_outcome"] or settings["lower_is_better"] or settings["higher_is_better"]:
-        raise InputError("A regime is evaluated in the direction of its fit. Leave out the direction.")
+        raise InputError(
+            "A regime is evaluated with the same outcomes counted as better as in its fit. Leave out "
+            "--good-outcome, --lower-is-better and --higher-is-better."
+        )
     if (outcome := regime.codings[0].outcome_name) != REWARDS_ALONE:
         settings["outcome"] = settings["outcome"] or outcome
     settings["categorical"] = fitted.get("categorical")

@@ -11,10 +11,10 @@ import pandas as pd
 
 from odrl_torch.cli import ranks
 from odrl_torch.cli.config import Settings
+from odrl_torch.cli.console import note, show
 from odrl_torch.cli.estimators import check_combination, fitted_model, new_estimator, read_stages
 from odrl_torch.cli.evaluate import publish_report
 from odrl_torch.cli.inputs import Inputs, read_inputs
-from odrl_torch.cli.messages import note, show
 from odrl_torch.cli.options import ABOUT_A_FILE, DATASETS, flag
 from odrl_torch.cli.runs import HOLDOUT, SUMMARY, RunFolder, check_model_folder
 from odrl_torch.data.stages import pick
@@ -84,20 +84,17 @@ def _fit_and_publish(settings: Settings, folder: RunFolder) -> None:
 
 def _check(settings: Settings) -> None:
     if bool(settings["data"]) == bool(settings["dataset"]):
-        raise InputError(
-            "Give either a file or a built-in --dataset, as in: odrl fit trial.csv --treatment ..."
-        )
+        raise InputError("Give either a file or a built-in --dataset, as in: odrl fit --dataset dgp1")
     if settings["dataset"]:
         check_choice("--dataset", settings["dataset"], DATASETS)
     check_combination(settings)
+    has_columns = settings["outcome"] and (settings["treatment"] or settings["dose"])
     if _is_simulated(settings):
         if unused := [flag(name) for name in ABOUT_A_FILE if settings[name]]:
             raise InputError(f"{unused[0]} describes a file, and does not apply to a simulated --dataset.")
     elif settings["rows"] is not None:
         raise InputError("--rows applies only to a simulated --dataset. Leave it out.")
-    elif "stages" not in settings and not (
-        settings["outcome"] and (settings["treatment"] or settings["dose"])
-    ):
+    elif not (has_columns or "stages" in settings):
         raise InputError("odrl fit needs --treatment COLUMN (or --dose COLUMN) and --outcome COLUMN.")
     for name in ("clip", "by", "save_recommended"):
         if settings[name] is not None and not settings["evaluate"]:

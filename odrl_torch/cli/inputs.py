@@ -1,7 +1,7 @@
 """From a file and the settings that name its columns to the arguments of ``fit`` and ``evaluate``."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -73,7 +73,7 @@ class StudyFile:
         self._beside = [*self._roles.values(), *(table.find([name])[0] for name in named)]
         self._refuse_roles(table.find(settings["by"]), "--by")
         self._remarks = choose_rows(table, settings, self._roles.get("treatment"))
-        self._settings = settings | {
+        self._settings: Settings = settings | {
             name: self._as_labelled(name, settings[name])
             for name, role in _NAMES_VALUES_OF.items()
             if settings.get(name) and role in self._roles
@@ -85,9 +85,7 @@ class StudyFile:
         texts, labels = table.find(settings["text"]), table.find(settings["categorical"])
         self._refuse_roles(texts, "--text")
         if both := set(map(str.casefold, texts)).intersection(map(str.casefold, settings["drop"] or ())):
-            raise InputError(
-                f"--text makes {min(both)!r} a covariate, but --drop names it. Remove it from one."
-            )
+            raise InputError(f"Both --text and --drop name {min(both)!r}. Remove it from one of them.")
         harms = self._harms(harm_columns(settings.get("limits")))
         names = list(dict.fromkeys([*self._features(), *texts, *harms]))
         if strays := set(labels) - {*names, self._roles["treatment"]}:
@@ -135,19 +133,13 @@ class StudyFile:
     def _features(self) -> list[str]:
         table, features, dropped = self._table, self._settings["features"], self._settings["drop"] or ()
         if features and dropped:
-            raise InputError(
-                "--features lists the covariates and --drop lists the rest. Give only one of them."
-            )
+            raise InputError("--features lists the covariates and --drop lists the rest. Give only one.")
         if features:
             self._refuse_roles(table.find(features), "--features")
             return table.find(features)
         where = conditions(self._settings["where"])
         constant = [name for name, values in where.items() if len(values) == 1 and "," not in values[0]]
-        taken = {
-            *self._roles.values(),
-            *table.find(constant),
-            *table.find(columns_in(self._settings["propensity"])),
-        }
+        taken = {*self._roles.values(), *table.find([*constant, *columns_in(self._settings["propensity"])])}
         # A name that the header repeats is dropped in all its places.
         taken.update(dropped, table.find([name for name in dropped if name not in table.names]))
         others = [name for name in table.names if name not in taken]
@@ -186,38 +178,29 @@ class StudyFile:
         return frame
 
     def _inputs(self, X: pd.DataFrame | Covariates, frame: pd.DataFrame) -> Inputs:
-        settings: Settings = self._settings | {"decimal": self._table.decimal}
+        settings = self._settings | {"decimal": self._table.decimal}
         keywords = {role: frame[name] for role, name in self._roles.items()}
         for name in filter(settings.get, ("propensity", "cost")):
-            keywords[name] = self._values(settings[name], frame)
+            keywords[name] = amounts(settings[name], lambda column: frame[self._table.find([column])[0]])
         for name in filter(settings.get, ("bounds", "doses")):
             keywords[name] = [convert(f"Each of {flag(name)}", text, float) for text in settings[name]]
         by = frame[list(dict.fromkeys(self._table.find(settings["by"])))] if settings["by"] else None
         return Inputs(X, keywords.pop("outcome", None), keywords, settings, self._remarks, by)
-
-    def _values(self, setting: str | dict[str, str], frame: pd.DataFrame) -> Any:
-        if isinstance(setting, dict):
-            return {arm: self._values(text, frame) for arm, text in setting.items()}
-        number = as_constant(setting)
-        return frame[self._table.find([setting])[0]] if number is None else number
 
     def _column(self, role: str) -> list[str]:
         return [self._roles[role]] if role in self._roles else []
 
     def _unused(self, accounted: Sequence[str] = ()) -> list[str]:
         known = {name.casefold() for name in (*accounted, *self._beside)}
-        return [
-            name
-            for name in self._table.names
-            if name.casefold() not in known and not _UNNAMED.fullmatch(name)
-        ]
+        named = (name for name in self._table.names if not _UNNAMED.fullmatch(name))
+        return [name for name in named if name.casefold() not in known]
 
     def _refuse_roles(self, covariates: Sequence[str], option: str) -> None:
         for role in ("treatment", "outcome", "event"):
             if (name := self._roles.get(role)) in covariates:
                 raise InputError(f"{name!r} is the {flag(role)}, so it cannot be in {option}.")
 
-    def _as_labelled(self, name: str, value: Any) -> Any:
+    def _as_labelled(self, name: str, value: str | list[str] | dict[str, str]) -> object:
         """A setting with labels in place of codes. Of a propensity or a cost, only the keys name arms."""
         column = self._roles[_NAMES_VALUES_OF[name]]
         if isinstance(value, dict):
@@ -233,7 +216,7 @@ class StudyFile:
             self._remarks.append(f"Column {cells.name!r} is read as numbers, not as its labels {shown}.")
         elif labels and any(list(labels.values()).count(label) > 1 for label in cells.dropna().unique()):
             message = f"Codes of {cells.name!r} that share a label are read as one ({shown})."
-            warn(f"{message} If they differ, label them apart.", DataWarning)
+            warn(f"{message} If they mean different things, give them different labels.", DataWarning)
 
     def _warn_of_visits(self, treatment: pd.Series) -> None:
         """The library never sees an ID that was left out of the covariates."""
@@ -244,10 +227,17 @@ class StudyFile:
 
 def named_by(stages: Sequence[Stage]) -> list[str]:
     """The columns that some stages name."""
-    named: list[Any] = []
+    named: list[object] = []
     for stage in stages:
         named += [*stage.own, stage.treatment, stage.reward, *by_arm(stage.cost), *by_arm(stage.propensity)]
     return list(dict.fromkeys(name for name in named if isinstance(name, str)))
+
+
+def amounts(setting: str | dict[str, str], column: Callable[[str], object]) -> object:
+    """A propensity or a cost with its numbers read, and with ``column(name)`` for each column's name."""
+    if isinstance(setting, dict):
+        return {arm: amounts(text, column) for arm, text in setting.items()}
+    return column(setting) if (number := as_constant(setting)) is None else number
 
 
 def columns_in(setting: str | dict[str, str] | None) -> list[str]:

@@ -8,10 +8,9 @@ from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torch import nn
 
-from odrl_torch.cli.console import parse
+from odrl_torch.cli.config import convert, defaults
+from odrl_torch.cli.console import note
 from odrl_torch.cli.inputs import read_inputs
-from odrl_torch.cli.messages import note
-from odrl_torch.cli.options import flag
 from odrl_torch.cli.predict import write_decisions
 from odrl_torch.data.cells import as_text
 from odrl_torch.datamodule import CrossFitDataModule
@@ -93,12 +92,13 @@ class FileDataModule(CrossFitDataModule):
         denoise: bool = True,
         workdir: str | None = None,
     ) -> None:
-        named = {"treatment": treatment, "outcome": outcome, "sample_weight": sample_weight, "groups": groups}
-        named |= {"event": event, "propensity": propensity, "cost": cost}  # type: ignore[dict-item]
-        labels = {"control": control, "good_outcome": good_outcome}
-        flags = [f"{flag(name)}={value}" for name, value in (named | labels).items() if value is not None]
-        _, settings = parse(["fit", _file(path), *flags])
+        settings = defaults("fit") | {"data": _file(path), "treatment": treatment, "outcome": outcome}
+        settings |= {"sample_weight": sample_weight, "groups": groups, "event": event}
         settings |= {"features": features, "drop": drop, "text": text, "categorical": categorical}
+        for name, amount in (("propensity", propensity), ("cost", cost)):
+            settings[name] = None if amount is None else convert(name, str(amount), dict)
+        for name, label in (("control", control), ("good_outcome", good_outcome)):
+            settings[name] = None if label is None else str(label)
         for name, codes in (("cause", cause), ("censored", censored)):
             settings[name] = codes and list(map(as_text, codes))
         with collect_doubts() as doubts:
@@ -107,7 +107,7 @@ class FileDataModule(CrossFitDataModule):
             inputs.X,
             inputs.y,
             **inputs.keywords,
-            **{name: inputs.settings[name] for name in (*labels, "cause", "censored")},
+            **{name: inputs.settings[name] for name in ("control", "good_outcome", "cause", "censored")},
             higher_is_better=higher_is_better,
             nuisance=nuisance,
             n_folds=n_folds,
@@ -131,12 +131,8 @@ class _CommandLine(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name in ("n_features", "n_arms"):
             parser.link_arguments(f"data.{name}", f"model.{name}", apply_on="instantiate")
-        parser.add_argument(
-            "--out", help="predict: decide for data.path by the checkpoint alone, and write this file"
-        )
-        parser.add_argument(
-            "--keep", type=list[str], default=[], help="predict: columns to copy, such as IDs"
-        )
+        parser.add_argument("--out", help="for predict: the file to write, using only the checkpoint")
+        parser.add_argument("--keep", type=list[str], default=[], help="for predict: the columns to copy")
 
     def instantiate_classes(self) -> None:
         """New rows have no arms or outcomes, and so make no DataModule."""
@@ -145,7 +141,7 @@ class _CommandLine(LightningCLI):
             super().instantiate_classes()
             return
         if self.subcommand != "predict" or not config.ckpt_path:
-            raise InputError("--out is the file that predict writes, from the checkpoint in --ckpt_path.")
+            raise InputError("--out applies only to predict, and needs a checkpoint in --ckpt_path.")
         parser = ArgumentParser()
         parser.add_argument("--net", type=nn.Module | None)
         net = parser.instantiate_classes(Namespace(net=config.model.net)).net
@@ -157,13 +153,13 @@ class _CommandLine(LightningCLI):
         if self.model.trained:
             whole = self.model.policy_state is not None and self.datamodule.settings["budget"] is None
             out = Path(self.trainer.log_dir or ".") / "predictions.csv"
-            self._write(None if whole else self.datamodule, out, "--overwrite")
+            self._write(None if whole else self.datamodule, out, overwrite=True)
 
-    def _write(self, data: CrossFitDataModule | None, out: str | Path, *flags: str) -> None:
+    def _write(self, data: CrossFitDataModule | None, out: str | Path, overwrite: bool = False) -> None:
         config = self.config["predict"]
         if config.out or self.trainer.is_global_zero:
-            _, settings = parse(["predict", "checkpoint", _file(config.data.path), f"--out={out}", *flags])
-            write_decisions(fit_from_module(self.model, data)[0].policy, settings | {"keep": config.keep})
+            given = {"data": _file(config.data.path), "out": out, "keep": config.keep, "overwrite": overwrite}
+            write_decisions(fit_from_module(self.model, data)[0].policy, defaults("predict") | given)
 
 
 def _file(path: str) -> str:

@@ -3,25 +3,25 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
+from odrl_torch.cli.config import Settings
 from odrl_torch.errors import InputError
 
 _SEED = "ODRL_LAUNCH_SEED"
 
 
-def is_first(trainer: dict[str, Any]) -> bool:
+def is_first(trainer: Settings) -> bool:
     """Whether this is the one process that writes and prints."""
-    if not is_parallel(trainer):
+    if not _is_parallel(trainer):
         return True  # a scheduler's rank variables then number independent jobs
     if "RANK" in os.environ:
         return _variable("RANK") == 0
     return not any(map(_variable, ("LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")))
 
 
-def inherited_seed(trainer: dict[str, Any]) -> int | None:
+def inherited_seed(trainer: Settings) -> int | None:
     """The seed that the first process drew, or None in a process that is free to draw one."""
-    if not is_parallel(trainer):
+    if not _is_parallel(trainer):
         return None
     if _SEED in os.environ:
         return _variable(_SEED)
@@ -42,7 +42,7 @@ def sharing_seed(seed: int) -> Iterator[None]:
         del os.environ[_SEED]
 
 
-def is_parallel(trainer: dict[str, Any]) -> bool:
+def _is_parallel(trainer: Settings) -> bool:
     """Whether these Trainer settings, or torchrun, start several processes."""
     several = trainer.get("devices", 1) != 1 or trainer.get("num_nodes", 1) != 1
     return several or "ddp" in str(trainer.get("strategy")) or "TORCHELASTIC_RUN_ID" in os.environ

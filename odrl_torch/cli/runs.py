@@ -46,9 +46,8 @@ class RunFolder:
 
     def model(self) -> Path:
         """The folder of the finished model."""
-        if (self.path / _REPLACING).exists() or (
-            not (self.path / MANIFEST).exists() and _is_recorded(self.work)
-        ):
+        first_fit = _is_recorded(self.work) and not (self.path / MANIFEST).exists()
+        if first_fit or (self.path / _REPLACING).exists():
             raise InputError(
                 f"The fit in {self.path} has not finished. If it was interrupted, repeat it with --resume."
             )
@@ -94,7 +93,7 @@ class RunFolder:
             foreign.append(_WORK)
         if foreign:
             raise InputError(
-                f"{self.path / foreign[0]} was not written by odrl fit, and is in the way. "
+                f"{self.path / foreign[0]} was not written by odrl fit, which would replace it. "
                 "Choose another --out."
             )
 

@@ -121,7 +121,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         )
     recorded = manifest.pop("sha256", None)
     if recorded != _checksum(manifest) or not str(manifest.get("arrays_sha256")).isalnum():
-        raise _damaged(folder, f"{MANIFEST} was altered, for its checksum does not match")
+        raise _damaged(folder, f"{MANIFEST} was altered: its checksum does not match")
     return manifest
 
 
@@ -148,7 +148,7 @@ def _damaged(folder: Path, fault: str) -> ModelFileError:
     )
 
 
-def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _pack(value: object, arrays: dict[str, np.ndarray]) -> object:
     """Strict JSON for ``value``. Arrays move to ``arrays`` and leave a reference."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         key = str(len(arrays))

@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 
 from odrl_torch.cli import main, ranks
-from odrl_torch.cli.config import dump_config
-from odrl_torch.cli.console import parse
+from odrl_torch.cli.config import dump_config, parse
 from odrl_torch.cli.options import COMMANDS, flag, options_of
 from odrl_torch.datasets.rhc import NOT_COVARIATES
 from odrl_torch.errors import InputError

@@ -11,7 +11,7 @@ import pytest
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main, predict
-from odrl_torch.cli.console import parse
+from odrl_torch.cli.config import parse
 from odrl_torch.datasets import simulate
 from odrl_torch.persistence.atomic import atomic_write
 
@@ -120,9 +120,7 @@ def test_a_full_disk_names_the_file_and_leaves_the_earlier_run(monkeypatch, caps
 
 
 def test_sigterm_leaves_no_partial_output(monkeypatch):
-    monkeypatch.setattr(
-        predict, "inert", lambda value: signal.raise_signal(signal.SIGTERM) if value == "score" else value
-    )
+    monkeypatch.setattr(predict, "chosen_arms", lambda _: signal.raise_signal(signal.SIGTERM))
     assert main(["predict", str(RUN), "data/trial.csv", "--out", "data/out.csv"]) == 130
     assert os.listdir("data") == ["trial.csv"]
 

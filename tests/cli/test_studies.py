@@ -11,7 +11,7 @@ import pytest
 
 from odrl_torch import ODRL
 from odrl_torch.cli import main
-from odrl_torch.cli.console import parse
+from odrl_torch.cli.config import parse
 from odrl_torch.cli.inputs import read_inputs
 from odrl_torch.cli.lightning import FileDataModule
 from odrl_torch.errors import InputError, ValidityWarning

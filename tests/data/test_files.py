@@ -304,7 +304,7 @@ def slowly_split(text):
 )
 @pytest.mark.slow
 def test_cells_and_row_numbers_are_those_of_pythons_strict_parser(tmp_path_factory, rows, block):
-    path, text = tmp_path_factory.getbasetemp() / "odd.csv", "\n".join(map(",".join, [NAMES, NAMES, *rows]))
+    path, text = tmp_path_factory.getbasetemp() / "odd.csv", "\n".join(map(",".join, [NAMES, "000", *rows]))
     path.write_bytes(text.encode())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(decoding, "_BLOCK", block)
