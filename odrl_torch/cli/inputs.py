@@ -133,7 +133,7 @@ class StudyFile:
     def _features(self) -> list[str]:
         table, features, dropped = self._table, self._settings["features"], self._settings["drop"] or ()
         if features and dropped:
-            raise InputError("--features lists the covariates and --drop lists the rest. Give only one.")
+            raise InputError("--features lists the covariates and --drop the rest. Give only one of them.")
         if features:
             self._refuse_roles(table.find(features), "--features")
             return table.find(features)

@@ -250,9 +250,8 @@ def _output(path: str | None, overwrite: bool) -> Iterator[Callable[[str], objec
 def _cells(values: Iterable[object], delimiter: str) -> list[str]:
     """Values as the cells of a text file, in quotation marks where they need them."""
     needs_quotes = re.compile(f'["\r\n{delimiter}]').search
-    return [
-        '"' + text.replace('"', '""') + '"' if needs_quotes(text) else text for text in map(inert, values)
-    ]
+    texts = map(inert, values)
+    return ['"' + text.replace('"', '""') + '"' if needs_quotes(text) else text for text in texts]
 
 
 def inert(value: object) -> str:
