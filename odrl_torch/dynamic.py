@@ -17,8 +17,7 @@ from odrl_torch.evaluation.result import keeping_doubts
 from odrl_torch.fitting.estimators import recipe_of
 from odrl_torch.fitting.modules import loading, settings_for, warn_if_not_saved
 from odrl_torch.fitting.regime import fit_regime, warn_about_trajectories
-from odrl_torch.persistence.policies import reading
-from odrl_torch.persistence.regimes import load_regime, save_regime
+from odrl_torch.persistence.policies import load_regime, reading, save_regime
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime, decode
 from odrl_torch.problems.stages.reading import read_trajectories

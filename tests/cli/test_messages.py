@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import odrl_torch
-from odrl_torch.cli.messages import in_flags
+from odrl_torch.cli.console import in_flags
 from odrl_torch.errors import InputError
 
 

@@ -1,1 +1,0 @@
-from odrl_torch.cli.console import *  # noqa: F403  # moved

@@ -1,1 +1,0 @@
-from odrl_torch.persistence.policies import *  # noqa: F403  # moved
