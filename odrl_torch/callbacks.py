@@ -17,7 +17,7 @@ from odrl_torch.nn.stacked import (
     noise_level,
     shrink_inputs_,
 )
-from odrl_torch.training.batches import Batches
+from odrl_torch.training.batches import Batches, schedule_for
 from odrl_torch.training.selection import (
     by_member,
     forget_best,
@@ -56,7 +56,6 @@ class Constraint(Callback):
         self.impose(pl_module.state_dict())
 
 
-_DENOISED_NOISE = 0.3  # all that is left is the net's own misfit, and more would drop weak, real inputs
 _NEGLIGIBLE = 0.02  # of the largest input's weights
 
 
@@ -109,9 +108,7 @@ class InputSparsity(Constraint):
         batches = len(loader) if isinstance(loader, Batches) else trainer.num_training_batches
         batch_share = trainer.accumulate_grad_batches / batches or 1 / 64  # a stream has no length
         penalty = self._weight.new_tensor(self.penalty).view(-1, *[1] * (self._weight.ndim - 1))
-        if isinstance(loader, Batches) and loader.rows.n_real:
-            penalty = penalty * _DENOISED_NOISE
-        self._threshold = noise_level(width, batch_share) * penalty
+        self._threshold = noise_level(width, batch_share) * (penalty * schedule_for(loader).noise)
         self._last_step = max(1, int(self.end * total_steps(trainer)))
         self._rate: float | None = None
         self._kept = self._kept.to(self._weight) if self._kept is not None and trainer.global_step else None

@@ -24,6 +24,7 @@ from odrl_torch.fitting.modules import PackedPolicy, pack_policy, unpack_policy
 from odrl_torch.fitting.prices import Pricing
 from odrl_torch.limits.kinds import harm_columns, read_limits
 from odrl_torch.module import ODRLModule
+from odrl_torch.nn.calling import to_device
 from odrl_torch.policy.allocation import decoded_column
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
@@ -456,7 +457,9 @@ class CrossFitDataModule(ResumableDataModule):
             return rows
         x = feature_tensor(packed.design, _conformed(self._study.covariates, packed.policy.scorer.schema))
         meaning = self.meaning | {"inputs": packed.design.names, "text": []}
-        return replace(rows, x=x, columns=rows.columns.cpu(), meaning=meaning).to(self._context().device)
+        return replace(rows, x=x, columns=to_device(rows.columns, x.device), meaning=meaning).to(
+            self._context().device
+        )
 
     def _trained_on(self) -> PackedPolicy | None:
         """What the Trainer's module keeps of its DataModule, unless it is now being fitted on this one."""

@@ -229,7 +229,7 @@ class ODRL(PolicyEstimator):
         """
         policy = policy_of(self)
         if budget is not None:
-            return policy.coding.decode(allocation.ration(policy, X, budget))
+            return policy.coding.decode(allocation.Allocation(policy, budget=budget).arms(X))
         arms = policy.arms(policy.read_new(X))
         allocation.warn_if_exceeded(policy, X, arms)
         return policy.coding.decode(arms)
@@ -245,7 +245,7 @@ class ODRL(PolicyEstimator):
             cost: As for ``fit``. None takes the fit's, which is an estimate if it differed between rows.
         """
         policy = policy_of(self)
-        return policy.coding.decode(allocation.allocate(policy, X, limits, cost))
+        return policy.coding.decode(allocation.Allocation(policy, limits).arms(X, cost))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Each row's score: 0 or more recommends ``labels_[1]``. For its size, see ``effect``.

@@ -1,6 +1,7 @@
 """The second stage as a LightningModule."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -10,18 +11,19 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import WeightAveraging
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from odrl_torch.callbacks import InputSparsity, KeepConstants
-from odrl_torch.errors import InputError, ModelFileError, check_choice, check_number
+from odrl_torch.errors import DataWarning, InputError, ModelFileError, check_choice, check_number, warn
 from odrl_torch.functional import TRAINING_LOSSES, loss_by_name, pair_differences
-from odrl_torch.nn.calling import set_training_modes, training_modes
+from odrl_torch.nn.calling import set_training_modes, to_device, training_modes
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY, two_phase_rate
+from odrl_torch.nn.schedule import BUILT_IN_RATE, RULE_DECAY
 from odrl_torch.nn.score_net import ScoreNet
 from odrl_torch.policy.module import scaled_output
 from odrl_torch.training import nets
-from odrl_torch.training.batches import Batch, Batches, as_batch
+from odrl_torch.training.batches import Batch, Batches, as_batch, sample_of, schedule_for
 from odrl_torch.training.logs import (
     held_out_metrics,
     log_held_out,
@@ -30,12 +32,12 @@ from odrl_torch.training.logs import (
     log_settings,
     sparsity_figures,
 )
-from odrl_torch.training.measuring import Measuring
 from odrl_torch.training.selection import total_steps
 from odrl_torch.training.trainer import MakeOptimizer, scheduled_optimizer
 
 CHECKPOINT_FORMAT = 2
 _BEFORE_RAMPS = 0.12  # the share of the run during which ramps stay straight
+_FEWEST_MEASURED, _MOST_MEASURED = 100, 50_000  # rows, for a scaling
 
 
 class ODRLModule(LightningModule):
@@ -60,8 +62,8 @@ class ODRLModule(LightningModule):
         loss: "bounded_hinge", or for the whole run "hinge", "squared_hinge", "exponential", "logistic",
             "robinson" or "bounded_robinson".
         warmup: The share of the run that comes before the bounded hinge.
-        warmup_loss: The loss of that part, or a list with one for each member. On denoised gains the first
-            half of a "hinge" warm-up is under the logistic loss.
+        warmup_loss: The loss of that part, or a list with one for each member. On denoised gains a
+            "hinge" warm-up starts under the logistic loss.
         held_out: For each member, the fold that it is validated on and does not train on.
         prices: For each member, a cost of treating. It learns from Z - price * (A - e)^2 / 2.
         learning_rate: AdamW's highest rate. None is 0.04, or less for a large net of your own.
@@ -108,8 +110,8 @@ class ODRLModule(LightningModule):
         if net is not None:
             self.hparams["n_features"] = None
         if learning_rate is None:
-            own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
-            self.hparams["learning_rate"] = nets.suited_rate(net) if own else BUILT_IN_RATE  # type: ignore[arg-type]
+            is_own = isinstance(net, nn.Module) and not isinstance(net, ScoreNet)
+            self.hparams["learning_rate"] = nets.suited_rate(net) if is_own else BUILT_IN_RATE  # type: ignore[arg-type]
         # Python values only, so that checkpoints load with weights_only=True.
         self.hparams.update({name: _plain(value) for name, value in self.hparams.items()})
         self._hparams_initial = copy.deepcopy(self.hparams)
@@ -133,33 +135,37 @@ class ODRLModule(LightningModule):
             )
         elif net is None or hidden is not None or members != 1 or ramps:
             raise InputError(
-                "Give either n_features, with any of hidden, members and ramps, or your own net. "
-                "A module that was trained with your own net needs net= in load_from_checkpoint too."
+                "Give either n_features, for the built-in net, or your own module as net=. The settings "
+                "hidden, members and ramps apply only to the built-in net. If you are loading a checkpoint "
+                "of your own net, pass net= to load_from_checkpoint."
             )
         members = len(net.mix) if isinstance(net, ScoreNet) else 1
         lengths = {len(values) for values in (held_out, prices) if values is not None}
         if len(warmups) not in (1, members) or lengths - {members}:
-            raise InputError(f"warmup_loss, held_out or prices needs {members} values, one for each member.")
+            raise InputError(
+                f"A list for warmup_loss, held_out or prices needs {members} values, one for each member of "
+                "the stack of nets. Change the list, or members."
+            )
 
         self.net: Any = net
         self.n_arms = net.n_arms if isinstance(net, ScoreNet) else int(n_arms)
         self.scaler = None if isinstance(net, ScoreNet) else Standardize()
         self.register_buffer("scales", torch.ones(2))  # of Z and of the overlap
-        self.register_buffer(
-            "held_out", None if held_out is None else torch.tensor(held_out), persistent=False
-        )
-        self.register_buffer(
-            "prices", None if prices is None else torch.tensor(prices).float(), persistent=False
-        )
         self._warmup_losses = list(dict.fromkeys(warmups))
-        choice = torch.tensor([self._warmup_losses.index(name) for name in warmups])
-        self.register_buffer("warmup_choice", choice, persistent=False)
+        by_member = {
+            "held_out": None if held_out is None else torch.tensor(held_out),
+            "prices": None if prices is None else torch.tensor(prices).float(),
+            "warmup_choice": torch.tensor([self._warmup_losses.index(name) for name in warmups]),
+        }
+        for name, values in by_member.items():
+            self.register_buffer(name, values, persistent=False)
         self._make_optimizer = optimizer
-        self.warmup_steps, self._warming_up, self._ramps_from = 0, False, 0.0
-        self._softened_steps, self._softened = 0, False
+        self.warmup_steps = self._logistic_steps = self._straight_steps = 0
+        self._warming_up = self._logistic = False
         self._losses: list[Tensor] = []
         self._val_metrics, self._test_metrics = held_out_metrics(), held_out_metrics()
-        self._measuring = Measuring()
+        self._scaling_is_final = False  # since weights have been trained behind it, fitted or not
+        self._scaling_is_placeholder = False
         self.meaning: dict[str, Any] | None = None  # of the DataModule that it was trained on
         self.policy_state: bytes | None = None  # all of a saved policy but its rule, from the same DataModule
         self._fitting = False
@@ -173,28 +179,27 @@ class ODRLModule(LightningModule):
     @property
     def trained(self) -> bool:
         """Whether the module has been fitted, or given a fitted one's weights."""
-        return self._measuring.settled or self.standardize.fitted or bool((self.scales != 1).any())
+        return self._scaling_is_final or self.standardize.fitted or bool((self.scales != 1).any())
 
     def forward(self, x: Any) -> Tensor:
         """Each row's score within [-1, 1]; or with over two arms (rows, arms), where the highest wins."""
-        scores = self._average(self._member_scores(x))[:, 0]
-        return nn.functional.hardtanh(scores[:, 0]) if self.n_arms == 2 else scores
+        if self.scaler is None:
+            return self.net(x)
+        scores = scaled_output(self.net, self.scaler, x, self.n_arms)
+        return nn.functional.hardtanh(scores) if self.n_arms == 2 else scores
 
     def batch_loss(self, batch: Batch, warming_up: bool = False) -> Tensor:
         """The sum of the members' losses on a batch, with Z scaled to a mean size of 1."""
-        x, z, weight, overlap, fold = batch
-        margins = self._margins(self._member_scores(x), z)
-        z = self._gains(z, overlap) / self.scales[0]
-        overlap = None if overlap is None else overlap[:, None, None] / self.scales[1]
+        margins, gains = self._margins(batch), self._gains(batch) / self.scales[0]
+        overlap = None if batch.overlap is None else batch.overlap[:, None, None] / self.scales[1]
         names = self._warmup_losses if warming_up else [self.hparams["loss"]]
-        if warming_up and self._softened:
+        if warming_up and self._logistic:
             names = ["logistic" if name == "hinge" else name for name in names]
-        losses = loss_by_name(names[0], margins, z, overlap)
+        losses = loss_by_name(names[0], margins, gains, overlap)
         for index, name in enumerate(names[1:], start=1):
             chosen = self.warmup_choice[:, None] == index
-            losses = torch.where(chosen, loss_by_name(name, margins, z, overlap), losses)
-        weight = self._member_weights(weight, fold, training=True)
-        return (losses if weight is None else losses * weight).sum() / len(z)
+            losses = torch.where(chosen, loss_by_name(name, margins, gains, overlap), losses)
+        return (losses * self._weights(batch, training=True)).sum() / len(gains)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         # Compiled code that read the step's number would be compiled again at each step.
@@ -223,24 +228,30 @@ class ODRLModule(LightningModule):
             callbacks.append(InputSparsity(self.hparams["input_penalty"]))
         averaged = any(isinstance(callback, WeightAveraging) for callback in given)
         if averaged and self.trainer.state.fn == "fit":
-            self._measuring.reserve(self)
+            # Averaging copies the module before any rows can be read, so the scaler needs its size now.
+            width = self.net.n_features if self.scaler is None else None
+            width = getattr(self.trainer.datamodule, "table_width", width)  # type: ignore[attr-defined]
+            if width is not None and self._awaits_scaling:
+                self.standardize.fit_(torch.zeros(2, width))
+                self._scaling_is_placeholder = True
             users = () if self.scaler is None else ("net.",)
             constants = [name for name, _ in self.named_buffers() if not name.startswith(users)]
             callbacks.append(KeepConstants(constants))
         return callbacks
 
-    def configure_optimizers(self) -> Any:
-        self.warmup_steps = self._count_warmup_steps()
-        factor = partial(two_phase_rate, self.warmup_steps, total_steps(self.trainer))
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        self.trainer.fit_loop.setup_data()  # as Lightning does to count the steps of max_epochs
+        schedule, steps = schedule_for(self.trainer.train_dataloader), total_steps(self.trainer)
+        factor = partial(schedule.factor, self._count_warmup_steps(), steps)
         rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
-        return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor)
+        return scheduled_optimizer(self, self._make_optimizer, rate, decay, factor, schedule.betas)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.scaler is not None:
             return
         self.net.hold_constant_unit()
         # A ramp that steepens early cuts off tails that the net has yet to learn from, and never recovers.
-        if self.net.ramps is not None and self.global_step < self._ramps_from:
+        if self.net.ramps is not None and self.global_step < self._straight_steps:
             self.net.ramps.zero_grad()
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
@@ -252,7 +263,7 @@ class ODRLModule(LightningModule):
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise InputError(
                 f"precision={self.trainer.precision!r} would round the covariates before they are scaled. "
-                "Use 'bf16-mixed' or '16-mixed'."
+                "Use 'bf16-mixed' or '16-mixed' instead."
             )
         log_settings(self.trainer.loggers, {k: v for k, v in self.hparams.items() if not k.startswith("_")})
 
@@ -262,15 +273,18 @@ class ODRLModule(LightningModule):
         self._modes, self._fitting = [], True
 
     def on_train_start(self) -> None:
-        self.warmup_steps = self._count_warmup_steps()  # a subclass may have its own optimiser
+        trainer, loader, data = self.trainer, self.trainer.train_dataloader, self.trainer.datamodule  # type: ignore[attr-defined]
+        self.warmup_steps = self._count_warmup_steps()
+        self._logistic_steps = int(schedule_for(loader).logistic * self.warmup_steps)
         if self.scaler is None and self.net.ramps is not None:
-            self._ramps_from = _BEFORE_RAMPS * total_steps(self.trainer)
-        trainer, data = self.trainer, self.trainer.datamodule  # type: ignore[attr-defined]
-        meaning = self._check_meaning(trainer.train_dataloader) or getattr(data, "meaning", None)
-        self._measuring.from_loader(self, trainer.train_dataloader)
-        # The hinge can settle on one arm for everyone. The logistic loss is not orthogonal for raw gains.
-        denoised = isinstance(trainer.train_dataloader, Batches) and trainer.train_dataloader.rows.n_real
-        self._softened_steps = self.warmup_steps // 2 if denoised else 0
+            self._straight_steps = math.ceil(_BEFORE_RAMPS * total_steps(trainer))
+        meaning = self._check_meaning(loader) or getattr(data, "meaning", None)
+        if isinstance(loader, Batches):
+            self._measure(Batch(loader.rows.x, *loader.rows.columns))
+        elif self.scaler is not None and not self._scaling_is_placeholder:
+            self._scaling_is_final = True  # the user's loader and the user's net were made for each other
+        elif self._awaits_scaling and (sample := sample_of(loader, self.n_arms)) is not None:
+            self._measure(sample)
         if meaning is not None:
             self.meaning, self.policy_state = meaning, getattr(data, "policy_state", None)
         if trainer.loggers and (nuisances := getattr(data, "nuisances", None)) is not None:
@@ -290,9 +304,18 @@ class ODRLModule(LightningModule):
             self.log("hp_metric", gain.compute(), sync_dist=True)  # type: ignore[operator]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._measuring.from_batch(self, batch)
-        self._warming_up = self.global_step < self.warmup_steps
-        self._softened = self.global_step < self._softened_steps
+        if self._awaits_scaling:  # the loader could not be read ahead
+            first = to_device(as_batch(batch, self.n_arms), torch.device("cpu"))
+            first = self.trainer.strategy.broadcast(first)
+            self._measure(first)
+            if len(first.z) < _FEWEST_MEASURED:
+                warn(
+                    f"This loader cannot be read ahead, so covariates are scaled by its first {len(first.z)} "
+                    "rows alone. Use larger batches, or a DataLoader over a map-style Dataset.",
+                    DataWarning,
+                )
+        step = self.global_step
+        self._warming_up, self._logistic = step < self.warmup_steps, step < self._logistic_steps
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs and not self.trainer.barebones:
@@ -340,13 +363,34 @@ class ODRLModule(LightningModule):
             )
         self.meaning = checkpoint.get("odrl_torch_meaning")
         self.policy_state = checkpoint.get("odrl_torch_policy")
-        self._measuring.settled = True
+        self._scaling_is_final = True
         self._rest()
 
     def _rest(self) -> None:
         """Turn off dropout and batch statistics until the next fit."""
         self._modes = self._modes or training_modes(self)
         self.eval()
+
+    @property
+    def _awaits_scaling(self) -> bool:
+        return not self._scaling_is_final and (self._scaling_is_placeholder or not self.standardize.fitted)
+
+    @torch.no_grad()
+    def _measure(self, rows: Batch) -> None:
+        """Set the scales of Z and of the overlap to their mean sizes, and that of a table if it has none."""
+        some = slice(None, None, 1 + len(rows.z) // _MOST_MEASURED)
+        size = self._by_pair(rows.z[some].float()).abs().mean(dim=1)
+        weight, overlap = (
+            torch.ones_like(size) if column is None else column[some].float()
+            for column in (rows.weight, rows.overlap)
+        )
+        means = torch.stack([(weight * size).mean(), (weight * overlap).mean()]) / weight.mean()
+        self.scales.copy_(torch.where(means > 0, means, 1.0))
+        if isinstance(rows.x, Tensor) and self._awaits_scaling:
+            self.standardize.fit_(rows.x)
+            if self.scaler is not None:
+                nets.check_standardized(self.net, rows.x)
+        self._scaling_is_final = True
 
     def _count_warmup_steps(self) -> int:
         share = self.hparams["warmup"] if self.hparams["loss"] == "bounded_hinge" else 0
@@ -367,58 +411,54 @@ class ODRLModule(LightningModule):
 
     def _judge(self, stage: str, metrics: nn.ModuleDict, batch: Batch) -> Tensor:
         """Log a held-out batch. Members count one by one if each has its own rows or price."""
-        x, z, weight, overlap, fold = batch
-        scores = self._member_scores(x)
-        if self.held_out is None and self.prices is None:
-            scores = self._average(scores)
-        margins, gains = self._margins(scores, z), self._gains(z, overlap)
-        weight = self._member_weights(z.new_ones(len(z)) if weight is None else weight, fold, training=False)
-        overlap = None if overlap is None else overlap[:, None, None]
+        margins = self._margins(batch)
+        if self.scaler is None and self.held_out is None and self.prices is None:
+            margins = (margins * self.net.mix[:, None]).sum(dim=1, keepdim=True)
+        gains, weight = self._gains(batch), self._weights(batch, training=False)
+        overlap = None if batch.overlap is None else batch.overlap[:, None, None]
         log_held_out(self, stage, metrics, self.n_arms, margins, gains, weight, overlap)
         return margins
 
-    def _member_scores(self, x: Any) -> Tensor:
-        """Unclipped scores of shape (rows, members, outputs)."""
+    def _by_pair(self, values: Tensor) -> Tensor:
+        """Scores or gains in favour of the later arm of each pair, along the last axis."""
+        return values.unsqueeze(-1) if self.n_arms == 2 else pair_differences(values)
+
+    def _margins(self, batch: Batch) -> Tensor:
+        """Unclipped scores of shape (rows, members, pairs)."""
         if self.scaler is None:
-            scores = self.net.member_scores(x)
+            scores = self.net.member_scores(batch.x)
         else:
-            scores = scaled_output(self.net, self.scaler, x, self.n_arms).unsqueeze(1)
-        return scores.unsqueeze(2) if self.n_arms == 2 else scores
+            scores = scaled_output(self.net, self.scaler, batch.x, self.n_arms).unsqueeze(1)
+        if scores.shape[0] != batch.z.shape[0]:
+            raise InputError(
+                f"net must give one score a row, but gave {len(scores)} for {len(batch.z)} rows. "
+                "Keep the rows on the first axis of its output."
+            )
+        return self._by_pair(scores.to(self.scales.dtype))
 
-    def _average(self, scores: Tensor) -> Tensor:
-        return (scores * self.net.mix[:, None]).sum(dim=1, keepdim=True) if self.scaler is None else scores
+    def _gains(self, batch: Batch) -> Tensor:
+        """The gains net of each member's price, in a shape that broadcasts with the margins."""
+        gains = self._by_pair(batch.z.unsqueeze(1))
+        if self.prices is None:
+            return gains
+        if batch.overlap is None:
+            raise InputError(
+                "prices= needs each row's overlap, but the batches lack it. Add it as their fourth part."
+            )
+        against_control = torch.arange(gains.shape[2], device=gains.device) < self.n_arms - 1
+        return gains - batch.overlap[:, None, None] * self.prices[:, None] / 2 * against_control
 
-    def _margins(self, scores: Tensor, z: Tensor) -> Tensor:
-        """The score in favour of the later arm of each pair, of shape (rows, members, pairs)."""
-        if scores.shape[0] != z.shape[0]:
-            raise InputError(f"net must give one score a row, but gave {len(scores)} for {len(z)} rows.")
-        scores = scores.to(self.scales.dtype)
-        return scores if self.n_arms == 2 else pair_differences(scores)
-
-    def _gains(self, z: Tensor, overlap: Tensor | None) -> Tensor:
-        """The gain of the later arm of each pair, net of each member's price, shaped as the margins are."""
-        gains = z[:, None, None] if self.n_arms == 2 else z[:, None]
-        if self.prices is not None:
-            if overlap is None:
-                raise InputError("prices needs batches that give each row's overlap, but these have none.")
-            charge = overlap[:, None, None] * self.prices[:, None] / 2
-            gains = gains - (charge if self.n_arms == 2 else charge * self._is_treatment)
-        return gains if self.n_arms == 2 else pair_differences(gains)
-
-    @property
-    def _is_treatment(self) -> Tensor:
-        return torch.arange(self.n_arms, device=self.scales.device) > 0
-
-    def _member_weights(self, weight: Tensor | None, fold: Tensor | None, training: bool) -> Any:
+    def _weights(self, batch: Batch, training: bool) -> Tensor:
         """Each row's weight for each member, which is 0 on the other side of that member's split."""
-        weight = None if weight is None else weight[:, None, None]
+        weight = (batch.z.new_ones(batch.z.shape[0]) if batch.weight is None else batch.weight)[:, None, None]
         if self.held_out is None:
             return weight
-        if fold is None:
-            raise InputError("held_out needs batches that give each row's fold, but these have none.")
-        is_held_out = fold[:, None, None] == self.held_out[:, None]
-        own = ~is_held_out if training else is_held_out
-        return own if weight is None else own * weight
+        if batch.fold is None:
+            raise InputError(
+                "held_out= needs each row's fold, but the batches lack it. Add it as their fifth part."
+            )
+        is_held_out = batch.fold[:, None, None] == self.held_out[:, None]
+        return weight * (~is_held_out if training else is_held_out)
 
 
 def check_same_meaning(trained: Mapping[str, Any] | None, given: Mapping[str, Any]) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from odrl_torch import memory
 from odrl_torch.data.coding import find_label
+from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.effects import Baseline, EffectFit, Residuals, fit_effects
@@ -35,6 +37,7 @@ class FirstStage:
         objective: As for ``ODRL``.
         context: Where the effect model is fitted.
         doubts: The saved words of the warnings that the fit has raised so far.
+        ready_effects: An effect model of these very ``residuals``, which spares fitting one.
     """
 
     problem: Problem
@@ -43,6 +46,7 @@ class FirstStage:
     objective: str = "odrl"
     context: TrainingContext = field(default_factory=TrainingContext)
     doubts: tuple[str, ...] = ()
+    ready_effects: EffectFit | None = None
 
     @property
     def seed(self) -> int:
@@ -56,33 +60,47 @@ class FirstStage:
     @cached_property
     def effects(self) -> EffectFit | None:
         """The effect model, or None where the rule's inputs are not a table."""
-        if (table := self.study.tailored.table) is None:
-            return None
-        residuals = self._residuals(table)
+        if self.ready_effects is not None or (table := self.study.tailored.table) is None:
+            return self.ready_effects
+        residuals = self.residuals()
         fit = self.context.run(lambda own: own.first(lambda: fit_effects(residuals, self.seed, own.device)))
         return replace(fit, folds=fit.folds[: len(table)])
+
+    @cached_property
+    def benefits(self) -> np.ndarray:
+        """Each arm's estimated effect on each row, before costs, of shape (rows, arms)."""
+        return memory.spill(with_control(self._model(None).mean(self._table)))
+
+    def residuals(self) -> Residuals:
+        """What the effect model is fitted to."""
+        study, table = self.study, self._table
+        if objective := self._objective_of_residuals:
+            free = replace(self.problem, study=replace(self.problem.study, cost=None))
+            return _reward_residuals(free.gains(self.nuisances, objective))
+        treatment, outcome = self.problem.residuals(self.nuisances)
+        baseline = None
+        if study.covariates.table is not None:
+            baseline = Baseline(study.covariates.table, study.coding.sign * self.nuisances.outcome_mean)
+        return Residuals(table, treatment, outcome, study.weights, study.groups, baseline=baseline)
 
     def sample(self, denoise: bool = True, *, paired: bool = False) -> Sample:
         """The gains to learn from. Raw ones hold each pair's own double residual too, if ``paired``."""
         if not denoise or self.objective not in DENOISED_OBJECTIVES or self.effects is None:
             return self.problem.gains(self.nuisances, self.objective, paired)
-        effects = self.effects
-        return self._denoised(lambda rows, fold: with_control(effects.without(fold).mean(rows)))
+        return self._denoised(self._benefits_of)
 
     def best_arm(self) -> int:
         """The arm that does best if everyone gets it, net of costs."""
-        sample = self.sample()
-        return int(np.argmax(sample.weight / sample.overlap @ sample.rewards))
+        net = self.benefits if self.study.cost is None else self.benefits - self.study.cost
+        return int(np.argmax(self.study.weights @ net))
 
     def cautious_sample(self, baseline: int, confidence: float) -> Sample:
         """Gains in which each arm's benefit over ``baseline`` is the lower end of a one-sided interval."""
-        effects, errors = self.effects, ndtri(confidence)
-        assert effects is not None
         arms = np.eye(self.study.n_arms)[:, 1:]  # each arm as a contrast of the effects against the control
 
         def benefits(rows: Covariates, fold: int | None) -> np.ndarray:
-            model: EffectModel = effects.without(fold)
-            return with_control(model.mean(rows)) - errors * model.spread(rows, arms - arms[baseline])
+            spread = self._model(fold).spread(rows, arms - arms[baseline])
+            return self._benefits_of(rows, fold) - ndtri(confidence) * spread
 
         return self._denoised(benefits)
 
@@ -102,14 +120,16 @@ class FirstStage:
         nuisances = cross_fit(
             self.problem, self.nuisance, arm_means=arm_means, ready=self.nuisances, context=self.context
         )
-        return replace(self, nuisances=nuisances, objective=objective)
+        other = replace(self, nuisances=nuisances, objective=objective)
+        same = other._objective_of_residuals == self._objective_of_residuals  # noqa: SLF001 (the same class)
+        return replace(other, ready_effects=self.effects if same else None)
 
     def take(self, rows: np.ndarray) -> "FirstStage":
         """Some of the rows, with their nuisances as they are and an effect model of their own."""
         columns = vars(self.nuisances).items()
         arrays: Any = {name: column[rows] for name, column in columns if isinstance(column, np.ndarray)}
         nuisances = replace(self.nuisances, **arrays, details={})
-        return replace(self, problem=self.problem.take(rows), nuisances=nuisances)
+        return replace(self, problem=self.problem.take(rows), nuisances=nuisances, ready_effects=None)
 
     def _denoised(self, benefits: Benefits) -> Sample:
         raw = self.problem.gains(self.nuisances, self.objective)
@@ -120,19 +140,29 @@ class FirstStage:
             overlap = 4 * self.nuisances.propensity.prod(axis=1)
         return DenoisedSample.of(raw, overlap, benefits, self.study.cost, self.effects.folds)
 
-    def _residuals(self, table: Covariates) -> Residuals:
-        study = self.study
-        if study.tailor is None or (study.n_arms == 2 and self.objective != "doubly_robust"):
-            treatment, outcome = self.problem.residuals(self.nuisances)
-            baseline = None
-            if study.covariates.table is not None:
-                baseline = Baseline(study.covariates.table, study.coding.sign * self.nuisances.outcome_mean)
-            return Residuals(table, treatment, outcome, study.weights, study.groups, baseline=baseline)
-        # Over the covariates that the rule may not read, Robinson's loss would weigh people by their
-        # propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
-        free = replace(self.problem, study=replace(self.problem.study, cost=None))
-        objective = self.objective if self.objective in DENOISED_OBJECTIVES else "odrl"
-        return _reward_residuals(free.gains(self.nuisances, objective))
+    def _benefits_of(self, rows: Covariates, fold: int | None) -> np.ndarray:
+        if fold is None and rows is self._table:
+            return self.benefits
+        return with_control(self._model(fold).mean(rows))
+
+    def _model(self, fold: int | None) -> EffectModel:
+        assert self.effects is not None
+        return self.effects.without(fold)
+
+    @property
+    def _table(self) -> Covariates:
+        return require_table(self.study.tailored, "An effect model")
+
+    @property
+    def _objective_of_residuals(self) -> str | None:
+        """The objective whose rewards the effect model is fitted to, or None for Robinson's residuals.
+
+        Over the covariates that the rule may not read, Robinson's loss would weigh people by their
+        propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
+        """
+        if self.study.tailor is None or (self.study.n_arms == 2 and self.objective != "doubly_robust"):
+            return None
+        return self.objective if self.objective in DENOISED_OBJECTIVES else "odrl"
 
 
 def _reward_residuals(sample: Sample) -> Residuals:

@@ -23,7 +23,7 @@ from odrl_torch.persistence.storage import from_bytes, to_bytes
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.scorer import dump_scorer
-from odrl_torch.rules.base import Rule, dump_setting
+from odrl_torch.rules.base import Rule, dump_setting, with_scorer
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.registry import restore_setting
 from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
@@ -169,12 +169,12 @@ def _rule_of(module: Any, schema: Any, design: Design | None, batch_size: int) -
         scorer: Any = ModuleScorer(
             schema, model, design, VALIDATION_BATCH if design else batch_size, in_place=True
         )
-        return NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"]).holding(scorer)
+        return with_scorer(NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"]), scorer)
     if design is None:
         raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
     hidden = tuple(weight.shape[1] for weight in module.net.mlp.weights[:-1])
     rule = NetRule(hidden, loss=module.hparams["loss"], learning_rate=module.hparams["learning_rate"])
-    return rule.holding(NetScorer(schema, design, module.net.arrays(), []))
+    return with_scorer(rule, NetScorer(schema, design, module.net.arrays(), []))
 
 
 def loading(net: Any) -> AbstractContextManager:

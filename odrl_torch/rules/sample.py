@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Sample:
         memory.spill_fields(self)
 
     def __len__(self) -> int:
-        return len(self.z)
+        return len(self.weight)
 
     @property
     def covariates(self) -> Covariates:
@@ -72,11 +73,11 @@ class Sample:
     @property
     def by_arm(self) -> bool:
         """Whether ``z`` holds a reward for each arm."""
-        return is_by_arm(self.z)
+        return is_by_arm(self.raw.z)
 
     @property
     def n_arms(self) -> int:
-        return self.z.shape[1] if self.by_arm else 2
+        return self.raw.z.shape[1] if self.by_arm else 2
 
     @property
     def rewards(self) -> np.ndarray:
@@ -136,12 +137,17 @@ class Sample:
 
     def pair(self, index: int) -> "Sample":
         """The two-arm problem of one pair of ``list_pairs``."""
-        earlier, later = pair = list_pairs(self.n_arms)[index]
-        return replace(self, z=self.z[:, later] - self.z[:, earlier]).named("arms-{}-{}".format(*pair))
+        earlier, later = list_pairs(self.n_arms)[index]
+        return replace(self, z=self.z[:, later] - self.z[:, earlier]).named(f"arms-{earlier}-{later}")
 
     @property
     def _per_unit(self) -> np.ndarray:
         return (np.ones(len(self)) if self.overlap is None else self.overlap) / 2
+
+
+def _modelled_z(sample: "DenoisedSample") -> np.ndarray:
+    benefits = sample.benefits(sample.features, None)
+    return memory.spill(sample.as_z(benefits if sample.cost is None else benefits - sample.cost))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,12 +155,15 @@ class DenoisedSample(Sample):
     """Gains from a model of the effect, with the noise left out. ``overlap`` is the mean of the raw one.
 
     Attributes:
+        z: It is computed when it is first read, since a net needs it for few of a long table's rows.
         noisy: The same rows with their raw gains.
         benefits: The model.
         cost: Each row's cost under each arm, or None.
         model_folds: Each row's fold, as the model was cross-fitted.
     """
 
+    z: np.ndarray = field(init=False, repr=False, default=cached_property(_modelled_z))  # type: ignore[arg-type]
+    overlap: np.ndarray
     noisy: Sample
     benefits: Benefits
     cost: np.ndarray | None
@@ -165,9 +174,19 @@ class DenoisedSample(Sample):
         cls, raw: Sample, overlap: np.ndarray, benefits: Benefits, cost: np.ndarray | None, folds: np.ndarray
     ) -> "DenoisedSample":
         """The denoised counterpart of ``raw``."""
-        columns = raw.features, raw.z, raw.weight, overlap, raw.groups, raw.run
-        sample = cls(*columns, noisy=raw, benefits=benefits, cost=cost, model_folds=folds)
-        return replace(sample, z=sample.modelled_z(raw.features, None))
+        # Each price and each pair of arms asks for the same benefits again.
+        remembered = lru_cache(1)(lambda features, fold: memory.spill(benefits(features, fold)))
+        return cls(
+            raw.features,
+            raw.weight,
+            raw.groups,
+            raw.run,
+            overlap=overlap,
+            noisy=raw,
+            benefits=remembered,
+            cost=cost,
+            model_folds=folds,
+        )
 
     @property
     def denoised(self) -> bool:
@@ -177,26 +196,17 @@ class DenoisedSample(Sample):
     def raw(self) -> Sample:
         return self.noisy
 
-    def modelled_z(self, features: Features, fold: int | None) -> np.ndarray:
-        """The gains of these rows if they had the given features, by the model without ``fold``."""
-        benefits = self.benefits(features, fold)
-        return self.as_z(benefits if self.cost is None else benefits - self.cost)
-
     def charged(self, charge: Callable[[Features], np.ndarray]) -> "DenoisedSample":
         return replace(
             self,
-            z=self.z - self.as_z(charge(self.features)),
             noisy=self.noisy.charged(charge),
             benefits=lambda features, fold: self.benefits(features, fold) - charge(features),
         )
 
     def take(self, rows: np.ndarray) -> "DenoisedSample":
-        noisy, cost = self.noisy.take(rows), None if self.cost is None else self.cost[rows]
-        assert self.overlap is not None
-        columns = noisy.features, self.z[rows], noisy.weight, self.overlap[rows], noisy.groups, self.run
-        return DenoisedSample(
-            *columns, noisy=noisy, benefits=self.benefits, cost=cost, model_folds=self.model_folds[rows]
-        )
+        noisy = replace(self.noisy.take(rows), run=self.run)
+        cost = None if self.cost is None else self.cost[rows]
+        return self.of(noisy, self.overlap[rows], self.benefits, cost, self.model_folds[rows])
 
     def folds(self, n_folds: int, seed: int) -> np.ndarray:
         """The model's own folds, since no others can be held out from it."""
@@ -204,16 +214,12 @@ class DenoisedSample(Sample):
 
     def without_fold(self, folds: np.ndarray, fold: int) -> "DenoisedSample":
         rest = self.take(folds != fold)
-        return replace(
-            rest,
-            z=rest.modelled_z(rest.features, fold),
-            benefits=lambda features, _: self.benefits(features, fold),
-        )
+        return replace(rest, benefits=lambda features, _: rest.benefits(features, fold))
 
     def pair(self, index: int) -> "DenoisedSample":
         arms = list(list_pairs(self.n_arms)[index])
         return replace(
-            cast(DenoisedSample, Sample.pair(self, index)),
+            self.named("arms-{}-{}".format(*arms)),
             noisy=Sample.pair(self.noisy, index),
             benefits=lambda features, fold: self.benefits(features, fold)[:, arms],
             cost=None if self.cost is None else self.cost[:, arms],

@@ -1,4 +1,4 @@
-"""Batches in an order that survives resuming and sharding, cut from tensors or read from a Dataset."""
+"""Batches: ours, in an order that survives resuming and sharding, and a user's own."""
 
 import math
 from collections.abc import Iterator
@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
 
 from odrl_torch import memory
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import DataWarning, InputError, warn
-from odrl_torch.functional import pair_differences
 from odrl_torch.nn.calling import to_device
-from odrl_torch.nn.schedule import batch_size_for
+from odrl_torch.nn.schedule import DENOISED, RAW, Schedule, batch_size_for, growing
 from odrl_torch.training.devices import fits_on
 from odrl_torch.training.nets import suited_batch_size
 
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
 VALIDATION_BATCH = 4096
-_SCALED_ROWS = 50_000
-_DENOISED_BATCH, _BATCH_GROWTH = 500, 0.2  # for 1,000 real rows, and the power by which that grows
+_SAMPLED_ROWS = 4096
+_DENOISED_BATCH, _BATCH_GROWTH = 600, 0.15  # for 1,000 real rows, and the power by which that grows
 _SHORTEST_DENOISED_EPOCH = 12  # steps: however few the real rows, a boundary takes some hundreds to copy
 _BATCHES_AT_ONCE = 512  # whose row numbers go to the device, or to a Dataset's workers, together
 
@@ -54,15 +54,33 @@ def as_batch(batch: Any, n_arms: int = 2) -> Batch:
         return batch
     x, *columns = batch if isinstance(batch, list | tuple) else [batch]
     if not 1 <= len(columns) <= 4:
-        raise InputError("A batch must be (x, z) or (x, z, weight, overlap, fold).")
+        raise InputError(
+            f"A batch must have 2 to 5 parts, but this one has {1 + len(columns)}. Have the loader give "
+            "(x, z), followed if you wish by weight, overlap and fold."
+        )
     z, *rest = columns
     n = len(x) if isinstance(x, Tensor) else z.numel() // math.prod(row_shape)
     if z.numel() != n * math.prod(row_shape) or any(part is not None and part.numel() != n for part in rest):
+        shapes = [tuple(part.shape) for part in columns if part is not None]
         raise InputError(
-            f"A batch of {n} rows must have a z of shape {(n, *row_shape)} for {n_arms} arms, and after that "
-            f"one value a row, but z has shape {tuple(z.shape)}. Check n_arms."
+            f"For {n_arms} arms, a batch of {n} rows must have a z of shape {(n, *row_shape)}, and one value "
+            f"a row in each later part. But the parts after x have the shapes {shapes}. Check n_arms."
         )
     return Batch(x, z.reshape(n, *row_shape), *(None if part is None else part.reshape(n) for part in rest))
+
+
+def sample_of(loader: object, n_arms: int) -> Batch | None:
+    """Evenly spaced rows, the same in every process, or None if reading them would use up a stream."""
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return None
+    if loader.batch_sampler is None:  # its sampler may hold indexes of any kind
+        return None
+    n = len(loader.dataset)  # type: ignore[arg-type]
+    rows = np.linspace(0, n - 1, min(n, _SAMPLED_ROWS)).round().astype(int).tolist()
+    (batch,) = DataLoader(
+        loader.dataset, batch_sampler=[rows], collate_fn=loader.collate_fn, generator=torch.Generator()
+    )
+    return as_batch(batch, n_arms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +89,13 @@ class Rows:
 
     Attributes:
         x: A table, which the model standardises, or inputs that reach it untouched.
-        columns: z (a column for each arm, if there are over two), weight, overlap and fold, so that one
-            gather cuts them all.
+        columns: The other parts of a ``Batch``.
         n_real: If the gains are denoised, the number of real rows that these stand for. Otherwise 0.
         meaning: What the inputs and the arms are, as ``CrossFitDataModule.meaning`` says it.
     """
 
     x: Any
-    columns: Tensor
+    columns: tuple[Tensor, ...]
     n_real: int = 0
     meaning: dict[str, Any] | None = None
 
@@ -89,14 +106,13 @@ class Rows:
         z: np.ndarray,
         weight: np.ndarray | None,
         overlap: np.ndarray | None,
-        fold: np.ndarray,
+        fold: np.ndarray | None = None,
     ) -> "Rows":
-        gains = z.reshape(len(x), -1).T
-        columns = np.ones((len(x), len(gains) + 3), np.float32)
-        for position, values in enumerate((*gains, weight, overlap, fold)):
-            if values is not None:
-                columns[:, position] = values
-        return cls(x, torch.from_numpy(memory.spill(columns)))
+        """The arrays as tensors in float32. Those that are None become ones, and the folds zeros."""
+        ones = np.ones(len(x), np.float32)
+        weight, overlap = (ones if values is None else values for values in (weight, overlap))
+        columns = z, weight, overlap, 0 * ones if fold is None else fold
+        return cls(x, tuple(torch.from_numpy(memory.spill(column.astype(np.float32))) for column in columns))
 
     @property
     def is_table(self) -> bool:
@@ -108,26 +124,13 @@ class Rows:
             return self
         if device.type == "mps" and self.x.dtype == torch.float64:
             warn(
-                "MPS has no float64, so the rule reads a rounded copy of a covariate whose spread is tiny "
-                "beside its size. Subtract a constant from that covariate, or pass accelerator='cpu'.",
+                "A covariate varies very little beside its size, and the rule reads a rounded copy of it, "
+                "because MPS has no float64. Subtract a constant from it, or pass accelerator='cpu'.",
                 DataWarning,
             )
         elif not fits_on(device, self.x):
             return self
         return replace(self, x=to_device(self.x, device), columns=to_device(self.columns, device))
-
-    def scales(self) -> Tensor:
-        """The weighted means of |z| between two arms and of the overlap, or 1 in place of 0."""
-        z, weight, overlap, _ = _unpack(self.columns)
-        stride = 1 + len(z) // _SCALED_ROWS
-        size = z.abs() if z.ndim == 1 else pair_differences(z[::stride]).abs().mean()
-        means = torch.stack([(weight * size).mean(), (weight * overlap).mean()]) / weight.mean()
-        return torch.where(means > 0, means, 1.0)
-
-
-def _unpack(columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    weight, overlap, fold = columns[:, -3:].unbind(1)
-    return columns[:, :-3].squeeze(1), weight, overlap, fold
 
 
 class Batches:
@@ -153,7 +156,7 @@ class Batches:
         trainer: "Trainer | None",
     ) -> None:
         self.rows, self._index, self._seed = rows, index, seed
-        size = batch_size or default_batch_size(rows, len(index))
+        size = batch_size or _default_batch_size(rows, len(index))
         self._per_pass = math.ceil(len(index) / size)
         # An epoch of denoised rows is as long as one of the real rows, and the next goes on where it ends.
         self._length = math.ceil((rows.n_real or len(index)) / size)
@@ -183,7 +186,7 @@ class Batches:
 
     def _serve(self, order: np.ndarray, positions: range) -> Iterator[Batch]:
         shards, padded = zip(*(self._shard(order, position) for position in positions), strict=True)
-        indexes = to_device(torch.from_numpy(np.concatenate(shards)), self.rows.columns.device)
+        indexes = to_device(torch.from_numpy(np.concatenate(shards)), self.rows.columns[0].device)
         indexes = indexes.split([len(shard) for shard in shards])
         if self.rows.is_table:
             inputs = (self.rows.x.index_select(0, index) for index in indexes)
@@ -191,7 +194,7 @@ class Batches:
             seed = np.random.default_rng([self._seed or 0, 6, self.served, self._rank]).integers(2**62)
             inputs = self.rows.x.load(shards, int(seed))
         for x, index, has_padding in zip(inputs, indexes, padded, strict=True):
-            z, weight, overlap, fold = _unpack(self.rows.columns.index_select(0, index))
+            z, weight, overlap, fold = (column.index_select(0, index) for column in self.rows.columns)
             if has_padding:
                 weight[-1:].zero_()
             self.served += 1
@@ -206,10 +209,15 @@ class Batches:
         return (np.append(own, whole[0]) if padded else own), padded
 
 
-def default_batch_size(rows: Rows, n_rows: int) -> int:
+def schedule_for(loader: object) -> Schedule:
+    """How to train on a loader. A user's own is taken to hold raw gains."""
+    return DENOISED if isinstance(loader, Batches) and loader.rows.n_real else RAW
+
+
+def _default_batch_size(rows: Rows, n_rows: int) -> int:
     """Noise in small batches keeps a net from fitting raw gains too closely. Denoised ones need none."""
     if rows.n_real:
-        return round(_DENOISED_BATCH * max(1.0, rows.n_real / 1000) ** _BATCH_GROWTH)
+        return growing(_DENOISED_BATCH, rows.n_real, _BATCH_GROWTH)
     return batch_size_for(n_rows) if rows.is_table else suited_batch_size(n_rows)
 
 

@@ -19,13 +19,14 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 from tqdm import tqdm
 
 from odrl_torch.errors import InputError, suggestion
 from odrl_torch.nn.calling import to_device
-from odrl_torch.nn.schedule import adamw
+from odrl_torch.nn.schedule import BETAS, adamw
 from odrl_torch.training.batches import Batch, Batches, Rows, reading_batch_size
 from odrl_torch.training.devices import resolve_device, seeded
 from odrl_torch.training.nets import described, suited_steps, weights_digest
@@ -130,18 +131,16 @@ def scheduled_optimizer(
     rate: float,
     decay: float,
     factor: Callable[[int], float],
-) -> Any:
+    betas: tuple[float, float] = BETAS,
+) -> OptimizerLRScheduler:
     """What ``configure_optimizers`` returns: AdamW or the user's own, its rate times ``factor(step)``."""
     trainer = module.trainer
     if given is not None:
         optimizer = given([parameter for parameter in module.parameters() if parameter.requires_grad])
+    elif trainer.gradient_clip_val and "mixed" in trainer.precision:  # Lightning cannot clip for a fused one
+        optimizer = torch.optim.AdamW(module.parameters(), rate, betas, weight_decay=decay)
     else:
-        optimizer = adamw(module.parameters(), rate, decay)
-        # Lightning cannot clip for a fused one.
-        if trainer.gradient_clip_val and "mixed" in trainer.precision:
-            optimizer = torch.optim.AdamW(
-                module.parameters(), rate, optimizer.defaults["betas"], weight_decay=decay
-            )
+        optimizer = adamw(module.parameters(), rate, decay, betas)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
@@ -234,6 +233,8 @@ def make_trainer(**options: Any) -> Trainer:
 
 _ROUNDS = 10  # the run is validated and checkpointed this many times
 _HASHED_ROWS = 4096
+# With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
+_UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision", "plugins"}
 _SHAPING = (  # the Trainer's options that change the trained net
     *("max_steps", "max_epochs", "limit_train_batches", "accumulate_grad_batches", "precision"),
     *("gradient_clip_val", "gradient_clip_algorithm"),
@@ -292,6 +293,8 @@ def fit_module(
         folder: Where the checkpoints of this very run go, or None.
     """
     options = dict(options)
+    if folder is None and options.keys() <= _UNWATCHED:
+        options |= {"barebones": True, "log_every_n_steps": 0}
     given = listed(options.pop("callbacks", None))
     batches = data.steps_per_epoch
     defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
@@ -327,7 +330,7 @@ def run_name(net: nn.Module, data: RowsDataModule, options: Mapping[str, Any], s
     digest = hashlib.sha256(repr(facts).encode())
     x = data.rows.x
     inputs = x[:: 1 + len(x) // _HASHED_ROWS].cpu() if data.rows.is_table else x.row_hashes()
-    for array in (inputs, data.rows.columns.cpu(), data.train, *data.held_out):
+    for array in (inputs, *(column.cpu() for column in data.rows.columns), data.train, *data.held_out):
         digest.update(b"|" if array is None else np.ascontiguousarray(array).data)
     return digest.hexdigest()[:16]
 

@@ -34,7 +34,7 @@ def rows_of(n=64):
 def test_the_step_compiles_without_a_graph_break(warming_up):
     module, rows = ODRLModule(10, **STACK), rows_of()
     module.net.scaler.fit_(rows.x)
-    batch = Batch(rows.x, *rows.columns.unbind(1))
+    batch = Batch(rows.x, *rows.columns)
     compiled = torch.compile(module.batch_loss, fullgraph=True, backend="aot_eager")
     losses = [step(batch, warming_up) for step in (compiled, module.batch_loss)]
     torch.testing.assert_close(*(torch.autograd.grad(loss, list(module.parameters())) for loss in losses))

@@ -112,9 +112,10 @@ def test_the_qini_is_that_of_the_net(make_data, make_trainer):
 def test_a_trainer_with_the_estimators_settings_gives_the_estimators_net(make_data, make_trainer):
     data = make_data(denoise=True, validation_share=0)
     module = ODRLModule(data.n_features, ramps=True, random_state=0)
-    make_trainer(max_steps=30, callbacks=[MagnitudePruning(keep=0.25, layers=[1]), WeightClipping()]).fit(
-        module, data
-    )
+    make_trainer(
+        max_steps=30,
+        callbacks=[MagnitudePruning(keep=0.25, layers=[1], start=0.2, end=0.5), WeightClipping()],
+    ).fit(module, data)
     policy = ODRL(NetRule(trainer={"max_steps": 30}), accelerator="cpu").fit(data)
     assert policy.nuisances_ is data.nuisances
     torch.testing.assert_close(

@@ -10,20 +10,20 @@ import numpy as np
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
-from odrl_torch.policy.scorer import is_by_arm
+from odrl_torch.nn.schedule import growing
 from odrl_torch.rules.sample import DenoisedSample, Sample
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.devices import feature_tensor
 
-_MADE_UP_ROWS, _GROWTH = 11_000, 0.2  # for 1,000 real rows, and the power of them by which that grows
+# The made-up rows, and the most real ones, that are labelled: enough for as fine a boundary as a study shows.
+_ROWS, _GROWTH, _SHARE = 11_000, 0.1, 0.02
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2000  # bound the memory that a wide table's made-up rows take
 _BORROWED_SHARE = 1 / 3  # of a made-up row's values. With more, it would be unlike any real row
-_SEARCHED = 10  # times as many real rows as are kept are searched for those near the boundary
 _ROUNDS = 3  # the later ones descend from the rows that lie nearest to the boundary so far
-_BAND = 0.3  # of the typical gap between the best two arms: within it, rows count as equally near
+_BAND = 0.1  # of the typical gap between the best two arms: within it, rows count as equally near
 
 
-def real_rows(sample: Sample, design: Design | None, folds: np.ndarray) -> Rows:
+def real_rows(sample: Sample, design: Design | None, folds: np.ndarray | None = None) -> Rows:
     """The sample as it is, with a table encoded."""
     x = sample.features if design is None else feature_tensor(design, sample.covariates)
     z = sample.z[:, 1] - sample.z[:, 0] if sample.by_arm and sample.n_arms == 2 else sample.z
@@ -33,27 +33,23 @@ def real_rows(sample: Sample, design: Design | None, folds: np.ndarray) -> Rows:
 def training_rows(sample: Sample, design: Design | None, seed: int, *, near_boundary: bool) -> Rows:
     """Raw gains as they are, and denoised ones with made-up rows.
 
-    Args:
-        sample: The rows to learn from.
-        design: Encodes a table.
-        seed: Seeds the made-up rows.
-        near_boundary: Whether to favour rows whose best arm is in doubt. That serves a net that can copy any
-            boundary. One that cannot must weigh its errors as they occur among real people.
+    ``near_boundary`` favours rows whose best arm is in doubt. That serves a net that can copy any boundary.
+    One that cannot must weigh its errors as they occur among real people.
     """
-    if not isinstance(sample, DenoisedSample):
-        return real_rows(sample, design, np.zeros(len(sample)))
-    assert design is not None
-    n, served = len(sample), sample
-    count = round(_MADE_UP_ROWS * max(1.0, n / 1000) ** _GROWTH)
-    count = min(count, max(_FEWEST_ROWS, _MOST_CELLS // len(design.names)))
-    rng = np.random.default_rng([seed, 7])
+    if not isinstance(sample, DenoisedSample) or design is None:
+        return real_rows(sample, design)
+    n, rng = len(sample), np.random.default_rng([seed, 7])
+    enough = growing(_ROWS, n, _GROWTH) + round(_SHARE * n)
+    count = min(enough, max(_FEWEST_ROWS, _MOST_CELLS // len(design.names)))
+    served: Sample = sample
     # Nothing says what a made-up row would cost, if the real rows' costs differ.
     if sample.cost is None or (sample.cost == sample.cost[0]).all():
         if near_boundary:
-            served = _with_rows_near_boundary(sample, count, rng)  # type: ignore[assignment]
+            real = sample.take(np.sort(rng.choice(n, enough, replace=False))) if n > enough else sample
+            served = _with_rows_near_boundary(real, count, rng)
         elif n < count:
-            served = _with_made_up_rows(sample, count - n, rng)  # type: ignore[assignment]
-    return replace(real_rows(served, design, np.zeros(len(served))), n_real=n)
+            served = _with_made_up_rows(sample, count - n, rng)
+    return replace(real_rows(served, design), n_real=n)
 
 
 def _mixed(parents: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -64,51 +60,29 @@ def _mixed(parents: np.ndarray, donors: np.ndarray, rng: np.random.Generator) ->
 def _with_made_up_rows(sample: DenoisedSample, count: int, rng: np.random.Generator) -> Sample:
     """The real rows and ``count`` more, each of which keeps its parent's weight and overlap."""
     parents, donors = rng.integers(len(sample), size=(2, count))
-    own, values = sample.take(parents), sample.covariates.values
-    mixed = Covariates(_mixed(values[parents], values[donors], rng), sample.covariates.schema)
-    return _joined(sample, Sample(mixed, own.modelled_z(mixed, None), own.weight, own.overlap))
+    real = sample.covariates.values
+    values = np.concatenate([real, _mixed(real[parents], real[donors], rng)])
+    origins = sample.take(np.append(np.arange(len(sample)), parents))
+    return replace(origins, features=Covariates(values, sample.covariates.schema))
 
 
 def _with_rows_near_boundary(sample: DenoisedSample, count: int, rng: np.random.Generator) -> Sample:
-    """Up to ``count`` real rows and as many made-up ones, all of which count as if overlap were perfect."""
-    assert sample.overlap is not None
-    kept = np.arange(len(sample))
-    if len(kept) > _SEARCHED * count:
-        kept = np.unique(rng.choice(kept, _SEARCHED * count))
-    gaps = _gaps(sample.z[kept]) / np.maximum(sample.overlap[kept], 1e-12)
-    band = _BAND * gaps.mean() or 1.0
-    if len(kept) > count:  # a weighted draw without replacement
-        keys = rng.exponential(size=len(kept)) * (gaps + band) ** 2
-        kept = np.sort(kept[np.argpartition(keys, count)[:count]])
-
-    def labelled(values: np.ndarray, weight: np.ndarray) -> Sample:
-        covariates = Covariates(values, sample.covariates.schema)
-        benefits = sample.benefits(covariates, None) - (0 if sample.cost is None else sample.cost[0])
-        return Sample(covariates, benefits / 2, weight, np.ones(len(values)))
-
-    pool = labelled(sample.covariates.values[kept], sample.weight[kept])
-    real, chance = pool.covariates.values, None
+    """The real rows and ``count`` more, all of which count as if overlap were perfect."""
+    schema, cost = sample.covariates.schema, 0 if sample.cost is None else sample.cost[0]
+    values, weight, chance = sample.covariates.values, sample.weight, None
+    benefits = sample.benefits(sample.covariates, None) - cost
+    band = _BAND * _gaps(benefits).mean() or 1.0
     for _ in range(_ROUNDS):
-        parents = rng.choice(len(pool), count // _ROUNDS, p=chance)
-        donors = rng.integers(len(real), size=len(parents))
-        values = _mixed(pool.covariates.values[parents], real[donors], rng)
-        pool = _joined(pool, labelled(values, pool.weight[parents]))
-        nearness = (_gaps(pool.z) + band) ** -2.0
+        parents = rng.choice(len(values), count // _ROUNDS, p=chance)
+        mixed = _mixed(values[parents], values[rng.integers(len(sample), size=len(parents))], rng)
+        values, weight = np.concatenate([values, mixed]), np.append(weight, weight[parents])
+        benefits = np.concatenate([benefits, sample.benefits(Covariates(mixed, schema), None) - cost])
+        nearness = (1 + _gaps(benefits) / band) ** -2.0
         chance = nearness / nearness.sum()
-    return pool
+    return Sample(Covariates(values, schema), benefits / 2, weight, np.ones(len(values)))
 
 
-def _gaps(z: np.ndarray) -> np.ndarray:
+def _gaps(benefits: np.ndarray) -> np.ndarray:
     """How far each row's best arm leads its second best."""
-    if not is_by_arm(z):
-        return np.abs(z)
-    second, best = np.sort(z, axis=1)[:, -2:].T
+    second, best = np.sort(benefits, axis=1)[:, -2:].T
     return best - second
-
-
-def _joined(first: Sample, second: Sample) -> Sample:
-    values = np.concatenate([first.covariates.values, second.covariates.values])
-    columns = (
-        np.concatenate([getattr(first, name), getattr(second, name)]) for name in ("z", "weight", "overlap")
-    )
-    return Sample(Covariates(values, first.covariates.schema), *columns)  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.pairwise import list_pairs
 from odrl_torch.policy.scorer import chosen_arms
-from odrl_torch.rules.base import Rule, arm_words
+from odrl_torch.rules.base import Rule, arm_words, with_scorer
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.stats.folds import resolve_seed
@@ -118,7 +118,7 @@ class NetRule(Rule[NetScorer]):
             raise AttributeError(
                 "rules_ holds the rule of each pair among three or more arms, but there are two."
             )
-        return {pair: clone(self).holding(scorer.between(*pair)) for pair in list_pairs(scorer.n_arms)}
+        return {pair: with_scorer(clone(self), scorer.between(*pair)) for pair in list_pairs(scorer.n_arms)}
 
     def report(self) -> NetReport:
         """The fitted net's depth, widths, non-zeros and largest weight, and the paper's q_n(delta)."""

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from odrl_torch.callbacks import MagnitudePruning, WeightClipping
 from odrl_torch.data.design import Design
 from odrl_torch.module import ODRLModule
-from odrl_torch.nn.schedule import BUILT_IN_RATE
+from odrl_torch.nn.schedule import BUILT_IN_RATE, DENOISED, RAW
 from odrl_torch.policy.module import ModuleScorer, ScaledNet
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.rules.net.rows import real_rows, training_rows
@@ -32,12 +32,8 @@ from odrl_torch.training.trainer import (
 if TYPE_CHECKING:
     from odrl_torch.rules.net.rule import NetRule
 
-_RAW_STEPS, _DENOISED_STEPS = 300, 400  # for 1,000 rows
-_RAW_GROWTH, _DENOISED_GROWTH = 0.25, 0.15  # powers of the rows. Only raw gains have noise to average out
 _STEPS_AT_FULL_RATE = 600  # a longer run at the full rate loses units
 _MOST_HELD_OUT = 5000  # they are read at every check, and more would not choose better
-# With no other of the Trainer's options, nothing reads the log, which takes a quarter of a small fit's time.
-_UNWATCHED = {"accelerator", "devices", "max_steps", "max_epochs", "precision", "plugins"}
 
 
 def train_net(rule: "NetRule", sample: Sample, penalty: float, seed: int) -> NetScorer | ModuleScorer:
@@ -55,8 +51,8 @@ def _train_built_in(
     rule: "NetRule", sample: Sample, design: Design, options: dict[str, Any], penalty: float, seed: int
 ) -> NetScorer:
     data = _data(rule, sample, design, _is_monitored(options), seed)
-    steps, growth = (_DENOISED_STEPS, _DENOISED_GROWTH) if sample.denoised else (_RAW_STEPS, _RAW_GROWTH)
-    steps = round(steps * max(1.0, len(sample) / 1000) ** growth)
+    schedule = DENOISED if sample.denoised else RAW
+    steps, (start, end) = schedule.steps(len(sample)), schedule.pruning
     rate = BUILT_IN_RATE * min(1.0, _STEPS_AT_FULL_RATE / steps) ** 0.5
     with torch.inference_mode(False):
         module = ODRLModule(
@@ -71,12 +67,10 @@ def _train_built_in(
         )
     # Pruning the first layer too costs accuracy where many covariates matter.
     inner = range(1, len(rule.hidden)) or [0]
-    callbacks: list[Callback] = [MagnitudePruning(keep=rule.keep, layers=inner)] if rule.keep < 1 else []
+    pruning = [MagnitudePruning(keep=rule.keep, layers=inner, start=start, end=end)] if rule.keep < 1 else []
     if "max_epochs" not in options:
         options.setdefault("max_steps", steps)
-    if sample.run.workdir is None and options.keys() <= _UNWATCHED:
-        options |= {"barebones": True, "log_every_n_steps": 0}
-    _run(module, data, sample, options, [*callbacks, WeightClipping()], (dict(module.hparams), rule.keep))
+    _run(module, data, sample, options, [*pruning, WeightClipping()], (dict(module.hparams), rule.keep))
     return NetScorer(sample.features.schema, design, module.net.arrays(), [])
 
 
@@ -154,10 +148,9 @@ def _held_out_gain(sample: DenoisedSample) -> float:
     for fold in np.unique(sample.model_folds).tolist():
         rows = np.flatnonzero(sample.model_folds == fold)
         part = sample.take(rows[:: 1 + len(rows) // _MOST_HELD_OUT])
-        modelled = Sample(part.features, part.modelled_z(part.features, fold), part.weight)
+        benefits = part.benefits(part.features, fold) - (0 if part.cost is None else part.cost)
         rewards = part.raw.rewards
-        chosen = rewards[np.arange(len(part)), modelled.rewards.argmax(axis=1)]
-        gain += part.weight @ (chosen - rewards[:, 0])
+        gain += part.weight @ (rewards[np.arange(len(part)), benefits.argmax(axis=1)] - rewards[:, 0])
         overlap += part.weight @ part.raw.overlap  # type: ignore[operator]
     return float(2 * gain / overlap)
 
