@@ -30,8 +30,8 @@ def empty_folder(tmp_path, monkeypatch):
 def short_training(monkeypatch, brief_effects):
     """Every built-in net takes a few steps, so an example runs all of its code but learns little."""
     monkeypatch.setattr("odrl_torch.nuisance.nets.steps_for", lambda n_rows: SHORT_RUN)
-    for steps in ("net.training._RAW_STEPS", "net.training._DENOISED_STEPS", "dose.STEPS"):
-        monkeypatch.setattr(f"odrl_torch.rules.{steps}", SHORT_RUN)
+    monkeypatch.setattr("odrl_torch.nn.schedule.growing", lambda size, n_rows, power: SHORT_RUN)
+    monkeypatch.setattr("odrl_torch.rules.dose.STEPS", SHORT_RUN)
 
 
 @pytest.fixture
