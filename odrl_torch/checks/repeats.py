@@ -79,10 +79,10 @@ def find_repeats(covariates: Features, outcome: np.ndarray, arm: np.ndarray) -> 
 
 def _searched_columns(table: Covariates) -> list[int]:
     """One covariate for each of the caller's columns, since a text's many covariates repeat as one."""
-    schema, width = table.schema, len(table.schema.columns)
-    positions = list(range(width))
-    if len(schema.inputs()) < width:
-        positions = [schema.locate("X", [name])[0] for name in schema.inputs()]
+    firsts: dict[str, int] = {}
+    for j, column in enumerate(table.schema.columns):
+        firsts.setdefault(column.source, j)
+    positions = list(firsts.values())
     if len(positions) <= _MOST_COLUMNS:
         return positions
     some = table.values[:: 1 + len(table) // 200]
@@ -132,8 +132,9 @@ def _grouped(hashes: np.ndarray, shared: str, columns: tuple[int, ...] | None = 
     return Repeats(message, True, columns), sets
 
 
-def _nearest(x: np.ndarray, query: int, squares: np.ndarray, count: int) -> np.ndarray:
-    """The ``count`` rows that are nearest to one, in order, from a rough measure of their distances."""
+def _nearest(x: np.ndarray, lengths: np.ndarray, query: int, count: int) -> np.ndarray:
+    """The ``count`` rows that are nearest to one, in order. ``lengths`` are the rows' squared norms."""
+    squares = lengths - x @ (2 * x[query])  # the squared distances, less a constant
     squares[query] = np.inf
     close = np.flatnonzero(squares <= np.partition(squares, count)[count])  # quicker than argpartition
     return close[np.linalg.norm(x[close] - x[query], axis=1).argsort()[:count]]
@@ -144,11 +145,10 @@ def _has_near_copies(columns: np.ndarray, responses: np.ndarray) -> bool:
     x = np.array([_ranks(column[:_SAMPLE_ROWS]) for column in columns], np.float32).T
     # Neighbours are also alike in whatever a covariate gives away, so that part is taken out.
     responses = responses[:, : len(x)]
-    responses = responses - (x @ np.linalg.lstsq(x, responses.T, rcond=None)[0]).T
+    responses = responses - (x @ np.linalg.lstsq(x.T @ x, x.T @ responses.T, rcond=None)[0]).T
     lengths, count = np.einsum("ij,ij->i", x, x), min(_NEIGHBOURS, len(x) // 4)
     queries = np.arange(min(_QUERIES, len(x)))
-    products = 2 * x[queries] @ x.T
-    nearest = np.array([_nearest(x, row, lengths - products[row], count) for row in range(len(queries))])
+    nearest = np.array([_nearest(x, lengths, row, count) for row in range(len(queries))])
     distances = np.linalg.norm(x[nearest] - x[queries, None], axis=2)
 
     def closer(rows: np.ndarray, further: np.ndarray) -> np.ndarray:

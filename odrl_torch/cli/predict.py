@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from odrl_torch.checks.drift import SAMPLED_ROWS, DriftWarning, warn_of_drift
 from odrl_torch.cli.config import Settings
@@ -20,7 +19,6 @@ from odrl_torch.cli.rows import choose_rows, label_columns, open_table, warn_of_
 from odrl_torch.cli.runs import RunFolder
 from odrl_torch.data.cells import Label
 from odrl_torch.data.schema import Schema
-from odrl_torch.data.text import source_of
 from odrl_torch.errors import InputError, check_number, silenced
 from odrl_torch.persistence.atomic import atomic_write, check_writable
 from odrl_torch.persistence.policies import load_model
@@ -84,7 +82,7 @@ class _Arms(_Decider):
         return [chosen_arms(scores), *np.column_stack(figures).T]
 
     def check(self, rows: pd.DataFrame) -> None:
-        read = [j for j, column in enumerate(self._schema.columns) if source_of(column) in self.names]
+        read = self._schema.positions(self.names)
         inputs = self._schema.read(rows, read)
         warn_of_drift(self._policy.profile, inputs, read)
         if self.allocation is None:
@@ -215,9 +213,10 @@ def _write(parts: Iterable[_Part], decider: _Decider, kept: list[str], settings:
     header = delimiter.join(_cells([*kept, *titles], delimiter)) + "\n"
     # The last place is for those who face no decision, whose code is -1.
     written, counts = np.array(_cells([*labels, ""], delimiter), object), np.zeros(len(labels) + 1, np.int64)
-    watched = sys.stderr.isatty() and out and not settings["quiet"]
-    bar, total = tqdm(unit=" rows", disable=not watched, leave=False), 0
-    with _output(out, settings["overwrite"]) as write, bar:
+    if out and sys.stderr.isatty() and not settings["quiet"]:
+        parts = _with_progress_bar(parts)
+    total = 0
+    with _output(out, settings["overwrite"]) as write:
         for copied, results in parts:
             if labels:
                 np.add.at(counts, results[0], 1)
@@ -226,13 +225,21 @@ def _write(parts: Iterable[_Part], decider: _Decider, kept: list[str], settings:
             rows = zip(*columns, *(map(str, column.tolist()) for column in results), strict=True)
             write(header + "\n".join(map(delimiter.join, rows)) + "\n")
             header, total = "", total + len(copied)
-            bar.update(len(copied))
         write(header)
     if out:
         *by_arm, blank = counts.tolist()
         shares = ", ".join(f"{count:,} for {label!r}" for label, count in zip(labels, by_arm, strict=True))
         rest = f" The recommendation is blank for {blank:,} who do not face this stage." if blank else ""
         note(f"Wrote {total - blank:,} recommendations to {out}{': ' * bool(shares)}{shares}.{rest}")
+
+
+def _with_progress_bar(parts: Iterable[_Part]) -> Iterator[_Part]:
+    from tqdm import tqdm  # slow to import
+
+    with tqdm(unit=" rows", leave=False) as bar:
+        for part in parts:
+            yield part
+            bar.update(len(part[0]))
 
 
 @contextmanager

@@ -61,7 +61,7 @@ def warn_if_contradicted(
 ) -> None:
     """Warn where the arms received are far from the stated propensities, as for the wrong arm's."""
     # Where each cluster has one arm, the clusters are what was randomised.
-    by_cluster = groups is not None and len(np.unique(groups * len(coding.labels) + arm)) == groups.max() + 1
+    by_cluster = groups is not None and len(pd.unique(groups * len(coding.labels) + arm)) == groups.max() + 1
     for k in range(1, len(coding.labels)):
         stated, received = propensity[:, k], arm == k
         for direction in (np.ones(len(arm)), stated - stated.mean()):  # the overall share, then the slope

@@ -130,14 +130,21 @@ def refuse_words(name: str, cells: pd.Series, words: np.ndarray, *, may_be_label
         )
 
 
-def refuse_stray_words(name: str, cells: pd.Series, numbers: np.ndarray, words: np.ndarray) -> None:
-    """Refuse a column that has ``words`` and yet looks more like numbers than like labels."""
+def read_quantity(
+    name: str, cells: pd.Series, parse: Callable[[object], float | None] = as_number
+) -> np.ndarray | None:
+    """The numbers in a column of text, or None if it holds labels. Numbers with stray words are refused."""
+    numbers, words = read_numbers(name, cells, parse)
+    if not words.any():
+        warn_if_codes(name, cells)
+        return None if np.isnan(numbers).all() else numbers
     present = numbers[~np.isnan(numbers)]
     texts = [as_text(value) for value in cells[words].unique()[:200]]
     with_units = sum(bool(_WITH_UNIT.fullmatch(text)) and not is_date(text) for text in texts)
-    distinct_numbers = len(np.unique(present)) + with_units * (with_units > len(texts) / 2)
+    distinct_numbers = len(pd.unique(present)) + with_units * (with_units > len(texts) / 2)
     if len(present) >= words.sum() or distinct_numbers > MANY_NUMBERS:
         refuse_words(name, cells, words, may_be_labels=True)
+    return None
 
 
 def leading_zero(cells: pd.Series) -> str | None:
@@ -170,11 +177,9 @@ def warn_if_codes(name: str, cells: pd.Series) -> None:
 
 
 def _joined(cells: pd.Series) -> str:
-    values = cells.tolist()
-    try:
-        return "\0".join(["", *values, ""])
-    except TypeError:
-        return "\0".join(["", *(as_text(value) for value in values if isinstance(value, str | bytes)), ""])
+    values = distinct(f"Column {cells.name!r}", cells)[1]
+    texts = (as_text(value) if isinstance(value, bytes) else value for value in values)
+    return "\0".join(["", *(text for text in texts if isinstance(text, str)), ""])
 
 
 def read_labels(name: str, cells: pd.Series) -> tuple[np.ndarray, list[Label]]:

@@ -33,6 +33,11 @@ class Column:
     has_gaps: bool = False
     dtype: str | None = field(default=None, compare=False)
 
+    @property
+    def source(self) -> str:
+        """The name of the caller's column behind it."""
+        return self.name
+
     def plain_code(self, value: object) -> float | None:
         """One cell as ``read`` would give it, or None where that may take more thought or a warning."""
         if self.levels is None and isinstance(value, (float, int)) and -1e308 < value < 1e308:
@@ -78,13 +83,8 @@ def infer(name: str, cells: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | No
         if cells.dtype.kind in "biufc":
             return cell.read_numbers(title, cells)[0], None
         _refuse_dates(title, cells)
-        kinds = pd.Series(cell.distinct(title, cells)[1], dtype=object)
-        if not _taken_for_codes(title, kinds):
-            numbers, words = cell.read_numbers(title, cells)
-            if not words.any() and not np.isnan(numbers).all():
-                cell.warn_if_codes(title, kinds)
-                return numbers, None
-            cell.refuse_stray_words(title, cells, numbers, words)
+        if not _taken_for_codes(title, cells) and (numbers := cell.read_quantity(title, cells)) is not None:
+            return numbers, None
     codes, labels = cell.read_labels(title, cells)
     if len(labels) > MAX_LEVELS:
         remedy = "If it is an ID, drop it. Otherwise, merge its rare labels."
@@ -102,15 +102,16 @@ def are_sentences(labels: Sequence[object]) -> bool:
     return bool(np.mean([len(str(label).split()) for label in labels]) >= _SENTENCE_WORDS)
 
 
-def _taken_for_codes(title: str, kinds: pd.Series) -> bool:
-    """Whether distinct cells are codes. Many codes may be a padded quantity, whose order would be lost."""
-    if len(kinds) > MAX_LEVELS or not cell.are_codes(kinds):
+def _taken_for_codes(title: str, cells: pd.Series) -> bool:
+    """Whether the cells are codes. Many codes may be a padded quantity, whose order would be lost."""
+    count = len(cell.distinct(title, cells)[1])
+    if count > MAX_LEVELS or not cell.are_codes(cells):
         return False
-    if len(kinds) > cell.MANY_NUMBERS:
+    if count > cell.MANY_NUMBERS:
         warn(
-            f"{title} has leading zeros, as in {cell.leading_zero(kinds)!r}, so its {len(kinds):,} values "
-            "are read as codes, which have no order. If it is a quantity, give it as numbers without the "
-            "zeros. If it holds codes, make it categorical.",
+            f"{title} has leading zeros, as in {cell.leading_zero(cells)!r}, so its {count:,} values are "
+            "read as codes, which have no order. If it is a quantity, give it as numbers without the zeros. "
+            "If it holds codes, make it categorical.",
             DataWarning,
             remedies=("categorical",),
             topic=f"leading zeros in {title}",

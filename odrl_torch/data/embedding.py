@@ -199,7 +199,7 @@ def _batches(lengths: list[int]) -> Iterator[list[int]]:
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """The fitted reduction of the column ``name``. It holds no text.
+    """The fitted reduction of the column ``name``. It holds no text. Its fields are its saved form.
 
     Attributes:
         center: The mean embedding, which also stands for a missing text.
@@ -213,10 +213,6 @@ class Embedding:
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The components of some embeddings."""
         return ((vectors - self.center) @ self.axes).round(DECIMALS) + 0.0  # adding 0 turns -0 into 0
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fitted state, as JSON values and arrays."""
-        return {"name": self.name, "center": self.center, "axes": self.axes}
 
 
 @dataclass(frozen=True)

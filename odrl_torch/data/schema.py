@@ -1,6 +1,6 @@
 """Covariates as one matrix, and the names and types that are fixed when a model is fitted."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import compress
@@ -43,11 +43,19 @@ class Schema:
 
     def inputs(self, positions: Sequence[int] | None = None) -> list[str]:
         """The caller's columns behind the covariates at ``positions``, or behind them all."""
-        return self.names if positions is None else [self.columns[j].name for j in positions]
+        columns = self.columns if positions is None else [self.columns[j] for j in positions]
+        return list(dict.fromkeys(column.source for column in columns))
+
+    def positions(self, inputs: Iterable[str]) -> list[int]:
+        """The inverse of ``inputs``. A column of text gives several covariates."""
+        order = {name: k for k, name in enumerate(inputs)}
+        found = [j for j, column in enumerate(self.columns) if column.source in order]
+        return sorted(found, key=lambda j: order[self.columns[j].source])
 
     def locate(self, argument: str, wanted: object) -> tuple[int, ...]:
         """The positions of the covariates that the caller named, or numbered from 0, in ``argument``."""
-        positions = pick_columns(argument, wanted, self.names)
+        inputs = self.inputs()
+        positions = self.positions(inputs[k] for k in pick_columns(argument, wanted, inputs))
         if not self.named and len(positions) == len(self.columns) and positions != sorted(positions):
             raise InputError(
                 f"{argument}= lists every column of the array, but in another order, so it would be unclear "

@@ -100,7 +100,7 @@ class Study:
             "outcome_mean": float(np.average(self.outcome, weights=counted)),
             "known_propensity": self.propensity is not None,
             "weighted": self.weight is not None,
-            "n_clusters": None if self.groups is None or self.repeats else len(np.unique(self.groups)),
+            "n_clusters": None if self.groups is None or self.repeats else len(pd.unique(self.groups)),
             "mean_cost": None if self.cost is None else np.average(self.cost, 0, self.weight).tolist(),
         }
         if self.observed is not None:
@@ -121,7 +121,7 @@ class Study:
         counted = self.weights > 0 if self.observed is None else (self.weights > 0) & self.observed
         for k, label in enumerate(self.coding.labels):
             rows = counted & (self.arm == k)
-            count = int(rows.sum()) if self.groups is None else len(np.unique(self.groups[rows]))
+            count = int(rows.sum()) if self.groups is None else len(pd.unique(self.groups[rows]))
             if count < 2:
                 return label, count
         return None
@@ -205,7 +205,7 @@ def make_study(
         _tailor(tailor, covariates),
         harms=harm_table,
     )
-    if study.propensity is not None and len(np.unique(arm)) == study.n_arms:
+    if study.propensity is not None and np.bincount(arm, minlength=study.n_arms).all():
         warn_if_contradicted(study.propensity, arm, coding, study.groups)
     if missing.any():
         study = _without(study, missing) if missing_outcome == "drop" else replace(study, observed=~missing)

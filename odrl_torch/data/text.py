@@ -36,6 +36,10 @@ class TextColumn(Column):
     embedding: Embedding = field(compare=False)
     axis: int | None
 
+    @property
+    def source(self) -> str:
+        return self.embedding.name
+
 
 @dataclass(frozen=True, kw_only=True)
 class TextSchema(Schema):
@@ -51,27 +55,18 @@ class TextSchema(Schema):
     signature: np.ndarray = field(compare=False, repr=False)
     verbose: bool = field(default=False, compare=False)
 
-    def inputs(self, positions: Sequence[int] | None = None) -> list[str]:
-        columns = self.columns if positions is None else [self.columns[j] for j in positions]
-        return list(dict.fromkeys(map(source_of, columns)))
-
-    def locate(self, argument: str, wanted: object) -> tuple[int, ...]:
-        inputs = self.inputs()
-        return tuple(j for k in pick_columns(argument, wanted, inputs) for j in self._positions(inputs[k]))
-
     def read(self, X: object, needed: Sequence[int] | None = None) -> Covariates:
         if isinstance(X, Covariates):
             return X
         frame, wanted = as_table(X), self.inputs(needed)
         if not by_name(frame, self.inputs(), self.named):
             frame = pd.DataFrame(frame).set_axis(self.inputs(), axis=1)
+        plain = [j for j in self.positions(wanted) if not isinstance(self.columns[j], TextColumn)]
         values = np.zeros((len(frame), len(self.columns)))
-        plain = [j for j, c in enumerate(self.columns) if not isinstance(c, TextColumn) and c.name in wanted]
-        if plain:
-            values[:, plain] = as_covariates(frame, Schema(tuple(self.columns[j] for j in plain))).values
-        for embedding in self._embeddings():
+        values[:, plain] = Schema(self.select(plain).columns).read(frame).values
+        for embedding, axes in _text_parts(self).items():
             if embedding.name in wanted:
-                values[:, self._positions(embedding.name)] = self._read_text(embedding, frame)
+                values[:, list(axes)] = self._read_text(embedding, list(axes.values()), frame)
         return Covariates(values, self)
 
     def encoder(self) -> Encoder:
@@ -88,8 +83,8 @@ class TextSchema(Schema):
 
     def to_dict(self) -> dict[str, Any]:
         embeddings = [
-            embedding.to_dict() | {"columns": [[j, c.axis] for j, c in self._parts(embedding.name)]}
-            for embedding in self._embeddings()
+            vars(embedding) | {"columns": list(map(list, axes.items()))}
+            for embedding, axes in _text_parts(self).items()
         ]
         text = {"model": self.model, "signature": self.signature, "embeddings": embeddings}
         return super().to_dict() | {"text": text}
@@ -104,22 +99,9 @@ class TextSchema(Schema):
                 columns[j] = TextColumn(columns[j].name, embedding=embedding, axis=axis)
         return cls(tuple(columns), plain.named, model=text["model"], signature=np.asarray(text["signature"]))
 
-    def _embeddings(self) -> list[Embedding]:
-        return list(
-            {c.embedding.name: c.embedding for c in self.columns if isinstance(c, TextColumn)}.values()
-        )
-
-    def _positions(self, name: str) -> list[int]:
-        return [j for j, column in enumerate(self.columns) if source_of(column) == name]
-
-    def _parts(self, name: str) -> list[tuple[int, TextColumn]]:
-        columns = enumerate(self.columns)
-        return [(j, c) for j, c in columns if isinstance(c, TextColumn) and c.embedding.name == name]
-
-    def _read_text(self, embedding: Embedding, frame: pd.DataFrame) -> np.ndarray:
+    def _read_text(self, embedding: Embedding, axes: list[int | None], frame: pd.DataFrame) -> np.ndarray:
         cells = frame.iloc[:, find_columns([embedding.name], list(frame.columns), "X")[0]]
         texts = Texts.read(embedding.name, cells)
-        axes = [column.axis for _, column in self._parts(embedding.name)]
         if texts.missing.any() and None not in axes:
             warn(
                 f"Column {embedding.name!r} has no text in {located(texts.missing, cells)}, where the fit "
@@ -167,17 +149,22 @@ def move_encoder(schema_state: dict[str, Any], text_model: object) -> None:
 
 
 def source_of(column: Column) -> str:
-    """The name of the caller's column behind a covariate."""
-    return column.embedding.name if isinstance(column, TextColumn) else column.name
+    return column.source
+
+
+def _text_parts(schema: Schema) -> dict[Embedding, dict[int, int | None]]:
+    """For each text, the ``axis`` at each of its covariates' positions."""
+    parts: dict[Embedding, dict[int, int | None]] = {}
+    for j, column in enumerate(schema.columns):
+        if isinstance(column, TextColumn):
+            parts.setdefault(column.embedding, {})[j] = column.axis
+    return parts
 
 
 def embedded_columns(schema: Schema) -> list[list[int]]:
     """For each text, the positions of its components."""
-    positions: dict[str, list[int]] = {}
-    for j, column in enumerate(schema.columns):
-        if isinstance(column, TextColumn) and column.axis is not None:
-            positions.setdefault(column.embedding.name, []).append(j)
-    return list(positions.values())
+    found = ([j for j, axis in axes.items() if axis is not None] for axes in _text_parts(schema).values())
+    return [positions for positions in found if positions]
 
 
 def _text_columns(texts: Texts, encoder: Encoder, verbose: bool) -> list[tuple[Column, np.ndarray]]:

@@ -73,15 +73,14 @@ class Numerals:
             values = np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()]
         return pd.Series(values, cells.index, values.dtype, cells.name, copy=False)
 
-    def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """The cells as float64 with NaN where missing, and a mask of the cells that hold something else."""
-        title, mark = f"Column {cells.name!r}", self.mark or "."
-        return cell.read_numbers(title, cells, lambda value: _number(value, mark))
+    def parse(self, value: object) -> float | None:
+        """The number in a cell, NaN if it is missing, or None where it holds something else."""
+        return _number(value, self.mark or ".")
 
     def find(self, cells: pd.Series, spellings: Sequence[str]) -> np.ndarray:
         """A mask of the cells that are one of the ``spellings``. -999 is also -999.0 and -999,0."""
         if cells.dtype.kind in "iuf":
-            numbers = (_number(text, self.mark or ".") or cell.as_number(text) for text in spellings)
+            numbers = (self.parse(text) or cell.as_number(text) for text in spellings)
             return np.isin(cells.to_numpy(), np.array([x for x in numbers if x is not None]))
         codes, values = cell.distinct(f"Column {cells.name!r}", cells)
         if self.mark == "," or self._delimiter == ";":
@@ -115,10 +114,8 @@ def _evidence(cells: pd.Series, known: Collection[str]) -> list[tuple[str, str]]
         return []
     found = []
     for text in marked:
-        fits = [
-            mark for mark in _OTHER if (number := _number(text, mark)) is not None and not np.isnan(number)
-        ]
-        if fits:
+        readings = {mark: _number(text, mark) for mark in _OTHER}
+        if fits := [mark for mark, number in readings.items() if not pd.isna(number)]:
             found.append((text, fits[0] if len(fits) == 1 else "?." if "." in text else "?,"))
     return found
 

@@ -161,9 +161,8 @@ class TableFile:
         labels = self.value_labels(name)
         # A label comes before a code that reads the same.
         known = [*((label, label) for label in labels.values()), *labels.items()]
-        return next(
-            (label for value, label in known if cell.match_labels([written], [value])[0] == 0), written
-        )
+        found = (label for value, label in known if cell.match_labels([written], [value])[0] == 0)
+        return next(found, written)
 
     def ignore_labels(self, columns: Iterable[str]) -> None:
         """From now on, read these columns as their codes."""
@@ -234,9 +233,8 @@ class TableFile:
         """A few rows at a time: the columns, which are numbers unless named in ``text``, and ``verbatim``."""
         step = min(_CHUNK_ROWS, _CHUNK_CELLS // len(self.names))
         # A covariate that is also copied is read as its codes, not as its value labels.
-        for raw in self._raw(
-            list(dict.fromkeys([*columns, *verbatim])), {*text, *set(verbatim) - {*columns}}
-        ):
+        as_labels = {*text, *(name for name in verbatim if name not in columns)}
+        for raw in self._raw(list(dict.fromkeys([*columns, *verbatim])), as_labels):
             chunk = pd.DataFrame(self._parse(raw[list(columns)], text, strict=True), copy=False)
             for start in range(0, len(raw), step):
                 rows = slice(start, start + step)
@@ -246,22 +244,12 @@ class TableFile:
         """Refuse numbers in the file's own style with stray words, which would later pass for labels."""
         if cells.dtype.kind != "O" or cells.dtype == "category":
             return cells
-        title = f"Column {cells.name!r}"
-        codes, values = cell.distinct(title, cells)
-        kinds = pd.Series(values, dtype=object, name=cells.name)
-        if cell.are_codes(kinds):
+        if cell.are_codes(cells):
             return cells
-        if cell.leading_zero(kinds):  # its first rows may have passed for codes
+        if padded := cell.leading_zero(cells):  # its first rows may have passed for codes
             self._numerals.settle([cells])
-        numbers, words = self._numerals.read(kinds)
-        numbers = np.append(numbers, np.nan)[codes]
-        if words.any():
-            coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(kinds)), cells.index)
-            cell.refuse_stray_words(title, coded, numbers, np.append(words, False)[codes])
-        elif cell.leading_zero(kinds):
-            cell.warn_if_codes(title, kinds)
-            return pd.Series(numbers, cells.index, name=cells.name)
-        return cells
+        numbers = cell.read_quantity(f"Column {cells.name!r}", cells, self._numerals.parse)
+        return pd.Series(numbers, cells.index, name=cells.name) if padded and numbers is not None else cells
 
     def _positions(self, names: Sequence[str]) -> list[int]:
         return find_columns(names, self.names, str(self.path))
@@ -293,7 +281,7 @@ class TableFile:
         self._numerals.settle(free)
         for cells in (cells for cells in free if cells.dtype != np.float64):
             title = f"Column {cells.name!r}"
-            numbers, words = self._numerals.read(cells)
+            numbers, words = cell.read_numbers(title, cells, self._numerals.parse)
             if strict:
                 cell.refuse_words(title, cells, words)
             if not words.any() and (strict or not cell.are_codes(cells)):
