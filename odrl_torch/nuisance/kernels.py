@@ -8,18 +8,39 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy.linalg import cho_factor, cho_solve
 from sklearn.isotonic import isotonic_regression
 
+from odrl_torch.data.sources import leaves
+from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Target
 from odrl_torch.training.context import TrainingContext
+from odrl_torch.training.devices import seeded
 
 _SHARPNESS = 2.0  # unrelated vectors have a kernel of exp(-2)
 _RIDGES = (0.3, 1.5)  # the blend chooses between them
 _PART_ROWS, _MOST_PARTS = 2000, 8  # an exact fit costs the cube of its rows, so parts are fitted and averaged
+_MOST_ROWS, _MOST_CELLS = 20_000, 2**23  # of a module's inputs; beyond them a kernel is slow
 _LIMIT = 4.0  # standard deviations
 _LINK_BINS, _LINK_ROWS = 12, 25
+
+
+def flattened(inputs: ModuleInputs, seed: int) -> np.ndarray | None:
+    """A module's float inputs as centred rows, or None if they are too large or differ in shape."""
+    width = sum(math.prod(part.shape) for part in inputs.schema.parts if "float" in part.dtype)
+    if inputs.schema.collated or width < 2 or len(inputs) > _MOST_ROWS or len(inputs) * width > _MOST_CELLS:
+        return None
+    rows = []
+    with seeded(seed, torch.device("cpu")):  # a Dataset may augment its items at random
+        for batch in inputs.load(np.array_split(np.arange(len(inputs)), math.ceil(len(inputs) / 64)), seed):
+            parts = [part for _, part in leaves(batch) if torch.is_tensor(part) and part.is_floating_point()]
+            rows.append(np.hstack([part.reshape(len(part), -1).float().numpy(force=True) for part in parts]))
+    if any(block.shape[1] != width or not np.isfinite(block).all() for block in rows):
+        return None
+    x = np.vstack(rows)
+    return x - x.mean(axis=0)
 
 
 def kernel_forecasts(

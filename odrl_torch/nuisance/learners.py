@@ -31,7 +31,7 @@ from odrl_torch.nuisance.hazards import (
     constant_hazard,
     proportional_hazards,
 )
-from odrl_torch.nuisance.kernels import kernel_forecasts
+from odrl_torch.nuisance.kernels import flattened, kernel_forecasts
 from odrl_torch.nuisance.linear import simple_forecasts
 from odrl_torch.nuisance.modules import module_forecasts
 from odrl_torch.nuisance.nets import HazardJob, Losses, Nets
@@ -194,6 +194,10 @@ class Learners:
     def estimators(self) -> Estimators:
         return Estimators(self.covariates, self.groups, self.seed)
 
+    @cached_property
+    def _flattened(self) -> np.ndarray | None:
+        return flattened(self.inputs, self.seed) if isinstance(self.inputs, ModuleInputs) else None
+
     def _as_fitted(self, task: Task) -> Task:
         """Only blends read the arm: not beside text, nor for a 0/1 target, whose noise is never small."""
         blended = task.learner in BLENDS and not embedded_columns(self.covariates.schema)
@@ -222,7 +226,12 @@ class Learners:
         plan, seed, context = self.plan, self.seed, self.context
         candidates: dict[str, Candidate] = {"constant": constant_forecasts(target, plan)}
         if isinstance(learner, nn.Module):
-            return {"module": self._forecasts(learner, target)} | candidates
+            candidates["module"] = self._forecasts(learner, target)
+            if (x := self._flattened) is not None:
+                candidates["kernel"] = kernel_forecasts(
+                    x, [np.arange(x.shape[1])], target, plan, seed, context
+                )
+            return candidates
         candidates |= simple_forecasts(self.table, target, plan, seed)
         if learner == "super_learner":
             library = super_learner_library(target.is_binary())

@@ -24,7 +24,8 @@ class NuisanceNet(nn.Module):
     """A torch module as a nuisance model, with the settings of its training. A bare module gets the defaults.
 
     Copies of it train from its present weights. It returns one number a row: a logit for a 0/1 target, and
-    a standardised value for another.
+    a standardised value for another. Its predictions are blended, on held-out rows, with a constant and, for
+    small images and the like, with a kernel regression on the same inputs.
 
     Args:
         net: The module, which is left as it is.

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+import torch
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import cosine_similarity
+from torch import nn
 
-from odrl_torch.nuisance import kernels
+from odrl_torch.data.study import make_study
+from odrl_torch.data.tensors import read_inputs
+from odrl_torch.nuisance import NuisanceNet, cross_fit, kernels
 from odrl_torch.nuisance.plan import Target, blend, make_plan, out_of_fold
 from odrl_torch.training.context import TrainingContext
 
@@ -54,3 +58,22 @@ def test_no_outcome_of_a_fold_reaches_its_own_predictions():
     before, after = predictions(TEXT, y), predictions(TEXT, y + 10 * own)
     np.testing.assert_array_equal(before[own], after[own])
     assert not np.allclose(before[~own], after[~own])
+
+
+@pytest.mark.slow
+def test_a_module_that_has_learnt_little_from_small_images_is_helped_by_a_kernel():
+    images, mean = torch.tensor(TEXT).float().view(N, 1, 2, 3), 2.0 * (TOPIC % 2)
+    y = mean + np.random.default_rng(1).normal(size=N)
+    net = NuisanceNet(nn.Sequential(nn.Flatten(), nn.Linear(6, 1)), learning_rate=0, trainer={"max_steps": 1})
+    fitted = cross_fit(make_study(images, y, treatment=np.arange(N) % 2, propensity=0.5), net, seed=0)
+    assert fitted.blend["outcome"]["kernel"] > 0.5
+    assert np.mean((fitted.outcome_mean - mean) ** 2) < 0.1
+
+
+def test_only_small_complete_floats_are_flattened(monkeypatch):
+    images, ids = torch.arange(24.0).view(2, 3, 4), torch.ones(2, 5, dtype=torch.int64)
+    assert kernels.flattened(read_inputs({"scan": images, "ids": ids}), 0).tolist() == [[-6] * 12, [6] * 12]
+    assert kernels.flattened(read_inputs({"ids": ids}), 0) is None
+    assert kernels.flattened(read_inputs(images.where(images > 0, torch.nan)), 0) is None
+    monkeypatch.setattr(kernels, "_MOST_CELLS", 23)
+    assert kernels.flattened(read_inputs(images), 0) is None
