@@ -193,6 +193,7 @@ def check_number(
     number = float(value) if numeric else float("nan")  # type: ignore[arg-type]
     if not (low <= number <= high and abs(number) != float("inf")):
         span = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
+        span = "that is finite" if (low, high) == (float("-inf"), float("inf")) else span
         raise InputError(
             f"{name} must be {'an integer' if integer else 'a number'} {span}, but got {value!r}."
         )

@@ -19,7 +19,6 @@ from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.inference.explain import input_positions
 from odrl_torch.limits.kinds import harm_columns
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.harms import with_harms
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.question import Question
@@ -76,7 +75,7 @@ def read_for_policy(
     The columns of ``adjust`` follow those of the fit.
     """
     schema, tailor, further, given = policy.schema, policy.tailor, None, X
-    harms = harm_columns(limits_of(policy.scorer))
+    harms = harm_columns(policy.scorer.limits)
     if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
     absent = _absent(X, policy, randomised=columns["propensity"] is not None)
@@ -132,7 +131,7 @@ def read_by(by: Any, X: Any, study: Study, event: Any, limits: Any = None) -> Co
 
 def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: Iterable[Any]) -> None:
     """Warn of columns that might be confounders, and that the evaluation does not adjust for."""
-    outcomes = [policy.coding.outcome_name, *harm_columns(limits_of(policy.scorer))]
+    outcomes = [policy.coding.outcome_name, *harm_columns(policy.scorer.limits)]
     unused = [name for name in _unused(X, study, roles) if name not in outcomes]
     if unused and study.propensity is None:
         warn(

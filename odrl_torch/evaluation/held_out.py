@@ -32,7 +32,6 @@ from odrl_torch.fitting.policy import Recipe
 from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import ScoredRows, score_rows
@@ -163,7 +162,7 @@ def evaluate_estimator(
         policy = replace(policy, effects=None)
     rule, by = (
         _decide(policy, study, absent),
-        read_by(by, X, study, columns["event"], limits_of(policy.scorer)),
+        read_by(by, X, study, columns["event"], policy.scorer.limits),
     )
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
     ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None

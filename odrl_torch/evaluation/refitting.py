@@ -34,7 +34,6 @@ from odrl_torch.inference.basis import ArmBasis, Decisions, by_fold, constant_na
 from odrl_torch.inference.ranking import percentiles
 from odrl_torch.limits.kinds import read_limits
 from odrl_torch.policy.fitted import FittedPolicy
-from odrl_torch.policy.limited import limits_of
 from odrl_torch.problems.problem import Problem
 from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
 
@@ -199,7 +198,7 @@ def _pooled_ranking(fits: list[Fit], study: Study, folds: np.ndarray) -> np.ndar
 def _is_final(policy: FittedPolicy, problem: Problem, recipe: Recipe) -> bool:
     """Whether the policy is fitted to this very problem: its rows, outcome, costs, weights and budget."""
     study = problem.study
-    fitted = policy.schema, policy.coding, policy.tailor, policy.question, limits_of(policy.scorer)
+    fitted = policy.schema, policy.coding, policy.tailor, policy.question, policy.scorer.limits
     limits = read_limits([limit.to_dict() for limit in read_limits(recipe.limits)], recipe.budget)
     if fitted != (study.covariates.schema, study.coding, study.tailor, problem.question, limits):
         return False

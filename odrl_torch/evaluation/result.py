@@ -1,16 +1,17 @@
 """An evaluation as its user meets it: the numbers, joined with their words and their doubts."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from sklearn.base import clone
 
-from odrl_torch.errors import InputError, ODRLWarning, collect_doubts
+from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, with_fit
 from odrl_torch.fitting.policy import Fit
 from odrl_torch.inference.basis import ArmBasis, Basis
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.inference.findings import ArmFindings, Findings
 from odrl_torch.inference.regime import RegimeFindings
 from odrl_torch.report import sections, verdict
@@ -29,21 +30,21 @@ class Report(Findings):
     @property
     def advice(self) -> str:
         """In plain words: use the rule, give everyone one treatment, or the data cannot tell."""
-        return " ".join(verdict.advice(self))
+        return " ".join(verdict.advice(self.basis))
 
     @property
     def verdict(self) -> str:
         """What the contrasts with the rules that treat everyone alike allow one to say, in plain words."""
-        return verdict.verdict(self)
+        return verdict.verdict(self.basis)
 
     @property
     def notes(self) -> list[str]:
         """Every reason for caution, from this evaluation and from the fit."""
         return sections.notes(self)
 
-    def add_doubts(self, doubts: Iterable[ODRLWarning]) -> None:
+    def add_doubts(self, doubts: Any) -> None:
         """Add warnings to ``notes``, such as those from reading the file that was evaluated."""
-        self.doubts += doubts
+        self.basis.doubts.extend(doubts)
 
     def to_dict(self, diagnostics: bool = True) -> dict[str, Any]:
         """The evaluation as strict JSON values. It holds no row of the data."""
@@ -91,38 +92,35 @@ class Evaluation(Report, ArmFindings):
 
         That is the rule itself, or one that gives everyone the recommended arm.
         """
+        found = comparison(self.basis)
         if self._estimator is None:
             raise InputError(
-                "Only decisions were evaluated, so there is no policy to give back. Read "
-                "report.recommendation."
+                "Only decisions were evaluated, so there is no policy to return. See report.recommendation."
             )
-        if self.beats_allowed and self.better_alternatives:
+        if found.beats_allowed and found.better_alternatives:
             raise InputError(
                 "No policy is recommended: the rule does worse than observed practice, and one treatment for "
                 "everyone does worse still."
             )
-        if self.recommendation is None:
+        if found.beats_allowed:
             if self.basis.policy is None:
                 raise InputError(
                     "The rule is recommended, but only its refits were made. Fit the policy to all these "
                     "rows, with the same settings, and use that."
                 )
             return copy(self._estimator)
-        if not self.basis.keeps_limits:
+        if not self.basis.alternatives.keeps_limits:
             raise InputError(
                 "No policy is recommended: the data do not support the rule, and no one treatment can be "
                 "given to everyone within its limits."
             )
         source = self._estimator if self.basis.policy else self.refits[0]
-        constant = policy_of(source).constant(self.basis.coding.labels.index(self.recommendation))
-        if self.optimistic or self.best_constant.unclear or self.best_constant.unjudged:
-            constant.add_doubts(
-                [f"The evaluation that chose this treatment did not settle it. {self.advice}"]
-            )
-        settings = {"rule": "tree", "budget": None, "limits": None, "baseline": None, "confidence": None}
-        return with_fit(
-            clone(source).set_params(**settings), Fit(constant, fitted_rule(constant.scorer), None)
-        )
+        constant = policy_of(source).constant(list(self.basis.constants).index(found.fallback))
+        if self.optimistic or not found.best_constant.settled:
+            constant.add_doubts([f"The evaluation did not show that this treatment is best. {self.advice}"])
+        unlimited = dict.fromkeys(("budget", "limits", "baseline", "confidence"))
+        estimator = clone(source).set_params(rule="tree", **unlimited)
+        return with_fit(estimator, Fit(constant, fitted_rule(constant.scorer), None))
 
 
 class RegimeEvaluation(Report, RegimeFindings):
@@ -154,7 +152,7 @@ def keeping_doubts(evaluate: Callable[Arguments, Result]) -> Callable[Arguments,
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with collect_doubts() as doubts:
             report = evaluate(*args, **kwargs)
-        report.add_doubts(doubts)
+        report.basis.doubts.extend(doubts)
         return report
 
     return wrapped

@@ -5,7 +5,7 @@ import pandas as pd
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import require_table
-from odrl_torch.inference.basis import ArmBasis, Decisions
+from odrl_torch.inference.basis import ArmBasis
 from odrl_torch.inference.explain import joined, plain_tree, summary_tree
 from odrl_torch.memory import row_blocks, spill
 from odrl_torch.problems.nuisances import LIMITED_SHARE
@@ -16,23 +16,22 @@ CALIBRATION_BINS, ROWS_IN_A_BIN = 10, 30
 _WORTH_A_CONDITION = 0.03  # of the rows, which a second condition must put on the right side
 
 
-def overlap_table(rows: ScoredRows, decisions: np.ndarray) -> pd.DataFrame:
+def overlap_table(basis: ArmBasis) -> pd.DataFrame:
     """For each arm, its rows, its propensities, and how many rows inverse weighting effectively leaves it."""
-    study, weight = rows.study, rows.sampling.weight
-    records = []
+    rows, study, weight, records = basis.rows, basis.study, basis.sampling.weight, []
     for k, label in enumerate(study.coding.labels):
-        chance, given = rows.propensity[:, k], study.arm == k
+        chance, given = rows.propensity[:, k], np.flatnonzero(study.arm == k)
         inverse = weight[given] / np.maximum(chance[given], rows.clip)
         rare = chance < rows.rare
         records.append(
             {
                 "arm": label,
-                "rows": int(given.sum()),
+                "rows": len(given),
                 "effective_rows": inverse.sum() ** 2 / (inverse @ inverse),
                 "lowest_propensity": chance.min(),
                 "median_propensity": np.median(chance),
                 "share_rare": weight @ rare,
-                "share_rare_but_recommended": weight @ (rare & (decisions == k)),
+                "share_rare_but_recommended": weight @ (rare & (basis.rule.own == k)),
             }
         )
     return pd.DataFrame(records)
@@ -58,16 +57,18 @@ def lacking_overlap(basis: ArmBasis) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["arm", "conditions", "rows", "received", "recommended"])
 
 
-def overlap_gain(basis: ArmBasis, other: Decisions) -> Estimate:
-    """The rule's gain over another, with rows weighted by overlap. It never divides by a propensity."""
-    rows, rule, sampling = basis.rows, basis.rule, basis.sampling
-    gains = spill(rule.pick(rows.overlap_benefits) - other.pick(rows.overlap_benefits))
-    squares = spill(rows.overlap_weight**2)
-    estimate = sampling.ratio(gains, squares, rule.optimistic or other.optimistic)
-    followed = (rule.own == basis.study.arm) * 1.0 - (other.own == basis.study.arm)
-    leverage = followed * rows.overlap_weight / max(sampling.weight @ squares, 1e-300)
+def overlap_gains(basis: ArmBasis) -> dict[str, Estimate]:
+    """The rule's gain over each other, with rows weighted by overlap. It never divides by a propensity."""
+    rows, rule, sampling, found = basis.rows, basis.rule, basis.sampling, {}
+    own, squares = spill(rule.pick(rows.overlap_benefits)), spill(rows.overlap_weight**2)
     largest = basis.bounds[1] - basis.bounds[0]
-    return within(basis.intervals.calibrated(estimate, sampling, leverage), -largest, largest)
+    for name, other in basis.rivals.items():
+        optimistic = rule.optimistic or other.optimistic
+        estimate = sampling.ratio(own - other.pick(rows.overlap_benefits), squares, optimistic)
+        followed = (rule.own == basis.study.arm) != (other.own == basis.study.arm)
+        leverage = followed * rows.overlap_weight / max(sampling.weight @ squares, 1e-300)
+        found[name] = within(basis.intervals.calibrated(estimate, sampling, leverage), -largest, largest)
+    return found
 
 
 def balance_table(rows: ScoredRows) -> pd.DataFrame:
@@ -109,7 +110,7 @@ def calibration_table(rows: ScoredRows) -> pd.DataFrame:
         bounds = rows.problem.bounds if model == "outcome" else (0, 1)
         edges = np.quantile(predicted[counted], np.arange(1, n_bins) / n_bins)
         bins = np.searchsorted(edges, predicted[counted]).astype(np.int8)
-        for members in (counted[bins == b] for b in np.unique(bins)):
+        for members in (counted[bins == b] for b in np.flatnonzero(np.bincount(bins))):
             sampling = rows.sampling.take(members)
             mean = within(sampling.mean(observed[members].astype(float)), *bounds)
             records.append((model, len(members), sampling.weight @ predicted[members], mean.value, *mean.ci))

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from odrl_torch.data.features import require_table
+from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Covariates, Schema
 from odrl_torch.errors import ODRLWarning, silenced
-from odrl_torch.inference.basis import ArmBasis
+from odrl_torch.inference.basis import ArmBasis, once
 from odrl_torch.memory import spill
 from odrl_torch.policy.scorer import chosen_arms
 from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.tree import TreeRule
-from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, estimate_cells
+from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, UNKNOWN, estimate_cells
+from odrl_torch.stats.folds import out_of_fold
 
 IMPORTANCE_ROWS, SUMMARY_ROWS = 10_000, 3000  # larger studies are sampled
 WIDE = 100  # columns and levels, beyond which the summary tree is grown greedily
@@ -38,6 +39,15 @@ class TreeView:
     fidelity: float
 
 
+class Outline(NamedTuple):
+    """A rule's ``view`` as a tree, its ``plain_tree``, each row's leaf, and the leaves' shares."""
+
+    view: TreeView
+    plain: dict[str, Any]
+    leaf: np.ndarray
+    shares: np.ndarray
+
+
 def agreement_table(decisions: dict[str, np.ndarray], weight: np.ndarray) -> pd.DataFrame:
     """For each pair of rules, the share of rows to which they give the same arm."""
     shares = [[weight @ (one == other) for other in decisions.values()] for one in decisions.values()]
@@ -46,19 +56,24 @@ def agreement_table(decisions: dict[str, np.ndarray], weight: np.ndarray) -> pd.
 
 def importance_table(basis: ArmBasis) -> pd.DataFrame:
     """Shuffle each covariate in turn, and measure the decisions that change and the value that is lost."""
-    rows, decide, rng = basis.rows, basis.decide, np.random.default_rng(basis.seed)
+    rows, rng = basis.rows, np.random.default_rng(basis.seed)
     chosen = basis.sample(IMPORTANCE_ROWS, rng)
+    folds = np.zeros(len(chosen), int) if basis.folds is None else basis.folds[chosen]
+
+    def decide(inputs: Features) -> np.ndarray:
+        return out_of_fold(folds, lambda fold, inside: basis.fits[fold].arms(inputs.take(inside))).astype(int)
+
     sampling, values = rows.sampling.take(chosen), rows.benefits[chosen]
     # Taking rows makes a copy, so it may be written to.
     covariates = require_table(rows.study.tailored, "Importance").take(chosen)
-    index, original = np.arange(len(chosen)), decide(covariates, chosen)
+    index, original = np.arange(len(chosen)), decide(covariates)
     equal = np.ptp(sampling.weight) == 0
     donors = rng.permutation(index) if equal else rng.choice(index, len(index), p=sampling.weight)
     records = []
     for name, j in input_positions(covariates.schema).items():
         column = covariates.values[:, j].copy()
         covariates.values[:, j] = column[donors]
-        shuffled = decide(covariates, chosen)
+        shuffled = decide(covariates)
         covariates.values[:, j] = column
         lost = sampling.mean(values[index, original] - values[index, shuffled], basis.rule.optimistic)
         if basis.intervals.withheld:
@@ -68,13 +83,17 @@ def importance_table(basis: ArmBasis) -> pd.DataFrame:
     return table.sort_values("decisions_changed", ascending=False, kind="stable", ignore_index=True)
 
 
-def tree_view(basis: ArmBasis) -> TreeView:
+@once
+def outline(basis: ArmBasis) -> Outline:
     """The rule's own tree if that gives its decisions, or else the tree of depth 2 that agrees most."""
     table, decisions = require_table(basis.study.tailored, "A tree"), basis.shown
     own = None if basis.policy is None else basis.policy.scorer.tree
     if own is not None and np.array_equal(chosen_arms(own.scores(table)), decisions):
-        return TreeView(cast(TreeRule, fitted_rule(own)), is_summary=False, fidelity=1.0)
-    return summary_tree(basis, table, decisions, basis.study.n_arms)
+        view = TreeView(cast(TreeRule, fitted_rule(own)), is_summary=False, fidelity=1.0)
+    else:
+        view = summary_tree(basis, table, decisions, basis.study.n_arms)
+    plain, leaf = plain_tree(view.rule, table), spill(view.rule.apply(table))
+    return Outline(view, plain, leaf, np.bincount(leaf, basis.sampling.weight, len(plain["leaves"])))
 
 
 def summary_tree(
@@ -94,7 +113,7 @@ def plain_tree(tree: TreeRule, table: Covariates) -> dict[str, Any]:
     """``tree.to_dict()``, with each threshold rounded as far as it can be while no row changes its leaf."""
     found, ids = tree.to_dict(), tree.apply(table)
 
-    def visit(node: dict[str, Any], rows: np.ndarray, path: dict[Any, str]) -> None:
+    def visit(node: dict[str, Any], rows: np.ndarray, path: dict[object, str]) -> None:
         if "leaf" in node:
             found["leaves"][node["leaf"]]["conditions"] = list(path.values())
             return
@@ -132,18 +151,19 @@ def _round_split(node: dict[str, Any], values: np.ndarray) -> None:
     node["right_condition"] = node["right_condition"].replace(f" > {old}", f" > {new}")
 
 
-def leaf_table(basis: ArmBasis, tree: TreeRule, optimistic: bool) -> pd.DataFrame:
+def leaf_table(basis: ArmBasis) -> pd.DataFrame:
     """In each leaf, the gain of each arm over the control. It is NaN where either has under 2 units."""
-    rows, study = basis.rows, basis.study
-    labels, ids = study.coding.labels, spill(tree.apply(study.tailored))
-    gains = {k: replace(basis.arm_gain(k), optimistic=optimistic) for k in range(1, study.n_arms)}
-    unknown, records = Estimate(np.nan, np.nan, 1.0, optimistic), []
-    for leaf in tree.to_dict()["leaves"]:
-        inside = ids == leaf["leaf"]
-        facts = leaf["leaf"], joined(leaf["conditions"]), int(inside.sum()), labels[leaf["arm"]]
+    tree, labels, records = outline(basis), basis.coding.labels, []
+    # After cross-evaluation the tree reflects every row's outcome, so no row is held out from it.
+    optimistic = basis.rule.optimistic or bool(basis.refits)
+    gains = {k: basis.arm_gain(k).spilled() for k in range(1, len(labels))}
+    for leaf in tree.view.rule.to_dict()["leaves"]:
+        rows = np.flatnonzero(tree.leaf == leaf["leaf"])
+        facts = leaf["leaf"], joined(leaf["conditions"]), len(rows), labels[leaf["arm"]]
+        compared = basis.compared_arms(rows)
         for k, scores in gains.items():
-            gain = basis.gain(scores, inside) if rows.compares(inside, k) else unknown
-            records.append((*facts, labels[k], *estimate_cells(gain)))
+            gain = basis.gain(scores, rows) if k in compared else UNKNOWN
+            records.append((*facts, labels[k], *estimate_cells(replace(gain, optimistic=optimistic))))
     columns = ["leaf", "conditions", "rows", "recommended", "arm", "gain", *ESTIMATE_COLUMNS]
     return pd.DataFrame(records, columns=columns)
 

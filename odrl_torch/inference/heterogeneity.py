@@ -111,9 +111,7 @@ class _Scores:
         propensity, weight = rows.propensity[chosen], sampling.weight
         treatment = (np.eye(propensity.shape[1])[rows.study.arm[chosen]] - propensity)[:, 1:]
         outcome = rows.study.outcome[chosen] - (propensity * rows.arm_means[chosen]).sum(axis=1)
-        self._squares = (weight[:, None, None] * treatment[:, :, None] * treatment[:, None]).reshape(
-            len(chosen), -1
-        )
+        self._squares = np.einsum("i,ij,ik->ijk", weight, treatment, treatment).reshape(len(chosen), -1)
         self._inverse = np.linalg.pinv((treatment.T * weight) @ treatment)
         residuals = outcome - treatment @ (self._inverse @ (treatment.T @ (weight * outcome)))
         units, unit = np.unique(sampling.unit, return_inverse=True)

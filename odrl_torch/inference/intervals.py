@@ -7,11 +7,12 @@ it needs an arm that is rarely given.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import zip_longest
 
 import numpy as np
 
+from odrl_torch.data.features import Repeats
 from odrl_torch.memory import row_blocks, spill
 from odrl_torch.stats.estimate import Estimate, Sampling
 
@@ -32,12 +33,14 @@ class Scores:
         leverage: The weight of each row's residual in its score.
         contrasts: For each `Choice`, the weight of each arm's mean outcome in the score of each of its rows.
         optimistic: Whether the rule was trained on these rows.
+        bias: A possible bias of the scores' mean, which counts as a further error.
     """
 
     benefits: np.ndarray
     leverage: np.ndarray
     contrasts: Sequence[np.ndarray] = ()
     optimistic: bool = False
+    bias: float = 0.0
 
     @property
     def own(self) -> np.ndarray:
@@ -45,11 +48,18 @@ class Scores:
         return np.atleast_2d(self.benefits)[0]
 
     def __sub__(self, other: "Scores") -> "Scores":
-        contrasts = [
-            spill(np.subtract(*pair)) for pair in zip_longest(self.contrasts, other.contrasts, fillvalue=0)
-        ]
-        benefits, leverage = spill(self.benefits - other.benefits), spill(self.leverage - other.leverage)
-        return Scores(benefits, leverage, contrasts, self.optimistic or other.optimistic)
+        return Scores(
+            self.benefits - other.benefits,
+            self.leverage - other.leverage,
+            [ours - theirs for ours, theirs in zip_longest(self.contrasts, other.contrasts, fillvalue=0)],
+            self.optimistic or other.optimistic,
+            self.bias - other.bias,
+        )
+
+    def spilled(self) -> "Scores":
+        """The same, with long arrays on disk. It is for scores that are kept."""
+        arrays = spill(self.benefits), spill(self.leverage), list(map(spill, self.contrasts))
+        return Scores(*arrays, self.optimistic, self.bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +116,8 @@ class Choice:
             rare, chance = propensity < self.rare, np.maximum(propensity, max(self.clip, self.floor))
             expected = np.divide(size**2, chance, out=np.zeros(chance.shape), where=rare & (chance > 0))
             received = np.arange(len(rows)), self.arm[rows]
-            seen = (
-                (size * rare)[received] * self.residuals[rows] / np.maximum(propensity[received], self.clip)
-            )
+            pull = (size * rare)[received] / np.maximum(propensity[received], self.clip)
+            seen = pull * self.residuals[rows]
             lacking += self._noise * expected.sum() - seen @ seen
             unseen += np.sum(size * self._unseen[part])
             unsupported += np.sum(size * self._unsupported[part])
@@ -121,7 +130,7 @@ class Choice:
     @cached_property
     def _thin(self) -> np.ndarray:
         """The rows in which some arm is rarely given. No other row adds anything."""
-        return spill(np.flatnonzero(self.propensity.min(axis=1) < self.rare))
+        return spill(np.flatnonzero(reduce(np.minimum, self.propensity.T) < self.rare))
 
     @cached_property
     def _unseen(self) -> np.ndarray:
@@ -161,25 +170,30 @@ class Intervals:
         sampling: The weights and clusters.
         residuals: Each outcome less its prediction.
         choices: The points at which arms were given.
-        withheld: Whether the rows depend on each other in a way that no interval here allows for.
+        repeats: The rows that were found to repeat.
     """
 
     sampling: Sampling
     residuals: np.ndarray
     choices: Sequence[Choice]
-    withheld: bool
+    repeats: Repeats | None
 
-    def estimate(self, scores: Scores, inside: np.ndarray | None = None) -> Estimate:
-        """The mean of the scores, over all rows or over those ``inside`` a mask."""
-        chosen = slice(None) if inside is None else np.flatnonzero(inside)
-        sampling = self.sampling if inside is None else self.sampling.take(inside)
+    @property
+    def withheld(self) -> bool:
+        """Whether the rows depend on each other in a way that no interval here allows for."""
+        return self.repeats is not None and not self.repeats.grouped
+
+    def estimate(self, scores: Scores, rows: np.ndarray | None = None) -> Estimate:
+        """The mean of the scores, over all rows or over those with these indexes."""
+        sampling, weight, chosen = self.sampling, self.sampling.weight, slice(None) if rows is None else rows
+        if rows is not None:
+            sampling, weight = sampling.take(rows), np.zeros(len(weight))
+            weight[rows] = sampling.weight
         plain = sampling.mean(scores.benefits[..., chosen], scores.optimistic)
         estimate = self.calibrated(plain, sampling, scores.leverage[chosen])
-        weight = np.zeros(len(scores.leverage))
-        weight[chosen] = sampling.weight
         pairs = zip(self.choices, scores.contrasts, strict=False)  # observed practice has no contrasts
         added = sum(choice.added_variance(contrast, weight[choice.rows]) for choice, contrast in pairs)
-        return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + added)))
+        return replace(estimate, std_error=float(np.sqrt(estimate.std_error**2 + added + scores.bias**2)))
 
     def unsupported_share(self, scores: Scores) -> float:
         """The share of rows whose scores need an arm that such rows almost never receive."""
@@ -192,13 +206,14 @@ class Intervals:
         A sample that happens to hold few of an outcome's rare, large values understates both its mean and
         its variance. So the variance of a few more is added.
         """
-        pull = np.abs(sampling.weight * leverage)
         if self.withheld and estimate.std_error:
             return replace(estimate, std_error=np.inf)
-        if not pull.any():
+        pull = np.abs(sampling.weight * leverage)
+        if not (pulling := np.count_nonzero(pull > 0)):
             return estimate
-        unseen = ADDED_EVENTS * self._squared_event * (pull @ pull) / np.count_nonzero(pull)
-        shares = sampling.totals(pull) ** 2  # of the variance, if a cluster's rows move together
+        unseen = ADDED_EVENTS * self._squared_event * (pull @ pull) / pulling
+        shares = sampling.totals(pull)
+        shares **= 2  # of the variance, if a cluster's rows move together
         df = max(float(shares.sum() ** 2 / (shares @ shares)) - 1, 1.0)
         if df > min(_MANY_DEGREES, _AS_MANY * estimate.df):
             df = estimate.df

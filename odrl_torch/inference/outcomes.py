@@ -3,25 +3,28 @@
 Each table is None where the problem's nuisances lack the details that it needs. Costs are not counted.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from odrl_torch.inference.basis import RULE, ArmBasis, Decisions
+from odrl_torch.inference.basis import RULE, ArmBasis, once
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.problems.competing import CompetingProblem
 from odrl_torch.problems.nuisances import RARELY_COMPLETE
 from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.stats.estimate import Estimate
 
 _AT_RISK_TIMES = 5
-_OFFSET = 0.5  # of the gain; a rise in competing events beyond this is reported even if it may be chance
+_OFFSET = 0.5  # of a gain that the data show: so large a rise is reported even if it may be chance
 
 
 class Trade(NamedTuple):
-    """Against giving everyone one ``arm``, a rule's ``gain``, and its ``rise`` in competing events."""
+    """The ``gain`` of one ``rule`` over a constant ``other``, and the ``rise`` in competing events."""
 
-    arm: Any
+    rule: str
+    other: str
     gain: Estimate
     rise: Estimate
 
@@ -42,9 +45,8 @@ def incidence_table(basis: ArmBasis) -> pd.DataFrame | None:
     details, curves = basis.rows.nuisances.details, []
     for k, code in enumerate(problem.codes):
         is_target = problem.asked.target == "incidence" and k == 0 and problem.n_chosen == 1
-        curve = _curve(
-            basis, "incidence", details["happened"][:, k], details["incidence"][:, :, k], is_target
-        )
+        columns = details["happened"][:, k], details["incidence"][:, :, k]
+        curve = _curve(basis, "incidence", *columns, is_target)
         curve.insert(0, "cause", pd.Series([code] * len(curve), dtype=object))
         curves.append(curve)
     return pd.concat(curves, ignore_index=True)
@@ -69,21 +71,26 @@ def cause_table(basis: ArmBasis) -> pd.DataFrame | None:
     return table.assign(cause=pd.Series([record[0] for record in records], dtype=object))
 
 
-def worst_trade(basis: ArmBasis, rule: Decisions) -> Trade | None:
-    """The comparison in which a rule's gain comes with the largest rise in competing events."""
+@once
+def trades(basis: ArmBasis) -> list[Trade]:
+    """For the rule, and any one treatment that is advised in its place: the gain that costs most."""
     if (problem := _competing(basis)) is None or problem.n_chosen == len(problem.codes):
-        return None
+        return []
     chosen, competing = basis.in_outcome_units, _of_causes(basis, slice(problem.n_chosen, None))
-    trades = []
-    for name, everyone in basis.constants.items():
-        if basis.too_close(rule, everyone):
-            continue
-        better, worse = (rule, everyone) if basis.coding.higher_is_better else (everyone, rule)
-        gain = chosen.gain(chosen.scores(better) - chosen.scores(worse))
-        rise = competing.gain(competing.scores(rule) - competing.scores(everyone))
-        if gain.value > 0 and (rise.ci[0] > 0 or rise.value > _OFFSET * gain.value):
-            trades.append(Trade(basis.labels[name], gain, rise))
-    return max(trades, key=lambda trade: trade.rise.value, default=None)
+    found, rules = comparison(basis), {RULE: basis.rule} | basis.constants
+
+    def traded(name: str) -> Iterator[Trade]:
+        for other, everyone in basis.constants.items():
+            better, worse = (name, other) if basis.coding.higher_is_better else (other, name)
+            gain = chosen.gain(chosen.scored[better] - chosen.scored[worse])
+            rise = competing.gain(competing.scored[name] - competing.scored[other])
+            # One of the two must be clear, or noise alone would often look like a trade.
+            clear = rise.ci[0] > 0 or (gain.ci[0] > 0 and rise.value > _OFFSET * gain.value)
+            if gain.value > 0 and clear and not basis.too_close(rules[name], everyone):
+                yield Trade(name, other, gain, rise)
+
+    names = [RULE] if found.beats_allowed or found.fallback in found.too_close else [RULE, found.fallback]
+    return [max(own, key=lambda trade: trade.rise.value) for name in names if (own := list(traded(name)))]
 
 
 def at_risk_table(rows: ScoredRows) -> pd.DataFrame | None:
@@ -91,12 +98,8 @@ def at_risk_table(rows: ScoredRows) -> pd.DataFrame | None:
     if (times := rows.nuisances.details.get("curve_times")) is None:
         return None
     study, times = rows.problem.study, np.linspace(0, times[-1], _AT_RISK_TIMES)
-    counts = np.transpose([study.count_by_arm(study.outcome >= time) for time in times])
-    records = [
-        (label, time, count)
-        for label, own in zip(study.coding.labels, counts, strict=True)
-        for time, count in zip(times, own, strict=True)
-    ]
+    counts, labels = [study.count_by_arm(study.outcome >= time) for time in times], study.coding.labels
+    records = [(label, time, counts[j][k]) for k, label in enumerate(labels) for j, time in enumerate(times)]
     return pd.DataFrame(records, columns=["arm", "time", "at_risk"])
 
 
@@ -114,22 +117,11 @@ def follow_up_table(rows: ScoredRows) -> pd.DataFrame | None:
         given = rows.study.arm == k
         sampling = rows.sampling.take(given)
         chance, weight = details["chance_complete"][given], details["completion_weight"][given]
-        mean = sampling.mean(weight)
-        records.append(
-            {
-                "arm": label,
-                "rows": int(given.sum()),
-                "unknown": int((weight == 0).sum()),
-                "lowest_chance": chance.min(),
-                "median_chance": np.median(chance),
-                "share_rare": sampling.weight @ (chance < RARELY_COMPLETE),
-                "mean_weight": mean.value,
-                "std_error": mean.std_error,
-                "low": mean.ci[0],
-                "high": mean.ci[1],
-            }
-        )
-    table = pd.DataFrame(records)
+        counts, mean = (int(given.sum()), int(np.sum(weight == 0))), sampling.mean(weight)
+        chances = chance.min(), np.median(chance), sampling.weight @ (chance < RARELY_COMPLETE)
+        records.append((label, *counts, *chances, mean.value, mean.std_error, *mean.ci))
+    columns = ["arm", "rows", "unknown", "lowest_chance", "median_chance", "share_rare", "mean_weight"]
+    table = pd.DataFrame(records, columns=[*columns, "std_error", "low", "high"])
     if (events := rows.problem.facts().get("events_by_arm")) is not None:
         table.insert(2, "events", events)
     return table
@@ -148,8 +140,7 @@ def _of_causes(basis: ArmBasis, causes: slice) -> ArmBasis:
 
 
 def _values(basis: ArmBasis) -> dict[str, Estimate]:
-    rules = {RULE: basis.rule} | basis.constants
-    return {name: basis.value(basis.scores(rule)) for name, rule in rules.items()}
+    return {name: basis.value(scores) for name, scores in basis.scored.items()}
 
 
 def _curve(

@@ -1,21 +1,21 @@
 """Whether a policy finds those who gain most: the TOC curve of its ranking, and a check of its effects."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.inference.basis import ArmBasis, by_fold
 from odrl_torch.inference.intervals import Scores
-from odrl_torch.memory import spill
+from odrl_torch.memory import by_block, spill
 from odrl_torch.problems.scores import net_benefit
 from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, Sampling, estimate_cells
 
 SHARES = np.arange(1, 21) / 20
 HALF_SAMPLES = 200
 # Of a longer table, only about this many rows are halved, in whole units and no fewer than so many of those.
-MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 50_000, 10_000
+MOST_HALVED_ROWS, FEWEST_HALVED_UNITS = 20_000, 10_000
 MOST_GROUPS, ROWS_IN_A_GROUP = 5, 50
 
 
@@ -48,7 +48,9 @@ def toc(
     ``refitted`` says that the ranking comes from several folds' rules. The variances are then doubled, which
     is the most that dependence between pairs of rows can add.
     """
-    order = np.argsort(-ranking, kind="stable")
+    order = np.argsort(-ranking)
+    if not np.diff(ranking[order]).all():  # a stable sort takes several times as long, and only ties need it
+        order = np.argsort(-ranking, kind="stable")
     order = spill(order[sampling.weight[order] > 0])
     effect, weight, unit = (spill(column[order]) for column in (effect, sampling.weight, sampling.unit))
     tie = spill(_ties(ranking[order]))
@@ -69,7 +71,9 @@ def _ties(ranked: np.ndarray) -> np.ndarray:
     return np.cumsum(np.r_[False, ranked[1:] != ranked[:-1]])
 
 
-def _some_units(sampling: Sampling, unit: np.ndarray, rng: np.random.Generator) -> tuple[Any, float]:
+def _some_units(
+    sampling: Sampling, unit: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray | slice, float]:
     """The rows of the units to halve, and their share of all units, by which the whole varies less."""
     count = max(FEWEST_HALVED_UNITS, sampling.units * MOST_HALVED_ROWS // len(unit))
     if count >= sampling.units:
@@ -95,11 +99,10 @@ def _variances(
 
 def _areas_and_curve(effect: np.ndarray, weight: np.ndarray, tie: np.ndarray) -> np.ndarray:
     """AUTOC, Qini and the curve at ``SHARES``, for rows sorted from the highest rank down."""
-    weight = spill(weight / weight.sum())
-    pooled = np.bincount(tie, weight * effect)[tie]  # ties have no order
-    pooled /= np.bincount(tie, weight)[tie]
-    pooled -= pooled[0]
-    share, excess = spill(np.cumsum(weight)), np.cumsum(weight * pooled, out=pooled)
+    weight = weight / weight.sum()
+    if not np.diff(tie).all():  # ties have no order
+        effect = np.bincount(tie, weight * effect)[tie] / np.bincount(tie, weight)[tie]
+    share, excess = np.cumsum(weight), np.cumsum(weight * (effect - effect[0]))
     excess -= share * excess[-1]
     # Within the first row's own share, the mean excess is that row's.
     curve = np.interp(SHARES[:-1], share, excess) / np.maximum(SHARES[:-1], share[0])
@@ -130,35 +133,37 @@ class EffectCheck:
 
 def check_effects(basis: ArmBasis) -> EffectCheck:
     """Compare each row's effect, from the fit that scores that row, with its doubly robust score."""
-    rows, study, weight = basis.rows, basis.study, basis.rows.sampling.weight
-    effects = _estimated_effects(basis)
+    study, weight, effects = basis.study, basis.sampling.weight, _estimated_effects(basis)
     count = int(np.clip(np.count_nonzero(weight) // ROWS_IN_A_GROUP, 1, MOST_GROUPS))
     own, records = spill(np.zeros((len(study), study.n_arms))), []
     for k in range(1, study.n_arms):
-        predicted = effects[:, :, k - 1]
-        groups = np.stack([(count * percentiles(each, weight)).astype(np.int8) for each in predicted])
-        if basis.folds is not None:
-            predicted, groups = by_fold(predicted, basis.folds), by_fold(groups, basis.folds)
-        own[:, k], scores = predicted[0], basis.in_outcome_units.arm_gain(k)
-        for group in np.unique(groups[0][weight > 0]):
-            members = groups == group
-            inside = members[0]
-            if not rows.compares(inside, k):
-                continue
-            # As a mean over all rows, so that other refits' groups can show how stable this one is.
-            share = weight @ inside
-            mean, scale = weight @ (inside * scores.own) / share, inside / share
-            spread_out = spill(mean + members * (scores.own - mean) / share)
-            contrast = spill(scale[:, None] * scores.contrasts[0])
-            observed = basis.in_outcome_units.gain(
-                Scores(spread_out, scale * scores.leverage, [contrast], basis.rule.optimistic)
-            )
-            facts = study.coding.labels[k], int(inside.sum()), weight @ (inside * predicted[0]) / share
-            records.append((*facts, *estimate_cells(observed)))
-    benefits = net_benefit(own, study.coding, study.cost)
-    differs = benefits.max(axis=1) > basis.rule.pick(benefits)[0]
+        groups = np.stack(
+            [(count * percentiles(each, weight)).astype(np.int8) for each in effects[..., k - 1]]
+        )
+        groups, own[:, k] = by_fold(groups, basis.folds), by_fold(effects[..., k - 1], basis.folds)[0]
+        scores = replace(basis.in_outcome_units.arm_gain(k).spilled(), optimistic=basis.rule.optimistic)
+        for members in (groups == group for group in range(count)):
+            rows = np.flatnonzero(members[0])
+            if k in basis.compared_arms(rows):
+                observed = basis.in_outcome_units.gain(_within(members, scores, weight))
+                predicted = np.average(own[rows, k], weights=weight[rows])
+                records.append((study.coding.labels[k], len(rows), predicted, *estimate_cells(observed)))
+
+    def differs(rows: slice) -> np.ndarray:
+        benefits = net_benefit(own[rows], study.coding, None if study.cost is None else study.cost[rows])
+        return reduce(np.maximum, benefits.T) > benefits[np.arange(len(benefits)), basis.rule.own[rows]]
+
     table = pd.DataFrame(records, columns=["arm", "rows", "predicted", "observed", *ESTIMATE_COLUMNS])
-    return EffectCheck(table, float(weight @ differs))
+    return EffectCheck(table, float(weight @ by_block(weight.shape, differs)))
+
+
+def _within(members: np.ndarray, scores: Scores, weight: np.ndarray) -> Scores:
+    """A group's mean as a mean over all rows, so that other refits' groups can show how stable it is."""
+    share = weight @ members[0]
+    mean = weight @ (members[0] * scores.own) / share
+    contrast = (members[0][:, None] * scores.contrasts[0]) * np.float32(1 / share)
+    spread_out = mean + members * (scores.own - mean) / share
+    return Scores(spread_out, members[0] * scores.leverage / share, [contrast], scores.optimistic)
 
 
 def _estimated_effects(basis: ArmBasis) -> np.ndarray:

@@ -1,19 +1,19 @@
 """The evaluation of a regime: its scores, the fixed sequences to compare it with, and who followed it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data.coding import Coding
-from odrl_torch.data.features import Repeats
 from odrl_torch.data.stages import REWARDS_ALONE, Stage
-from odrl_torch.inference.basis import FEWEST_PEOPLE, Basis, Decisions, plain_measure
+from odrl_torch.inference.basis import FEWEST_PEOPLE, Alternatives, Basis, Decisions, measure_of
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.inference.findings import Findings
-from odrl_torch.inference.intervals import Choice, Scores
+from odrl_torch.inference.intervals import Choice, Intervals, Scores
 from odrl_torch.policy.regime import NO_DECISION, FittedRegime, decode
 from odrl_torch.problems.nuisances import RARE_PROPENSITY
 from odrl_torch.problems.rows import propensity_floor
@@ -57,7 +57,7 @@ def regime_measure(coding: Coding, stages: Sequence[Stage]) -> str:
     if coding.outcome_name == REWARDS_ALONE:
         text = f"mean of {' plus '.join(rewards)}"
     else:
-        text = " plus ".join([plain_measure(coding), *rewards])
+        text = " plus ".join([measure_of(coding), *rewards])
     return text + " after costs" * any(stage.cost is not None for stage in stages)
 
 
@@ -88,10 +88,6 @@ class RegimeBasis(Basis):
     def measure(self) -> str:
         return regime_measure(self.coding, [data.stage for data in self.paths.stages])
 
-    @property
-    def repeats(self) -> Repeats | None:
-        return self.paths.repeats
-
     @cached_property
     def bounds(self) -> tuple[float, float]:
         shifted = any(data.stage.reward or data.stage.cost is not None for data in self.paths.stages)
@@ -103,28 +99,21 @@ class RegimeBasis(Basis):
         return dict(sorted(followed[:MOST_SEQUENCES], key=lambda pair: pair[0]))
 
     @property
-    def all_compared(self) -> bool:
-        return len(self.constants) == len(self._sequences)
+    def alternatives(self) -> Alternatives:
+        return Alternatives({}, list(self.constants), complete=len(self.constants) == len(self._sequences))
 
     @cached_property
-    def choices(self) -> Sequence[Choice]:
+    def intervals(self) -> Intervals:
         outcomes, predictions = self.rows.regressions(self.rule.own)
-        choices = []
+        choices, last_residuals = [], np.zeros(len(self.paths))
         for step in (step for data in self.paths.stages for step in data.choices):
             predicted, arm = predictions[step].take(step.own), step.study.arm[step.own]
             residuals = outcomes[step] - predicted.means[np.arange(len(arm)), arm]
             columns = predicted.chance, arm, outcomes[step], residuals, self.sampling.weight[step.people]
             floors = self.rows.floors[step], propensity_floor(step.study, None)
             choices.append(Choice(*columns, *floors, RARE_PROPENSITY * 2 / step.study.n_arms, step.people))
-        return choices
-
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        """Those at each person's last choice."""
-        residuals = np.zeros(len(self.paths))
-        for choice in self.choices:
-            residuals[choice.rows] = choice.residuals
-        return residuals
+            last_residuals[step.people] = residuals
+        return Intervals(self.sampling, last_residuals, choices, self.paths.repeats)
 
     def scores(self, decisions: Decisions) -> Scores:
         benefits = self.coding.sign * self.rows.scores(decisions.arms)
@@ -210,8 +199,15 @@ class RegimeFindings(Findings):
     @cached_property
     def followers(self) -> dict[str, int]:
         """The number of people who followed each fixed or compared regime to the end."""
-        regimes = self.basis.constants | self.basis.others
-        return {name: int(self.basis.following(regime)[-1].sum()) for name, regime in regimes.items()}
+        return {name: int(self.basis.following(one)[-1].sum()) for name, one in self.basis.rivals.items()}
+
+    def comparable(self, name: str) -> bool:
+        """Whether enough people followed the regime and one of the ``baselines`` to compare them."""
+        return comparison(self.basis).comparable(name)
+
+    def beats(self, name: str) -> bool:
+        """Whether a gain over one of the ``baselines`` can be claimed."""
+        return comparison(self.basis).beats(name)
 
     def support(self, plan: Decisions) -> int:
         """The fewest people on whom the figures of one of the evaluated regimes rest."""
@@ -253,10 +249,9 @@ class RegimeFindings(Findings):
         """
         basis, records, shares = self.basis, [], {NO_DECISION: 1.0}
         before = np.full(len(basis.paths), NO_DECISION)
-        labels: list[Any] = [None]
-        for data, arms, inverse in zip(
-            basis.paths.stages, basis.rule.own, basis.weights(basis.rule), strict=False
-        ):
+        labels: list[Hashable] = [None]
+        inverses = basis.weights(basis.rule)[:-1]
+        for data, arms, inverse in zip(basis.paths.stages, basis.rule.own, inverses, strict=True):
             weight = basis.sampling.weight * inverse * basis.staying(data)
             names, reached = [*data.coding.labels, None], dict[int, float]()
             for previous, share in shares.items():

@@ -5,7 +5,6 @@ A confounder's strength is two shares: of the outcome's residual variance that i
 mean square of the inverse-propensity weights that would be due to it.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,11 +19,11 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import check_number
-from odrl_torch.inference.basis import ArmBasis
+from odrl_torch.inference.basis import RULE, ArmBasis, once
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.inference.explain import input_positions
 from odrl_torch.inference.intervals import Scores
 from odrl_torch.memory import by_block, spill
-from odrl_torch.problems.rows import ScoredRows
 from odrl_torch.stats.estimate import Estimate
 
 _STRONGEST = 1 - 1e-9
@@ -101,22 +100,32 @@ def strength(outcome: ArrayLike, treatment: ArrayLike) -> Any:
     return np.sqrt(np.multiply(outcome, treatment) / np.subtract(1, treatment))
 
 
-def sensitivity_of(basis: ArmBasis, gain: Estimate, difference: Scores) -> Sensitivity:
-    """The sensitivity of the gain that a difference of scores estimates."""
+@once
+def sensitivities(basis: ArmBasis) -> dict[str, Sensitivity]:
+    """That of the rule's gain over each of the baselines."""
+    own, gains = basis.scored[RULE], comparison(basis).contrasts
+    return {name: _sensitivity(basis, gains[name], own - theirs) for name, theirs in basis.baselines()}
+
+
+def _sensitivity(basis: ArmBasis, gain: Estimate, difference: Scores) -> Sensitivity:
     rows, sampling, intervals = basis.rows, basis.sampling, basis.intervals
     scores, contrast = difference.own, difference.contrasts[0]
-    expected = by_block(
-        scores.shape, lambda k: (contrast[k] ** 2 / np.maximum(rows.propensity[k], rows.clip)).sum(axis=1)
-    )
+
+    def expected_square(part: slice) -> np.ndarray:
+        return (contrast[part] ** 2 / np.maximum(rows.propensity[part], rows.clip)) @ np.ones(
+            contrast.shape[1]
+        )
+
+    expected = by_block(scores.shape, expected_square)
     weights = spill(2 * expected - difference.leverage**2)  # orthogonal to errors in the propensity
     if not sampling.weight @ weights > 0:
         weights = expected
     mean_square = float(sampling.weight @ weights)
     scale = float(np.sqrt(intervals.noise * mean_square))
-    influence = spill((mean_square * rows.residuals**2 + intervals.noise * weights) / (2 * scale or 1))
+    influence = (mean_square * rows.residuals**2 + intervals.noise * weights) / (2 * scale or 1)
     variance = sampling.variance(influence)
     ratio = (sampling.std_error(scores) or 1) / (np.sqrt(variance) or 1)  # so that neither swamps the other
-    of_sum, of_difference = (sampling.variance(spill(scores + part * influence)) for part in (ratio, -ratio))
+    of_sum, of_difference = (sampling.variance(scores + part * influence) for part in (ratio, -ratio))
     return Sensitivity(gain, scale, variance, float((of_sum - of_difference) / (4 * ratio)))
 
 
@@ -127,13 +136,7 @@ def _checked_strength(outcome: float, treatment: float, correlation: float) -> f
     return float(abs(correlation) * strength(outcome, treatment))
 
 
-def can_benchmark(rows: ScoredRows) -> bool:
-    """Whether the covariates are a table with few enough columns and levels for a linear fit."""
-    table = rows.study.covariates.table
-    return table is not None and table.schema.width <= min(MOST_COLUMNS, len(table) // 2)
-
-
-def benchmark_table(basis: ArmBasis, gains: Mapping[str, Sensitivity]) -> pd.DataFrame:
+def benchmark_table(basis: ArmBasis) -> pd.DataFrame:
     """For each gain, the bounds under a hidden confounder as strong as each covariate.
 
     Nothing is refitted. What a covariate alone contributes is taken to be the linear effect, on the outcome
@@ -151,8 +154,8 @@ def benchmark_table(basis: ArmBasis, gains: Mapping[str, Sensitivity]) -> pd.Dat
     treatment_model = _LinearFit(x, log_odds - weight @ log_odds, weight)
     noise = weight @ rows.residuals[chosen] ** 2
     inverse = weight[:, None] / softmax(log_odds, axis=1)
-    own_scores = basis.scores(basis.rule)
-    squares = {name: (own_scores - theirs).contrasts[0][chosen] ** 2 for name, theirs in basis.baselines()}
+    gains, ours = sensitivities(basis), basis.scored[RULE]
+    squares = {name: (ours - theirs).contrasts[0][chosen] ** 2 for name, theirs in basis.baselines()}
 
     records = []
     for covariate, span in spans.items():
@@ -166,8 +169,7 @@ def benchmark_table(basis: ArmBasis, gains: Mapping[str, Sensitivity]) -> pd.Dat
             shares = float(np.clip(explained, 0, 1)), float(np.clip(1 - kept, 0, 0.99) if kept else 0)
             bounds = *sensitivity.bounds(*shares), *sensitivity.interval(*shares)
             records.append((name, covariate, *shares, *bounds))
-    found = pd.DataFrame(records, columns=_COLUMNS)
-    found = found.sort_values("lowest", kind="stable")
+    found = pd.DataFrame(records, columns=_COLUMNS).sort_values("lowest", kind="stable")
     return pd.concat([found[found["gain"] == name] for name in gains], ignore_index=True)
 
 
@@ -196,6 +198,5 @@ class _LinearFit:
 
     def own_part(self, span: slice) -> np.ndarray:
         """The fitted values less those of a fit without the columns in ``span``."""
-        return self.x @ (
-            self.precision[:, span] @ np.linalg.solve(self.precision[span, span], self.slopes[span])
-        )
+        change = self.precision[:, span] @ np.linalg.solve(self.precision[span, span], self.slopes[span])
+        return self.x @ change

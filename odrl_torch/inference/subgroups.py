@@ -1,8 +1,8 @@
-"""Effects within subgroups that the user names, by baseline risk, and as a line in those columns."""
+"""Effects on average, in subgroups that the user names, as a line in those columns, and by risk."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.special import fdtrc
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Column, Covariates
-from odrl_torch.inference.basis import FEWEST_PEOPLE, ArmBasis
+from odrl_torch.data.schema import Column
+from odrl_torch.inference.basis import FEWEST_PEOPLE, RULE, ArmBasis
+from odrl_torch.inference.intervals import Scores
 from odrl_torch.inference.ranking import percentiles
-from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, Estimate, estimate_cells
+from odrl_torch.stats.estimate import ESTIMATE_COLUMNS, UNKNOWN, Estimate, estimate_cells
 from odrl_torch.stats.folds import out_of_fold
 
 MOST_LEVELS = 12  # the rarer ones are pooled
@@ -23,7 +24,10 @@ MOST_TERMS, MOST_PROJECTED_ROWS = 50, 500_000
 RISK = "baseline risk"
 _QUARTERS = ("lowest quarter", "second quarter", "third quarter", "highest quarter")
 _SLACK = 0.1  # of the rows, by which a cut may move to reach a round number
-_UNKNOWN = Estimate(np.nan, np.nan, 1.0)
+_COLUMNS = [
+    *("column", "level", "arm", "rows", "share", "effect", "low", "high", "std_error", "p_interaction"),
+    *("control", "gain", "gain_low", "gain_high", "gain_std_error", "gain_optimistic"),
+]
 
 
 class Grouping(NamedTuple):
@@ -34,68 +38,98 @@ class Grouping(NamedTuple):
     codes: np.ndarray
 
 
-def groupings(by: Covariates) -> list[Grouping]:
-    """Each column's groups: its levels, its few values, or ranges between round numbers."""
-    return [_grouping(column, by.values[:, j].astype(float)) for j, column in enumerate(by.schema.columns)]
+class _Group(NamedTuple):
+    """A group's size, its mean under the control, and the rule's gain. The lists omit the control."""
+
+    size: int
+    control: float
+    gain: Estimate
+    shares: list[float]
+    effects: list[Estimate]
 
 
-def risk_quarters(basis: ArmBasis) -> Grouping:
-    """Quarters by the predicted outcome under the control, from the best outlook to the worst.
+def average_effects(basis: ArmBasis) -> dict[Hashable, Estimate]:
+    """Each arm's gain over the control, by its label."""
+    control, *values = (basis.value(basis.scored[name]) for name in basis.constants)
+    return {
+        basis.coding.labels[k]: basis.possible(basis.gain(basis.arm_gain(k)), value, control)
+        for k, value in enumerate(values, 1)
+    }
+
+
+def subgroup_table(basis: ArmBasis) -> pd.DataFrame | None:
+    """For each column of ``by``, its levels, its few values, or ranges between round numbers."""
+    if (by := basis.by) is None:
+        return None
+    columns = enumerate(by.schema.columns)
+    return _table(basis, [_grouping(column, by.values[:, j].astype(float)) for j, column in columns])
+
+
+def risk_table(basis: ArmBasis) -> pd.DataFrame | None:
+    """For quarters by the predicted outcome under the control, from the best outlook to the worst.
 
     Each fold is ranked alone. Its predictions come from the other folds, so they run high where its own
     outcomes run low, and ranks across folds would show effects that are not there.
     """
-    risk, weight = -basis.coding.sign * basis.rows.arm_means[:, 0], basis.sampling.weight
-    ranks = out_of_fold(basis.rows.nuisances.folds, lambda _, rows: percentiles(risk[rows], weight[rows]))
-    return Grouping(RISK, _QUARTERS, np.minimum(4 * ranks, 3).astype(np.int8))
+
+    def quarter(_: int, rows: np.ndarray) -> np.ndarray:
+        risk = -basis.coding.sign * basis.rows.arm_means[rows, 0]
+        return np.minimum(4 * percentiles(risk, basis.sampling.weight[rows]), 3)
+
+    quarters = out_of_fold(basis.rows.nuisances.folds, quarter).astype(np.int8)
+    return _table(basis, [Grouping(RISK, _QUARTERS, quarters)]) if np.ptp(quarters) else None
 
 
-def subgroup_table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame:
+def _table(basis: ArmBasis, columns: Sequence[Grouping]) -> pd.DataFrame:
     """For each group and each arm but the control: its effect, its share under the rule, and the rule's gain.
 
     The intervals of all the effects hold at once, by Sidak's correction, and so do those of all the gains.
     """
-    outcomes, weight, arms = basis.in_outcome_units, basis.sampling.weight, range(1, basis.study.n_arms)
-    control = next(iter(basis.constants.values()))
-    untreated, rule_gain = outcomes.scores(control), basis.over_control(basis.rule)
-    scores = {k: outcomes.arm_gain(k) for k in arms}
-    records: list[dict[str, Any]] = []
+    effects = [basis.in_outcome_units.arm_gain(k).spilled() for k in range(1, basis.study.n_arms)]
+    gain, found = (basis.scored[RULE] - basis.control).spilled(), []
     for column, levels, codes in columns:
-        found: dict[int, list[Estimate]] = {}
-        start = len(records)
-        for code in np.flatnonzero(np.bincount(codes, weight)).tolist():
-            inside = codes == code
-            size = int(inside.sum())
-            shares = np.bincount(basis.rule.own[inside], weight[inside], len(arms) + 1) / (weight @ inside)
-            compared = [k for k in arms if size >= FEWEST_PEOPLE and basis.rows.compares(inside, k)]
-            baseline = outcomes.value(untreated, inside) if compared else _UNKNOWN
-            effects = dict.fromkeys(arms, _UNKNOWN)
-            effects |= {
-                k: outcomes.possible(outcomes.gain(scores[k], inside), None, baseline) for k in compared
-            }
-            judged = compared and all(k in compared for k in arms if shares[k])
-            gain = basis.gain(rule_gain, inside) if judged else _UNKNOWN
-            if judged and basis.study.cost is None:
-                gain = basis.possible(gain, None, baseline)
-            facts = {"column": column, "level": levels[code], "rows": size}
-            facts |= {"control": baseline.value, "gain": gain}
-            records += [
-                facts | {"arm": basis.coding.labels[k], "share": shares[k], "effect": effects[k]}
-                for k in arms
-            ]
-            if len(compared) == len(arms):
-                found[code] = list(effects.values())
-        p_value = _interaction_p(basis, [one.own for one in scores.values()], codes, found)
-        for record in records[start:]:
-            record["p_interaction"] = p_value
-    return _with_intervals(records, len(arms))
+        present = np.flatnonzero(np.bincount(codes, basis.sampling.weight)).tolist()
+        groups = {code: _group(basis, np.flatnonzero(codes == code), effects, gain) for code in present}
+        known = {code: one.effects for code, one in groups.items() if UNKNOWN not in one.effects}
+        p_value = _interaction_p(basis, [scores.own for scores in effects], codes, known)
+        found += [(column, levels[code], p_value, group) for code, group in groups.items()]
+    of_effects = _sidak([effect for *_, group in found for effect in group.effects])
+    of_gains, records = _sidak([group.gain for *_, group in found]), []
+    for column, level, p_value, group in found:
+        gains = group.gain.value, *group.gain.interval(of_gains), group.gain.std_error, group.gain.optimistic
+        for arm, share, effect in zip(basis.coding.labels[1:], group.shares, group.effects, strict=True):
+            figures = effect.value, *effect.interval(of_effects), effect.std_error, p_value, group.control
+            records.append((column, level, arm, group.size, share, *figures, *gains))
+    return pd.DataFrame(records, columns=_COLUMNS)
 
 
-def projection_table(basis: ArmBasis, by: Covariates) -> pd.DataFrame:
-    """The slopes of each arm's effect on these columns together. A first level is the reference."""
+def _group(basis: ArmBasis, rows: np.ndarray, effects: Sequence[Scores], rule_gain: Scores) -> _Group:
+    outcomes, weight = basis.in_outcome_units, basis.sampling.weight[rows]
+    shares = np.bincount(basis.rule.own[rows], weight, basis.study.n_arms)[1:] / weight.sum()
+    compared = basis.compared_arms(rows) if len(rows) >= FEWEST_PEOPLE else []
+    control = outcomes.value(outcomes.control, rows) if compared else UNKNOWN
+    estimates = [
+        outcomes.possible(outcomes.gain(scores, rows), None, control) if k in compared else UNKNOWN
+        for k, scores in enumerate(effects, 1)
+    ]
+    gain = UNKNOWN
+    if compared and all(k in compared for k in np.flatnonzero(shares) + 1):
+        gain = basis.gain(rule_gain, rows)
+        gain = basis.possible(gain, None, control) if basis.study.cost is None else gain
+    return _Group(len(rows), control.value, gain, shares.tolist(), estimates)
+
+
+def _sidak(estimates: Sequence[Estimate]) -> float:
+    """The level at which all these intervals hold at once, 95% of the time."""
+    return 0.95 ** (1 / max(sum(one is not UNKNOWN for one in estimates), 1))
+
+
+def projection_table(basis: ArmBasis) -> pd.DataFrame:
+    """The slopes of each arm's effect on the columns of ``by`` together. A first level is the reference."""
+    assert basis.by is not None
     chosen = basis.sample(MOST_PROJECTED_ROWS, np.random.default_rng(basis.seed))
-    sampling, design = basis.sampling.take(chosen), Design.fit(by.take(chosen))
-    x = design.transform(by.take(chosen))
+    sampling, design = basis.sampling.take(chosen), Design.fit(by := basis.by.take(chosen))
+    x = design.transform(by)
     x -= sampling.weight @ x
     spread = np.sqrt(sampling.weight @ x**2)
     x /= np.where(spread > 0, spread, 1)
@@ -174,10 +208,10 @@ def _interaction_p(
         return np.nan
     sampling, columns = basis.sampling, []
     for rows in (np.flatnonzero(codes == code) for code in effects):
-        place, weight = (sampling.unit[rows], np.zeros(len(rows), int)), sampling.weight[rows]
-        for own in scores:
-            influence = weight * (own[rows] - np.average(own[rows], weights=weight))
-            columns.append(sparse.csc_array((influence, place), shape=(len(sampling.unit_weight), 1)))
+        weight, shape = sampling.weight[rows], (len(sampling.unit_weight), 1)
+        for own in (each[rows] for each in scores):
+            influence = weight * (own - np.average(own, weights=weight))
+            columns.append(sparse.csc_array((influence, sampling.unit[rows], [0, len(rows)]), shape))
     totals = sparse.hstack(columns)
     products = (totals.T @ totals).toarray()
     scale = errors / np.sqrt(np.maximum(np.diag(products), 1e-300))  # to the widened standard errors
@@ -186,25 +220,6 @@ def _interaction_p(
     covariance = contrasts @ (products * np.outer(scale, scale)) @ contrasts.T
     wald = differences @ np.linalg.pinv(covariance) @ differences
     return float(fdtrc(tested, df, wald / tested * df / (df + tested - 1)))
-
-
-def _with_intervals(records: list[dict[str, Any]], n_effects: int) -> pd.DataFrame:
-    def level(column: str, repeats: int) -> float:
-        count = sum(record[column] is not _UNKNOWN for record in records) // repeats
-        return 0.95 ** (1 / max(count, 1))
-
-    of_effects, of_gains, rows = level("effect", 1), level("gain", n_effects), []
-    for record in records:
-        effect, gain = record["effect"], record["gain"]
-        (low, high), (gain_low, gain_high) = effect.interval(of_effects), gain.interval(of_gains)
-        rows.append(
-            {key: record[key] for key in ("column", "level", "arm", "rows", "share")}
-            | {"effect": effect.value, "low": low, "high": high, "std_error": effect.std_error}
-            | {key: record[key] for key in ("p_interaction", "control")}
-            | {"gain": gain.value, "gain_low": gain_low, "gain_high": gain_high}
-            | {"gain_std_error": gain.std_error, "gain_optimistic": gain.optimistic}
-        )
-    return pd.DataFrame(rows)
 
 
 def _independent(gram: np.ndarray) -> list[int]:

@@ -2,11 +2,11 @@
 
 from odrl_torch.report.checks import plot_balance, plot_calibration, plot_overlap
 from odrl_torch.report.confounding import plot_sensitivity
-from odrl_torch.report.effects import plot_budget, plot_effects, plot_toc
+from odrl_torch.report.effects import plot_effects, plot_subgroups, plot_toc
+from odrl_torch.report.limits import plot_budget
 from odrl_torch.report.outcomes import plot_survival
 from odrl_torch.report.page import html_report
 from odrl_torch.report.rule import plot_decisions, plot_importance, plot_tree
-from odrl_torch.report.subgroups import plot_subgroups
 from odrl_torch.report.verdict import plot_contrasts
 
 __all__ = [

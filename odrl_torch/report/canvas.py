@@ -4,21 +4,23 @@ matplotlib is imported only once something is drawn, so that printing a report d
 """
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from odrl_torch.data.coding import Coding
 from odrl_torch.errors import InputError
 from odrl_torch.inference.findings import ArmFindings, Findings
-from odrl_torch.report.words import printable
+from odrl_torch.report.words import arm_names, printable
 from odrl_torch.stats.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.lines import Line2D
 
 INK, GREY = "#1f3a5f", "#777777"
 TOP = 12  # covariates in a plot on the page
@@ -59,11 +61,6 @@ def colour(arm: int) -> str:
     return _COLOURS[arm % len(_COLOURS)]
 
 
-def tint(arm: int) -> str:
-    """An arm's colour as a see-through fill."""
-    return f"{colour(arm)}40"
-
-
 def marker(arm: int) -> str:
     """An arm's marker, for print and for studies with more arms than colours."""
     return _MARKERS[arm % len(_MARKERS)]
@@ -98,32 +95,36 @@ def rows_height(rows: int) -> float:
     return 1.5 + 0.34 * rows
 
 
-def gain_bars(ax: "Axes", names: Iterable[object], gains: Iterable[Estimate]) -> None:
-    """A named row for each gain, with its interval, about a line at 0."""
-    value, low, high = with_intervals(gains)
-    ax.axvline(0, color=GREY, linewidth=1)
-    ax.errorbar(value, name_rows(ax, names), xerr=[value - low, high - value], fmt="o", color=INK, capsize=3)
+def estimate_table(estimates: Iterable[Estimate]) -> pd.DataFrame:
+    """Each ``value``, from ``low`` to ``high``."""
+    return pd.DataFrame([(one.value, *one.ci) for one in estimates], columns=["value", "low", "high"])
 
 
-def with_intervals(estimates: Iterable[Estimate]) -> np.ndarray:
-    """The values, the low ends and the high ends."""
-    columns = np.array([(estimate.value, *estimate.ci) for estimate in estimates]).T
-    return np.where(np.isinf(columns), np.nan, columns)  # a withheld interval is not drawn
-
-
-def margins(table: pd.DataFrame, column: str) -> np.ndarray:
-    """How far each interval of a table reaches below and above its estimate, for error bars."""
-    lengths = np.array([table[column] - table["low"], table["high"] - table[column]], float)
+def margins(table: pd.DataFrame, column: str, prefix: str = "") -> np.ndarray:
+    """How far each interval reaches below and above its estimate. A withheld one is not drawn."""
+    lengths = np.array([table[column] - table[prefix + "low"], table[prefix + "high"] - table[column]], float)
     return np.where(np.isfinite(lengths), lengths, 0).clip(0)
 
 
-def band(ax: "Axes", shares: ArrayLike, value: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
-    """A curve over shares from 0 to 1, with its intervals, about a line at 0."""
+def band(ax: "Axes", across: ArrayLike, table: pd.DataFrame, column: str) -> list["Line2D"]:
+    """A curve with its intervals, about a line at 0."""
     ax.axhline(0, color=GREY, linewidth=1)
-    ax.fill_between(shares, low, high, color=INK, alpha=0.15, linewidth=0)
-    ax.plot(shares, value, color=INK)
-    ax.set_xlim(0, 1)
-    as_percent(ax.xaxis)
+    ax.fill_between(across, table["low"], table["high"], color=INK, alpha=0.15, linewidth=0)
+    return ax.plot(across, table[column], color=INK)
+
+
+def about_diagonal(ax: "Axes", by_arm: Mapping[int, pd.DataFrame], coding: Coding) -> None:
+    """Each table's ``observed`` values and their intervals, against its ``predicted`` ones."""
+    handles, several = [], len(by_arm) > 1
+    for place, (k, part) in enumerate(by_arm.items()):
+        columns = part["predicted"], part["observed"], margins(part, "observed")
+        handles.append(
+            ax.errorbar(*columns, fmt=marker(place), markersize=5, color=colour(k) if several else INK)
+        )
+    middle = float(np.mean(ax.get_xlim()))
+    ax.axline((middle, middle), slope=1, color=GREY, linewidth=1)
+    if several:
+        legend(ax, handles, [arm_names(coding)[k] for k in by_arm], "Arm")
 
 
 def as_percent(axis: "Axis") -> None:
@@ -141,5 +142,5 @@ def legend(ax: "Axes", handles: Sequence[Any], names: Iterable[object], title: s
 
 def entitle(ax: "Axes", title: str, optimistic: bool = False) -> None:
     """Set the title, and say so where the figures come from training rows."""
-    warning = "\nOptimistic: measured on the people who trained it" * optimistic
+    warning = "\nOptimistic: the rule was trained on these people" * optimistic
     ax.set_title(title + warning, loc="left", fontsize="medium", fontweight="bold")

@@ -1,6 +1,6 @@
 """What a confounder that was not measured could do to the gains."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from odrl_torch.errors import check_choice
 from odrl_torch.inference.basis import RANDOM
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.inference.findings import ArmFindings
 from odrl_torch.inference.sensitivity import strength
 from odrl_torch.report import canvas
-from odrl_torch.report.parts import Aside, Part, Plot, Section, Table
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, keys
 from odrl_torch.report.verdict import rule_names
-from odrl_torch.report.words import percent
+from odrl_torch.report.words import percent, records
 from odrl_torch.stats.estimate import rounded
 
 if TYPE_CHECKING:
@@ -25,76 +26,83 @@ BENCHMARKS, _GRID = 3, 120
 def leading_gain(report: ArmFindings) -> str:
     """The gain that the verdict turns on: over the best constant rule that the rule departs from enough."""
     basis = report.basis
-    apart = [name for name, other in basis.constants.items() if not basis.too_close(basis.rule, other)]
+    apart = [name for name in basis.constants if name not in comparison(basis).too_close]
     if RANDOM in report.contrasts and apart == list(basis.constants):
         return RANDOM
-    furthest = max(basis.constants, key=lambda name: basis.differences(basis.rule, basis.constants[name]))
-    return min(apart or [furthest], key=lambda name: report.contrasts[name].value)
+    if apart:
+        return min(apart, key=lambda name: report.contrasts[name].value)
+    return max(basis.constants, key=lambda name: basis.differences(basis.rule, basis.constants[name]))
 
 
-def strongest(report: ArmFindings, gain: str, count: int = 1) -> list[dict[Any, Any]]:
-    """The covariates whose like, as a hidden confounder, could move this gain most."""
-    table = report.benchmarks
-    return [] if table is None else table[table["gain"] == gain].head(count).to_dict("records")
+def strongest(report: ArmFindings, gain: str, count: int = 1) -> list[dict[Hashable, Any]]:
+    """The benchmarks of the covariates that confound this gain most."""
+    return [record for record in records(report.benchmarks) if record["gain"] == gain][:count]
 
 
-def summary(report: ArmFindings) -> str:
+def summary(report: ArmFindings) -> Iterator[str]:
     """How much confounding the leading gain survives, and what one like the strongest covariate would do."""
     if report.sensitivity is None:
-        return ""
-    name = leading_gain(report)
-    found = report.sensitivity[name]
-    gain = found.gain
-    subject = f'the {"gain over" if gain.value >= 0 else "loss against"} "{rule_names(report)[name]}"'
-    text = (
-        f"To explain away {subject}, a hidden confounder would have to account for "
-        f"{percent(found.robustness_value)} of the unexplained variation in both the outcome and the "
-        "treatment"
+        return
+    found = report.sensitivity[name := leading_gain(report)]
+    noun, other = "gain over" if found.gain.value >= 0 else "loss against", rule_names(report.basis)[name]
+    yield (
+        "A hidden confounder is something unmeasured that affected both the treatment and the outcome. To "
+        f'explain away the {noun} "{other}", it would have to account for {percent(found.robustness_value)} '
+        "of the variation in each that the covariates leave unexplained."
     )
     if found.interval_robustness_value:
-        text += f"; {percent(found.interval_robustness_value)} would bring its interval to 0."
+        yield f"At {percent(found.interval_robustness_value)}, the 95% interval would include 0."
     else:
-        text += "; its interval holds 0 even without one."
-    for record in strongest(report, name):
+        yield "The 95% interval includes 0 even without one."
+    for r in strongest(report, name):
         lowest, highest, low, high = (
-            rounded(record[key], gain.std_error) for key in ("lowest", "highest", "low", "high")
+            rounded(r[key], found.gain.std_error) for key in ("lowest", "highest", "low", "high")
         )
-        effect = "could not explain it away"
-        if record["lowest"] <= 0 <= record["highest"]:
-            effect = "could explain it away"
-        elif record["low"] <= 0 <= record["high"]:
-            effect = "would leave it in doubt"
-        text += (
-            f' The strongest measured confounder is "{record["covariate"]}", for which those shares are '
-            f"{percent(record['outcome_share'])} for the outcome and {percent(record['treatment_share'])} "
-            f"for the treatment. A hidden confounder as strong as that {effect}: the gain would lie between "
-            f"{lowest} and {highest} (95% interval {low} to {high})."
+        effect = (
+            "would leave the result in doubt" if r["low"] <= 0 <= r["high"] else "could not explain it away"
         )
-    return text
+        effect = "could explain it away" if r["lowest"] <= 0 <= r["highest"] else effect
+        yield (
+            f'For comparison, the strongest measured confounder, "{r["covariate"]}", accounts for '
+            f"{percent(r['outcome_share'])} in the outcome and {percent(r['treatment_share'])} in the "
+            f"treatment. A hidden confounder as strong as that {effect}: the gain would lie between {lowest} "
+            f"and {highest} (95% interval {low} to {high})."
+        )
 
 
-def _bounds(report: ArmFindings) -> Iterator[Part]:
+def _diagnostics(report: ArmFindings) -> dict[str, object]:
+    return {"benchmarks": report.benchmarks, "confounding": " ".join(summary(report)) or None}
+
+
+@Section(
+    "What could a hidden confounder do?",
+    ArmFindings,
+    printed=True,
+    facts=keys("sensitivity"),
+    diagnostics=_diagnostics,
+)
+def sensitivity(report: ArmFindings) -> Iterator[Part]:
     if report.sensitivity is None:
         return
-    yield summary(report)
-    cells = [["Gain over", "Robustness value", "For its interval", "As strong as", "Bounds on the gain"]]
-    for name, words in rule_names(report).items():
-        found = report.sensitivity[name]
-        if not found.scale:
-            continue
-        benchmark = ["", ""]
-        for record in strongest(report, name):
-            ends = (rounded(record[key], found.gain.std_error) for key in ("lowest", "highest"))
-            benchmark = [record["covariate"], " to ".join(ends)]
-        cells.append(
-            [words, percent(found.robustness_value), percent(found.interval_robustness_value), *benchmark]
-        )
-    head, *rows = cells if report.benchmarks is not None else [row[:3] for row in cells]
-    yield Table(head, rows)
+    yield " ".join(summary(report))
+    head, rows = ["Gain over", "Robustness value", "For its interval"], []
+    for name, found in report.sensitivity.items():
+        row = [
+            rule_names(report.basis)[name],
+            percent(found.robustness_value),
+            percent(found.interval_robustness_value),
+        ]
+        for r in strongest(report, name):
+            row += [
+                r["covariate"],
+                " to ".join(rounded(r[end], found.gain.std_error) for end in ("lowest", "highest")),
+            ]
+        rows += [row] if found.scale else []
+    yield Table(head + ["As strong as", "Bounds on the gain"] * bool(strongest(report, name)), rows)
     yield Aside(
-        "A robustness value is the share of the unexplained variation, in both the outcome and the "
-        "treatment, that a hidden confounder must explain to bring a gain, or its interval, to 0. The "
-        "bounds are for the worst case. A covariate's strength is what it adds to the others."
+        "A robustness value is the share of that variation which a hidden confounder must explain to bring a "
+        "gain, or its interval, to 0. The larger it is, the safer is the result. The bounds are the worst "
+        "that a confounder as strong as the named covariate could do."
     )
     yield Plot(
         "The gain against the strength of a hidden confounder", 4.4, [partial(plot_sensitivity, report)]
@@ -123,11 +131,8 @@ def plot_sensitivity(report: ArmFindings, ax: "Axes | None" = None, *, gain: str
     size = side * strength(outcome, treatment)
     bound, limit = found.gain.value + size * found.scale, found.limit(size, side)
     if np.ptp(bound):
-        levels = [
-            level
-            for level in ax.xaxis.get_major_locator().tick_values(bound.min(), bound.max())
-            if abs(level) > 1e-9 * np.ptp(bound)
-        ]
+        ticks = np.array(ax.xaxis.get_major_locator().tick_values(bound.min(), bound.max()))
+        levels = ticks[np.abs(ticks) > 1e-9 * np.ptp(bound)]
         lines = ax.contour(
             treatment, outcome, bound, levels, colors=canvas.GREY, linewidths=0.7, linestyles="-"
         )
@@ -146,23 +151,6 @@ def plot_sensitivity(report: ArmFindings, ax: "Axes | None" = None, *, gain: str
     canvas.as_percent(ax.xaxis)
     canvas.as_percent(ax.yaxis)
     canvas.legend(ax, handles, names)
-    title = f"The {'lowest' if side < 0 else 'highest'} gain over {rule_names(report)[gain]}"
+    title = f"The {'lowest' if side < 0 else 'highest'} gain over {rule_names(report.basis)[gain]}"
     canvas.entitle(ax, canvas.words(f"{title}, under a hidden confounder", 70), report.optimistic)
     return ax
-
-
-def _facts(report: ArmFindings) -> dict[str, Any]:
-    return {
-        "sensitivity": report.sensitivity
-        and {name: one.to_dict() for name, one in report.sensitivity.items()}
-    }
-
-
-SENSITIVITY = Section(
-    "What could a hidden confounder do?",
-    ArmFindings,
-    _bounds,
-    printed=True,
-    facts=_facts,
-    diagnostics=lambda report: {"benchmarks": report.benchmarks, "confounding": summary(report) or None},
-)

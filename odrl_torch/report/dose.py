@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from odrl_torch.inference.basis import OBSERVED
+from odrl_torch.inference.comparison import MOST_UNSUPPORTED
 from odrl_torch.inference.dose import DoseFindings
-from odrl_torch.inference.findings import MOST_UNSUPPORTED
 from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.report import canvas
-from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, keys
 from odrl_torch.report.words import cell_text, paragraph, percent
 
 if TYPE_CHECKING:
@@ -55,40 +55,9 @@ def _range(policy: FittedPolicy) -> str:
     )
 
 
-def _rule(report: DoseFindings) -> Iterator[Part]:
-    if (policy := report.basis.policy) is not None:
-        yield Verbatim(policy.scorer.describe([report.basis.treatment]))
-        yield Aside(_range(policy))
-
-
-def _doses(report: DoseFindings) -> Iterator[Part]:
-    basis, curve = report.basis, report.curve
-    yield Plot(
-        "The mean curve, and the doses", 3.6, [partial(_plot_curve, report), partial(_plot_doses, report)]
-    )
-    rows = [[name, f"{given:.4g}", f"{advised:.4g}"] for name, given, advised in report.doses.to_numpy()]
-    yield Table([basis.treatment, "Given", "Advised"], rows)
-    rows = [
-        [f"{dose:g}", cell_text(value, low, high, report.std_error, False), percent(unsupported)]
-        for dose, value, low, high, unsupported in curve.to_numpy()
-    ]
-    yield Table(["If everyone got", "Value", "Extrapolated for"], rows, folded_as="The mean curve as a table")
-    if basis.prices.any():
-        spend = basis.sampling.mean(basis.prices * basis.rule.arms)
-        yield f"The rule spends {spend} for each person, against a limit of {basis.amount:g}."
-    yield Aside(
-        "Few people get exactly their advised dose. So each value is a model's prediction, corrected by "
-        f"the {percent(basis.window)} of people whose doses were nearest. By the model, spreading the doses "
-        f"over that window would change the value by {abs(report.smoothing_cost):.2g}, and the interval "
-        "allows for as much."
-    )
-
-
 def _plot_curve(report: DoseFindings, ax: "Axes") -> None:
     ax, curve = canvas.axes(ax), report.curve
-    ax.errorbar(
-        curve["dose"], curve["value"], canvas.margins(curve, "value"), fmt="o-", color=canvas.INK, capsize=3
-    )
+    ax.errorbar(curve["dose"], curve["value"], canvas.margins(curve, "value"), fmt="o-", color=canvas.INK)
     ax.axhline(report.value, color=canvas.colour(1), label="this rule")
     ax.legend(frameon=False, fontsize="small")
     ax.set(xlabel=canvas.words(report.basis.treatment), ylabel=canvas.words(report.basis.measure, 35, 3))
@@ -97,7 +66,7 @@ def _plot_curve(report: DoseFindings, ax: "Axes") -> None:
 
 def _plot_doses(report: DoseFindings, ax: "Axes") -> None:
     ax, basis = canvas.axes(ax), report.basis
-    both = np.column_stack([basis.curves.problem.dose, basis.rule.own])
+    both = np.column_stack([basis.rows.problem.dose, basis.rule.own])
     weights, colours = np.column_stack([basis.sampling.weight] * 2), [canvas.GREY, canvas.colour(1)]
     ax.hist(both, 20, weights=weights, color=colours, label=["given", "advised"])
     ax.legend(frameon=False, fontsize="small")
@@ -106,9 +75,8 @@ def _plot_doses(report: DoseFindings, ax: "Axes") -> None:
     canvas.entitle(ax, "Doses given and advised")
 
 
-def _facts(report: DoseFindings) -> dict[str, Any]:
-    names = "best_dose", "curve", "doses", "smoothing_cost"
-    return {"window": report.basis.window, **{name: getattr(report, name) for name in names}}
+def _facts(report: DoseFindings) -> dict[str, object]:
+    return {"window": report.basis.window, **keys("best_dose", "curve", "doses", "smoothing_cost")(report)}
 
 
 def _notes(report: DoseFindings) -> Iterator[str]:
@@ -116,7 +84,7 @@ def _notes(report: DoseFindings) -> Iterator[str]:
     if (share := report.unsupported[OBSERVED]) > MOST_UNSUPPORTED:
         yield (
             f"Limited overlap: for {percent(share)} of these people the rule advises a dose that people "
-            "like them almost never got. Its value is extrapolated there, and its interval may be too "
+            "like them almost never got. For them the value is a model's guess, so the interval may be too "
             "narrow."
         )
     if basis.sampling.mean(basis.prices * basis.rule.arms).ci[0] > basis.amount:
@@ -132,14 +100,30 @@ def _assumptions(report: DoseFindings) -> list[str]:
     ]
 
 
-RULE = Section("The rule", DoseFindings, _rule, place="opening")
-DOSES = Section(
-    "Doses",
-    DoseFindings,
-    _doses,
-    place="result",
-    printed=True,
-    facts=_facts,
-    notes=_notes,
-    assumptions=_assumptions,
-)
+@Section("The rule", DoseFindings, "opening")
+def rule(report: DoseFindings) -> Iterator[Part]:
+    if (policy := report.basis.policy) is not None:
+        yield Verbatim(policy.scorer.describe([report.basis.treatment]))
+        yield Aside(_range(policy))
+
+
+@Section("Doses", DoseFindings, "result", printed=True, facts=_facts, notes=_notes, assumptions=_assumptions)
+def doses(report: DoseFindings) -> Iterator[Part]:
+    basis, panels = report.basis, [partial(_plot_curve, report), partial(_plot_doses, report)]
+    yield Plot("The mean curve, and the doses", 3.6, panels)
+    rows = [[name, f"{given:.4g}", f"{advised:.4g}"] for name, given, advised in report.doses.to_numpy()]
+    yield Table([basis.treatment, "Given", "Advised"], rows)
+    rows = [
+        [f"{dose:g}", cell_text(value, low, high, report.std_error), percent(unsupported)]
+        for dose, value, low, high, unsupported in report.curve.to_numpy()
+    ]
+    yield Table(["If everyone got", "Value", "Extrapolated for"], rows, folded_as="The mean curve as a table")
+    if basis.prices.any():
+        spend = basis.sampling.mean(basis.prices * basis.rule.arms)
+        yield f"The rule spends {spend} for each person, against a limit of {basis.amount:g}."
+    yield Aside(
+        "Few people received exactly their advised dose. So each value is a model's prediction, corrected by "
+        f"the outcomes of the {percent(basis.window)} of people whose doses were nearest to it. Using those "
+        f"nearby doses may shift the value by about {abs(report.smoothing_cost):.2g}, and the interval "
+        "allows for that."
+    )

@@ -1,6 +1,6 @@
 """The sections on censored times, competing risks and missing outcomes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,36 +10,19 @@ import pandas as pd
 from odrl_torch.errors import InputError
 from odrl_torch.inference.basis import RULE
 from odrl_torch.inference.findings import ArmFindings
-from odrl_torch.inference.outcomes import Trade, at_risk_table, worst_trade
+from odrl_torch.inference.outcomes import at_risk_table, trades
 from odrl_torch.problems.nuisances import LIMITED_SHARE, RARELY_COMPLETE
 from odrl_torch.problems.question import cause_name
 from odrl_torch.report import canvas
-from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, attributes
-from odrl_torch.report.words import arm_name, arm_names, cell_text, estimate_text, listed, percent
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, keys
+from odrl_torch.report.summary import counts
+from odrl_torch.report.verdict import rule_names
+from odrl_torch.report.words import arm_names, cell_text, estimate_text, listed, percent, records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MISFIT, _MISFIT_ERRORS = 0.1, 3  # a mean weight is reported if it is this far from 1, and as many errors
-_COUNTS = {
-    "events_by_arm": "Events by the horizon",
-    "competing_by_arm": "Competing events by then",
-    "censored_by_arm": "Censored before it, and corrected for",
-    "missing_by_arm": "Outcome missing, and corrected for",
-    "dropped_by_arm": "Left out for a missing outcome",
-}
-
-
-def counts(facts: Mapping[str, Any], arms: Sequence[str]) -> str:
-    """The events and the unknown outcomes among a problem's ``facts``, by arm."""
-    sentences = []
-    for key, title in _COUNTS.items():
-        if key in facts:
-            by_arm = ", ".join(f"{n:,} with {arm}" for n, arm in zip(facts[key], arms, strict=True))
-            sentences.append(
-                f"{title}: {sum(facts[key]):,} ({by_arm})." if any(facts[key]) else f"{title}: 0."
-            )
-    return " ".join(sentences)
 
 
 def plot_survival(report: ArmFindings, ax: "Axes | None" = None) -> "Axes":
@@ -99,42 +82,59 @@ def _under_curves(report: ArmFindings) -> Iterator[Part]:
     rows = [[name, *(f"{count:,}" for count in own)] for name, own in zip(names, by_arm, strict=True)]
     yield Table(["Number at risk at time", *(f"{time:,.6g}" for time in at_risk["time"].unique())], rows)
     yield Aside(
-        "Those at risk are still followed and free of any event, by the arm that they received. The curves "
-        "are adjusted for the covariates and for censoring, and the band is the rule's 95% interval at each "
-        "time. Each time is estimated alone, so a curve may turn back a little by chance."
+        "Those at risk were still being followed and had had no event. They are counted by the arm that they "
+        "received. The curves are adjusted for the covariates and for censoring, and the band is the rule's "
+        "95% interval. Each time is estimated alone, so a curve may turn back a little by chance."
     )
 
 
-def _survival_parts(report: ArmFindings) -> Iterator[Part]:
-    """With causes, their own section has the curves."""
-    if report.by_cause is None and (curves := report.survival) is not None:
+def _survival_facts(report: ArmFindings) -> dict[str, object]:
+    return {"survival": report.survival, "at_risk": at_risk_table(report.basis.rows)}
+
+
+@Section("Survival over time", ArmFindings, "result", diagnostics=_survival_facts)
+def survival(report: ArmFindings) -> Iterator[Part]:
+    if report.by_cause is None and (curves := report.survival) is not None:  # causes have their own curves
         yield Plot("Survival under the rule and under each arm", 3.8, [partial(plot_survival, report)])
         yield from _under_curves(report)
         yield _curve_table(report, curves, "survival", "Survival")
 
 
-def _cause_parts(report: ArmFindings) -> Iterator[Part]:
+def _trade_notes(report: ArmFindings) -> Iterator[str]:
+    basis, asked = report.basis, report.basis.rows.problem.asked
+    for trade in trades(basis):
+        names = {RULE: "the rule"} | {name: f'"{words}"' for name, words in rule_names(basis).items()}
+        moves = "raises" if basis.coding.higher_is_better else "lowers"
+        measure = "the chance of" if asked.is_chance else "the time lost to"
+        yield (
+            f"One cause {'is' if trade.rise.ci[0] > 0 else 'may be'} traded for another: against "
+            f"{names[trade.other]}, {names[trade.rule]} {moves} "
+            f"{measure} {cause_name(asked.cause)} by {estimate_text(trade.gain)}, but raises {measure} "
+            f"competing events by {estimate_text(trade.rise)}. Someone who has a competing event first can "
+            "no longer have the event of interest, so a treatment can look good by doing other harm. Weigh "
+            "every cause before you decide."
+        )
+
+
+@Section("Every cause", ArmFindings, "result", printed=True, facts=keys("by_cause"), notes=_trade_notes)
+def causes(report: ArmFindings) -> Iterator[Part]:
     if (table := report.by_cause) is None:
         return
-    asked, width = report.basis.rows.problem.asked, len(_rule_names(report))
-    precision = table["std_error"].median()
-    cells = [cell_text(r["value"], r["low"], r["high"], precision, False) for _, r in table.iterrows()]
-    rows = []
-    for first in range(0, len(table), width):
-        cause, chosen = table.loc[first, ["cause", "chosen"]]
-        name = "no event" if cause is None else cause_name([cause]) + " (asked about)" * bool(chosen)
-        rows.append([name, *cells[first : first + width]])
+    asked, names, rows = report.basis.rows.problem.asked, _rule_names(report), []
+    cells = [cell_text(r["value"], r["low"], r["high"], table["std_error"].median()) for r in records(table)]
+    for k, r in enumerate(records(table)[:: len(names)]):
+        name = "no event" if r["cause"] is None else cause_name([r["cause"]]) + " (of interest)" * r["chosen"]
+        rows.append([name, *cells[k * len(names) : (k + 1) * len(names)]])
+    horizon = f"{asked.horizon:,.10g}"
     if asked.is_chance:
-        yield f"The chance of each kind of event by {asked.horizon:,.10g}, and of none. They add up to 1."
+        yield f"The chances of each kind of event by time {horizon}, and of none, add up to 1."
     else:
-        yield (
-            "The mean time lost to each kind of event, and the time that is free of any. They add up to the "
-            f"horizon, {asked.horizon:,.10g}."
-        )
-    yield Table(["Cause", *_rule_names(report)], rows)
+        yield f"The mean time lost to each kind of event, and the time free of any, add up to {horizon}."
+    yield Table(["Cause", *names], rows)
 
 
-def _incidence_parts(report: ArmFindings) -> Iterator[Part]:
+@Section("Each cause over time", ArmFindings, "result", diagnostics=keys("incidence"))
+def incidence(report: ArmFindings) -> Iterator[Part]:
     if (curves := report.incidence) is None:
         return
     by_cause = {cause_name([code]): own for code, own in curves.groupby("cause", sort=False)}
@@ -146,99 +146,46 @@ def _incidence_parts(report: ArmFindings) -> Iterator[Part]:
         yield _curve_table(report, own, "incidence", f"The incidence of {cause}")
 
 
-def _trade_notes(report: ArmFindings) -> Iterator[str]:
-    """For the rule, and for the one treatment that is advised in its place."""
-    basis = report.basis
-    if trade := worst_trade(basis, basis.rule):
-        yield _trade_text(report, trade, "the rule")
-    if report.by_cause is None or report.beats_allowed:
-        return
-    instead = basis.constants[report.fallback]
-    if not basis.too_close(basis.rule, instead) and (trade := worst_trade(basis, instead)):
-        yield _trade_text(report, trade, f"always {arm_name(basis.coding, report.recommendation)}")
-
-
-def _trade_text(report: ArmFindings, trade: Trade, subject: str) -> str:
-    basis, asked = report.basis, report.basis.rows.problem.asked
-    gain, rise = estimate_text(trade.gain), estimate_text(trade.rise)
-    traded = "is traded" if trade.rise.ci[0] > 0 else "may be traded"
-    measure = "the chance of" if asked.is_chance else "the time lost to"
-    return (
-        f"One cause {traded} for another: against always {arm_name(basis.coding, trade.arm)}, {subject} "
-        f"{'raises' if basis.coding.higher_is_better else 'lowers'} {measure} {cause_name(asked.cause)} by "
-        f"{gain}, but raises {measure} competing events by {rise}. Whoever has a competing event first "
-        "cannot have the one asked about, so a rule can gain by doing other harm. Weigh every cause."
-    )
-
-
-def _follow_up_parts(report: ArmFindings) -> Iterator[Part]:
-    if (check := report.follow_up) is None:
-        return
-    problem, names = report.basis.rows.problem, arm_names(report.basis.coding)
-    yield counts(problem.facts(), names)
-    yield Aside(
-        f"The chance of follow-up is that of {problem.followed}, given the covariates and the arm. Each "
-        "known outcome is weighted by the inverse of its chance of being known. If those chances are right, "
-        "every arm's mean weight is near 1.",
-    )
-    rows = [
-        [
-            name,
-            *(f"{r[column]:,}" for column in ("rows", "unknown")),
-            *(percent(r[column]) for column in ("median_chance", "lowest_chance", "share_rare")),
-            cell_text(r["mean_weight"], r["low"], r["high"], max(r["std_error"], 0.01), False),
-        ]
-        for name, r in zip(names, check.to_dict("records"), strict=True)
+def _follow_up_notes(report: ArmFindings) -> Iterator[str]:
+    arms = dict(zip(arm_names(report.basis.coding), records(report.follow_up), strict=False))
+    thin = {arm: r["share_rare"] for arm, r in arms.items() if r["share_rare"] > LIMITED_SHARE}
+    if people := listed(f"{percent(share)} of people on {arm}" for arm, share in thin.items()):
+        yield (
+            f"Limited follow-up: {people} had less than a {RARELY_COMPLETE:.0%} chance of being followed to "
+            "the end. For them, the figures rest on a model of the outcome more than on evidence."
+        )
+    misfits = [
+        arm
+        for arm, r in arms.items()
+        if abs(r["mean_weight"] - 1) > max(_MISFIT_ERRORS * r["std_error"], _MISFIT)
     ]
-    chances = ["Median chance", "Lowest chance", f"Chance below {RARELY_COMPLETE:.0%}"]
-    yield Table(["Arm", "People", "Outcome unknown", *chances, "Mean weight"], rows)
-
-
-def _follow_up_notes(report: ArmFindings) -> list[str]:
-    if (table := report.follow_up) is None:
-        return []
-    found, names = [], pd.Series(arm_names(report.basis.coding))
-    if (thin := table["share_rare"] > LIMITED_SHARE).any():
-        shares = [
-            f"{percent(s)} with {arm}" for s, arm in zip(table["share_rare"][thin], names[thin], strict=True)
-        ]
-        found.append(
-            f"Limited follow-up: some people had less than a {RARELY_COMPLETE:.0%} chance of being "
-            f"followed to the end ({listed(shares)}). Values there lean on the outcome model."
+    if misfits:
+        yield (
+            f"The model of who was followed to the end fits poorly for people on {listed(misfits)}. Their "
+            "figures are right only if the model of the outcome is."
         )
-    off = (table["mean_weight"] - 1).abs() > (_MISFIT_ERRORS * table["std_error"]).clip(lower=_MISFIT)
-    if off.any():
-        found.append(
-            f"The model of follow-up fits poorly with {listed(names[off])}: the weights of the known "
-            "outcomes do not add up to the arm's size. Values there lean on the outcome model."
-        )
-    return found
 
 
-SURVIVAL = Section(
-    "Survival over time",
-    ArmFindings,
-    _survival_parts,
-    place="result",
-    diagnostics=lambda report: {"survival": report.survival, "at_risk": at_risk_table(report.basis.rows)},
-)
-CAUSES = Section(
-    "Every cause",
-    ArmFindings,
-    _cause_parts,
-    place="result",
-    printed=True,
-    facts=attributes("by_cause"),
-    notes=_trade_notes,
-)
-INCIDENCE = Section(
-    "Each cause over time", ArmFindings, _incidence_parts, place="result", diagnostics=attributes("incidence")
-)
-FOLLOW_UP = Section(
+@Section(
     "Were people followed to the end?",
     ArmFindings,
-    _follow_up_parts,
-    diagnostics=attributes("follow_up"),
+    diagnostics=keys("follow_up"),
     notes=_follow_up_notes,
     assumptions=lambda report: report.basis.rows.problem.assumptions(),
 )
+def follow_up(report: ArmFindings) -> Iterator[Part]:
+    if report.follow_up is None:
+        return
+    problem, names, rows = report.basis.rows.problem, arm_names(report.basis.coding), []
+    yield counts(problem.facts(), names)
+    yield Aside(
+        f"A model estimates each person's chance of {problem.followed}. A known outcome is weighted by one "
+        "over that chance, to stand in for the unknown ones. If the model is right, every arm's mean weight "
+        "is near 1."
+    )
+    for name, r in zip(names, records(report.follow_up), strict=True):
+        chances = (percent(r[column]) for column in ("median_chance", "lowest_chance", "share_rare"))
+        weight = cell_text(r["mean_weight"], r["low"], r["high"], max(r["std_error"], 0.01))
+        rows.append([name, f"{r['rows']:,}", f"{r['unknown']:,}", *chances, weight])
+    head = ["Arm", "People", "Outcome unknown", "Median chance", "Lowest chance"]
+    yield Table([*head, f"Chance below {RARELY_COMPLETE:.0%}", "Mean weight"], rows)

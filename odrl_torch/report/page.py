@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
 from odrl_torch import __version__
+from odrl_torch.inference.comparison import comparison
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import canvas, verdict
 from odrl_torch.report.parts import Aside, Part, Plot, Table, Verbatim
@@ -80,14 +81,14 @@ def html_report(report: Findings, title: str | None = None) -> str:
 
 def _opening(report: Findings) -> Iterator[str]:
     cautions = [_for_committee(note) for note in notes(report)]
-    headline, *reasons = verdict.advice(report)
+    headline, *reasons = verdict.advice(report.basis)
     reasons += ["Read the reasons for caution below before acting on this."] * bool(cautions)
-    style = "advice harm" if report.better_alternatives else "advice"
+    style = "advice harm" if comparison(report.basis).better_alternatives else "advice"
     yield f'<p class="{style}">{_tag("strong", headline)} {escape(" ".join(reasons))}</p>'
     for section in sections_of(report, "opening"):
         yield from map(_html, section.parts(report))
-    yield _tag("p", verdict.statement(report))
-    finding = verdict.verdict(report)
+    yield _tag("p", verdict.statement(report.basis))
+    finding = verdict.verdict(report.basis)
     yield _tag("p", _for_committee(finding) if report.basis.intervals.withheld else finding)
     if cautions:
         yield f'<div class="cautions">{_tag("strong", "Reasons for caution")}{_bullets(cautions)}</div>'
@@ -101,7 +102,7 @@ def _sections(report: Findings) -> Iterator[str]:
 
     yield from (_tag("h2", title) + html for title, html in filled("result"))
     yield _tag("h2", "What the figures rest on")
-    yield _tag("p", f"{verdict.method(report)} The results hold only under these assumptions.")
+    yield _tag("p", f"{verdict.method(report.basis)} The results hold only under these assumptions.")
     yield _bullets(map(_for_committee, assumptions(report)))
     if diagnostics := [_folded(title, html) for title, html in filled("diagnostic")]:
         yield from (_tag("h2", "Details and checks"), *diagnostics)

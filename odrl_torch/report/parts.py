@@ -1,8 +1,8 @@
 """What a report is made of: sections, whose parts are plain data. ``sections`` and ``page`` lay them out."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, Self, TypeVar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -10,23 +10,20 @@ if TYPE_CHECKING:
 Kind = TypeVar("Kind")
 
 
-@dataclass(frozen=True)
-class Aside:
+class Aside(NamedTuple):
     """Small print that says how to read the part before it."""
 
     text: str
 
 
-@dataclass(frozen=True)
-class Verbatim:
+class Verbatim(NamedTuple):
     """Lines whose layout matters, such as a rule's description. A page folds them under ``folded_as``."""
 
     text: str
     folded_as: str = ""
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """Cells of text, with words in the first ``text_columns``. A page folds it under ``folded_as``."""
 
     head: Sequence[str]
@@ -35,8 +32,7 @@ class Table:
     folded_as: str = ""
 
 
-@dataclass(frozen=True)
-class Plot:
+class Plot(NamedTuple):
     """A picture for the page, ``height`` inches high, with one function to draw each panel."""
 
     description: str
@@ -44,17 +40,18 @@ class Plot:
     panels: Sequence[Callable[["Axes"], object]]
 
 
-Part = str | Aside | Verbatim | Table | Plot
+Part = str | Aside | Verbatim | Table | Plot  # a string is a paragraph
 
 
 @dataclass(frozen=True)
 class Section(Generic[Kind]):
-    """One subject of a report. Each function takes the report, and gives nothing where it has nothing to say.
+    """One subject of a report. It decorates the function that gives its ``parts``.
+
+    Each function takes the report, and gives nothing where it has nothing to say.
 
     Attributes:
         title: Its heading.
         kind: The class of the reports that it applies to.
-        parts: What it shows. A string is a paragraph.
         place: An "opening" follows the advice, a "result" stands open, and a page folds a "diagnostic" away.
         printed: Whether the terminal shows it too, without plots and folded parts. It must then be quick.
         facts: Its keys in the JSON. Estimates, data frames and numpy's numbers are converted.
@@ -65,16 +62,19 @@ class Section(Generic[Kind]):
 
     title: str
     kind: type[Kind]
-    parts: Callable[[Kind], Iterable[Part]] = lambda _: ()
-    _: KW_ONLY
     place: Literal["opening", "result", "diagnostic"] = "diagnostic"
+    _: KW_ONLY
     printed: bool = False
-    facts: Callable[[Kind], Mapping[str, Any]] = lambda _: {}
-    diagnostics: Callable[[Kind], Mapping[str, Any]] = lambda _: {}
+    facts: Callable[[Kind], Mapping[str, object]] = lambda _: {}
+    diagnostics: Callable[[Kind], Mapping[str, object]] = lambda _: {}
     notes: Callable[[Kind], Iterable[str]] = lambda _: ()
     assumptions: Callable[[Kind], Iterable[str]] = lambda _: ()
+    parts: Callable[[Kind], Iterable[Part]] = lambda _: ()
+
+    def __call__(self, parts: Callable[[Kind], Iterable[Part]]) -> Self:
+        return replace(self, parts=parts)
 
 
-def attributes(*names: str) -> Callable[[object], Mapping[str, Any]]:
+def keys(*names: str) -> Callable[[object], Mapping[str, object]]:
     """For a section whose keys in the JSON are these attributes of the report."""
     return lambda report: {name: getattr(report, name) for name in names}

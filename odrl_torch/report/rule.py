@@ -1,6 +1,6 @@
 """What a rule does: to whom it gives each treatment, and which covariates it leans on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +11,17 @@ from odrl_torch.data.frames import find_columns
 from odrl_torch.data.schema import Column
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.inference.basis import RULE
-from odrl_torch.inference.explain import input_positions, joined, plain_tree
+from odrl_torch.inference.explain import input_positions, joined, outline
 from odrl_torch.inference.findings import ArmFindings
 from odrl_torch.report import canvas
-from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, attributes
+from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, keys
 from odrl_torch.report.summary import tailoring, tailoring_notes
 from odrl_torch.report.verdict import rule_names
-from odrl_torch.report.words import arm_names, listed, percent, record_text
+from odrl_torch.report.words import arm_names, listed, percent, record_text, records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
 MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
@@ -49,39 +50,33 @@ def plot_tree(report: ArmFindings, ax: "Axes | None" = None) -> "Axes":
     """Draw the rule's tree, or the tree that summarises it, from left to right, on ``ax`` or a new figure."""
     from matplotlib.colors import to_rgb
 
-    view = canvas.needed(report, "tree")
-    tree = plain_tree(view.rule, require_table(report.basis.study.tailored, "A tree"))
+    canvas.needed(report, "tree")
+    view, tree, _, weight = outline(report.basis)
     leaves, names = tree["leaves"], arm_names(report.basis.coding)
-    ax = canvas.axes(ax, tree_height(report))
+    ax = canvas.axes(ax, _tree_height(len(leaves)))
     columns = max(len(leaf["conditions"]) for leaf in leaves) + 1
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi / columns
     size = 9 if inches > 1.7 else 7
     width = max(8, int(inches * 118 / size))
-    weight = np.bincount(
-        view.rule.apply(report.basis.study.tailored), report.basis.rows.sampling.weight, len(leaves)
-    )
+    line = partial(ax.plot, color=canvas.GREY, linewidth=1)
 
-    def box(x: float, y: float, text: str, fill: Any, edge: str) -> None:
+    def box(x: float, y: float, text: str, fill: object, edge: str) -> None:
         frame = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": edge}
-        ax.text(
-            x, y, text, ha="center", va="center", fontsize=size, color="black", bbox=frame, in_layout=False
-        )
+        ax.text(x, y, text, ha="center", va="center", size=size, color="black", bbox=frame, in_layout=False)
 
     def draw(node: dict[str, Any], depth: int) -> float:
         """Draw all that follows a node's own condition, and return the node's height."""
         if "leaf" in node:
             y, edge = float(node["leaf"]), canvas.colour(node["arm"])
             share = f"{percent(weight[node['leaf']])} of people"
-            ax.plot([max(depth - 0.5, 0.5), columns - 0.5], [y, y], color=canvas.GREY, linewidth=1)
+            line([max(depth - 0.5, 0.5), columns - 0.5], [y, y])
             tint = 0.75 + 0.25 * np.array(to_rgb(edge))
             box(columns - 0.5, y, f"{canvas.words(names[node['arm']], width - 2, 3)}\n{share}", tint, edge)
             return y
         heights = [draw(node[side], depth + 1) for side in ("left", "right")]
         middle = sum(heights) / 2
-        ax.plot([max(depth - 0.5, -0.06), depth], [middle, middle], color=canvas.GREY, linewidth=1)
-        ax.plot(
-            [depth + 0.5, depth, depth, depth + 0.5], np.repeat(heights, 2), color=canvas.GREY, linewidth=1
-        )
+        line([max(depth - 0.5, -0.06), depth], [middle, middle])
+        line([depth + 0.5, depth, depth, depth + 0.5], np.repeat(heights, 2))
         for side, y in zip(("left", "right"), heights, strict=True):
             condition = _condition(node[f"{side}_condition"], node["column"], width)
             box(depth + 0.5, y, condition, "white", canvas.GREY)
@@ -103,9 +98,8 @@ def _condition(text: str, column: str, width: int) -> str:
     return f"{canvas.words(name, width)}\n{canvas.words(text[len(name) :].strip(), width)}"
 
 
-def tree_height(report: ArmFindings) -> float:
-    """The inches that the tree needs."""
-    return 0.6 + 0.75 * len(canvas.needed(report, "tree").rule.to_dict()["leaves"])
+def _tree_height(leaves: int) -> float:
+    return 0.6 + 0.75 * leaves
 
 
 def plot_decisions(
@@ -156,9 +150,9 @@ def _leading_covariates(report: ArmFindings) -> list[str]:
     return (ranked * 2)[:2]
 
 
-def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Generator) -> np.ndarray:
+def _lay_out(axis: "Axis", values: np.ndarray, column: Column, rng: np.random.Generator) -> np.ndarray:
     """Label an axis and return the positions on it. Categories and numbers with few values are spread out."""
-    upright = axis.axis_name == "y"
+    upright = axis is axis.axes.yaxis
     axis.set_label_text(canvas.words(column.name, 44 if upright else 60))
     found, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if column.levels is None and len(found) > MOST_LEVELS:
@@ -179,79 +173,54 @@ def _lay_out(axis: Any, values: np.ndarray, column: Column, rng: np.random.Gener
     return positions + rng.uniform(-0.3, 0.3, len(values))
 
 
-def _shares(report: ArmFindings) -> Iterator[Part]:
+def _share_facts(report: ArmFindings) -> dict[str, object]:
+    return {"shares": [{"arm": arm, "share": share} for arm, share in report.shares.items()]}
+
+
+@Section("The rule", ArmFindings, "opening", printed=True, facts=_share_facts)
+def shares(report: ArmFindings) -> Iterator[Part]:
     basis = report.basis
 
-    def gives(shares: np.ndarray) -> str:
-        given = [
-            (arm, share) for arm, share in zip(arm_names(basis.coding), shares, strict=True) if share > 0
-        ]
-        if len(given) == 1:
-            return f"everyone {given[0][0]}"
-        return listed(f"{arm} to {percent(share)}" for arm, share in given) + " of people"
+    def gives(arms: np.ndarray) -> str:
+        given = zip(arm_names(basis.coding), np.bincount(arms, basis.sampling.weight), strict=False)
+        parts = {arm: f"{arm} to {percent(share)} of people" for arm, share in given if share > 0}
+        return listed(parts.values()) if len(parts) > 1 else f"everyone {next(iter(parts))}"
 
-    if not basis.refits or (basis.policy and np.array_equal(basis.shown, basis.rule.own)):
-        yield f"The rule gives {gives(basis.shares)}."
-    elif basis.policy is None:
-        yield f"Across its refits, the rule gives {gives(basis.shares)}."
+    if basis.refits and basis.policy is None:
+        yield f"Across its refits, the rule gives {gives(basis.rule.own)}."
+    elif np.array_equal(basis.shown, basis.rule.own):
+        yield f"The rule gives {gives(basis.shown)}."
     else:
-        final = gives(np.bincount(basis.shown, basis.sampling.weight, basis.study.n_arms))
         yield (
-            f"The rule gives {final}. The figures below judge refits of it, which give {gives(basis.shares)}."
+            f"The rule gives {gives(basis.shown)}. The figures below are for refits of it to parts of the "
+            f"study, which give {gives(basis.rule.own)}."
         )
 
 
-def _outline(report: ArmFindings) -> Iterator[Part]:
-    basis = report.basis
-    if not np.ptp(basis.shown) or (view := report.tree) is None:
+@Section("The rule in outline", ArmFindings, "opening")
+def in_outline(report: ArmFindings) -> Iterator[Part]:
+    basis, names = report.basis, arm_names(report.basis.coding)
+    if not np.ptp(basis.shown) or report.tree is None:
         return
-    table, names = require_table(basis.study.tailored, "A tree"), arm_names(basis.coding)
-    leaves = plain_tree(view.rule, table)["leaves"]
+    view, tree, _, weight = outline(basis)
     varying = 1 - np.bincount(basis.shown, basis.sampling.weight).max()
-    if len(leaves) > MOST_OUTLINED_LEAVES or 1 - view.fidelity > MOST_UNEXPLAINED * varying:
-        notable = [r["covariate"] for r in _used(report) if r["decisions_changed"] >= NOTABLE_SHARE]
-        if notable and not basis.refits:  # which may lean on other covariates than the final rule
-            yield "Its decisions depend most on " + listed(f'"{name}"' for name in notable[:3]) + "."
+    if len(tree["leaves"]) > MOST_OUTLINED_LEAVES or 1 - view.fidelity > MOST_UNEXPLAINED * varying:
+        notable = [f'"{r["covariate"]}"' for r in _used(report) if r["decisions_changed"] >= NOTABLE_SHARE]
+        if notable and not basis.refits:  # which may depend on other covariates than the final rule
+            yield f"Its decisions depend most on {listed(notable[:3])}."
         return
-    shares = np.bincount(view.rule.apply(table), basis.sampling.weight, len(leaves))
     rows = [
-        [joined(leaf["conditions"]), names[leaf["arm"]], percent(shares[leaf["leaf"]])] for leaf in leaves
+        [joined(leaf["conditions"]), names[leaf["arm"]], percent(weight[leaf["leaf"]])]
+        for leaf in tree["leaves"]
     ]
     yield Table(["People with", "Mostly get" if view.is_summary else "Get", "Share of people"], rows, 2)
     if view.is_summary:
         yield Aside(
-            "This table is a summary, not the rule. It gives the same decision for "
-            f"{percent(view.fidelity)} of people."
+            f"This table only summarises the rule. The two agree for {percent(view.fidelity)} of people."
         )
 
 
-def _leaves(report: ArmFindings) -> Iterator[Part]:
-    basis, view, leaves = report.basis, report.tree, report.leaves
-    names = arm_names(basis.coding)
-    yield from filter(None, map(tailoring, basis.fits[:1]))
-    if view is not None and leaves is not None and leaves["leaf"].nunique() > 1:
-        if leaves["leaf"].nunique() <= MOST_DRAWN_LEAVES:
-            yield Plot("The tree in the table below", tree_height(report), [partial(plot_tree, report)])
-        rows = []
-        for leaf in plain_tree(view.rule, require_table(basis.study.tailored, "A tree"))["leaves"]:
-            records = leaves[leaves["leaf"] == leaf["leaf"]].to_dict("records")
-            gains = [record_text(record, "gain") for record in records]
-            rows.append([joined(leaf["conditions"]), names[leaf["arm"]], f"{records[0]['rows']:,}", *gains])
-        decision = "Mostly get" if view.is_summary else "Get"
-        yield Table(["People with", decision, "People", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
-        yield Aside(
-            f"Gains are over {names[0]}, with 95% intervals that do not allow for looking at several groups."
-            + " They are optimistic, because these same people chose the groups."
-            * bool(leaves["optimistic"].any())
-            + " Thresholds are rounded only as far as changes no one's group."
-        )
-    if view is not None and np.ptp(basis.shown):
-        yield Plot("Each person's decision over two covariates", 4.4, [partial(plot_decisions, report)])
-    if basis.policy is not None:
-        yield Verbatim(basis.policy.scorer.describe(names), "The fitted rule in full")
-
-
-def _tree_facts(report: ArmFindings) -> dict[str, Any]:
+def _tree_facts(report: ArmFindings) -> dict[str, object]:
     if (view := report.tree) is None:
         return {"tree": None, "leaves": None}
     tree = view.rule.to_dict(labels=list(report.basis.coding.labels))
@@ -261,21 +230,50 @@ def _tree_facts(report: ArmFindings) -> dict[str, Any]:
     }
 
 
-def _used(report: ArmFindings) -> list[dict[Any, Any]]:
+def _tailoring_notes(report: ArmFindings) -> list[str]:
+    return [note for fit in report.basis.fits[:1] for note in tailoring_notes(fit)]
+
+
+@Section("The rule in detail", ArmFindings, diagnostics=_tree_facts, notes=_tailoring_notes)
+def in_detail(report: ArmFindings) -> Iterator[Part]:
+    basis, gains, names = report.basis, records(report.leaves), arm_names(report.basis.coding)
+    yield from filter(None, map(tailoring, basis.fits[:1]))
+    if gains and len(leaves := outline(basis).plain["leaves"]) > 1:
+        if len(leaves) <= MOST_DRAWN_LEAVES:
+            yield Plot("The tree in the table below", _tree_height(len(leaves)), [partial(plot_tree, report)])
+        rows = []
+        for leaf in leaves:
+            own = [r for r in gains if r["leaf"] == leaf["leaf"]]
+            facts = joined(leaf["conditions"]), names[leaf["arm"]], f"{own[0]['rows']:,}"
+            rows.append([*facts, *(record_text(r, "gain") for r in own)])
+        decision = "Mostly get" if outline(basis).view.is_summary else "Get"
+        yield Table(["People with", decision, "People", *(f"Gain from {arm}" for arm in names[1:])], rows, 2)
+        optimistic = " They are optimistic, because the groups were chosen on these same people."
+        yield Aside(
+            f"The gains are over {names[0]}, and each 95% interval holds alone."
+            f"{optimistic * gains[0]['optimistic']} Thresholds are rounded, but never so far that anyone "
+            "changes group."
+        )
+    if gains and np.ptp(basis.shown):
+        yield Plot("Each person's decision over two covariates", 4.4, [partial(plot_decisions, report)])
+    if basis.policy is not None:
+        yield Verbatim(basis.policy.scorer.describe(names), "The fitted rule in full")
+
+
+def _used(report: ArmFindings) -> list[dict[Hashable, Any]]:
     """The importance of the covariates that change any decision."""
-    records = [] if report.importance is None else report.importance.to_dict("records")
-    return [record for record in records if record["decisions_changed"] > 0]
+    return [record for record in records(report.importance) if record["decisions_changed"] > 0]
 
 
-def _importance(report: ArmFindings) -> Iterator[Part]:
+@Section("Which covariates matter to it?", ArmFindings, diagnostics=keys("importance"))
+def importance(report: ArmFindings) -> Iterator[Part]:
     if not (used := _used(report)):
         return
-    refits = " It describes the refits, which may lean on other covariates than the final rule." * bool(
-        report.basis.refits
-    )
     yield (
         "Each covariate was shuffled between people, to see how many decisions change. This shows what the "
-        f"rule relies on, not what causes the effect to vary.{refits}"
+        "rule relies on, not what causes the effect to vary."
+    ) + " It describes the refits, and the final rule may rely on other covariates." * bool(
+        report.basis.refits
     )
     height = canvas.rows_height(min(len(used), canvas.TOP)) - 0.4
     yield Plot("Importance of covariates", height, [partial(plot_importance, report, top=canvas.TOP)])
@@ -283,37 +281,14 @@ def _importance(report: ArmFindings) -> Iterator[Part]:
     yield Table(["Covariate", "Decisions changed", "Value lost"], rows, folded_as="Importance as a table")
 
 
-def _agreement(report: ArmFindings) -> Iterator[Part]:
-    if not report.basis.others:
-        return
-    words = {RULE: "this rule"} | rule_names(report)
-    shares = report.agreement.rename(index=words, columns=words)
-    rules = shares.iloc[: len(shares) - len(report.shares)]  # the constant rules need only be columns
-    yield Table(["", *shares.columns], [[str(name), *map(percent, row)] for name, row in rules.iterrows()])
+def _agreement_facts(report: ArmFindings) -> dict[str, object]:
+    return {"agreement": report.agreement.to_dict()}
 
 
-SHARES = Section(
-    "The rule",
-    ArmFindings,
-    _shares,
-    place="opening",
-    printed=True,
-    facts=lambda report: {"shares": [{"arm": arm, "share": share} for arm, share in report.shares.items()]},
-)
-OUTLINE = Section("The rule in outline", ArmFindings, _outline, place="opening")
-LEAVES = Section(
-    "The rule in detail",
-    ArmFindings,
-    _leaves,
-    diagnostics=_tree_facts,
-    notes=lambda report: [note for fit in report.basis.fits[:1] for note in tailoring_notes(fit)],
-)
-IMPORTANCE = Section(
-    "Which covariates matter to it?", ArmFindings, _importance, diagnostics=attributes("importance")
-)
-AGREEMENT = Section(
-    "How often does it agree with the other rules?",
-    ArmFindings,
-    _agreement,
-    diagnostics=lambda report: {"agreement": report.agreement.to_dict()},
-)
+@Section("How often does it agree with the other rules?", ArmFindings, diagnostics=_agreement_facts)
+def agreement(report: ArmFindings) -> Iterator[Part]:
+    if report.basis.others:
+        words = {RULE: "this rule"} | rule_names(report.basis)
+        table = report.agreement.rename(index=words, columns=words)
+        rules = table.iloc[: -len(report.shares)]  # the constant rules need only be columns
+        yield Table(["", *table.columns], [[str(name), *map(percent, row)] for name, row in rules.iterrows()])

@@ -1,7 +1,7 @@
 """The facts of a fit, and a short account of them for someone who will act on the rule."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,37 +9,40 @@ import numpy as np
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.stages import Condition
 from odrl_torch.inference.regime import regime_measure
+from odrl_torch.limits.kinds import Budget
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime
 from odrl_torch.problems.question import Question
-from odrl_torch.report.limits import summary_lines
-from odrl_torch.report.outcomes import counts
-from odrl_torch.report.words import arm_name, listed, paragraph, percent
+from odrl_torch.report.words import arm_name, arm_names, listed, paragraph, percent
 
 _BATCH = 1000  # rows, for the example of how far a share can drift
 _TITLE_WIDTH, _TEXT_WIDTH = 13, 86
 _UNEVEN_WEIGHTS = 0.1  # a coefficient of variation, reached when propensities run from about 0.2 to 0.8
+_COUNTS = {
+    "events_by_arm": "Events by the horizon",
+    "competing_by_arm": "Competing events by then",
+    "censored_by_arm": "Censored before it, and corrected for",
+    "missing_by_arm": "Outcome missing, and corrected for",
+    "dropped_by_arm": "Left out for a missing outcome",
+}
 
 
 def account(policy: FittedPolicy) -> str:
     """The summary in plain words, around the rule's own description."""
     summary, coding = policy.summary, policy.coding
-    labels = [arm_name(coding, label) for label in coding.labels]
-    received = ", ".join(
-        f"{size:,} with {label}" for size, label in zip(summary["arm_sizes"], labels, strict=True)
-    )
+    labels = arm_names(coding)
     shares = zip(summary["recommended_shares"] or (), labels, strict=False)  # a checkpoint has none
     advised = ", ".join(f"{label} for {share:.1%}" for share, label in shares)
     clusters = f" in {summary['n_clusters']:,} clusters" if summary["n_clusters"] else ""
     weighted = ", with sample weights" if summary["weighted"] else ""
     sections = {
-        "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}: {received}.",
+        "Data": f"{summary['n_rows']:,} rows{clusters}{weighted}: {_by_arm(summary['arm_sizes'], labels)}.",
         "Follow-up": counts(summary, labels),
         "Aim": _aim(summary, coding, policy.question),
         "Costs": _costs(summary, _units(policy), labels),
         "Recommends": advised and f"{advised} of these rows.",
         "Budget": _budget(summary, _units(policy), labels[0]),
-        "Limits": summary_lines(policy.scorer, _units(policy)),
+        "Limits": "\n".join(_limits(policy)),
         "Rule": policy.scorer.describe(labels),
         "Learnt from": _gains(summary),
         "Baseline": _baseline(summary, labels),
@@ -52,6 +55,16 @@ def account(policy: FittedPolicy) -> str:
         "assumes that the covariates hold everything that affects both treatment and outcome.",
     }
     return "\n".join(_section(title, text) for title, text in sections.items() if text)
+
+
+def counts(facts: Mapping[str, Any], arms: Sequence[str]) -> str:
+    """The events and the unknown outcomes among a problem's ``facts``, by arm."""
+    found = {title: facts[key] for key, title in _COUNTS.items() if key in facts}
+    return " ".join(f"{title}: {sum(n):,}{f' ({_by_arm(n, arms)})' * any(n)}." for title, n in found.items())
+
+
+def _by_arm(sizes: Sequence[int], arms: Sequence[str]) -> str:
+    return ", ".join(f"{size:,} with {arm}" for size, arm in zip(sizes, arms, strict=True))
 
 
 def _section(title: str, text: str) -> str:
@@ -88,13 +101,24 @@ def _budget(summary: dict[str, Any], units: str, control: str) -> str:
     share, price = budget["share"], budget["price"]
     effect = "It does not bind: the rule would treat no more without it."
     if price:
-        effect = f"Its shadow price is {price:.3g}, in {units}: the gain that treating must bring."
+        effect = f"Treating someone must gain at least {price:.3g}, in {units}, which is its shadow price."
     drift = 1.96 * np.sqrt(budget["std_error"] ** 2 + share * (1 - share) / _BATCH)
     return (
         f"At most {budget['cap']:.1%} get anything but {control}. {effect} Of {_BATCH:,} new rows "
         f"like these, expect {max(share - drift, 0):.1%} to {min(share + drift, 1):.1%} to be treated. For a "
         "hard cap, give predict a budget too."
     )
+
+
+def _limits(policy: FittedPolicy) -> Iterator[str]:
+    """For each limit but the budget, its use in the fit, and what one more unit would gain if it binds."""
+    for limit, facts in zip(policy.scorer.limits, policy.scorer.limit_facts, strict=True):
+        if not isinstance(limit, Budget):
+            step, more = (0.01, "one more percentage point") if limit.is_share else (1, "each further unit")
+            binds = f"It binds: {more} would gain about {step * facts['price']:.3g}, in {_units(policy)}."
+            use, bound = limit.shown(facts["use"]), limit.shown(limit.bound)
+            effect = binds if facts["price"] else "It does not bind."
+            yield f"The {limit.name} is {use}, under a limit of {bound}. {effect}"
 
 
 def _units(policy: FittedPolicy) -> str:
@@ -121,9 +145,9 @@ def tailoring_notes(policy: FittedPolicy) -> list[str]:
     if policy.summary.get("overlap_weight_spread", 0) <= _UNEVEN_WEIGHTS:
         return []
     return [
-        "Among people who are alike in what the rule may read, it counts most the ones who could well have "
-        "had any arm. If the effect also varies with the other covariates, another rule may be better for "
-        "the whole population: compare the one that the objective doubly_robust gives."
+        "The rule may read only some covariates. Among people who are alike in those, it gives most weight "
+        "to the ones who could well have had any treatment. If the effect also varies with the others, "
+        'another rule may be better overall. To check, compare a fit with the objective "doubly_robust".'
     ]
 
 
@@ -131,7 +155,7 @@ def _gains(summary: dict[str, Any]) -> str:
     if not summary.get("denoised"):
         return ""
     blend = listed(f"{name} {share:.0%}" for name, share in summary["effect_blend"].items() if share >= 0.005)
-    return f"Denoised gains, from a model of the effect that blends these candidates: {blend}."
+    return f"Denoised gains: the rule was fitted to estimated effects, which blend these models: {blend}."
 
 
 def _baseline(summary: dict[str, Any], labels: list[str]) -> str:
@@ -145,9 +169,7 @@ def _baseline(summary: dict[str, Any], labels: list[str]) -> str:
 
 def _objective(summary: dict[str, Any]) -> str:
     name = summary.get("objective", "odrl")
-    return (
-        "" if name == "odrl" else f"{name.replace('_', ' ').capitalize()}, in place of the double residual."
-    )
+    return f"{name.replace('_', ' ').capitalize()}, in place of the double residual." * (name != "odrl")
 
 
 def _overlap(summary: dict[str, Any], labels: list[str]) -> str:
@@ -168,7 +190,7 @@ def _first_stage(summary: dict[str, Any]) -> str:
         for name, value in losses.items()
         if not name.endswith("_baseline")
     ]
-    text = f"Out of fold: {'; '.join(parts)}."
+    text = f"On rows that they had not seen, the models had these errors: {'; '.join(parts)}."
     for role, learner in summary["nuisance"].items():
         if learner == "super_learner" and role in summary["nuisance_blend"]:
             shares = summary["nuisance_blend"][role].items()
@@ -200,17 +222,16 @@ def stage_account(regime: FittedRegime, k: int) -> str:
     people += f"; {facts['lost']:,} lost to follow-up" * (facts["lost"] > 0)
     lines = [paragraph(f"{people}.")]
     for label, condition in (stage.open_to or {}).items():
-        lines.append(
-            paragraph(f"{arm_name(coding, label)} is open only where {_condition(condition)}.", "  ")
-        )
+        opening = f"{arm_name(coding, label)} is open only where {_condition(condition)}."
+        lines.append(paragraph(opening, "  "))
     for policy in regime.policies[k].values():
         labels, summary = [arm_name(coding, label) for label in policy.coding.labels], policy.summary
         shares = zip(labels, summary["recommended_shares"], strict=True)
         lead = (
-            f"Between {listed(labels)}, learnt from {summary['n_rows']:,} people: it recommends "
-            f"{listed(f'{label} for {percent(share)}' for label, share in shares)} of them, and "
-            f"{percent(summary['overlap']['share_limited'])} had less than a "
-            f"{percent(summary['overlap']['threshold'])} chance of some arm."
+            f"The choice between {listed(labels)} was learnt from {summary['n_rows']:,} people. It gives "
+            f"{listed(f'{label} to {percent(share)}' for label, share in shares)} of them. "
+            f"Of those people, {percent(summary['overlap']['share_limited'])} had less than a "
+            f"{percent(summary['overlap']['threshold'])} chance of receiving one of the treatments."
         )
         lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
     return "\n".join(lines)

@@ -1,7 +1,7 @@
-"""Labels, shares and lists as they stand in a sentence, and their layout for a terminal and for JSON."""
+"""Labels, shares, lists and estimates as they stand in a sentence or a table."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from odrl_torch.stats.estimate import Estimate, rounded
 WIDTH = 100
 
 
-def arm_name(coding: Coding, label: Any) -> str:
+def arm_name(coding: Coding, label: Hashable) -> str:
     """An arm in a sentence. A bare number would read as a quantity."""
     return label if isinstance(label, str) else f"{coding.treatment_name} = {label}"
 
@@ -21,6 +21,11 @@ def arm_name(coding: Coding, label: Any) -> str:
 def arm_names(coding: Coding) -> list[str]:
     """Every arm's name, control first."""
     return [arm_name(coding, label) for label in coding.labels]
+
+
+def direction(coding: Coding) -> str:
+    """Which way the outcome runs."""
+    return "higher is better" if coding.higher_is_better else "lower is better"
 
 
 def percent(share: float) -> str:
@@ -41,7 +46,17 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def cell_text(value: float, low: float, high: float, std_error: float, optimistic: bool) -> str:
+def paragraph(text: str, indent: str = "") -> str:
+    """Text wrapped for a terminal."""
+    return textwrap.TextWrapper(WIDTH, indent, indent, break_on_hyphens=False).fill(printable(text))
+
+
+def records(table: pd.DataFrame | None) -> list[dict[Hashable, Any]]:
+    """The rows of a table, if there is one."""
+    return [] if table is None else table.to_dict("records")
+
+
+def cell_text(value: float, low: float, high: float, std_error: float, optimistic: bool = False) -> str:
     """An estimate and its interval for a table, rounded to suit ``std_error``."""
     if np.isnan(value):
         return "too few people"
@@ -51,41 +66,12 @@ def cell_text(value: float, low: float, high: float, std_error: float, optimisti
 
 def estimate_text(estimate: Estimate, precision: float = np.inf) -> str:
     """The same for an estimate. A common ``precision`` rounds a table alike, unless digits would go."""
-    std_error = (
-        estimate.std_error if precision == np.inf else min(precision, 10 * estimate.std_error or np.inf)
-    )
+    own = estimate.std_error
+    std_error = own if precision == np.inf else min(precision, 10 * own or np.inf)
     return cell_text(estimate.value, *estimate.ci, std_error, estimate.optimistic)
 
 
-def record_text(record: Mapping[Any, Any], column: str) -> str:
-    """The same for a row of a data frame, whose estimate is in ``column``."""
-    optimistic = record.get("optimistic", False)
-    return cell_text(record[column], record["low"], record["high"], record["std_error"], optimistic)
-
-
-def paragraph(text: str, indent: str = "") -> str:
-    """Text wrapped for a terminal."""
-    return textwrap.TextWrapper(WIDTH, indent, indent, break_on_hyphens=False).fill(printable(text))
-
-
-def aligned(cells: Sequence[Sequence[str]], longest_name: int = WIDTH) -> str:
-    """A table for a terminal. A longer name in its first column gets a line of its own."""
-    table = []
-    for name, *others in ([printable(cell) for cell in row] for row in cells):
-        table += [[name], ["", *others]] if len(name) > longest_name else [[name, *others]]
-    widths = [max(map(len, column)) for column in zip(*(row for row in table if row[1:]), strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
-
-
-def as_json(value: Any) -> Any:
-    """Estimates, tables and numbers as strict JSON values, with None for any that is not finite."""
-    if isinstance(value, Estimate):
-        return as_json(value.to_dict())
-    if isinstance(value, pd.DataFrame):
-        return as_json(value.to_dict("records"))
-    if isinstance(value, dict):
-        return {key: as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+def record_text(record: Mapping[Hashable, Any], column: str, prefix: str = "") -> str:
+    """The same for a row of a table, with its estimate in ``column``. Its other keys may have a prefix."""
+    low, high, std_error = (record[prefix + key] for key in ("low", "high", "std_error"))
+    return cell_text(record[column], low, high, std_error, record.get(prefix + "optimistic", False))

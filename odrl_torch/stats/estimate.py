@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from odrl_torch import memory
@@ -64,6 +65,9 @@ class Estimate:
         return f"{value} (95% interval {low} to {high}{'; optimistic' * self.optimistic})"
 
 
+UNKNOWN = Estimate(np.nan, np.nan, 1.0)  # for a group that is too small
+
+
 def within(estimate: Estimate, low: float, high: float) -> Estimate:
     """The estimate of a quantity that cannot lie outside these bounds."""
     return replace(
@@ -85,7 +89,9 @@ def rounded(number: float, std_error: float) -> str:
     return f"{number:z,.{max(0, 1 - int(np.floor(np.log10(std_error))))}f}"
 
 
-def estimate_mean(values: Any, *, sample_weight: Any = None, groups: Any = None) -> Estimate:
+def estimate_mean(
+    values: ArrayLike, *, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+) -> Estimate:
     """The mean of one value a row, with its standard error.
 
     Args:
@@ -99,7 +105,7 @@ def estimate_mean(values: Any, *, sample_weight: Any = None, groups: Any = None)
         (2.0, 1.0, 1.0)
     """
     check_aligned(values=values, sample_weight=sample_weight, groups=groups)
-    n = len(values)
+    n = len(np.asarray(values))
     sampling = Sampling.of(n, as_weights(sample_weight, n), as_groups(groups, n))
     if sampling.units < 2:
         raise InputError(f"A standard error needs at least 2 rows or clusters, but got {sampling.units}.")
@@ -158,8 +164,11 @@ class Sampling:
         """The variance of the weighted mean: the sandwich, with each unit's leverage undone (CR2)."""
         if self.units < 2:
             return np.nan
-        totals = self.totals(self.weight * (values - self.weight @ values))
-        return float(totals @ (totals * self._corrections))
+        terms = values - self.weight @ values
+        terms *= self.weight
+        totals = self.totals(terms)
+        totals **= 2
+        return float(totals @ self._corrections)
 
     def std_error(self, values: np.ndarray) -> float:
         """The standard error of the weighted mean."""
