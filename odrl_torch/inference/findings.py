@@ -243,7 +243,7 @@ def _omissions(basis: ArmBasis) -> Iterator[tuple[str, str]]:
     elif basis.why_no_effects:
         yield "effect_check", basis.why_no_effects
     elif not all(fit.has_effects for fit in basis.fits):
-        yield "effect_check", "This policy holds no estimates of effects. If it is an old one, fit it again."
+        yield "effect_check", "This policy holds no estimates of effects. Fit it again to get them."
     if study.propensity is not None:
         yield "sensitivity benchmarks", "The propensities are known, so nothing unmeasured can confound."
     elif table is None or table.schema.width > min(sensitivity.MOST_COLUMNS, len(table) // 2):

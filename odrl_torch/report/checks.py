@@ -86,7 +86,7 @@ def _equal_chances(report: ArmFindings) -> bool:
 def few_clusters(arm: str, clusters: int, total: int) -> Iterator[str]:
     """The note on an arm that few of the clusters received."""
     if clusters < min(FEW_CLUSTERS_IN_AN_ARM, total):
-        yield f"Only {clusters} clusters received {arm}, so the intervals that involve it are wide and rough."
+        yield f'The arm "{arm}" has only {clusters} clusters, so intervals that involve it are rough.'
 
 
 def _notes(report: ArmFindings) -> Iterator[str]:
@@ -170,7 +170,7 @@ def overlap(report: ArmFindings) -> Iterator[Part]:
     facts=keys("overlap_gains"),
 )
 def overlap_gains(report: ArmFindings) -> Iterator[Part]:
-    if _equal_chances(report):
+    if report.basis.rows.limited_share <= LIMITED_SHARE:  # then they only repeat the plain gains
         return
     rows = [
         [rule_names(report.basis)[name], estimate_text(gain)] for name, gain in report.overlap_gains.items()

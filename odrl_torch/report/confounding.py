@@ -82,9 +82,13 @@ def _diagnostics(report: ArmFindings) -> dict[str, object]:
     diagnostics=_diagnostics,
 )
 def sensitivity(report: ArmFindings) -> Iterator[Part]:
+    yield from filter(None, [" ".join(summary(report))])
+
+
+@Section("How much confounding would each gain survive?", ArmFindings)
+def robustness(report: ArmFindings) -> Iterator[Part]:
     if report.sensitivity is None:
         return
-    yield " ".join(summary(report))
     head, rows = ["Gain over", "Robustness value", "For its interval"], []
     for name, found in report.sensitivity.items():
         row = [
@@ -100,9 +104,9 @@ def sensitivity(report: ArmFindings) -> Iterator[Part]:
         rows += [row] if found.scale else []
     yield Table(head + ["As strong as", "Bounds on the gain"] * bool(strongest(report, name)), rows)
     yield Aside(
-        "A robustness value is the share of that variation which a hidden confounder must explain to bring a "
-        "gain, or its interval, to 0. The larger it is, the safer is the result. The bounds are the worst "
-        "that a confounder as strong as the named covariate could do."
+        "A robustness value is the share of the unexplained variation, in both the treatment and the "
+        "outcome, that a hidden confounder must explain to bring a gain, or its interval, to 0. Larger is "
+        "safer. The bounds are the worst that a confounder as strong as the named covariate could do."
     )
     yield Plot(
         "The gain against the strength of a hidden confounder", 4.4, [partial(plot_sensitivity, report)]

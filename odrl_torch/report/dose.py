@@ -31,8 +31,8 @@ def dose_account(policy: FittedPolicy) -> str:
         f"{'raise' if coding.higher_is_better else 'lower'} {aim}. They were given {facts['mean_dose']:.4g} "
         f"on average, and it advises {facts['mean_advised']:.4g}."
     )
-    for limit in facts["limits"]:
-        opening += f" It spends {facts['spend']:.4g} for each person, under a limit of {limit['spend']:.4g}."
+    for one in policy.scorer.limit_facts:
+        opening += f" It spends {one['use']:.4g} a person, under a limit of {one['limit']['spend']:.4g}."
     caution = (
         "This does not show that the rule helps: evaluate it on people that it has not seen. It assumes "
         "that the covariates hold everything that affects both the dose and the outcome."
@@ -111,7 +111,10 @@ def rule(report: DoseFindings) -> Iterator[Part]:
 def doses(report: DoseFindings) -> Iterator[Part]:
     basis, panels = report.basis, [partial(_plot_curve, report), partial(_plot_doses, report)]
     yield Plot("The mean curve, and the doses", 3.6, panels)
-    rows = [[name, f"{given:.4g}", f"{advised:.4g}"] for name, given, advised in report.doses.to_numpy()]
+    rows = [
+        [name.replace("%", "th percentile"), f"{given:.4g}", f"{advised:.4g}"]
+        for name, given, advised in report.doses.to_numpy()
+    ]
     yield Table([basis.treatment, "Given", "Advised"], rows)
     rows = [
         [f"{dose:g}", cell_text(value, low, high, report.std_error), percent(unsupported)]

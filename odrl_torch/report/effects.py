@@ -101,8 +101,8 @@ def _p(value: float) -> str:
 
 def _what_an_effect_is(basis: ArmBasis) -> str:
     return (
-        f"An effect is how much a treatment changes the {basis.outcome_measure}, compared with "
-        f"{arm_names(basis.coding)[0]}{' and before costs' * (basis.study.cost is not None)}. "
+        f"An effect is how much a treatment changes the {basis.outcome_measure}, compared with the control "
+        f"({arm_names(basis.coding)[0]}){' and before costs' * (basis.study.cost is not None)}. "
         f"{direction(basis.coding).capitalize()}."
     )
 

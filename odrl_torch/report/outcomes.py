@@ -16,7 +16,7 @@ from odrl_torch.problems.question import cause_name
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, keys
 from odrl_torch.report.summary import counts
-from odrl_torch.report.verdict import rule_names
+from odrl_torch.report.verdict import treatment_of
 from odrl_torch.report.words import arm_names, cell_text, estimate_text, listed, percent, records
 
 if TYPE_CHECKING:
@@ -103,11 +103,13 @@ def survival(report: ArmFindings) -> Iterator[Part]:
 def _trade_notes(report: ArmFindings) -> Iterator[str]:
     basis, asked = report.basis, report.basis.rows.problem.asked
     for trade in trades(basis):
-        names = {RULE: "the rule"} | {name: f'"{words}"' for name, words in rule_names(basis).items()}
+        names = {RULE: "the rule"} | {
+            one: f"giving everyone {treatment_of(basis, one)}" for one in basis.constants
+        }
         moves = "raises" if basis.coding.higher_is_better else "lowers"
         measure = "the chance of" if asked.is_chance else "the time lost to"
         yield (
-            f"One cause {'is' if trade.rise.ci[0] > 0 else 'may be'} traded for another: against "
+            f"One cause {'is' if trade.rise.ci[0] > 0 else 'may be'} traded for another: compared with "
             f"{names[trade.other]}, {names[trade.rule]} {moves} "
             f"{measure} {cause_name(asked.cause)} by {estimate_text(trade.gain)}, but raises {measure} "
             f"competing events by {estimate_text(trade.rise)}. Someone who has a competing event first can "

@@ -12,7 +12,7 @@ import pandas as pd
 from odrl_torch.inference.findings import Findings
 from odrl_torch.report import checks, confounding, dose, effects, limits, outcomes, regime, rule, verdict
 from odrl_torch.report.parts import Aside, Part, Section, Table, Verbatim
-from odrl_torch.report.words import listed, paragraph, printable
+from odrl_torch.report.words import paragraph, printable
 
 SECTIONS: list[Section] = [
     *(rule.shares, rule.in_outline, dose.rule),
@@ -22,8 +22,8 @@ SECTIONS: list[Section] = [
     *(regime.flow, regime.support),
     *(rule.in_detail, rule.importance, verdict.stability, rule.agreement),
     *(effects.by_risk, effects.projection, effects.ranking, effects.effect_check),
-    *(confounding.sensitivity, checks.overlap, checks.overlap_gains, outcomes.follow_up),
-    *(checks.balance, checks.calibration),
+    *(confounding.sensitivity, confounding.robustness, checks.overlap, checks.overlap_gains),
+    *(outcomes.follow_up, checks.balance, checks.calibration),
 ]
 _LONGEST_NAME = 26  # that leaves room for three estimates beside it
 
@@ -74,9 +74,15 @@ def as_text(report: Findings) -> str:
     blocks = list(map(_text, opening))
     for section in sections_of(report, "result") + sections_of(report, "diagnostic"):
         if section.printed and (text := "\n\n".join(filter(None, map(_text, section.parts(report))))):
-            blocks.append(f"{section.title}\n{'-' * len(section.title)}\n{text}")
-    assumed = listed(text.partition(":")[0].lower() for text in assumptions(report))
-    return "\n\n".join([*blocks, paragraph(f"{verdict.method(basis)} The figures assume {assumed}.")])
+            blocks.append(_headed(section.title, text))
+    rests_on = "\n".join(
+        map(paragraph, [verdict.method(basis), *(f"- {one}" for one in assumptions(report))])
+    )
+    return "\n\n".join([*blocks, _headed("What the figures rest on", rests_on)])
+
+
+def _headed(title: str, text: str) -> str:
+    return f"{title}\n{'-' * len(title)}\n{text}"
 
 
 def _json(value: Any) -> Any:

@@ -18,6 +18,12 @@ from odrl_torch.report.words import arm_name, arm_names, listed, paragraph, perc
 _BATCH = 1000  # rows, for the example of how far a share can drift
 _TITLE_WIDTH, _TEXT_WIDTH = 13, 86
 _UNEVEN_WEIGHTS = 0.1  # a coefficient of variation, reached when propensities run from about 0.2 to 0.8
+_CANDIDATES = {
+    "constant": "one effect for everyone",
+    "sparse": "a sparse regression",
+    "process": "a Gaussian process",
+    "nets": "neural nets",
+}
 _COUNTS = {
     "events_by_arm": "Events by the horizon",
     "competing_by_arm": "Competing events by then",
@@ -85,7 +91,7 @@ def _aim(summary: dict[str, Any], coding: Coding, question: dict[str, Any]) -> s
         return f"Raise {_chance(coding)} (now {summary['outcome_mean']:.1%}){costs}."
     direction = "Raise" if coding.higher_is_better else "Lower"
     measure = Question(**question).measure(coding.outcome_name) or f'mean of "{coding.outcome_name}"'
-    return f"{direction} the {measure} (now {summary['outcome_mean']:.6g}){costs}."
+    return f"{direction} the {measure} (now {summary['outcome_mean']:.4g}){costs}."
 
 
 def _costs(summary: dict[str, Any], units: str, labels: list[str]) -> str:
@@ -154,8 +160,9 @@ def tailoring_notes(policy: FittedPolicy) -> list[str]:
 def _gains(summary: dict[str, Any]) -> str:
     if not summary.get("denoised"):
         return ""
-    blend = listed(f"{name} {share:.0%}" for name, share in summary["effect_blend"].items() if share >= 0.005)
-    return f"Denoised gains: the rule was fitted to estimated effects, which blend these models: {blend}."
+    shares = summary["effect_blend"].items()
+    blend = listed(f"{_CANDIDATES.get(name, name)} ({share:.0%})" for name, share in shares if share >= 0.005)
+    return f"Each person's estimated effect (denoised gains), which comes from {blend}."
 
 
 def _baseline(summary: dict[str, Any], labels: list[str]) -> str:
@@ -176,11 +183,18 @@ def _overlap(summary: dict[str, Any], labels: list[str]) -> str:
     overlap = summary["overlap"]
     low, high = (f"{overlap[name]:.1%}" for name in ("smallest_propensity", "largest_propensity"))
     span = f"is {low}" if low == high else f"runs from {low} to {high}"
-    return (
-        f"The {'given' if summary['known_propensity'] else 'estimated'} chance of "
-        f"{labels[1] if len(labels) == 2 else 'an arm'} {span}; {overlap['share_limited']:.1%} of rows have "
-        f"less than a {overlap['threshold']:.1%} chance of some arm."
+    source, arm = (
+        "given" if summary["known_propensity"] else "estimated",
+        "an arm" if labels[2:] else labels[1],
     )
+    return f"The {source} chance of {arm} {span}. {_rarely_given(overlap)}"
+
+
+def _rarely_given(overlap: Mapping[str, float]) -> str:
+    share, chance = overlap["share_limited"], percent(overlap["threshold"])
+    if not share:
+        return f"Everyone had at least a {chance} chance of each arm."
+    return f"For {percent(share)} of people, some arm had less than a {chance} chance."
 
 
 def _first_stage(summary: dict[str, Any]) -> str:
@@ -189,6 +203,7 @@ def _first_stage(summary: dict[str, Any]) -> str:
         f"{name.replace('_', ' ')} {value:.4g} ({losses[name + '_baseline']:.4g} without covariates)"
         for name, value in losses.items()
         if not name.endswith("_baseline")
+        and not (summary["known_propensity"] and name.startswith("treatment"))
     ]
     text = f"On rows that they had not seen, the models had these errors: {'; '.join(parts)}."
     for role, learner in summary["nuisance"].items():
@@ -230,8 +245,7 @@ def stage_account(regime: FittedRegime, k: int) -> str:
         lead = (
             f"The choice between {listed(labels)} was learnt from {summary['n_rows']:,} people. It gives "
             f"{listed(f'{label} to {percent(share)}' for label, share in shares)} of them. "
-            f"Of those people, {percent(summary['overlap']['share_limited'])} had less than a "
-            f"{percent(summary['overlap']['threshold'])} chance of receiving one of the treatments."
+            f"{_rarely_given(summary['overlap'])}"
         )
         lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
     return "\n".join(lines)

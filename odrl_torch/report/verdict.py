@@ -128,7 +128,7 @@ def verdict(basis: Basis) -> str:
         sentences = [f"These data do not show that the {noun} beats {constants}.", *_comparisons(basis)]
     if found.comparable(best := found.best_constant.name):
         choice = (
-            f'the best such choice, "{rule_names(basis)[best]}",' if alternatives.keeps_limits else "that"
+            f'the best single choice, "{rule_names(basis)[best]}",' if alternatives.keeps_limits else "that"
         )
         sentences.append(f"Its gain over {choice} is {found.contrasts[best]}.")
     if lottery := found.contrasts.get(RANDOM):

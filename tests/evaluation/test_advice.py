@@ -74,7 +74,8 @@ def test_a_treatment_that_is_advised_because_it_kills_first_draws_a_caution():
         ["A"] * 400, **study, **QUICK, horizon=1, target="incidence", cause=1, censored=0
     )
     assert report.recommendation == "B"
-    assert any("is traded for another: against always A, always B lowers" in note for note in report.notes)
+    traded = "is traded for another: compared with giving everyone A, giving everyone B lowers"
+    assert any(traded in note for note in report.notes)
 
 
 def test_subgroups_can_be_given_as_one_value_a_person():
