@@ -91,7 +91,7 @@ def _aim(summary: dict[str, Any], coding: Coding, question: dict[str, Any]) -> s
         return f"Raise {_chance(coding)} (now {summary['outcome_mean']:.1%}){costs}."
     direction = "Raise" if coding.higher_is_better else "Lower"
     measure = Question(**question).measure(coding.outcome_name) or f'mean of "{coding.outcome_name}"'
-    return f"{direction} the {measure} (now {summary['outcome_mean']:.4g}){costs}."
+    return f"{direction} the {measure} (now {summary['outcome_mean']:.6g}){costs}."
 
 
 def _costs(summary: dict[str, Any], units: str, labels: list[str]) -> str:
@@ -187,14 +187,10 @@ def _overlap(summary: dict[str, Any], labels: list[str]) -> str:
         "given" if summary["known_propensity"] else "estimated",
         "an arm" if labels[2:] else labels[1],
     )
-    return f"The {source} chance of {arm} {span}. {_rarely_given(overlap)}"
-
-
-def _rarely_given(overlap: Mapping[str, float]) -> str:
-    share, chance = overlap["share_limited"], percent(overlap["threshold"])
-    if not share:
-        return f"Everyone had at least a {chance} chance of each arm."
-    return f"For {percent(share)} of people, some arm had less than a {chance} chance."
+    return (
+        f"The {source} chance of {arm} {span}. Some arm was rare (a chance under "
+        f"{overlap['threshold']:.1%}) for {overlap['share_limited']:.1%} of people."
+    )
 
 
 def _first_stage(summary: dict[str, Any]) -> str:
@@ -245,7 +241,8 @@ def stage_account(regime: FittedRegime, k: int) -> str:
         lead = (
             f"The choice between {listed(labels)} was learnt from {summary['n_rows']:,} people. It gives "
             f"{listed(f'{label} to {percent(share)}' for label, share in shares)} of them. "
-            f"{_rarely_given(summary['overlap'])}"
+            f"Some arm was rare (a chance under {percent(summary['overlap']['threshold'])}) for "
+            f"{percent(summary['overlap']['share_limited'])} of them."
         )
         lines += [paragraph(lead, "  "), textwrap.indent(policy.scorer.describe(labels), "    ")]
     return "\n".join(lines)
