@@ -12,19 +12,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from odrl_torch.effects.regression import Regression, posterior_draws, posterior_root
+from odrl_torch.effects.regression import PAIRS, Regression, posterior_draws, posterior_root
 from odrl_torch.nn.stacked import row_chunks
 from odrl_torch.policy.effects import Posterior, Waves
 
 TUNING_WAVES, FINAL_WAVES = 64, 160  # for each of the leading directions among the treatments
 LEADING_DIRECTIONS = 3
-TUNING_ROWS, MOST_ROWS = 10_000, 50_000
+TUNING_ROWS, MOST_ROWS = 8000, 50_000
 STEPS, RATE, MOMENTA = 20, 0.3, (0.7, 0.9)  # Adam's. The settings need only come near their best
 SMOOTHNESS = 5  # twice the Matérn kernel's order
 # The rates of exponential priors, which let a covariate that does not matter fade away.
 RELEVANCE_PENALTY, SLOPE_PENALTY = 1.5, 0.8
 FIRST_SIZE, MEAN_SIZE = 5.0, 3.0  # of the Matérn part and of the constant, in standard errors
-_PAIRS = 32  # of draws
 
 
 class _Settings(NamedTuple):
@@ -83,15 +82,16 @@ class _Features:
 
 def fit_process(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The posterior of each training set."""
-    settings, precision = _tune(rows.first(TUNING_ROWS), rng)
-    features = _Features(rows.first(TUNING_ROWS), FINAL_WAVES, rng)
-    rows, sizes = rows.first(MOST_ROWS), features.sizes(settings)
+    sample, rows = rows.take(slice(TUNING_ROWS)), rows.take(slice(MOST_ROWS))
+    settings, precision = _tune(sample, rng)
+    features = _Features(sample, FINAL_WAVES, rng)
+    sizes = features.sizes(settings)
     gram, score = torch.diag_embed(0 * sizes), 0 * sizes
     for part in row_chunks(len(rows.x), sizes.shape[1]):
         values = features.values(rows.x[part], rows.treatment[part], settings) * sizes.unsqueeze(1)
         weighted = values.mT * (precision * rows.weight[:, part]).unsqueeze(1)
         gram, score = gram + weighted @ values, score + weighted @ rows.outcome[part]
-    draws = posterior_draws(gram, score, rows.normal(rng, *sizes.shape, _PAIRS)) * sizes.unsqueeze(1)
+    draws = posterior_draws(gram, score, rows.normal(rng, *sizes.shape, PAIRS)) * sizes.unsqueeze(1)
     by_set = (draws.unsqueeze(3) * features.direction).cpu().numpy()
     column, phase = features.column.cpu().numpy(), features.phase.cpu().numpy()
     frequencies = features.frequencies(settings).cpu().numpy()

@@ -16,12 +16,15 @@ from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.policy.effects import Posterior, Products
+from odrl_torch.nn.stacked import row_chunks
+from odrl_torch.policy.effects import Basis, Posterior, Products
 from odrl_torch.training.devices import feature_tensor
 
 MOST_INPUTS = 300  # a Gaussian process costs their cube
 _LEAST_NOISE = 1e-3  # of the outcome's variance, so that a fit without noise divides by no 0
-_CONSTANT_PAIRS = 32
+_MOST_CELLS = 2**26  # of the inputs that are held on the device
+SAMPLE_ROWS = 50_000  # enough to scale the inputs, or to weigh the candidates
+PAIRS = 32  # of draws from a Gaussian posterior
 
 
 class Inputs(NamedTuple):
@@ -32,11 +35,19 @@ class Inputs(NamedTuple):
     statistics: np.ndarray
 
     @classmethod
-    def of(cls, covariates: Covariates, rows: np.ndarray) -> "Inputs":
+    def of(cls, covariates: Covariates, rows: np.ndarray, device: torch.device) -> "Inputs":
+        """The inputs of ``rows``, which are in random order, or of as many of them as a device can hold."""
         design = Design.fit(covariates)
-        x = feature_tensor(design, covariates.take(rows))
-        scaler = Standardize().fit_(x)
-        return cls(scaler(x), design, scaler.statistics.numpy())
+        width = len(design.names)
+        rows = rows[: max(SAMPLE_ROWS, _MOST_CELLS // width)]
+        sample = feature_tensor(design, covariates.take(rows[:SAMPLE_ROWS]))
+        scaler = Standardize().fit_(sample)
+        statistics = scaler.statistics.numpy()
+        home = device if sample.dtype == torch.float32 else sample.device  # not every device has float64
+        x = torch.empty(len(rows), width, dtype=torch.float32, device=device)
+        for part in row_chunks(len(rows), width):
+            x[part] = scaler.to(home)(feature_tensor(design, covariates.take(rows[part])).to(home)).to(device)
+        return cls(x, design, statistics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +62,7 @@ class Regression:
         outcome: Outcome residuals, with a mean square of 1.
         weight: Each row's weight in each training set, of shape (sets, n). The last set has all the rows.
         design_effect: How many times the clusters multiply the variance of a sum over rows.
+        unit: The size of the outcome's residuals before they were scaled, with a sign.
         to_effects: The matrix that undoes the turning and the scaling, for a row of d coefficients.
     """
 
@@ -60,6 +72,7 @@ class Regression:
     outcome: Tensor
     weight: Tensor
     design_effect: float
+    unit: float
     to_effects: np.ndarray
 
     @classmethod
@@ -71,10 +84,9 @@ class Regression:
         weight: np.ndarray,
         groups: np.ndarray | None,
         prior: np.ndarray,
-        device: torch.device,
     ) -> "Regression":
         """The regression for effects whose covariance is in proportion to ``prior``."""
-        turn = _canonical_turn(treatment, prior)
+        turn, device = _canonical_turn(treatment, prior), inputs.x.device
         treatment, weight = treatment @ turn, weight / weight[-1].mean()
         length = root_mean_square(np.linalg.norm(treatment, axis=1), weight[-1])
         # The sign keeps the random draws from telling an outcome from its negative.
@@ -83,10 +95,10 @@ class Regression:
         inflation = design_effect(weight[-1] * outcome * treatment[:, 0], groups)
         a, y, w = (torch.from_numpy(v.astype(np.float32)).to(device) for v in (treatment, outcome, weight))
         source = torch.from_numpy(inputs.design.source).to(device)
-        return cls(inputs.x.to(device), source, a, y, w, inflation, turn.T * unit / length)
+        return cls(inputs.x, source, a, y, w, inflation, unit, turn.T * unit / length)
 
     def fit(self, candidate: "Candidate", rng: np.random.Generator) -> list[Posterior]:
-        """A candidate's posterior for each training set, in the units of the outcome and the treatments."""
+        """A candidate's posterior for each training set."""
         if self.x.shape[1] <= MOST_INPUTS:
             fits = candidate(self, rng)
         else:
@@ -96,12 +108,30 @@ class Regression:
                 "The effect model's fit is not finite. Check the outcome, the weights and the propensities "
                 "for extreme values, or try another random_state."
             )
-        return [replace(fit, draws=fit.draws @ self.to_effects) for fit in fits]
+        return fits
 
-    def first(self, n_rows: int) -> "Regression":
-        """A random sample of at most this many rows."""
-        columns = {name: getattr(self, name)[:n_rows] for name in ("x", "treatment", "outcome")}
-        return replace(self, **columns, weight=self.weight[:, :n_rows])
+    def in_original_units(self, fit: Posterior) -> Posterior:
+        """A posterior for the treatments and the outcome as they were given."""
+        return replace(fit, draws=fit.draws @ self.to_effects)
+
+    def take(self, rows: slice) -> "Regression":
+        """A range of the rows, and so a random sample of them."""
+        columns = {name: getattr(self, name)[rows] for name in ("x", "treatment", "outcome")}
+        return replace(self, **columns, weight=self.weight[:, rows])
+
+    def fitted(self, basis: Basis, coefficients: np.ndarray) -> Tensor:
+        """Each row's fitted outcome, of shape (fits, n), for coefficients of shape (fits, functions, d)."""
+        on_device = basis._make(torch.from_numpy(field).to(self.x.device) for field in basis)
+        weights = torch.from_numpy(coefficients.astype(np.float32)).to(self.x.device)
+        parts = []
+        for part in row_chunks(len(self.x), coefficients.shape[1]):
+            values = on_device.values(self.x[part], torch)
+            parts.append(torch.einsum("nk,fkd,nd->fn", values, weights, self.treatment[part]))
+        return torch.cat(parts, dim=1)
+
+    def residual(self, fit: Posterior) -> Tensor:
+        """What the posterior mean leaves of each row's outcome."""
+        return self.outcome - self.fitted(fit.basis, fit.coefficients[None])[0]
 
     def precision(self, weight: Tensor, residual: Tensor) -> Tensor:
         """``weight`` over the variance of the noise, given a fit's residuals. Both are (fits, n).
@@ -187,10 +217,27 @@ def posterior_draws(gram: Tensor, score: Tensor, normal: Tensor) -> Tensor:
     return torch.cat([mean + deviation, mean - deviation], dim=2).mT
 
 
+def updated(fit: Posterior, rows: Regression, training_set: int, rng: np.random.Generator) -> Posterior:
+    """The posterior after more rows, with the mean and the covariance of its draws as a Gaussian prior.
+
+    It is the ensemble Kalman filter's step, and costs one pass over the rows.
+    """
+    deviations = (fit.draws - fit.coefficients) / np.sqrt(len(fit.draws))
+    gram, score = rows.x.new_zeros(1, len(deviations), len(deviations)), rows.x.new_zeros(1, len(deviations))
+    for start in range(0, len(rows.x), SAMPLE_ROWS):
+        part = rows.take(slice(start, start + SAMPLE_ROWS))
+        fitted = part.fitted(fit.basis, np.concatenate([fit.coefficients[None], deviations]))
+        residual, regressors = part.outcome - fitted[:1], fitted[1:]
+        weighted = regressors * part.precision(part.weight[training_set, None], residual)
+        gram, score = gram + weighted @ regressors.T, score + residual @ weighted.T
+    (draws,) = posterior_draws(gram, score, rows.normal(rng, *score.shape, PAIRS)).cpu().numpy()
+    return replace(fit, draws=fit.coefficients + np.tensordot(draws, deviations, 1))
+
+
 def fit_constant(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The effect is the same for everyone. Its prior is as wide as the outcome's own spread."""
     weighted = rows.precision(rows.weight, rows.outcome).unsqueeze(1) * rows.treatment.T
-    normal = rows.normal(rng, *weighted.shape[:2], _CONSTANT_PAIRS)
+    normal = rows.normal(rng, *weighted.shape[:2], PAIRS)
     draws = posterior_draws(weighted @ rows.treatment, weighted @ rows.outcome, normal).cpu().numpy()
-    no_factors = Products(np.zeros((1, 0), np.int64), *np.zeros((4, 1, 0), np.float32))
-    return [Posterior(no_factors, own[:, None, :]) for own in draws]
+    one = Products(np.zeros((1, 1), np.int64), np.zeros((1, 1), np.float32), *np.ones((3, 1, 1), np.float32))
+    return [Posterior(one, own[:, None, :]) for own in draws]

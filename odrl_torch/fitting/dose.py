@@ -13,7 +13,7 @@ from odrl_torch.checks.sketch import make_sketch
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.effects import Residuals, fit_effects
-from odrl_torch.effects.blend import N_FOLDS
+from odrl_torch.effects.blend import effect_folds
 from odrl_torch.effects.shifted_curve import fit_shifted_curve
 from odrl_torch.errors import InputError
 from odrl_torch.fitting.policy import Recipe, first_stage
@@ -28,7 +28,6 @@ from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.registry import make_rule
 from odrl_torch.rules.sample import DenoisedSample, Run, Sample
-from odrl_torch.stats.folds import make_folds
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
 FEWEST_ROWS = 8000  # for a net; rows are made up to reach it
@@ -69,8 +68,7 @@ def fit_curves(problem: DoseProblem, recipe: Recipe, workdir: Path | None = None
     """The nuisances, and the curves: the effect model and a shifted curve, blended on held-out rows."""
     first = first_stage(problem, recipe, workdir)
     study, nuisances, seed, weight = problem.study, first.nuisances, first.seed, problem.study.weights
-    units = len(study) if study.groups is None else len(np.unique(study.groups))
-    folds = make_folds(len(study), min(N_FOLDS, units), groups=study.groups, seed=seed)  # the effect model's
+    folds = effect_folds(len(study), study.groups, seed)
     shifted, change, by_shift = _cross_fit_shifted_curves(problem, nuisances, folds)
     treatment, residual = problem.residuals(nuisances)
     # A strong curve is noise to a model of the outcome that cannot see the dose, so this m may be better.

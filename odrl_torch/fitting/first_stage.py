@@ -13,7 +13,7 @@ from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.effects import Baseline, EffectFit, Residuals, fit_effects
-from odrl_torch.policy.effects import EffectModel
+from odrl_torch.policy.effects import WIDENING, EffectModel
 from odrl_torch.policy.limited import with_control
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.gains import needs_arm_means
@@ -100,7 +100,7 @@ class FirstStage:
 
         def benefits(rows: Covariates, fold: int | None) -> np.ndarray:
             spread = self._model(fold).spread(rows, arms - arms[baseline])
-            return self._benefits_of(rows, fold) - ndtri(confidence) * spread
+            return self._benefits_of(rows, fold) - WIDENING * ndtri(confidence) * spread
 
         return self._denoised(benefits)
 

@@ -16,10 +16,10 @@ from odrl_torch.data.text import move_encoder
 from odrl_torch.errors import ModelFileError
 from odrl_torch.persistence.migrations import migrate
 from odrl_torch.persistence.storage import Saved, read_model, write_model
-from odrl_torch.policy.effects import restore_effects
+from odrl_torch.policy.effects import Effects
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.regime import FittedRegime
-from odrl_torch.policy.scorer import State, dump_scorer, restore_scorer
+from odrl_torch.policy.scorer import State, dump, dump_scorer, restore, restore_scorer
 
 Location = str | os.PathLike[str]
 _Loading = Callable[[Stage], AbstractContextManager]
@@ -73,7 +73,7 @@ def dump_policy(policy: FittedPolicy) -> State:
         "coding": policy.coding.to_dict(),
         "question": policy.question,
         "rule": dump_scorer(policy.scorer),
-        "effects": policy.effects and policy.effects.state(),
+        "effects": dump(policy.effects),
         "summary": policy.summary,
         "sketch": policy.sketch,
         "profile": policy.profile,
@@ -93,7 +93,7 @@ def restore_policy(state: State) -> FittedPolicy:
         tailor,
         state["question"],
         state["sketch"],
-        state["effects"] and restore_effects(state["effects"], inputs),
+        restore(Effects, state["effects"], inputs),
         state["profile"],
     )
 

@@ -105,7 +105,7 @@ class DoseEffects:
         contrasts = self.basis.at(doses) - self.basis.at(np.array([reference]))
         apart = np.subtract(*self._candidates(covariates, np.append(reference, doses)))
         # The distance from the shifted curve already allows for a wrong form.
-        own = self.model.spread(covariates, contrasts, widening=1.0)
+        own = self.model.spread(covariates, contrasts)
         return np.hypot(own, self.weight * (apart[:, 1:] - apart[:, :1]))
 
     def _candidates(self, covariates: Covariates, doses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

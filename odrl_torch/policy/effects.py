@@ -1,23 +1,26 @@
 """A fitted model of the effect, computed with numpy. Its arithmetic is part of the saved format.
 
 Each candidate in it is a basis of functions of the covariates, with posterior draws of their coefficients.
+During a fit a basis holds tensors, and its ``values`` are given torch as their ``library``.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError
 from odrl_torch.memory import row_blocks
 from odrl_torch.policy.net import standardised
-from odrl_torch.policy.scorer import Scorer, State, columns_of, dump_scorer, restore_scorer
+from odrl_torch.policy.scorer import Scorer, columns_of
 
-# A posterior takes its own form and settings as known. On random problems, errors were this much larger.
+# A posterior takes its own form and settings as known. On random problems with arms, errors were this much
+# larger than its spread.
 WIDENING = 1.2
 
 
@@ -30,12 +33,15 @@ class Products(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def values(self, x: np.ndarray) -> np.ndarray:
-        inputs, product = np.ascontiguousarray(x.T), np.ones((len(self.column), len(x)))
+    def values(self, x: np.ndarray, library: ModuleType = np) -> np.ndarray:
+        inputs = library.stack(list(x.T))  # so that each input's rows lie together
+        product = library.ones_like(inputs[self.column[:, 0]])
         for column, slope, offset, low, high in zip(*(field.T for field in self), strict=True):
-            terms = np.flatnonzero(slope)  # in the others this factor is 1
-            factor = inputs[column[terms]] * slope[terms, None] + offset[terms, None]
-            product[terms] *= np.minimum(np.maximum(factor, low[terms, None]), high[terms, None])
+            (terms,) = library.where(slope != 0)  # in the others this factor is 1
+            factor = inputs[column[terms]]
+            factor *= slope[terms, None]
+            factor += offset[terms, None]
+            product[terms] *= library.clip(factor, low[terms, None], high[terms, None], out=factor)
         return product.T
 
     def inputs(self) -> np.ndarray:
@@ -53,10 +59,11 @@ class Waves(NamedTuple):
     frequency: np.ndarray
     phase: np.ndarray
 
-    def values(self, x: np.ndarray) -> np.ndarray:
-        # In single precision, cosines take a tenth of the time.
-        angles = (x @ self.frequency + self.phase).astype(np.float32)
-        return np.hstack([x[:, self.column], np.cos(angles)])
+    def values(self, x: np.ndarray, library: ModuleType = np) -> np.ndarray:
+        angles = x @ self.frequency + self.phase
+        if library is np:  # in single precision, cosines take a tenth of the time
+            angles = angles.astype(np.float32)
+        return library.hstack([x[:, self.column], library.cos(angles)])
 
     def inputs(self) -> np.ndarray:
         return np.union1d(self.column, np.flatnonzero(self.frequency.any(axis=1)))
@@ -75,9 +82,9 @@ class Units(NamedTuple):
     second_weight: np.ndarray
     second_bias: np.ndarray
 
-    def values(self, x: np.ndarray) -> np.ndarray:
-        first = np.maximum(self.first_weight @ x.T + self.first_bias[:, :, None], 0)
-        second = np.maximum(self.second_weight @ first + self.second_bias[:, :, None], 0)
+    def values(self, x: np.ndarray, library: ModuleType = np) -> np.ndarray:
+        first = (self.first_weight @ x.T + self.first_bias[:, :, None]).clip(min=0)
+        second = (self.second_weight @ first + self.second_bias[:, :, None]).clip(min=0)
         return second.reshape(-1, len(x)).T
 
     def inputs(self) -> np.ndarray:
@@ -90,7 +97,6 @@ class Units(NamedTuple):
 
 
 Basis = Products | Waves | Units
-BASES: dict[str, type[Basis]] = {"Products": Products, "Waves": Waves, "Units": Units}
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +162,7 @@ class EffectModel:
                 mean[rows] += self.weights[name] * fit.mean(x)
         return mean
 
-    def spread(
-        self, covariates: Covariates, contrasts: np.ndarray | None = None, widening: float = WIDENING
-    ) -> np.ndarray:
+    def spread(self, covariates: Covariates, contrasts: np.ndarray | None = None) -> np.ndarray:
         """The standard deviation of each effect, or of each row of ``contrasts`` times the effects.
 
         It counts each candidate's own doubt, and their disagreement. It is never under the Gaussian
@@ -172,16 +176,7 @@ class EffectModel:
             errors = {name: np.square(effects - mean).mean(axis=0) for name, effects in draws.items()}
             blended = sum(self.weights[name] * error for name, error in errors.items())
             variance[rows] = np.maximum(blended, errors.get("process", 0))
-        return widening * np.sqrt(variance)
-
-    def state(self) -> State:
-        """The saved form."""
-        candidates = {
-            name: {"kind": type(fit.basis).__name__, "basis": fit.basis._asdict(), "draws": fit.draws}
-            for name, fit in self.candidates.items()
-        }
-        inputs = {"design": self.design.to_dict(), "statistics": self.statistics}
-        return inputs | {"candidates": candidates, "weights": self.weights}
+        return np.sqrt(variance)
 
     def _blocks(self, covariates: Covariates) -> Iterator[tuple[slice, np.ndarray]]:
         width = max(len(self.design.names), *(fit.draws.shape[1] for fit in self.candidates.values()))
@@ -208,19 +203,5 @@ class ScorerEffects:
             "it. Fit it again to get intervals."
         )
 
-    def state(self) -> State:
-        return {"scorers": list(map(dump_scorer, self.scorers))}
-
 
 Effects = EffectModel | ScorerEffects
-
-
-def restore_effects(state: State, schema: Schema) -> Effects:
-    """The inverse of either kind's ``state``."""
-    if "scorers" in state:
-        return ScorerEffects([restore_scorer(scorer, schema) for scorer in state["scorers"]])
-    candidates = {
-        name: Posterior(BASES[fit["kind"]](**fit["basis"]), fit["draws"])
-        for name, fit in state["candidates"].items()
-    }
-    return EffectModel(Design.from_dict(state["design"]), state["statistics"], candidates, state["weights"])

@@ -13,7 +13,7 @@ from odrl_torch.data.coding import Coding
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, check_number
-from odrl_torch.policy.effects import Effects
+from odrl_torch.policy.effects import WIDENING, Effects
 from odrl_torch.policy.scorer import Scorer, State, chosen_arms
 from odrl_torch.policy.tree import constant_scorer
 
@@ -126,7 +126,7 @@ class FittedPolicy:
     def effect_interval(self, inputs: Features, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper ends of an interval about each ``effect``."""
         check_number("level, a share such as 0.95,", level, 0.01, 0.9999)
-        spread = self._require_effects().spread(require_table(inputs, "An effect"))
+        spread = WIDENING * self._require_effects().spread(require_table(inputs, "An effect"))
         reach = NormalDist().inv_cdf((1 + level) / 2) * spread
         mean = self.coding.sign * self._mean_effect(inputs)
         return self._as_effect(mean - reach), self._as_effect(mean + reach)

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 
+from odrl_torch.data.schema import as_covariates
 from odrl_torch.effects.factors import list_factors
 from odrl_torch.effects.process import likelihood_gradients
-from odrl_torch.effects.regression import posterior_draws
+from odrl_torch.effects.regression import Inputs, Regression, fit_constant, posterior_draws, updated
+from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.policy.effects import Products, Units, Waves
 
 rng = np.random.default_rng(0)
@@ -16,39 +18,50 @@ def tensor(*shape):
     return torch.tensor(rng.normal(size=shape))
 
 
-def factor(shape, x):
-    column, slope, offset, low, high, _ = shape
-    return (x[:, int(column)] * slope + offset).clamp(low, high)
-
-
-def direct_sums(parts, values):
-    return torch.stack([part @ values**power for part, power in zip(parts, (1, 1, 2, 2), strict=True)])
-
-
 def test_sums_by_bin_are_exact_where_each_bin_holds_one_value():
     x = torch.tensor(rng.integers(-2, [0, 2, 4], (240, 3))).double()
-    factors, parts = list_factors(x), tensor(4, 2, 240)
-    values = torch.stack([factor(shape, x) for shape in factors.shapes.flatten(0, 1)], dim=1)
-    np.testing.assert_allclose(factors.sums(parts), direct_sums(parts, values), atol=1e-9)
-
-
-def test_a_step_is_tried_between_every_two_distinct_values_and_never_within_a_tie():
-    x = torch.tensor(rng.integers(30, size=(60, 2))).double() / 10
-    factors, parts = list_factors(x), tensor(4, 1, 60)
-    steps = [shape for shape in factors.shapes[1] if shape[1].abs() > 100]
-    for shape in (steps[0], steps[len(steps) // 2], steps[-1]):
-        sums, allowed = factors.step_sums(parts, shape[None])
-        assert allowed.sum() == len(x[:, 1].unique()) - 1
-        for cut in allowed[0].nonzero():
-            values = factor(factors.moved(shape[None], cut)[0], x)
-            np.testing.assert_allclose(sums[:, :, cut[0]], direct_sums(parts, values), atol=1e-9)
+    factors, parts = list_factors(x), tensor(2, 4, 240)
+    distances = x.T.unsqueeze(1) - factors.knots[:, factors.shapes.knot].unsqueeze(2)
+    values = factors.shapes.values(distances).flatten(0, 1).T
+    linear, quadratic = factors.sums(parts, parts[:, :2])
+    np.testing.assert_allclose(linear, parts @ values, atol=1e-9)
+    np.testing.assert_allclose(quadratic, parts[:, :2] @ values**2, atol=1e-9)
 
 
 def test_sums_for_pairs_are_those_of_each_product():
-    x, parts = tensor(30, 5), tensor(4, 1, 30)
-    values = torch.stack([x[:, i] * x[:, j] for i in (4, 1) for j in (4, 1)] + [x[:, 0] ** 0], dim=1)
-    sums = list_factors(x).pair_sums(parts, torch.tensor([[4, 1]]))
-    np.testing.assert_allclose(sums, direct_sums(parts, values))
+    x, parts = tensor(30, 5), tensor(1, 3, 30)
+    values = torch.stack([x[:, i] * x[:, j] for i in (4, 1) for j in (4, 1)], dim=1)
+    linear, quadratic = list_factors(x).pair_sums(parts, parts, torch.tensor([[4, 1]]))
+    np.testing.assert_allclose(linear, parts @ values)
+    np.testing.assert_allclose(quadratic, parts @ values**2)
+
+
+def regression(x, effect, noise):
+    rng = np.random.default_rng(1)
+    treatment = rng.choice([-0.5, 0.5], (len(x), 1))
+    outcome = treatment[:, 0] * effect + noise * rng.normal(size=len(x))
+    inputs = Inputs.of(as_covariates(x), np.arange(len(x)), torch.device("cpu"))
+    return Regression.of(inputs, treatment, outcome, np.ones((1, len(x))), None, np.eye(1))
+
+
+@pytest.mark.slow
+def test_branches_that_share_a_threshold_put_it_between_the_right_two_rows():
+    x = np.random.default_rng(2).uniform(size=(600, 4))
+    effect = np.sign(np.where(x[:, 0] < 0.437, x[:, 1] - 0.311, x[:, 2] - 0.522))
+    rows = regression(x, effect, noise=0.1)
+    (fit,) = rows.fit(fit_sparse, np.random.default_rng(0))
+    fitted = rows.in_original_units(fit).mean(rows.x.numpy())[:, 0]
+    assert (np.sign(fitted) != effect).sum() <= 1
+
+
+def test_more_rows_update_a_gaussian_posterior_as_if_they_had_been_there_from_the_start():
+    rows, rng = regression(tensor(4000, 2).numpy(), 0.1, noise=1.0), np.random.default_rng(0)
+    (whole,), (first,) = fit_constant(rows, rng), fit_constant(rows.take(slice(400)), rng)
+    both = updated(first, rows.take(slice(400, None)), 0, rng)
+    error = float(whole.draws.std())
+    assert abs(first.coefficients - whole.coefficients) > error
+    assert both.coefficients == pytest.approx(whole.coefficients, abs=0.3 * error)
+    assert both.draws.std() == pytest.approx(error, rel=0.4)
 
 
 def test_posterior_draws_have_the_mean_and_the_covariance_of_a_ridge():
@@ -69,15 +82,20 @@ def test_the_processs_gradients_are_those_of_the_marginal_likelihood():
     np.testing.assert_allclose(for_sizes, sizes.grad, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "basis",
-    [
-        Products(np.array([[0, 1], [1, 1]]), *rng.normal(size=(2, 2, 2)), -np.ones((2, 2)), np.ones((2, 2))),
-        Waves(np.array([1]), rng.normal(size=(2, 3)), rng.normal(size=3)),
-        Units(*(rng.normal(size=shape) for shape in [(2, 4, 2), (2, 4), (2, 3, 4), (2, 3)])),
-    ],
-    ids=type,
-)
+BASES = [
+    Products(np.array([[0, 1], [1, 1]]), *rng.normal(size=(2, 2, 2)), -np.ones((2, 2)), np.ones((2, 2))),
+    Waves(np.array([1]), rng.normal(size=(2, 3)), rng.normal(size=3)),
+    Units(*(rng.normal(size=shape) for shape in [(2, 4, 2), (2, 4), (2, 3, 4), (2, 3)])),
+]
+
+
+@pytest.mark.parametrize("basis", BASES, ids=type)
+def test_a_basis_has_the_same_values_in_torch_as_in_numpy(basis):
+    x, tensors = tensor(9, 2), basis._make(map(torch.from_numpy, basis))
+    np.testing.assert_allclose(tensors.values(x, torch), basis.values(x.numpy()), atol=1e-6)
+
+
+@pytest.mark.parametrize("basis", BASES, ids=type)
 def test_a_basis_of_screened_inputs_reads_the_same_ones_in_the_whole_table(basis):
     x, kept = rng.normal(size=(9, 5)), np.array([1, 4])
     np.testing.assert_allclose(basis.widened(kept, 5).values(x), basis.values(x[:, kept]), atol=1e-6)

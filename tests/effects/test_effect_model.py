@@ -111,7 +111,7 @@ def test_a_table_wider_than_the_candidates_take_is_screened_without_the_held_out
 
 
 def test_one_more_row_than_any_candidate_takes_makes_no_jump(monkeypatch):
-    for limit in ("sparse.MOST_ROWS", "process.TUNING_ROWS", "process.MOST_ROWS", "baseline.MOST_ROWS"):
+    for limit in ("sparse.SEARCHED_ROWS", "process.TUNING_ROWS", "process.MOST_ROWS", "baseline.MOST_ROWS"):
         monkeypatch.setattr(f"odrl_torch.effects.{limit}", 600)
     x, y, arm = trial(EFFECTS["box"], 601)
     errors = [np.std(policy(x[:n], y[:n], arm[:n]).effect(x) - EFFECTS["box"](x)) for n in (600, 601)]
