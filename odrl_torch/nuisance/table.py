@@ -36,7 +36,7 @@ class DeviceTable:
         self.device, self.precise = device, torch.device("cpu") if device.type == "mps" else device
         self._x = x.to(self.precise) if fits_on(self.precise, x) else x
         self._scaler = Standardize().to(self._x.device).fit_(self._x)
-        self._scaled = self._scaler(self._x).to(device) if x.numel() < _LARGE_CELLS else None
+        self._scaled = self._scaler.eval()(self._x).to(device) if x.numel() < _LARGE_CELLS else None
         self._columns: dict[Target, list[Tensor]] = {}
 
     def scaled(self, rows: Tensor) -> Tensor:

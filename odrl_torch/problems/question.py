@@ -29,8 +29,8 @@ class _Target(NamedTuple):
 _TARGETS = {
     "restricted_mean": _Target("restricted mean of {time} up to {horizon}", False, False),
     "survival": _Target("probability that {time} exceeds {horizon}", True, False),
-    "time_lost": _Target("mean time lost to {cause} before {time} reaches {horizon}", False, True),
-    "incidence": _Target("probability of {cause} before {time} passes {horizon}", True, True),
+    "time_lost": _Target("mean time lost to {cause} by {moment}", False, True),
+    "incidence": _Target("probability of {cause} by {moment}", True, True),
 }
 TARGETS = tuple(_TARGETS)
 
@@ -86,9 +86,11 @@ class Question:
         """
         if self.horizon is None:
             return None
-        time = "the time" if outcome_name == "outcome" else f'"{outcome_name}"'
+        horizon, named = f"{self.horizon:,.10g}", outcome_name != "outcome"
+        time = f'"{outcome_name}"' if named else "the time"
+        moment = f"{time} = {horizon}" if named else f"time {horizon}"
         cause = "the event" if self.cause is None else cause_name(self.cause)
-        return _TARGETS[self.target].words.format(time=time, cause=cause, horizon=f"{self.horizon:,.10g}")
+        return _TARGETS[self.target].words.format(time=time, cause=cause, horizon=horizon, moment=moment)
 
 
 QUESTION = tuple(field.name for field in fields(Question))

@@ -120,10 +120,6 @@ class ScoredRows:
 
         return by_block(self.propensity.shape, compute)
 
-    def compares(self, inside: np.ndarray, arm: int) -> bool:
-        """Whether the rows ``inside`` hold at least 2 rows or clusters of this arm and of the control."""
-        return all(self.sampling.take(inside & (self.study.arm == k)).units >= 2 for k in (0, arm))
-
     def received(self, by_arm: np.ndarray) -> np.ndarray:
         """Each row's entry for the arm it received."""
         return by_arm[np.arange(len(by_arm)), self.study.arm]

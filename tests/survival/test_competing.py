@@ -189,7 +189,9 @@ def test_the_report_says_when_one_cause_is_traded_for_another(toxicity):
     report = evaluate_decisions(
         (X["marker"] > 0) * 1, X, time, **columns, **RELAPSE, nuisance="linear", random_state=0
     )
-    assert ("traded for another: against always treatment = 0" in " ".join(report.notes)) == bool(toxicity)
+    assert (
+        "traded for another: compared with giving everyone treatment = 0" in " ".join(report.notes)
+    ) == bool(toxicity)
 
 
 @pytest.mark.slow
