@@ -166,13 +166,14 @@ def _fault(column: Column, values: np.ndarray, targets: np.ndarray, study: Study
     explained = _explained(targets[order], starts)
     if explained[1:].max() >= _DETERMINED:
         return (
-            f"all but determines the treatment {study.coding.treatment_name!r}. If it was recorded after the "
-            "treatment was chosen, drop it. If it decided the treatment, the arms cannot be compared."
+            f"almost fully determines the treatment {study.coding.treatment_name!r}. If it was recorded "
+            "after the treatment was chosen, drop it. If it decided the treatment, the arms cannot be "
+            "compared."
         ), "drop"
     if explained[0] >= _DETERMINED:
         return (
-            f"all but determines the outcome {study.coding.outcome_name!r}. Unless it is known before the "
-            "treatment is chosen, drop it: it would hide the treatment's effect."
+            f"almost fully determines the outcome {study.coding.outcome_name!r}. Unless it is known before "
+            "the treatment is chosen, drop it: it would hide the treatment's effect."
         ), "drop"
     return None
 

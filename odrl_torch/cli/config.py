@@ -225,7 +225,8 @@ def convert(where: str, value: object, kind: type) -> Any:
             return {arm.strip(): amount.strip() for arm, _, amount in pairs} if "=" in text else text
         case "dict", dict(by_arm) if all(isinstance(item, str) for item in by_arm.values()):
             return by_arm
-    raise InputError(f"{where} must be {_EXPECTED.get(kind, 'COLUMN=VALUE')}, but got {value!r}.")
+    got = "nothing" if value is None else repr(value)
+    raise InputError(f"{where} must be {_EXPECTED.get(kind, 'COLUMN=VALUE')}, but got {got}.")
 
 
 def _nested_value(where: str, text: str) -> object:
@@ -245,7 +246,9 @@ def _load(where: str, text: str) -> object:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f" at line {mark.line + 1}" if mark else ""
-        raise InputError(f"{where} is not valid YAML{place}: {getattr(error, 'problem', error)}.") from error
+        problem = str(getattr(error, "problem", error))
+        hint = " Indent with spaces, not tabs." if r"'\t'" in problem else ""
+        raise InputError(f"{where} is not valid YAML{place}: {problem}.{hint}") from error
 
 
 def typed(value: object) -> Any:

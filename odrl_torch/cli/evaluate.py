@@ -58,7 +58,7 @@ def run(settings: Settings) -> None:
     given["higher_is_better"] = False if settings["lower_is_better"] else settings["higher_is_better"] or None
     options = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
     report = estimator.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)
-    report.add_doubts(doubts)
+    report.basis.doubts.extend(doubts)
     if not settings["out"] and folder.version() != version:
         raise InputError(f"The model in {folder.path} was replaced during its evaluation. Evaluate it again.")
     publish_report(report, page, inputs.settings)

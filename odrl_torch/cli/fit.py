@@ -67,7 +67,7 @@ def _fit_and_publish(settings: Settings, folder: RunFolder) -> None:
         _publish(estimator, folder, inputs, doubts)
         if settings["evaluate"]:
             report = _cross_evaluate(estimator, inputs)
-            report.add_doubts(doubts)
+            report.basis.doubts.extend(doubts)
             publish_report(report, folder.reports / "cross-fitted.html", settings)
     except InputError:
         if not settings["resume"]:

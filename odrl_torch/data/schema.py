@@ -58,7 +58,7 @@ class Schema:
         positions = self.positions(inputs[k] for k in pick_columns(argument, wanted, inputs))
         if not self.named and len(positions) == len(self.columns) and positions != sorted(positions):
             raise InputError(
-                f"{argument}= lists every column of the array, but in another order, so it would be unclear "
+                f"{argument}= lists every column of the array in another order, so it would be unclear "
                 "which order new rows have. Leave it out."
             )
         return tuple(positions)

@@ -1,5 +1,6 @@
 """Formats that name their columns and type their cells: Parquet, Feather and JSON Lines."""
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -92,7 +93,7 @@ class JsonLines(Source):
 
     def _records(self) -> Iterator[tuple[int, dict[str, object]]]:
         blocks = read_lines(self.path, self._encoding)
-        lines = (line for block in blocks for line in block.removesuffix("\n").split("\n"))
+        lines = (line for block in blocks for line in io.StringIO(block, newline=None))
         for number, line in enumerate(lines, start=1):
             try:
                 record = json.loads(line) if line.strip() else {}
@@ -101,7 +102,7 @@ class JsonLines(Source):
             except (ValueError, RecursionError) as error:
                 raise InputError(
                     f"Line {number} of {self.path} is not one JSON object ({getattr(error, 'msg', error)}). "
-                    "JSON is read only as JSON Lines, with a subject on each line."
+                    "JSON is read only as JSON Lines: one object for each subject, each on a line of its own."
                 ) from error
             if record:
                 yield number, record

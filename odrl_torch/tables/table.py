@@ -30,7 +30,7 @@ _READ = {
     "sav": rb"\$FL[23]",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*",
-    "json": rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*\"|\xff\xfe\{\0",
+    "json": rb"(\xef\xbb\xbf)?((//|```).*)?\s*(\[\s*)?\{\s*\"|\xff\xfe\{\0",
 }
 _UNREAD = {
     "a catalog of SAS formats": rb"\0{12}\xc2\xea\x81",

@@ -74,6 +74,7 @@ def test_data_is_also_looked_for_beside_the_config(configured, tmp_path):
         ("outcome: [a, b]", "a single value"),
         ("trainer: gpu", "takes a mapping"),
         ("drop: [a\nseed: 1", "not valid YAML at line 2"),
+        ("rule:\n\tname: tree", "line 2: .* Indent with spaces"),
         ("", "holds none"),
     ],
 )

@@ -46,6 +46,16 @@ def test_the_commands_give_what_python_gives():
     assert json.loads(Path("run/reports/new.json").read_text())["value"] == pytest.approx(expected.value)
 
 
+def test_a_file_on_which_the_doses_cost_too_much_draws_a_warning(capsys):
+    Path("limited.yaml").write_text("limits: [{spend: 8, price: 1}]")
+    assert main(f"{FIT} --config limited.yaml --out limited".split()) == 0
+    for name, rows, warned in (("usual", draw(1), False), ("needy", draw(1).assign(x=0.9), True)):
+        rows.to_csv(f"{name}.csv", index=False)
+        capsys.readouterr()
+        assert main(["predict", "limited", f"{name}.csv"]) == 0
+        assert ("over the limit" in capsys.readouterr().err) == warned
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [

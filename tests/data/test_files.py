@@ -67,6 +67,7 @@ SAME_TABLE = {
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n").replace("town,", "town"),
     "JSON Lines": FRAME.to_json(orient="records", lines=True).replace('"age":null,', "") + "\n",
+    "JSON Lines, old Mac": FRAME.to_json(orient="records", lines=True).replace("\n", "\r"),
     "old Mac": CLEAN.replace("\n", "\r"),
     "split accents": CLEAN.replace("ü", "u\u0308"),
     **{
@@ -132,6 +133,7 @@ def test_a_western_code_page_is_read_aloud_and_any_other_is_asked_for(path):
         (CLEAN.encode() + b"1,2,Gen\xe8ve\n", "Line 5 .* mixes encodings"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
+        ('// exported\n{"age": 1}', "Line 1 .* not one JSON object"),
         ('[{"age": 1}]', "Line 1 .* not one JSON object"),
         ('{"age": 1}\n\n{"age": 2', "Line 3 .* not one JSON object"),
         ('{"age": [1], "income": 1, "town": "a"}', "'age' .* nested"),
