@@ -56,7 +56,7 @@ def run(settings: Settings) -> None:
     given = {name: None if value in ("", []) else value for name, value in inputs.settings.items()}
     given |= {"by": inputs.by, "random_state": settings["seed"]}
     given["higher_is_better"] = False if settings["lower_is_better"] else settings["higher_is_better"] or None
-    options = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
+    options: Settings = {name: given[name] for name in _AS_IN_PYTHON if given[name] is not None}
     report = estimator.evaluate(inputs.X, inputs.y, **inputs.keywords, **options)
     report.basis.doubts.extend(doubts)
     if not settings["out"] and folder.version() != version:

@@ -85,7 +85,7 @@ class StudyFile:
         texts, labels = table.find(settings["text"]), table.find(settings["categorical"])
         self._refuse_roles(texts, "--text")
         if both := set(map(str.casefold, texts)).intersection(map(str.casefold, settings["drop"] or ())):
-            raise InputError(f"Both --text and --drop name {min(both)!r}. Remove it from one of them.")
+            raise InputError(f"--text makes {min(both)!r} a covariate, but --drop names it. Choose one.")
         harms = self._harms(harm_columns(settings.get("limits")))
         names = list(dict.fromkeys([*self._features(), *texts, *harms]))
         if strays := set(labels) - {*names, self._roles["treatment"]}:
@@ -178,7 +178,7 @@ class StudyFile:
         return frame
 
     def _inputs(self, X: pd.DataFrame | Covariates, frame: pd.DataFrame) -> Inputs:
-        settings = self._settings | {"decimal": self._table.decimal}
+        settings: Settings = self._settings | {"decimal": self._table.decimal}
         keywords = {role: frame[name] for role, name in self._roles.items()}
         for name in filter(settings.get, ("propensity", "cost")):
             keywords[name] = amounts(settings[name], lambda column: frame[self._table.find([column])[0]])

@@ -223,7 +223,7 @@ def _split(text: str, delimiter: str, width: int) -> tuple[pa.Table, dict[int, l
         ),
     ).columns
     if mark != " " and " " in text:
-        columns = [pc.ascii_ltrim(cells, " ") for cells in columns]
+        columns = [pc.ascii_ltrim(cells, " ") if _has_space(cells) else cells for cells in columns]
     if mark != delimiter:
         columns = [pc.replace_substring(cells, mark, delimiter) for cells in columns]
     ragged: dict[int, list[str]] = {}
@@ -231,6 +231,10 @@ def _split(text: str, delimiter: str, width: int) -> tuple[pa.Table, dict[int, l
         table, _ = _split("".join(lines.values()).replace(mark, delimiter), delimiter, count)
         ragged |= zip(lines, _as_lists(table), strict=True)
     return pa.table([columns[0].fill_null(" "), *columns[1:]], names), ragged
+
+
+def _has_space(cells: pa.ChunkedArray) -> bool:
+    return any(b" " in chunk.buffers()[2].to_pybytes() for chunk in cells.chunks)
 
 
 def _as_frame(numbers: np.ndarray, table: pa.Table, positions: list[int]) -> pd.DataFrame:

@@ -48,12 +48,12 @@ class Source(ABC):
 
 def warn_of_units(path: Path, first_rows: Sequence[Row]) -> None:
     """Warn if the row below the header has no numbers, and words or dashes that occur nowhere below it."""
-    if len(first_rows) < _FEWEST_ROWS:
+    if len(first_rows) < _FEWEST_ROWS or any(map(_is_number, first_rows[0][1])):
         return
     columns = zip(*(cells for _, cells in first_rows), strict=False)
     filled = [(top, below) for top, *below in columns if is_filled(top) and not spells_missing(top)]
     units = [top for top, below in filled if sum(map(_is_number, below)) > len(below) / 2]
-    if units and not any(_is_number(top) or top in below for top, below in filled):
+    if units and not any(top in below for top, below in filled):
         warn(
             f"Row {first_rows[0][0]} of {path} has {listed(units, 3)} where the rows below it have numbers. "
             "If it gives units or continues the header, delete that row.",
