@@ -21,10 +21,10 @@ from odrl_torch.training.devices import threads_for
 # Each candidate, and its parameter in a Dirichlet prior on the weights. They are small, since one candidate
 # is often right and the others are then only noise.
 CANDIDATES: dict[str, tuple[Candidate, float]] = {
-    "constant": (fit_constant, 0.075),
-    "sparse": (fit_sparse, 0.9),
-    "process": (fit_process, 0.45),
-    "nets": (fit_nets, 0.075),
+    "constant": (fit_constant, 0.1),
+    "sparse": (fit_sparse, 1.2),
+    "process": (fit_process, 0.4),
+    "nets": (fit_nets, 0.1),
 }
 TEMPERING = 0.5  # of the held-out likelihood, whose rows share their fits and so are not independent
 N_FOLDS = 5

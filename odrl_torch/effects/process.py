@@ -16,8 +16,8 @@ from odrl_torch.effects.regression import PAIRS, Regression, posterior_draws, po
 from odrl_torch.nn.stacked import row_chunks
 from odrl_torch.policy.effects import Posterior, Waves
 
-TUNING_WAVES, FINAL_WAVES = 64, 160  # for each of the leading directions among the treatments
-LEADING_DIRECTIONS = 3
+TUNING_WAVES, FINAL_WAVES = 64, 160  # the final ones are doubled for several treatments
+LEADING_DIRECTIONS = 3  # among the treatments, in which the effect has slopes
 TUNING_ROWS, MOST_ROWS = 8000, 50_000
 STEPS, RATE, MOMENTA = 20, 0.3, (0.7, 0.9)  # Adam's. The settings need only come near their best
 SMOOTHNESS = 5  # twice the Matérn kernel's order
@@ -54,7 +54,7 @@ class _Features:
         leading, identity = min(d, LEADING_DIRECTIONS), torch.eye(d, device=device)
         self.source, self.error = rows.source, math.sqrt(rows.design_effect / n)
         self.column = torch.arange(width * leading, device=device) // leading
-        self.d, self.n_waves = d, n_waves * leading
+        self.d, self.n_waves = d, n_waves
         # The Matérn kernel's spectrum is Student's t. Waves of frequency 0 give the constants.
         tails = rows.normal(rng, SMOOTHNESS, self.n_waves).square().mean(dim=0).rsqrt()
         self.frequency = pad(rows.normal(rng, width, self.n_waves) * tails, (d, 0))
@@ -84,7 +84,7 @@ def fit_process(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The posterior of each training set."""
     sample, rows = rows.take(slice(TUNING_ROWS)), rows.take(slice(MOST_ROWS))
     settings, precision = _tune(sample, rng)
-    features = _Features(sample, FINAL_WAVES, rng)
+    features = _Features(sample, FINAL_WAVES * min(rows.treatment.shape[1], 2), rng)
     sizes = features.sizes(settings)
     gram, score = torch.diag_embed(0 * sizes), 0 * sizes
     for part in row_chunks(len(rows.x), sizes.shape[1]):

@@ -29,7 +29,6 @@ FIRST_SIZE, SIZE_WEIGHT = 2.2, 2.0  # of a coefficient, in standard errors of th
 INPUT_WEIGHT = 4.0  # that all inputs are equally likely
 THRESHOLD_WEIGHT = 2.0  # that a step has a threshold of its own
 MEAN_SIZE = 2.0  # of the mean effect, in coefficients
-FIRST_INFLATION = 3.0  # of that size's square in the first sweep, or shrinkage would decide between shapes
 # The power of a moment prior (Johnson and Rossell 2010). It doubts a coefficient near 0, and so a term that
 # only repeats another.
 MOMENT = 0.5
@@ -104,7 +103,6 @@ class _Chains:
         self.variance = self.first_variance = FIRST_SIZE**2 / self.precision.sum(dim=1).clamp(min=1e-9)
         self.first_counts = weight.new_tensor(FIRST_COUNTS).expand(n_chains, -1)
         self.draw_coefficients()
-        self.variance = self.first_variance * FIRST_INFLATION
         self.put_weakest_last()
 
     def without(self, term: int) -> _Rest:
@@ -209,11 +207,14 @@ class _Chains:
         return torch.stack([self.column * (self.shape != ONE), shape.slope, offset, shape.low, shape.high], 3)
 
     def _parts(self, rest: _Rest, kept: Tensor) -> tuple[Tensor, Tensor]:
-        """What to sum over rows with a factor that multiplies ``kept``, and what with its square."""
+        """What to sum over rows with a factor that multiplies ``kept``, and what with its square.
+
+        The noise is judged by the whole fit's residual. Without this term, a strong one would be noise.
+        """
         regressor = rest.treatment * kept
         pull = self.precision * regressor
         linear = rest.columns * pull.unsqueeze(1)
-        return linear, torch.stack([pull * regressor, linear[:, 0].square()], dim=1)
+        return linear, torch.stack([pull * regressor, (pull * self.residual).square()], dim=1)
 
     def _evidence(self, linear: Tensor, quadratic: Tensor) -> tuple[Tensor, Tensor]:
         """Each option's log Bayes factor, and how many times its noise exceeds that of most rows.
