@@ -10,8 +10,8 @@ import pandas as pd
 from odrl_torch.data.embedding import DECIMALS, Embedding
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.data.frames import as_native, find_columns
-from odrl_torch.data.schema import Column, Covariates
-from odrl_torch.data.text import TextColumn, TextSchema, source_of
+from odrl_torch.data.schema import Covariates
+from odrl_torch.data.text import TextColumn, TextSchema
 from odrl_torch.errors import ODRLWarning, silenced
 from odrl_torch.export.graph import Graph, Value, side_by_side
 from odrl_torch.export.labels import level_codes
@@ -65,10 +65,9 @@ class ColumnInputs:
         self.plain = {j: column for j, column in columns.items() if not isinstance(column, TextColumn)}
         # A text that the rule does not read is no input, unless there would be none.
         read = self.schema.inputs(self.policy.columns_used if self.plain else None)
-        self.embedded = {
-            j: c for j, c in columns.items() if isinstance(c, TextColumn) and source_of(c) in read
-        }
-        self.texts = {source_of(column): column.embedding for column in self.embedded.values()}
+        texts = {j: column for j, column in columns.items() if isinstance(column, TextColumn)}
+        self.embedded = {j: column for j, column in texts.items() if column.source in read}
+        self.texts = {column.source: column.embedding for column in self.embedded.values()}
         numbers = [column for column in self.plain.values() if not column.levels]
         self.is_matrix = not self.schema.named and len(numbers) == len(columns)
         self.effect_columns = self.policy.effect_columns if self.policy.has_effects else []
@@ -123,7 +122,7 @@ class ColumnInputs:
             yield from self._batches(self._as_written(), rows, GIVEN)
 
     def _parts(self, text: str) -> dict[int, TextColumn]:
-        return {j: column for j, column in self.embedded.items() if source_of(column) == text}
+        return {j: column for j, column in self.embedded.items() if column.source == text}
 
     def _as_written(self) -> pd.DataFrame:
         """The cells of ``X`` in the columns that the rule depends on, under the fit's names."""
@@ -195,13 +194,11 @@ def probe_rows(rule: Scorer) -> pd.DataFrame:
             numbers = ~design.indicator
             center[design.source[numbers]] = (design.center * design.unit)[numbers]
             scale[design.source[numbers]] = (design.scale * design.unit)[numbers]
-    cells = {
-        column.name: _labels(column, n, rng)
-        if column.levels
-        else _numbers(center[j], scale[j], edges[j], n, rng)
+    cells = [
+        _labels(column.levels, n, rng) if column.levels else _numbers(center[j], scale[j], edges[j], n, rng)
         for j, column in enumerate(columns)
-    }
-    return pd.DataFrame(cells)
+    ]
+    return pd.DataFrame(dict(zip(rule.schema.names, cells, strict=True)))
 
 
 def _edges(rule: Scorer) -> Iterator[tuple[int, float]]:
@@ -225,8 +222,8 @@ def _numbers(center: float, scale: float, edges: list[float], n: int, rng: np.ra
     return np.where(rng.random(n) < _UNUSUAL / 2, np.nan, values)
 
 
-def _labels(column: Column, n: int, rng: np.random.Generator) -> np.ndarray:
-    labels = rng.permutation(np.resize(np.array(column.levels, object), max(n, len(column.levels or ()))))[:n]
+def _labels(levels: Sequence[str], n: int, rng: np.random.Generator) -> np.ndarray:
+    labels = rng.permutation(np.resize(np.array(levels, object), max(n, len(levels))))[:n]
     for row in np.flatnonzero(rng.random(n) < _UNUSUAL):
         label = labels[row]
         recased = label.swapcase() if label.isascii() else label

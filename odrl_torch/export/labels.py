@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from odrl_torch.data.cells import GAPS
-from odrl_torch.data.schema import UNSEEN
+from odrl_torch.data.columns import UNSEEN
 from odrl_torch.export.graph import Value
 
 _MISSING = -2  # a code beside the levels' and UNSEEN

@@ -35,7 +35,7 @@ _NUDGE = 1e-3  # of a typical gain: enough to order equal scores, and too little
 _FULL, _WELL_USED = 0.95, 0.8  # of a limit that binds: enough to look no further, and not to warn
 
 
-class _Held(NamedTuple):
+class _Option(NamedTuple):
     """A rule and its shift, the prices at which they keep the limits, and their mean gain and uses."""
 
     scorer: Scorer
@@ -74,12 +74,12 @@ def fit_limited(rule: Rule, sample: Sample, first: FirstStage, limits: Sequence[
         pilot = clone(rule).fit_sample(sample.charged(pricing.charge).named("pilot")).scorer_
         pricing = Pricing(first, limits, pilot)
     scorer = clone(rule).fit_sample(sample.charged(pricing.charge)).scorer_
-    if (held := _as_it_is(scorer, pricing, pricing.prices)) is None:
+    if (option := _as_it_is(scorer, pricing, pricing.prices)) is None:
         if isinstance(rule, TreeRule) and isinstance(scorer, TreeScorer):
-            held = _best_tree(_trees_at_prices(rule, scorer, sample, pricing), pricing)
+            option = _best_tree(_trees_at_prices(rule, scorer, sample, pricing), pricing)
         else:
-            held = _chosen_tree(scorer, pricing) or _shifted(scorer, pricing, pricing.prices)
-    return _as_rule(held, pricing, pricing.prices if first.effects is None else None, rule)
+            option = _chosen_tree(scorer, pricing) or _shifted(scorer, pricing, pricing.prices)
+    return _as_rule(option, pricing, pricing.prices if first.effects is None else None, rule)
 
 
 def limit_scorer(
@@ -88,19 +88,18 @@ def limit_scorer(
     """A trained net, shifted to keep the limits. It learnt at their prices if ``charged``."""
     pricing = Pricing(first, limits, None if charged else scorer)
     prices = pricing.prices * charged
-    return _as_rule(
-        _as_it_is(scorer, pricing, prices) or _shifted(scorer, pricing, prices), pricing, prices, None
-    )
+    option = _as_it_is(scorer, pricing, prices) or _shifted(scorer, pricing, prices)
+    return _as_rule(option, pricing, prices, None)
 
 
-def _as_it_is(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Held | None:
+def _as_it_is(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Option | None:
     """The rule, if it was learnt at no price and keeps the limits anyway."""
     means = pricing.programme.means(chosen_arms(scorer.scores(pricing.inputs)))
     free = not charged.any() and within(means[1:], pricing.bounds).all()
-    return _Held(scorer, None, charged, means) if free else None
+    return _Option(scorer, None, charged, means) if free else None
 
 
-def _shifted(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Held | None:
+def _shifted(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Option | None:
     """The rule with a shift, and if equal scores leave the limits unused, with a term that orders them."""
     plain = _best_shift(scorer, pricing, charged, 0.0)
     if pricing.inputs.table is None or (plain and not _unused(plain, pricing, _FULL)):
@@ -114,7 +113,7 @@ def _shifted(scorer: Scorer, pricing: Pricing, charged: np.ndarray) -> _Held | N
 
 def _best_shift(
     scorer: Scorer, pricing: Pricing, charged: np.ndarray, extra: np.ndarray | float
-) -> _Held | None:
+) -> _Option | None:
     """Take the scores for the gains net of what they were ``charged``, and find the prices afresh.
 
     The shift is the change in the charge, plus the linear term whose coefficients are ``extra``.
@@ -134,7 +133,7 @@ def _best_shift(
         shift = shift_at(prices, cut)
         means = pricing.programme.means((scores + shift(inputs)).argmax(axis=1))
         if within(means[1:], pricing.bounds).all():
-            options.append(_Held(scorer, shift, np.where(charged > 0, charged, prices), means))
+            options.append(_Option(scorer, shift, np.where(charged > 0, charged, prices), means))
     return _best(options)
 
 
@@ -171,17 +170,17 @@ def _trees_at_prices(rule: TreeRule, tree: TreeScorer, sample: Sample, pricing: 
     return trees
 
 
-def _chosen_tree(scorer: Scorer, pricing: Pricing) -> _Held | None:
+def _chosen_tree(scorer: Scorer, pricing: Pricing) -> _Option | None:
     """A tree that was chosen from several classes stays one, if it can use the limits."""
     if not (isinstance(scorer, ChosenScorer) and isinstance(scorer.chosen, TreeScorer)):
         return None
-    held = _best_tree([scorer.chosen], pricing)
-    if held is None or _unused(held, pricing, _FULL):
+    option = _best_tree([scorer.chosen], pricing)
+    if option is None or _unused(option, pricing, _FULL):
         return None
-    return held._replace(scorer=replace(scorer, chosen=held.scorer))
+    return option._replace(scorer=replace(scorer, chosen=option.scorer))
 
 
-def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Held | None:
+def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Option | None:
     """The best of the trees that keep the limits, each after its arms and thresholds are adjusted."""
     rows, whole = np.flatnonzero(pricing.people.weight), pricing.programme
     values = require_table(pricing.inputs, "A tree").values[rows]
@@ -192,25 +191,27 @@ def _best_tree(trees: Sequence[TreeScorer], pricing: Pricing) -> _Held | None:
             programme.add(leaf_arms(tree.root, values))
         prices = programme.mix(pricing.bounds).prices
     adjusted = [within_bounds(tree, values, programme, pricing.bounds, prices) for tree in trees]
-    options = [_Held(tree, None, prices, programme.means(leaf_arms(tree.root, values))) for tree in adjusted]
-    return _best([held for held in options if within(held.means[1:], pricing.bounds).all()])
+    options = [
+        _Option(tree, None, prices, programme.means(leaf_arms(tree.root, values))) for tree in adjusted
+    ]
+    return _best([option for option in options if within(option.means[1:], pricing.bounds).all()])
 
 
-def _best(options: Sequence[_Held | None]) -> _Held | None:
-    return max(filter(None, options), key=lambda held: held.means[0], default=None)
+def _best(options: Sequence[_Option | None]) -> _Option | None:
+    return max(filter(None, options), key=lambda option: option.means[0], default=None)
 
 
-def _unused(held: _Held, pricing: Pricing, share: float) -> bool:
+def _unused(option: _Option, pricing: Pricing, share: float) -> bool:
     """Whether some limits bind, and the rule uses less than this share of each of them."""
-    uses, bounds = held.means[1:][held.prices > 0], pricing.bounds[held.prices > 0]
+    uses, bounds = option.means[1:][option.prices > 0], pricing.bounds[option.prices > 0]
     return bool(len(bounds) and (bounds > 0).all() and (uses < share * bounds).all())
 
 
 def _as_rule(
-    held: _Held | None, pricing: Pricing, charged: np.ndarray | None, rule: Rule | None
+    option: _Option | None, pricing: Pricing, charged: np.ndarray | None, rule: Rule | None
 ) -> BudgetRule:
     """The finished rule. It allocates by the effects, or if ``charged`` is given by its own scores."""
-    if held is None:
+    if option is None:
         raise InputError(
             f"Some decisions could meet {' and '.join(map(str, pricing.limits))}, but no rule of this class "
             "was found that does. Loosen a limit, or try another rule class or further covariates."
@@ -218,12 +219,12 @@ def _as_rule(
     study, unit = pricing.first.study, None
     cost = np.zeros((len(study), study.n_arms)) if study.cost is None else study.cost
     if charged is not None:
-        unit, cost = _unit(held.scorer, pricing, charged), -pricing.charge(pricing.inputs, charged)
+        unit, cost = _unit(option.scorer, pricing, charged), -pricing.charge(pricing.inputs, charged)
     costs = pricing.projected(cost, None)
-    scorer = LimitedScorer(held.scorer.schema, held.scorer, held.shift, [], pricing.harms, unit, costs)
-    scorer.facts = _facts(chosen_arms(scorer.scores(pricing.inputs)), held.prices, pricing)
-    if _unused(held, pricing, _WELL_USED):
-        k = pricing.owners[held.prices.argmax()]
+    scorer = LimitedScorer(option.scorer.schema, option.scorer, option.shift, [], pricing.harms, unit, costs)
+    scorer.facts = _facts(chosen_arms(scorer.scores(pricing.inputs)), option.prices, pricing)
+    if _unused(option, pricing, _WELL_USED):
+        k = pricing.owners[option.prices.argmax()]
         _warn_of_waste(pricing.limits[k], scorer.facts[k]["use"], scorer.tree is not None)
     budget = scorer.budget_facts
     return with_scorer(BudgetRule(rule, None if budget is None else budget["cap"]), scorer)

@@ -134,8 +134,7 @@ def _gains(first: FirstStage, pilot: Scorer | None) -> np.ndarray:
     """Each arm's effect net of cost, of shape (people, arms)."""
     study = first.study
     if first.effects is not None:
-        effects = with_control(first.effects.model.mean(require_table(study.tailored, "An effect model")))
-        return effects if study.cost is None else effects - study.cost
+        return first.benefits if study.cost is None else first.benefits - study.cost
     # Robinson's regression of each arm's raw gain on a constant and on the pilot's score.
     sample, gains = first.sample(denoise=False), np.zeros((len(study), study.n_arms))
     scores = np.zeros_like(gains) if pilot is None else arm_scores(pilot, study.tailored)

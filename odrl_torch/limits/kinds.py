@@ -45,7 +45,7 @@ class People:
         prices = as_numbers(f"The price {price!r}", self.columns[price], len(self.weight))
         if (prices < 0).any():
             raise InputError(
-                f"The price {price!r} must be 0 or more, but is not in {cell.located(prices < 0)}."
+                f"The price {price!r} must be 0 or more, but is negative in {cell.located(prices < 0)}."
             )
         return prices
 

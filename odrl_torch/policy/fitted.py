@@ -131,11 +131,6 @@ class FittedPolicy:
         mean = self.coding.sign * self._mean_effect(inputs)
         return self._as_effect(mean - reach), self._as_effect(mean + reach)
 
-    def priorities(self, inputs: Features) -> np.ndarray:
-        from odrl_torch.policy import allocation
-
-        return allocation.priorities(self, inputs)
-
     def seen_share(self, covariates: Features) -> float:
         """The share of these rows that trained the rule, or NaN where that cannot be told."""
         table = covariates.table  # an evaluation's further confounders follow the columns of the fit

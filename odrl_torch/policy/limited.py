@@ -8,7 +8,7 @@ import numpy as np
 
 from odrl_torch.data.design import Design
 from odrl_torch.data.features import Features, require_table
-from odrl_torch.limits.kinds import Limit, LimitFacts
+from odrl_torch.limits.kinds import LimitFacts
 from odrl_torch.memory import by_block
 from odrl_torch.policy.effects import EffectModel
 from odrl_torch.policy.scorer import Scorer, is_by_arm
@@ -142,7 +142,3 @@ class LimitedScorer(Scorer):
         what = "the score" if len(labels) == 2 else "the score of each arm"
         formulas = [f"  {labels[arm]}: {self.shift.formula(arm)}" for arm in range(1, len(labels))]
         return [f"To meet the limits, this is then added to {what}:", *formulas]
-
-
-def limits_of(scorer: Scorer) -> tuple[Limit, ...]:
-    return scorer.limits

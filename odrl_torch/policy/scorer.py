@@ -35,6 +35,7 @@ SCORERS = {
     "limited": ("limited", "LimitedScorer"),
     "dose": ("dose", "DoseScorer"),
 }
+_annotations = cache(get_type_hints)
 
 
 def is_by_arm(scores: np.ndarray) -> bool:
@@ -169,7 +170,7 @@ def restore(kind: Any, saved: Any, schema: Schema) -> Any:
     if origin in (Union, UnionType):
         options = [option for option in arguments if option is not NoneType]
         if len(options) > 1 and isinstance(saved, dict):  # they are told apart by their keys
-            options = [option for option in options if _saved_fields(option).keys() <= saved.keys()]
+            options.sort(key=lambda option: len(_saved_fields(option).keys() ^ saved.keys()))
         return None if saved is None else restore(options[0], saved, schema)
     if origin in (list, Sequence) and isinstance(saved, list):
         return [restore(arguments[0], item, schema) for item in saved]
@@ -192,11 +193,9 @@ def _restore_fields(kind: type, saved: State, schema: Schema) -> State:
     return {name: restore(annotation, saved[key], schema) for key, name, annotation in present}
 
 
-@cache
 def _saved_fields(kind: Any) -> dict[str, tuple[str, Any]]:
     """Each saved key's field and its annotation. Only a dataclass or a named tuple has any."""
     keys = {name: name for name in getattr(kind, "_fields", ())}
     if is_dataclass(kind):
         keys = {each.name: each.metadata.get("key", each.name) for each in fields(kind)}
-    annotations = get_type_hints(kind) if keys else {}
-    return {key: (name, annotations[name]) for name, key in keys.items() if key}
+    return {key: (name, _annotations(kind)[name]) for name, key in keys.items() if key}

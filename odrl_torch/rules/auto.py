@@ -1,7 +1,7 @@
 """``AutoRule``: the simplest rule class that held-out rows cannot tell from the best."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,17 +26,10 @@ _FEWEST_TREE_ROWS = 24
 _MOST_KERNEL_ROWS = 1500
 _LANDMARKS = 160  # with more, the kernel's refits would cost more than all the rest
 _TREE_SHORTCUTS = [{}, *({"max_bins": bins} for bins in (256, 64, 16)), {"max_bins": 256, "lookahead": 1}]
+_EQUALLY_SIMPLE = (2, 3)  # the default candidates' depth-2 tree and sparse formula, after the constant
 _COLUMNS = ["candidate", "criterion", "shortfall", "std_error", "chosen", "left_out"]
 # The seconds that a tree's fits may take together, which grow with the rows as the default net's do.
 _TREE_SECONDS, _TREE_GROWTH = 1.5, 0.45
-
-
-class _Trial(NamedTuple):
-    """A candidate, its held-out scores, and its row of the comparison."""
-
-    rule: Rule
-    scores: np.ndarray
-    row: dict[str, Any]
 
 
 class AutoRule(Rule[ChosenScorer]):
@@ -123,39 +116,27 @@ class AutoRule(Rule[ChosenScorer]):
 
     def _fit(self, sample: Sample) -> ChosenScorer:
         seed, sample = resolve_seed(self.random_state), sample.weighted_rows()
-        rules, folds = self._candidates(seed), sample.folds(self.n_folds, seed)
+        rules, folds = [TreeRule(0), *self._candidates(seed)], sample.folds(self.n_folds, seed)
         n_held_out = folds_to_hold_out(len(sample), int(folds.max()) + 1)
         several_logs = sum(rule.trainer_settings() is not None for rule in rules) > 1
-
-        constant, table = TreeRule(0), [_row("constant")]
-        trials = [_Trial(constant, _held_out_scores(constant, sample, folds, n_held_out, seed), table[0])]
-        for index, rule in enumerate(rules):
-            left_out = _scale_down(rule, sample, n_held_out + 1) if self.candidates is None else ""
-            table.append(_row(_label(rule), left_out))
+        table: list[dict[str, Any]] = []
+        scores = {}
+        for k, rule in enumerate(rules):
+            left_out = _scale_down(rule, sample, n_held_out + 1) if k and self.candidates is None else ""
+            label = _label(rule) if k else "constant"
+            table.append(dict(zip(_COLUMNS, (label, np.nan, np.nan, np.nan, False, left_out), strict=True)))
             if not left_out:
-                own = sample.named(f"candidate{index + 1}") if several_logs else sample
-                trials.append(_Trial(rule, _held_out_scores(rule, own, folds, n_held_out, seed), table[-1]))
+                own = sample.named(f"candidate{k}") if several_logs else sample
+                scores[k] = _held_out_scores(rule, own, folds, n_held_out, seed)
 
-        # Among the defaults a depth-2 tree is no simpler than a sparse formula, so the criterion decides.
-        winner = _choose(trials, sample.raw, equally_simple=rules[1:3] if self.candidates is None else [])
-        winner.row["chosen"] = True
-        return ChosenScorer(sample.features.schema, winner.rule.fit_sample(sample).scorer_, table)
-
-
-def _choose(trials: list[_Trial], sample: Sample, equally_simple: list[Rule]) -> _Trial:
-    """Fill in the comparison, and return the first trial that is near the best."""
-    criteria, behind, errors = _compare(np.array([trial.scores for trial in trials]), sample)
-    for trial, *figures in zip(trials, criteria, behind, errors, strict=True):
-        trial.row.update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
-    near = [trial for trial, is_near in zip(trials, behind <= _NOISE * errors, strict=True) if is_near]
-    if near[0].rule not in equally_simple:
-        return near[0]
-    peers = [trial for trial in near if trial.rule in equally_simple]
-    return max(peers, key=lambda trial: trial.row["criterion"])
-
-
-def _row(candidate: str, left_out: str = "") -> dict[str, Any]:
-    return dict(zip(_COLUMNS, (candidate, np.nan, np.nan, np.nan, False, left_out), strict=True))
+        for k, *figures in zip(scores, *_compare(np.array(list(scores.values())), sample.raw), strict=True):
+            table[k].update(zip(("criterion", "shortfall", "std_error"), map(float, figures), strict=True))
+        near = [k for k in scores if table[k]["shortfall"] <= _NOISE * table[k]["std_error"]]
+        chosen = near[0]
+        if self.candidates is None and chosen in _EQUALLY_SIMPLE:
+            chosen = max((k for k in near if k in _EQUALLY_SIMPLE), key=lambda k: table[k]["criterion"])
+        table[chosen]["chosen"] = True
+        return ChosenScorer(sample.features.schema, rules[chosen].fit_sample(sample).scorer_, table)
 
 
 def _label(rule: Rule) -> str:

@@ -118,9 +118,6 @@ class Rule(BaseEstimator, ABC, Generic[S]):
         # A class written against release 0.1 keeps its fit on itself, and returns nothing.
         return with_scorer(self, self._fit(sample) or SubclassScorer(sample.features.schema, self))
 
-    def holding(self, scorer: S) -> Self:
-        return with_scorer(self, scorer)
-
     def check_settings(self) -> None:
         """Refuse a setting that cannot work."""
 

@@ -89,13 +89,11 @@ def learn_amounts(
             net = nn.utils.skip_init(nn.Linear, x.shape[1], 1)
             net.weight.data.zero_()
             net.bias.data.zero_()
-        rows = Rows.pack(x, regrets / (regrets.mean() or 1.0), sample.weight, None, np.zeros(len(x)))
+        rows = Rows.pack(x, regrets / (regrets.mean() or 1.0), sample.weight, None)
         data = RowsDataModule(rows, np.arange(len(x)), [], BATCH_SIZE, seed)
         options = trainer_options(trainer, run.accelerator)
         if "max_epochs" not in options:
             options.setdefault("max_steps", STEPS)
-        if not trainer:  # nothing reads the log
-            options |= {"barebones": True, "log_every_n_steps": 0}
         callbacks: list[Callback] = [InputSparsity(INPUT_PENALTY)]
         if run.verbose:
             callbacks.append(Progress(f"Learning the {run.name}"))

@@ -148,6 +148,9 @@ def test_a_limit_on_spending_is_met_where_it_costs_least():
     X, new = (table.assign(price=np.where(table["age"] > 0, 3.0, 1.0)) for table in (X, NEW))
     policy = fitted(data=(X, y, dose), limits=[Spend(12, price="price")])
     assert 11.7 < np.mean(X["price"] * policy.predict(X)) <= 12
+    (facts,) = policy.summary_["limits"]
+    assert facts["use"] == pytest.approx(np.mean(X["price"] * policy.predict(X)))
+    assert facts["price"] > 0
     cuts = pd.Series(best(new) - policy.predict(new)).groupby(new["price"]).mean()
     assert cuts[3] / cuts[1] == pytest.approx(3, rel=0.3)
     with pytest.raises(InputError, match="No rule can meet"):

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from odrl_torch import ODRL
 from odrl_torch.errors import BudgetWarning, InputError
 from odrl_torch.limits import Harm, Parity, Share, Spend
+from odrl_torch.policy.allocation import Allocation
 from odrl_torch.rules import AutoRule, KernelRule, LinearRule, NetRule, TreeRule
 from tests.limits.test_programme import optimum
 
@@ -194,6 +195,15 @@ def test_an_allocation_holds_money_and_places_exactly_and_parity_to_a_person(pol
     gain, uses = NEW.results(policy.allocate(NEW.X))
     assert (uses <= np.add(BOUNDS, [0, 0, 0.004, 1 / 1000])).all()
     assert gain > 0.97 * best
+
+
+def test_a_batch_in_parts_under_a_total_sum_is_allocated_as_the_whole_is(policy):
+    batch, plan = NEW.X[:300], Allocation(policy.policy_, total=30)
+    arms, gains = plan.solve([plan.read(batch[plan.columns][rows]) for rows in (slice(7), slice(7, None))])
+    np.testing.assert_array_equal(
+        ARMS[arms], policy.allocate(batch, limits=[Spend(0.1, price=PRICE), *LIMITS[1:]])
+    )
+    np.testing.assert_allclose(gains, NEW.at(np.c_[np.zeros(300), policy.effect(batch)], arms), atol=1e-5)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 50])
