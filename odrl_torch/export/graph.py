@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import onnx
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from onnx import compose, helper, numpy_helper
 
 OPSET, ML_OPSET, IR_VERSION = 20, 3, 10  # opset 20 is the first that matches text
@@ -22,7 +22,7 @@ class Value:
     name: str
     __array_ufunc__ = None  # numpy then leaves `array * value` to this class
 
-    def op(self, kind: str, *others: Any, **attributes: Any) -> "Value":
+    def op(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
         """The ONNX operator ``kind`` of this value and ``others``."""
         return self.graph.op(kind, self, *others, **attributes)
 
@@ -43,7 +43,7 @@ class Value:
     as_integer = partialmethod(op, "Cast", to=onnx.TensorProto.INT64)
     argmax = partialmethod(op, "ArgMax", axis=1, keepdims=0)
 
-    def where(self, if_true: Any, if_false: Any) -> "Value":
+    def where(self, if_true: "Operand", if_false: "Operand") -> "Value":
         """Choose between two values by this condition."""
         return self.op("Where", if_true, if_false)
 
@@ -68,6 +68,9 @@ class Value:
         return self.graph.op("Expand", number, self.op("Shape", end=1))
 
 
+Operand = Value | ArrayLike
+
+
 class Graph:
     """The nodes, constants, inputs and outputs so far."""
 
@@ -89,7 +92,7 @@ class Graph:
         self.nodes.append(helper.make_node("Identity", [value.name], [name]))
         self.outputs.append(_declared(name, dtype, shape))
 
-    def op(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
+    def op(self, kind: str, *inputs: Operand, **attributes: Any) -> Value:
         """Add a node with one output."""
         names = [self._name_of(value) for value in inputs]
         output = f"odrl/{kind}_{len(self.nodes)}"
@@ -113,7 +116,7 @@ class Graph:
         opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("ai.onnx.ml", ML_OPSET)]
         return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
 
-    def _name_of(self, value: Any) -> str:
+    def _name_of(self, value: Operand) -> str:
         if isinstance(value, Value):
             return value.name
         array = np.asarray(value)

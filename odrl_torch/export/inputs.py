@@ -17,7 +17,7 @@ from odrl_torch.export.graph import Graph, Value, side_by_side
 from odrl_torch.export.labels import level_codes
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.linear import LinearScorer
-from odrl_torch.policy.scorer import Scorer
+from odrl_torch.policy.scorer import Scorer, State
 from odrl_torch.policy.tree import TreeScorer, splits
 
 _RESERVED = ("score", "arm", "")
@@ -44,7 +44,7 @@ class Inputs(Protocol):
     def declare(self, graph: Graph) -> Any:
         """Add the graph's inputs, and return what its rule reads."""
 
-    def describe(self) -> list[dict[str, Any]]:
+    def describe(self) -> list[State]:
         """What the metadata says of each input."""
 
     def trials(self) -> Iterator[Trial]:
@@ -91,10 +91,10 @@ class ColumnInputs:
         unread = next(iter(values.values())).full(0.0)
         return side_by_side([values.get(j, unread) for j in range(len(self.schema.columns))])
 
-    def describe(self) -> list[dict[str, Any]]:
+    def describe(self) -> list[State]:
         if self.is_matrix:
             return [{"name": "X", "type": "float64", "columns": self.schema.names}]
-        kinds: dict[str, dict[str, Any]] = {
+        kinds: dict[str, State] = {
             column.name: {"type": "string", "levels": list(column.levels)} if column.levels else {}
             for column in self.plain.values()
         }

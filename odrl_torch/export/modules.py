@@ -17,7 +17,7 @@ from onnx import inliner, version_converter
 from torch import Tensor, nn
 
 from odrl_torch.data.sources import leaves
-from odrl_torch.data.tensors import InputSchema
+from odrl_torch.data.tensors import InputSchema, ModuleInputs
 from odrl_torch.errors import InputError, import_extra
 from odrl_torch.export.graph import OPSET, Graph, Value
 from odrl_torch.export.inputs import GIVEN, MADE_UP, Trial, free_names
@@ -25,6 +25,7 @@ from odrl_torch.export.rules import encoded, standardised
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.policy.module import ModuleScorer, ScaledNet
+from odrl_torch.policy.scorer import State
 
 _TRACED_ROWS = 3  # torch takes a size of 0 or 1 to be fixed
 _PROBE_ROWS = 32
@@ -35,7 +36,7 @@ class Tensors(NamedTuple):
     """The graph's values for a module's inputs, and a batch that shows how the module takes them."""
 
     values: list[Value]
-    example: Any
+    example: object
     any_length: bool
 
 
@@ -51,7 +52,7 @@ class TensorInputs:
         self.schema = cast(InputSchema, self.policy.scorer.schema)
         self.rules = [rule for rule in self.policy.scorer.walk() if isinstance(rule, ModuleScorer)]
         self.names = free_names([part.name or "X" for part in self.schema.parts])
-        self.rows: Any = self.policy.read(self._made_up() if self.X is None else self.X)
+        self.rows = cast(ModuleInputs, self.policy.read(self._made_up() if self.X is None else self.X))
         # Texts are padded to the longest of their batch.
         self.any_length = self.schema.collated or any("int64" in part.dtype for part in self.schema.parts)
 
@@ -68,7 +69,7 @@ class TensorInputs:
             values.append(graph.input(name, array.dtype, lengths if self.any_length else array.shape[1:]))
         return Tensors(values, example, self.any_length)
 
-    def describe(self) -> list[dict[str, Any]]:
+    def describe(self) -> list[State]:
         parts = zip(self.names, self.schema.parts, strict=True)
         return [{"name": name, "type": part.dtype, "shape": list(part.shape)} for name, part in parts]
 
@@ -79,12 +80,12 @@ class TensorInputs:
         for rows, batch in zip(batches, self.rows.load(batches), strict=True):
             yield Trial(self._feed(batch), self.rows.take(rows), origin)
 
-    def _feed(self, batch: Any) -> dict[str, np.ndarray]:
+    def _feed(self, batch: object) -> dict[str, np.ndarray]:
         return {
             name: value.numpy(force=True) for name, (_, value) in zip(self.names, leaves(batch), strict=True)
         }
 
-    def _made_up(self) -> Any:
+    def _made_up(self) -> Tensor | dict[str, Tensor]:
         parts, rng = self.schema.parts, np.random.default_rng(0)
         if not parts or any(part.name.isdigit() or "." in part.name for part in parts):
             raise InputError("This module reads nested batches, so export needs some rows to trace: pass X=.")
@@ -117,7 +118,7 @@ def module_score(rule: ModuleScorer, x: Value | Tensors) -> Value:
 class _Flat(nn.Module):
     """Takes the tensors of a batch one by one, as the exporter gives them."""
 
-    def __init__(self, model: ScaledNet, example: Any) -> None:
+    def __init__(self, model: ScaledNet, example: object) -> None:
         super().__init__()
         self.model = ScaledNet(copy.deepcopy(model.net), Standardize(), model.n_arms).to("cpu", torch.float32)
         self.layout = _filled(example, iter(range(len(list(leaves(example))))))
@@ -126,7 +127,7 @@ class _Flat(nn.Module):
         return self.model(_filled(self.layout, iter(tensors)))
 
 
-def _filled(batch: Any, values: Iterator[Any]) -> Any:
+def _filled(batch: object, values: Iterator[object]) -> object:
     """A batch of the same nesting, with ``values`` in the order of ``leaves``."""
     if isinstance(batch, Mapping):
         return {key: _filled(batch[key], values) for key in sorted(batch, key=str)}

@@ -118,7 +118,7 @@ class LinearScorer(Scorer):
             lines.append(
                 f"Proved optimal on the training rows, among {scope}."
                 if self.gap == 0
-                else f"Not proved optimal among {scope}: another may have up to {100 * self.gap:.3g}% less loss."
+                else f"Not proved optimal among {scope}: one may have up to {100 * self.gap:.3g}% less loss."
             )
         return "\n".join(lines)
 

@@ -27,7 +27,7 @@ def datamodule(table=X, **settings):
 def test_a_fit_to_a_datamodule_keeps_the_limits_of_both():
     policy = ODRL("linear", budget=0.6).fit(datamodule(limits=[Spend(0.3, price="fee")], denoise=False))
     assert 0.25 < np.mean(X.fee * policy.predict(X)) <= 0.3
-    assert (policy.budget, policy.denoise) == (0.6, False)
+    assert (policy.budget, policy.summary_["denoised"]) == (0.6, False)
     policy = ODRL("linear", limits=[Parity("sex", 0.1)]).fit(datamodule(budget=0.2))
     assert 0.15 < policy.predict(X).mean() <= 0.2
 
