@@ -65,8 +65,7 @@ def decisions(score: Tensor) -> Tensor:
 
 def reduce(losses: Tensor, weight: Tensor | None, reduction: str) -> Tensor:
     """Weight and reduce. The weighted mean divides by the total weight, and is 0 where that is 0."""
-    if reduction not in REDUCTIONS:
-        check_choice("reduction", reduction, REDUCTIONS)
+    check_choice("reduction", reduction, REDUCTIONS)
     if weight is not None:
         weight = as_weight(weight, losses)
         losses = losses * weight

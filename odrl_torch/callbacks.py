@@ -1,16 +1,18 @@
 """Callbacks that put a net in the paper's sparse, bounded class. They work on any LightningModule."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.stacked import (
     RULE_KNEE,
+    StackedLinear,
     StackedMLP,
     count_nonzero,
     keep_largest,
@@ -18,16 +20,14 @@ from odrl_torch.nn.stacked import (
     shrink_inputs_,
 )
 from odrl_torch.training.batches import Batches, schedule_for
-from odrl_torch.training.selection import (
-    by_member,
-    forget_best,
-    parameter_names,
-    total_steps,
-    warn_if_best_is_forgotten,
-    weighted_layers,
-)
+from odrl_torch.training.nets import by_member
+from odrl_torch.training.selection import forget_best, total_steps, warn_if_best_is_forgotten
 
 __all__ = ["InputSparsity", "MagnitudePruning", "WeightClipping"]
+
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_NEGLIGIBLE = 0.02  # of the largest input's weights
+_ROUNDS = 10  # of pruning
 
 
 class Constraint(Callback):
@@ -41,7 +41,13 @@ class Constraint(Callback):
         raise NotImplementedError
 
     def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any, **__: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: object,
+        batch_idx: int,
+        *_: object,
+        **__: object,
     ) -> None:
         if batch_idx == 0 and trainer.state.fn == "fit" and not trainer.sanity_checking:
             self.impose(pl_module.state_dict())
@@ -54,9 +60,6 @@ class Constraint(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.impose(pl_module.state_dict())
-
-
-_NEGLIGIBLE = 0.02  # of the largest input's weights
 
 
 class InputSparsity(Constraint):
@@ -87,7 +90,7 @@ class InputSparsity(Constraint):
         self._name = ""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        layer = weighted_layers(pl_module)[0]
+        layer = _weighted_layers(pl_module)[0]
         weight = layer.get_parameter("weight")
         is_plain = getattr(layer, "groups", 1) == 1 and not getattr(layer, "transposed", False)
         if not (weight.requires_grad and is_plain):
@@ -95,14 +98,15 @@ class InputSparsity(Constraint):
                 "InputSparsity needs a first layer that is not frozen, grouped or transposed, but got "
                 f"{layer}. Leave the callback out."
             )
-        (self._name,) = parameter_names(pl_module, [weight])
+        (self._name,) = _names_of(pl_module, [weight])
         (self._weight,) = by_member(pl_module, [weight])
         members, _, n_inputs = self._weight.shape[:3]
         width = self._weight[0].numel() // n_inputs
         self._group = (1, *range(3, self._weight.ndim))  # the axes over one input's weights
         if len(self.penalty) not in (1, members):
             raise InputError(
-                f"penalty needs 1 value or {members}, one a member, but got {len(self.penalty)}."
+                f"penalty needs 1 value or {members}, one for each member of the stack of nets, but got "
+                f"{len(self.penalty)}."
             )
         loader = trainer.train_dataloader
         batches = len(loader) if isinstance(loader, Batches) else trainer.num_training_batches
@@ -113,11 +117,13 @@ class InputSparsity(Constraint):
         self._rate: float | None = None
         self._kept = self._kept.to(self._weight) if self._kept is not None and trainer.global_step else None
 
-    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
         # By the end of the batch the scheduler has moved on, and a falling rate would let noise back in.
         self._rate = optimizer.param_groups[0]["lr"]
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         rate, self._rate = self._rate, None
         if rate is None:  # gradients are accumulating
             return
@@ -149,16 +155,10 @@ class InputSparsity(Constraint):
         self._kept = state_dict["kept"]
 
     def _shrink(self, threshold: Tensor) -> None:
-        if self._weight.ndim == 3:
-            shrink_inputs_(self._weight, threshold, RULE_KNEE)
-            return
         inputs_last = self._weight.movedim(2, -1)
-        flat = inputs_last.flatten(1, -2)  # a copy: a kernel's positions count as further outputs
+        flat = inputs_last.flatten(1, -2)  # a kernel's positions count as further outputs
         shrink_inputs_(flat, threshold.view(-1, 1, 1), RULE_KNEE)
         inputs_last.copy_(flat.view(inputs_last.shape))
-
-
-_ROUNDS = 10
 
 
 class MagnitudePruning(Constraint):
@@ -190,7 +190,7 @@ class MagnitudePruning(Constraint):
         end: float = 0.75,
     ) -> None:
         if (max_nonzero is None) == (keep is None):
-            raise InputError(f"Give one of max_nonzero and keep, but got {max_nonzero=} and {keep=}.")
+            raise InputError(f"Give exactly one of max_nonzero and keep, but got {max_nonzero=} and {keep=}.")
         if keep is None:
             check_number("max_nonzero", max_nonzero, 1, integer=True)
         else:
@@ -210,7 +210,7 @@ class MagnitudePruning(Constraint):
         return self._generate_state_key(max_nonzero=self.max_nonzero, keep=self.keep, layers=self.layers)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        layers = weighted_layers(pl_module)
+        layers = _weighted_layers(pl_module)
         if self.layers is not None:
             if not self.layers or not all(0 <= position < len(layers) for position in self.layers):
                 raise InputError(
@@ -220,11 +220,10 @@ class MagnitudePruning(Constraint):
         prunable = {id(p): p for layer in layers for p in layer.parameters() if p.requires_grad}
         self._all = by_member(pl_module, pl_module.parameters() if self.layers is None else prunable.values())
         self._prunable = by_member(pl_module, prunable.values())
-        self._names = parameter_names(pl_module, prunable.values())
+        self._names = _names_of(pl_module, prunable.values())
         stack = next((part for part in pl_module.modules() if isinstance(part, StackedMLP)), None)
-        self._stack = (
-            stack if stack is not None and list(map(id, stack.parameters())) == list(prunable) else None
-        )
+        is_whole_stack = stack is not None and list(map(id, stack.parameters())) == list(prunable)
+        self._stack = stack if is_whole_stack else None
         self._size = sum(tensor[0].numel() for tensor in self._prunable)
         others = sum(tensor[0].numel() for tensor in self._all) - self._size
         allowed = self.max_nonzero or int((self.keep or 0) * (self._size + others))
@@ -232,7 +231,8 @@ class MagnitudePruning(Constraint):
         if self._target < len(self._prunable):
             raise InputError(
                 f"This model needs at least {others + len(self._prunable)} non-zero parameters ({others} are "
-                f"outside the layers that can be pruned), but the target is {allowed}. Raise the target."
+                f"outside the layers that can be pruned), but only {allowed} are allowed. Raise "
+                "max_nonzero or keep."
             )
         steps = total_steps(trainer)
         self._last_step = max(1, int(self.end * steps))
@@ -241,7 +241,7 @@ class MagnitudePruning(Constraint):
             self._masks, self._round = [], 0
         self._masks = [mask.to(self._prunable[0]) for mask in self._masks]
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         self._apply()
         if self._round == _ROUNDS:
             return
@@ -294,15 +294,15 @@ class WeightClipping(Constraint):
     def __init__(self, limit: float = 1.0) -> None:
         check_number("limit", limit, 1e-12)
         self.limit = float(limit)
-        self._parameters: dict[str, torch.Tensor] = {}
+        self._parameters: dict[str, Tensor] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._parameters = {name: p.detach() for name, p in pl_module.named_parameters() if p.requires_grad}
 
-    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
         self.impose(self._parameters)
 
-    def impose(self, weights: Mapping[str, torch.Tensor]) -> None:
+    def impose(self, weights: Mapping[str, Tensor]) -> None:
         for name in self._parameters:
             weights[name].clamp_(-self.limit, self.limit)
 
@@ -341,3 +341,20 @@ class KeepConstants(Constraint):
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
                 if isinstance(callback, Constraint):
                     callback.impose(checkpoint["state_dict"])
+
+
+def _weighted_layers(model: nn.Module) -> list[nn.Module]:
+    """The model's linear and convolutional layers, in the order in which they were defined."""
+    kinds: tuple[type, ...] = (nn.Linear, StackedLinear, *_CONVOLUTIONS)
+    if layers := [layer for layer in model.modules() if isinstance(layer, kinds)]:
+        return layers
+    raise InputError(
+        f"This callback acts on linear and convolutional layers, but {type(model).__name__} has none. "
+        "Leave the callback out."
+    )
+
+
+def _names_of(model: nn.Module, parameters: Iterable[Tensor]) -> list[str]:
+    """Their keys in the model's ``state_dict``."""
+    names = {id(parameter): name for name, parameter in model.named_parameters()}
+    return [names[id(parameter)] for parameter in parameters]

@@ -2,29 +2,34 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch import Trainer
+from numpy.typing import ArrayLike
 from torch import Tensor, distributed, nn
 
 from odrl_torch.checks.leaks import warn_about_study
+from odrl_torch.data.cells import Label
 from odrl_torch.data.design import Design
 from odrl_torch.data.frames import check_aligned
 from odrl_torch.data.schema import Covariates, Schema
+from odrl_torch.data.tensors import Collate
 from odrl_torch.errors import ValidityWarning, check_choice, check_number, collect_doubts, warn
+from odrl_torch.fitting.estimators import ByArm, Columns
 from odrl_torch.fitting.first_stage import FirstStage
 from odrl_torch.fitting.limits import check_limits
 from odrl_torch.fitting.modules import PackedPolicy, pack_policy, unpack_policy
 from odrl_torch.fitting.prices import Pricing
-from odrl_torch.limits.kinds import harm_columns, read_limits
+from odrl_torch.limits.kinds import Limits, harm_columns, read_limits
 from odrl_torch.module import ODRLModule
 from odrl_torch.nn.calling import to_device
+from odrl_torch.persistence.policies import Location
 from odrl_torch.policy.allocation import decoded_column
 from odrl_torch.problems.first_stage import cross_fit
 from odrl_torch.problems.nuisances import Nuisances
@@ -37,7 +42,9 @@ from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.devices import feature_tensor
 from odrl_torch.training.trainer import ResumableDataModule
 
-_RAW_VALIDATION, _DENOISED_VALIDATION = 0.2, 0.1
+T = TypeVar("T")
+
+_RAW_VALIDATION, _DENOISED_VALIDATION = 0.2, 0.05  # a row that validates is lost to the effect model
 
 
 class CrossFitDataModule(ResumableDataModule):
@@ -65,7 +72,7 @@ class CrossFitDataModule(ResumableDataModule):
         groups: Cluster labels. No cluster is split between folds, or between training and validation.
         cost: The cost of treating, in the outcome's units.
         validation_share: The share of rows that neither the net nor its effect model learns from. None is a
-            tenth, or a fifth for raw gains, on which a net must be stopped early. 0 turns validation off.
+            twentieth, or a fifth for raw gains, on which a net must be stopped early. 0 turns it off.
         batch_size: Rows in a batch, over all processes. None chooses from the number of rows.
         random_state: The seed. None takes that of ``seed_everything``, or else a fresh one.
         tailor: The covariates that the batches hold, by name or by position. The nuisances adjust for all.
@@ -79,8 +86,8 @@ class CrossFitDataModule(ResumableDataModule):
         collate_fn: Puts a Dataset's items together as a batch.
         num_workers: The processes that read a Dataset.
         test_share: The share of rows that are kept for ``Trainer.test``, beside those for validation.
-        workdir: A folder that keeps the nuisances, for other runs with the same rows and seed. It holds
-            per-row predictions, so delete it afterwards.
+        workdir: A folder that keeps the nuisances and the effect model, for other runs with the same rows
+            and seed. It holds per-row predictions, so delete it afterwards.
         denoise: False trains on the raw Z, as the paper does. So do inputs that are not a table.
         cause: For censored times: the code of the event of interest, or several.
         censored: For censored times: the code that means censored, or several.
@@ -97,41 +104,41 @@ class CrossFitDataModule(ResumableDataModule):
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: object,
+        y: ArrayLike,
         *,
-        treatment: Any,
-        nuisance: Any = "net",
+        treatment: ArrayLike,
+        nuisance: object = "net",
         n_folds: int = 5,
-        folds: Any = None,
-        propensity: Any = None,
-        outcome_mean: Any = None,
-        control: Any = None,
+        folds: ArrayLike | None = None,
+        propensity: ByArm | None = None,
+        outcome_mean: ArrayLike | None = None,
+        control: Label | None = None,
         higher_is_better: bool = True,
-        good_outcome: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cost: Any = None,
+        good_outcome: Label | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        cost: ByArm | None = None,
         validation_share: float | None = None,
         batch_size: int | None = None,
         random_state: int | None = None,
-        tailor: Any = None,
-        event: Any = None,
+        tailor: Columns | None = None,
+        event: ArrayLike | None = None,
         horizon: float | None = None,
         target: str = "restricted_mean",
         missing_outcome: str = "error",
-        text: Any = None,
-        text_model: Any = None,
+        text: Columns | None = None,
+        text_model: Location | None = None,
         standardize: bool = True,
-        collate_fn: Callable[[list[Any]], Any] | None = None,
+        collate_fn: Collate | None = None,
         num_workers: int = 0,
         test_share: float = 0.0,
-        workdir: str | os.PathLike[str] | None = None,
+        workdir: Location | None = None,
         denoise: bool = True,
-        cause: Any = None,
-        censored: Any = None,
+        cause: Label | Sequence[Label] | None = None,
+        censored: Label | Sequence[Label] | None = None,
         budget: float | None = None,
-        limits: Any = None,
+        limits: Limits = None,
     ) -> None:
         super().__init__()
         check_number("n_folds", n_folds, 2, integer=True)
@@ -186,7 +193,7 @@ class CrossFitDataModule(ResumableDataModule):
         everything = os.environ.get("PL_GLOBAL_SEED")
         self.seed = resolve_seed(int(everything) if everything and random_state is None else random_state)
         self._nuisances: Nuisances | None = None
-        self._made: dict[Any, Any] = {}  # all that follows from the seed and the nuisances
+        self._made: dict[Hashable, Any] = {}  # all that follows from the seed and the nuisances
         self._agreed = False  # whether all processes are known to hold the same nuisances
 
     @property
@@ -211,12 +218,13 @@ class CrossFitDataModule(ResumableDataModule):
         """The encoded columns' names, such as ``region = south``."""
         if self.design is None:
             raise AttributeError(
-                f"X holds {self._schema}, and so has no columns. Use ODRLModule(net=module)."
+                f"X holds {self._schema}, and so has no columns for the built-in net. Give ODRLModule "
+                "your own module, as net=."
             )
         return list(self.design.names)
 
     @property
-    def labels(self) -> tuple[Any, ...]:
+    def labels(self) -> tuple[Label, ...]:
         """The arms, control first. Of two, a score of 0 or more recommends the second."""
         return self._study.coding.labels
 
@@ -251,7 +259,7 @@ class CrossFitDataModule(ResumableDataModule):
     @property
     def policy_state(self) -> bytes:
         """All of a saved policy but its rule, which a trained module keeps. It holds no rows."""
-        stage, seen = self._stage(self.is_validation | self.is_test), self.first_stage.study
+        stage, seen = self._training_stage, self.first_stage.study
         return self._once(
             "policy", lambda: pack_policy(stage, seen, self.design, self.settings, self.batch_size)
         )
@@ -285,7 +293,7 @@ class CrossFitDataModule(ResumableDataModule):
         """Whether each row is kept from both training and validation."""
         return self._held_out()[1]
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: object) -> Any:
         """New rows as one batch for the module. A complete table of numbers keeps its values."""
         inputs = self._study.covariates.schema.read_part(X, self._study.tailor)
         if self.design is None:
@@ -328,8 +336,8 @@ class CrossFitDataModule(ResumableDataModule):
             self._warn_if_seen()
             return self._in_order(rows, self.is_test, self.trainer)
         warn(
-            "There are no test rows, so this tests on the validation rows. They flatter a checkpoint that "
-            "was chosen on them. Pass test_share= to keep rows for the test.",
+            "There are no test rows, so this test uses the validation rows. Its figures are too good for a "
+            "checkpoint that was chosen on those rows. Pass test_share= to keep rows for the test.",
             ValidityWarning,
         )
         return self.val_dataloader()
@@ -398,7 +406,7 @@ class CrossFitDataModule(ResumableDataModule):
                 self.seed, self._made = seed, {}
             self._nuisances, self._agreed = ready or self._cross_fit(context), True
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._made:
             with torch.inference_mode(False):  # the rows of a validation may be trained on later
                 self._made[key] = make()
@@ -408,18 +416,21 @@ class CrossFitDataModule(ResumableDataModule):
         """The first stage without some rows. Its effect model is fitted when it is first asked for."""
 
         def make() -> FirstStage:
-            nuisances, context = self.nuisances, TrainingContext(self._context().device)
+            nuisances, nuisance = self.nuisances, self.settings["nuisance"]
+            context = TrainingContext(self._context().device, workdir=self.workdir)
             doubts = tuple(dict.fromkeys(self._doubts))
-            whole = FirstStage(
-                self.problem, nuisances, self.settings["nuisance"], context=context, doubts=doubts
-            )
+            whole = FirstStage(self.problem, nuisances, nuisance, context=context, doubts=doubts)
             return whole.take(~left_out) if left_out.any() else whole
 
         return self._once(("stage", int(left_out.sum())), make)
 
-    def _resident(self, key: Any, make: Callable[[], Rows]) -> Rows:
+    @property
+    def _training_stage(self) -> FirstStage:
+        return self._stage(self.is_validation | self.is_test)
+
+    def _resident(self, key: Hashable, make: Callable[[], Rows]) -> Rows:
         """Rows that are made once, and then stay on the device."""
-        rows = self._once(key, make)
+        rows = self._once(key, lambda: replace(make(), meaning=self.meaning))
         with torch.inference_mode(False):
             self._made[key] = rows.to(self._context().device)
         return self._made[key]
@@ -429,19 +440,14 @@ class CrossFitDataModule(ResumableDataModule):
         limits = read_limits(self.settings["limits"], self.settings["budget"])
         if not limits or self.design is None:
             return sample
-        stage = self._stage(self.is_validation | self.is_test)
-        return sample.charged(self._once("pricing", lambda: Pricing(stage, limits)).charge)
+        return sample.charged(self._once("pricing", lambda: Pricing(self._training_stage, limits)).charge)
 
     def _raw_rows(self) -> Rows:
-        rows = real_rows(self._charged(self.problem.gains(self.nuisances)), self.design, self.nuisances.folds)
-        return replace(rows, meaning=self.meaning)
+        return real_rows(self._charged(self.problem.gains(self.nuisances)), self.design, self.nuisances.folds)
 
     def _denoised_rows(self, near_boundary: bool) -> Rows:
-        stage = self._stage(self.is_validation | self.is_test)
-        rows = training_rows(
-            self._charged(stage.sample()).weighted_rows(), self.design, self.seed, near_boundary=near_boundary
-        )
-        return replace(rows, meaning=self.meaning)
+        sample = self._charged(self._training_stage.sample()).weighted_rows()
+        return training_rows(sample, self.design, self.seed, near_boundary=near_boundary)
 
     def _judged_rows(self) -> Rows:
         """All the rows, with raw gains. Outside a fit, a trained module gets them in its own encoding."""
@@ -457,9 +463,7 @@ class CrossFitDataModule(ResumableDataModule):
             return rows
         x = feature_tensor(packed.design, _conformed(self._study.covariates, packed.policy.scorer.schema))
         meaning = self.meaning | {"inputs": packed.design.names, "text": []}
-        return replace(rows, x=x, columns=to_device(rows.columns, x.device), meaning=meaning).to(
-            self._context().device
-        )
+        return Rows(x, to_device(rows.columns, x.device), meaning=meaning).to(self._context().device)
 
     def _trained_on(self) -> PackedPolicy | None:
         """What the Trainer's module keeps of its DataModule, unless it is now being fitted on this one."""
@@ -473,8 +477,9 @@ class CrossFitDataModule(ResumableDataModule):
             return
         if (share := packed.policy.seen_share(self._study.covariates.take(self.is_test))) > 0:
             warn(
-                f"The module was trained or validated on about {share:.0%} of these test rows, which "
-                "flatters it. Give the DataModule the random_state and shares of the one that it trained on.",
+                f"The module was trained or validated on about {share:.0%} of these test rows, so its "
+                "figures are too good. Give this DataModule the random_state, validation_share and "
+                "test_share of the one that the module was trained on.",
                 ValidityWarning,
             )
 
@@ -490,7 +495,7 @@ def _conformed(covariates: Any, schema: Schema) -> Covariates:
     return schema.read(pd.concat(columns, axis=1))
 
 
-def _with_copied_modules(nuisance: Any) -> Any:
+def _with_copied_modules(nuisance: object) -> object:
     if isinstance(nuisance, Mapping):
         return {role: _with_copied_modules(learner) for role, learner in nuisance.items()}
     return copy.deepcopy(nuisance) if isinstance(nuisance, nn.Module) else nuisance

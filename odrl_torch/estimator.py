@@ -1,34 +1,45 @@
 """``ODRL``: the two stages joined, behind sklearn's interface."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from odrl_torch.checks.leaks import warn_about_study
+from odrl_torch.data.cells import Label
+from odrl_torch.data.tensors import Collate
 from odrl_torch.errors import InputError, collect_doubts
 from odrl_torch.evaluation.held_out import evaluate_estimator, score_policy
 from odrl_torch.evaluation.result import Evaluation
 from odrl_torch.fitting.estimators import (
+    ByArm,
+    Columns,
     PolicyEstimator,
-    adopt_settings,
+    adopted_settings,
     policy_of,
     read_as,
     recipe_of,
     with_fit,
 )
-from odrl_torch.fitting.modules import fit_from_module, loading, settings_for
-from odrl_torch.fitting.policy import Fit, check_recipe, fit_policy, second_stage
+from odrl_torch.fitting.modules import fit_from_module, is_datamodule, loading, settings_for
+from odrl_torch.fitting.policy import check_recipe, fit_policy, second_stage
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
 from odrl_torch.limits.kinds import Limits
-from odrl_torch.persistence.policies import reading
+from odrl_torch.persistence.policies import Location, reading
 from odrl_torch.policy import allocation
 from odrl_torch.report.summary import account
 from odrl_torch.rules.base import Rule
 from odrl_torch.rules.registry import fitted_rule
 from odrl_torch.rules.sample import Run
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from odrl_torch.datamodule import CrossFitDataModule
+    from odrl_torch.module import ODRLModule
 
 _PER_ROW = dict.fromkeys(("treatment", "propensity", "sample_weight", "groups", "cost", "event"), True)
 
@@ -94,32 +105,32 @@ class ODRL(PolicyEstimator):
     def __init__(
         self,
         rule: str | Rule = "net",
-        nuisance: Any = "net",
+        nuisance: object = "net",
         n_folds: int = 5,
-        control: Any = None,
+        control: Label | None = None,
         higher_is_better: bool = True,
         budget: float | None = None,
         random_state: int | None = None,
         verbose: bool = False,
         *,
-        good_outcome: Any = None,
+        good_outcome: Label | None = None,
         accelerator: str = "auto",
         objective: str = "odrl",
-        tailor: Any = None,
+        tailor: Columns | None = None,
         horizon: float | None = None,
         target: str = "restricted_mean",
         missing_outcome: str = "error",
-        text: Any = None,
-        text_model: Any = None,
+        text: Columns | None = None,
+        text_model: Location | None = None,
         standardize: bool = True,
-        collate_fn: Any = None,
+        collate_fn: Collate | None = None,
         num_workers: int = 0,
         sketch: bool = True,
         denoise: bool = True,
-        cause: Any = None,
-        censored: Any = None,
+        cause: Label | Sequence[Label] | None = None,
+        censored: Label | Sequence[Label] | None = None,
         limits: Limits = None,
-        baseline: Any = None,
+        baseline: Label | None = None,
         confidence: float | None = None,
     ) -> None:
         self.rule = rule
@@ -152,23 +163,23 @@ class ODRL(PolicyEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: object,
+        y: ArrayLike | None = None,
         *,
-        treatment: Any = None,
-        propensity: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cost: Any = None,
-        event: Any = None,
-        workdir: str | os.PathLike[str] | None = None,
+        treatment: ArrayLike | None = None,
+        propensity: ByArm | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        cost: ByArm | None = None,
+        event: ArrayLike | None = None,
+        workdir: Location | None = None,
     ) -> Self:
         """Learn the rule. Rows are matched by position; pandas indexes that differ are an error.
 
         Args:
             X: Covariates: an array, a tensor or a data frame, with labels and missing values allowed.
                 Your own modules can also read an N-d tensor, a dict of tensors or a map-style Dataset.
-                Or a ``CrossFitDataModule`` alone, whose first stage is reused and whose settings are taken.
+                Or a ``CrossFitDataModule`` alone, whose first stage, seed and settings serve this fit.
             y: Outcomes.
             treatment: Each row's arm, under any labels.
             propensity: Known probabilities of the arm that is not the control, or of each arm by label.
@@ -182,29 +193,44 @@ class ODRL(PolicyEstimator):
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
         folder = None if workdir is None else Path(workdir)
+        adopted = {}
         with collect_doubts() as doubts:
-            if hasattr(type(X), "first_stage"):  # a DataModule, told without loading Lightning
+            if is_datamodule(X):
                 if given := [name for name, column in {"y": y, **columns}.items() if column is not None]:
                     raise InputError(
-                        f"A DataModule holds its own columns, but {given[0]} was given. Omit it."
+                        f"A DataModule holds all its own columns, but {given[0]} was given too. Leave it out."
                     )
-                fit = self._fit_datamodule(X, folder)
+                adopted = adopted_settings(self, X.settings)
+                recipe = recipe_of(type(self)(**self.get_params(deep=False) | adopted))
+                check_recipe(recipe, X.problem)
+                fit = second_stage(
+                    X.first_stage.with_objective(self.objective),
+                    recipe,
+                    Run(self.accelerator, self.verbose, folder),
+                )
             elif y is None or treatment is None:
                 missing = "y" if y is None else "treatment"
                 raise InputError(
-                    f"fit needs X, y and treatment=, or a DataModule alone, but {missing} is None."
+                    f"fit needs X, y and treatment=, or else a DataModule alone, but {missing} was not given."
                 )
             else:
-                problem = read_as(self, X, y, **columns)
+                own = type(self)(**self.get_params(deep=False))  # without what an earlier fit adopted
+                problem = read_as(own, X, y, **columns)
                 warn_about_study(problem.study)
                 warn_unless_randomised(problem.study)
-                fit = fit_policy(problem, recipe_of(self), folder)
+                fit = fit_policy(problem, recipe_of(own), folder)
         fit.policy.add_doubts(doubt.saved for doubt in doubts)
+        self.data_settings_ = adopted
         return with_fit(self, fit)
 
     @classmethod
     def from_module(
-        cls, module: Any, data: Any = None, *, budget: float | None = None, limits: Limits = None
+        cls,
+        module: "ODRLModule",
+        data: "CrossFitDataModule | None" = None,
+        *,
+        budget: float | None = None,
+        limits: Limits = None,
     ) -> Self:
         """A trained Lightning module as a policy, which can be evaluated and saved like any other.
 
@@ -218,7 +244,7 @@ class ODRL(PolicyEstimator):
         fit, settings = fit_from_module(module, data, budget, limits)
         return with_fit(cls(**settings), fit)
 
-    def predict(self, X: Any, *, budget: float | None = None) -> np.ndarray:
+    def predict(self, X: object, *, budget: float | None = None) -> np.ndarray:
         """The recommended arm for each row, under the caller's own labels.
 
         Args:
@@ -234,7 +260,7 @@ class ODRL(PolicyEstimator):
         allocation.warn_if_exceeded(policy, X, arms)
         return policy.coding.decode(arms)
 
-    def allocate(self, X: Any, *, limits: Limits = None, cost: Any = None) -> np.ndarray:
+    def allocate(self, X: object, *, limits: Limits = None, cost: ByArm | None = None) -> np.ndarray:
         """The arms with the highest estimated gain for these very rows, within hard limits, with no refit.
 
         Money and shares are met exactly, parity up to a person, and harm by its estimated effects.
@@ -247,7 +273,7 @@ class ODRL(PolicyEstimator):
         policy = policy_of(self)
         return policy.coding.decode(allocation.Allocation(policy, limits).arms(X, cost))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: object) -> np.ndarray:
         """Each row's score: 0 or more recommends ``labels_[1]``. For its size, see ``effect``.
 
         With three or more arms there is a column for each of ``labels_``, and the highest is recommended.
@@ -255,7 +281,7 @@ class ODRL(PolicyEstimator):
         policy = policy_of(self)
         return policy.scores(policy.read_new(X))
 
-    def effect(self, X: Any) -> np.ndarray:
+    def effect(self, X: object) -> np.ndarray:
         """Each row's estimated effect against the control, in y's own units and sign, before any cost.
 
         The shape is (n,), or with three or more arms (n, arms - 1), in the order of ``labels_[1:]``. With
@@ -264,7 +290,7 @@ class ODRL(PolicyEstimator):
         policy = policy_of(self)
         return policy.effect(policy.read_new(X, policy.effect_columns))
 
-    def effect_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def effect_interval(self, X: object, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper ends of an interval for each ``effect``, from the effect model's spread.
 
         It is a Bayesian interval. The manual's page on effects says how often it holds the true one.
@@ -274,26 +300,26 @@ class ODRL(PolicyEstimator):
 
     def evaluate(
         self,
-        X: Any,
-        y: Any,
+        X: object,
+        y: ArrayLike,
         *,
-        treatment: Any,
-        propensity: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cost: Any = None,
-        event: Any = None,
-        compare: Mapping[str, Any] | None = None,
+        treatment: ArrayLike,
+        propensity: ByArm | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        cost: ByArm | None = None,
+        event: ArrayLike | None = None,
+        compare: Mapping[str, object] | None = None,
         clip: float | None = None,
-        nuisance: Any = None,
-        adjust: Any = None,
+        nuisance: object = None,
+        adjust: Columns | None = None,
         missing_outcome: str | None = None,
         random_state: int | None = None,
-        by: Any = None,
+        by: Columns | pd.DataFrame | None = None,
         higher_is_better: bool | None = None,
-        good_outcome: Any = None,
-        cause: Any = None,
-        censored: Any = None,
+        good_outcome: Label | None = None,
+        cause: Label | Sequence[Label] | None = None,
+        censored: Label | Sequence[Label] | None = None,
     ) -> Evaluation:
         """The rule's doubly robust value on held-out rows, with intervals, contrasts and diagnostics.
 
@@ -335,21 +361,21 @@ class ODRL(PolicyEstimator):
 
     def score(
         self,
-        X: Any,
-        y: Any,
+        X: object,
+        y: ArrayLike,
         *,
-        treatment: Any = None,
-        propensity: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cost: Any = None,
-        event: Any = None,
+        treatment: ArrayLike | None = None,
+        propensity: ByArm | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        cost: ByArm | None = None,
+        event: ArrayLike | None = None,
     ) -> float:
         """The overlap-weighted gain over giving everyone the control, for choosing between policies."""
         if treatment is None:
             raise InputError(
-                "score needs treatment=, but got none. A search or a pipeline passes it on only after "
-                "sklearn.set_config(enable_metadata_routing=True); without that, do not trust its choice."
+                "score needs treatment=, but it was not given. A search or a pipeline passes it on only "
+                "after sklearn.set_config(enable_metadata_routing=True). Set that, and search again."
             )
         columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
         columns |= {"treatment": treatment, "event": event}
@@ -360,7 +386,9 @@ class ODRL(PolicyEstimator):
         return account(policy_of(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, net: Any = None, text_model: Any = None) -> Self:
+    def load(
+        cls, path: Location, *, net: "nn.Module | None" = None, text_model: Location | None = None
+    ) -> Self:
         """Read what ``save`` or ``odrl fit`` wrote. Loading runs no code from the folder.
 
         Args:
@@ -375,17 +403,10 @@ class ODRL(PolicyEstimator):
         return estimator.set_params(**settings_for(net, estimator.rule, estimator.policy_))
 
     @property
-    def labels_(self) -> tuple[Any, ...]:
+    def labels_(self) -> tuple[Label, ...]:
         return self.coding_.labels
 
     @property
     def price_(self) -> float:
         facts = policy_of(self).scorer.budget_facts
         return 0.0 if facts is None else facts["price"]
-
-    def _fit_datamodule(self, data: Any, workdir: Path | None) -> Fit:
-        self.set_params(**adopt_settings(self, data.settings))
-        recipe = recipe_of(self)
-        check_recipe(recipe, data.problem)
-        first = data.first_stage.with_objective(self.objective)
-        return second_stage(first, recipe, Run(self.accelerator, self.verbose, workdir))

@@ -85,7 +85,7 @@ def augmented_outcome(outcome: Tensor, observed: Tensor, mean: Tensor, chance: T
     seen = _indicator("observed", observed, outcome.shape[0])
     mean, chance = _nuisance("mean", mean, outcome), _nuisance("chance", chance, outcome)
     possible = (chance <= 1) & ((chance > 0) | ~seen)
-    require(possible, chance, "chance must be above 0 and at most 1", "Give it a floor, such as 0.02.")
+    require(possible, chance, "chance must be above 0 and at most 1", "Clip it, at 0.02 for example.")
     return mean + (torch.where(seen, outcome, mean) - mean) / torch.where(seen, chance, 1)
 
 
@@ -128,13 +128,18 @@ def censored_outcome(
     time, event = as_column("time", time, n), _indicator("event", event, n)
     require(time >= 0, time, "time must be 0 or more", "Measure it from the start of treatment.")
     followed = (censoring > 0) | (grid >= horizon)
-    require(followed, censoring, "censoring must be above 0", "Give it a floor, or shorten the horizon.")
+    require(followed, censoring, "censoring must be above 0", "Clip it, or shorten the horizon.")
     return _curves.pseudo_outcome(time, event, grid, survival, censoring, float(horizon), target)[0]
 
 
 def _indicator(name: str, values: Tensor, n: int) -> Tensor:
     values = as_column(name, values, n)
-    require((values == 0) | (values == 1), values, f"{name} must be 0 or 1", "Compare it with its code.")
+    require(
+        (values == 0) | (values == 1),
+        values,
+        f"{name} must be 0 or 1",
+        "Pass a comparison, as in status == 1.",
+    )
     return values.bool()
 
 
@@ -196,8 +201,7 @@ def surrogate_loss(
         >>> surrogate_loss(torch.tensor([5.0, 0.5]), torch.tensor([2.0, -1.0]), "hinge", reduction="none")
         tensor([0.0000, 1.5000])
     """
-    if kind not in SURROGATES:
-        check_choice("kind", kind, SURROGATES)
+    check_choice("kind", kind, SURROGATES)
     return reduce(loss_by_name(kind, score, like_score("z", z, score)), weight, reduction)
 
 
@@ -225,8 +229,7 @@ def pairwise_loss(
         >>> pairwise_loss(torch.tensor([[0.0, 2.0, 0.5]]), torch.tensor([[0.0, 3.0, 1.0]]))
         tensor(-5.5000)
     """
-    if kind != "bounded_hinge" and kind not in SURROGATES:
-        check_choice("kind", kind, ("bounded_hinge", *SURROGATES))
+    check_choice("kind", kind, ("bounded_hinge", *SURROGATES))
     check_tensor("score", score)
     check_tensor("z", z)
     if score.ndim != 2 or score.shape[1] < 2 or z.shape != score.shape:
@@ -315,8 +318,7 @@ def psi_transform(t: Tensor, kind: str) -> Tensor:
         >>> psi_transform(torch.tensor([0.0, 0.6, 1.0]), "exponential")
         tensor([0.0000, 0.2000, 1.0000])
     """
-    if kind not in SURROGATES:
-        check_choice("kind", kind, SURROGATES)
+    check_choice("kind", kind, SURROGATES)
     t = torch.as_tensor(t)
     require((t >= 0) & (t <= 1), t, "t must lie from 0 to 1", "Divide the excess risk by the mean of |z|.")
     if kind == "hinge":
@@ -343,13 +345,15 @@ def loss_by_name(name: str, score: Tensor, z: Tensor, overlap: Tensor | None = N
         return torch.addcmul(z.abs(), z, score, value=-1).relu()
     if name in ("robinson", "bounded_robinson"):
         if overlap is None:
-            raise InputError("Robinson's loss needs overlap, each row's (A - e)^2, but got None.")
+            raise InputError(
+                "Robinson's loss needs each row's overlap, (A - e)^2, but there is none. Give it as overlap= "
+                "or as the fourth part of each batch, or choose another loss."
+            )
         if name == "robinson":
             return torch.add(overlap * score, z, alpha=-2) * score
         angle = 2 * (score / 2).tanh().atan()  # its sine is tanh(score) and its cosine is sech(score)
         return -torch.addcmul(z * angle, overlap, angle.cos())
-    if name not in SURROGATES:
-        check_choice("loss", name, TRAINING_LOSSES)
+    check_choice("loss", name, TRAINING_LOSSES)
     error = -z.sign() * score
     if name == "squared_hinge":
         return z.abs() * (1 + error).relu().square()

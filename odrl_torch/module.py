@@ -33,7 +33,7 @@ from odrl_torch.training.logs import (
     sparsity_figures,
 )
 from odrl_torch.training.selection import total_steps
-from odrl_torch.training.trainer import MakeOptimizer, scheduled_optimizer
+from odrl_torch.training.trainer import scheduled_optimizer
 
 CHECKPOINT_FORMAT = 2
 _BEFORE_RAMPS = 0.12  # the share of the run during which ramps stay straight
@@ -100,7 +100,7 @@ class ODRLModule(LightningModule):
         learning_rate: float | None = None,
         weight_decay: float = RULE_DECAY,
         random_state: int | None = None,
-        optimizer: MakeOptimizer | None = None,
+        optimizer: nets.MakeOptimizer | None = None,
         n_arms: int = 2,
     ) -> None:
         super().__init__()
@@ -152,12 +152,12 @@ class ODRLModule(LightningModule):
         self.scaler = None if isinstance(net, ScoreNet) else Standardize()
         self.register_buffer("scales", torch.ones(2))  # of Z and of the overlap
         self._warmup_losses = list(dict.fromkeys(warmups))
-        by_member = {
+        of_members = {
             "held_out": None if held_out is None else torch.tensor(held_out),
             "prices": None if prices is None else torch.tensor(prices).float(),
             "warmup_choice": torch.tensor([self._warmup_losses.index(name) for name in warmups]),
         }
-        for name, values in by_member.items():
+        for name, values in of_members.items():
             self.register_buffer(name, values, persistent=False)
         self._make_optimizer = optimizer
         self.warmup_steps = self._logistic_steps = self._straight_steps = 0
@@ -181,7 +181,7 @@ class ODRLModule(LightningModule):
         """Whether the module has been fitted, or given a fitted one's weights."""
         return self._scaling_is_final or self.standardize.fitted or bool((self.scales != 1).any())
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: object) -> Tensor:
         """Each row's score within [-1, 1]; or with over two arms (rows, arms), where the highest wins."""
         if self.scaler is None:
             return self.net(x)
@@ -201,20 +201,19 @@ class ODRLModule(LightningModule):
             losses = torch.where(chosen, loss_by_name(name, margins, gains, overlap), losses)
         return (losses * self._weights(batch, training=True)).sum() / len(gains)
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: object, batch_idx: int = 0) -> Tensor:
         # Compiled code that read the step's number would be compiled again at each step.
-        warming_up = (
-            self._warming_up if torch.compiler.is_compiling() else self.global_step < self.warmup_steps
-        )
+        compiling = torch.compiler.is_compiling()
+        warming_up = self._warming_up if compiling else self.global_step < self.warmup_steps
         return self.batch_loss(as_batch(batch, self.n_arms), warming_up)
 
-    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
+    def validation_step(self, batch: object, batch_idx: int = 0) -> None:
         margins = self._judge("val", self._val_metrics, as_batch(batch, self.n_arms))
         if batch_idx == 0 and self.trainer.loggers and self.trainer.validating:
             scores = nn.functional.hardtanh(margins).nan_to_num()
             log_histogram(self.trainer.loggers, "val/score", scores, self.global_step)
 
-    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
+    def test_step(self, batch: object, batch_idx: int = 0) -> None:
         self._judge("test", self._test_metrics, as_batch(batch, self.n_arms))
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
@@ -303,7 +302,7 @@ class ODRLModule(LightningModule):
         if (gain := self._val_metrics["gain"]).update_called:
             self.log("hp_metric", gain.compute(), sync_dist=True)  # type: ignore[operator]
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: object, batch_idx: int) -> None:
         if self._awaits_scaling:  # the loader could not be read ahead
             first = to_device(as_batch(batch, self.n_arms), torch.device("cpu"))
             first = self.trainer.strategy.broadcast(first)
@@ -317,7 +316,7 @@ class ODRLModule(LightningModule):
         step = self.global_step
         self._warming_up, self._logistic = step < self.warmup_steps, step < self._logistic_steps
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: object, batch_idx: int) -> None:
         if outputs and not self.trainer.barebones:
             self._losses.append(outputs["loss"])
 
@@ -396,7 +395,7 @@ class ODRLModule(LightningModule):
         share = self.hparams["warmup"] if self.hparams["loss"] == "bounded_hinge" else 0
         return share and int(share * total_steps(self.trainer))
 
-    def _check_meaning(self, loaders: Any) -> dict[str, Any] | None:
+    def _check_meaning(self, loaders: object) -> dict[str, Any] | None:
         """Refuse a DataModule's batches if they mean something else to it. Returns what they mean."""
         meaning = None
         for loader in loaders if isinstance(loaders, list | tuple) else [loaders]:
@@ -404,7 +403,7 @@ class ODRLModule(LightningModule):
                 if len(meaning["arms"]) != self.n_arms:
                     raise InputError(
                         f"The module scores {self.n_arms} arms, but the DataModule has {meaning['arms']}. "
-                        "Build it with n_arms=data.n_arms."
+                        "Build the module with n_arms=data.n_arms."
                     )
                 check_same_meaning(self.meaning, meaning)
         return meaning
@@ -468,8 +467,9 @@ def check_same_meaning(trained: Mapping[str, Any] | None, given: Mapping[str, An
     for key in ("arms", "higher_is_better"):
         if trained[key] != given[key]:
             raise InputError(
-                f"The module was trained with {key} {trained[key]}, but this DataModule has {given[key]}, so "
-                "a score would recommend another arm. Give the DataModule the settings of the first."
+                f"The module was trained with {key}={trained[key]}, but this DataModule has {given[key]}, so "
+                "a score would recommend another arm. Give this DataModule the same control, "
+                "higher_is_better and good_outcome as the one that the module was trained on."
             )
     if (inputs := trained["inputs"]) != given["inputs"]:
         old, new = next(pair for pair in zip_longest(inputs, given["inputs"]) if pair[0] != pair[1])

@@ -1,13 +1,16 @@
 """What fitting and evaluation need of an estimator: its settings, how it reads a study, and its fit."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from odrl_torch.data.cells import Label
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.schema import Schema
 from odrl_torch.errors import InputError, ModelFileError
@@ -23,6 +26,9 @@ from odrl_torch.problems.reading import read_problem
 from odrl_torch.rules.base import dump_setting
 from odrl_torch.rules.registry import check_saveable, restore_setting
 
+ByArm = ArrayLike | Mapping[Label, ArrayLike]  # a number or a column, or one of those for each arm
+Columns = str | int | Sequence[str | int]  # by name or by position
+
 # The settings that say what problem the columns pose.
 READING = (
     *("control", "higher_is_better", "good_outcome", "tailor", *QUESTION),
@@ -36,13 +42,14 @@ class PolicyEstimator(BaseEstimator):
     _gives_doses: ClassVar[bool] = False
 
     policy_: FittedPolicy
+    data_settings_: dict[str, Any]  # those that the last fit took from a DataModule
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors, with no pickle and no training rows.
 
         Nuisance models that are objects are not saved: pass them to a loaded policy's ``evaluate`` again.
         """
-        policy, settings = policy_of(self), self.get_params(deep=False)
+        policy, settings = policy_of(self), settings_of(self)
         check_saveable(settings["rule"])
         warn_if_not_saved(policy)
         if not settings["sketch"]:  # it may have been turned off since the fit
@@ -50,7 +57,7 @@ class PolicyEstimator(BaseEstimator):
         settings["limits"] = dump_limits(settings["limits"]) or None
         save_policy(path, policy, dump_setting(settings), overwrite=overwrite)
 
-    def export(self, path: Location, X: Any = None, *, overwrite: bool = False) -> None:
+    def export(self, path: Location, X: object = None, *, overwrite: bool = False) -> None:
         """Write the rule as one ONNX file, from raw columns to its decisions and effects.
 
         The file is run before it is written, and refused if it decides differently from this policy.
@@ -63,7 +70,7 @@ class PolicyEstimator(BaseEstimator):
         export_policy(policy_of(self), path, X, overwrite=overwrite)
 
     @classmethod
-    def _loaded(cls, path: Location, text_model: Any = None) -> Self:
+    def _loaded(cls, path: Location, text_model: Location | None = None) -> Self:
         policy, saved = load_policy(path, text_model)
         if (gives_doses := policy.scorer.name == "dose") != cls._gives_doses:
             held, owner = (
@@ -99,7 +106,7 @@ class PolicyEstimator(BaseEstimator):
     def feature_names_in_(self) -> np.ndarray:
         """The covariates' names, where ``fit`` was given any."""
         if not self.schema_.named:
-            raise AttributeError("The covariates had no names.")
+            raise AttributeError("There is no feature_names_in_, because the covariates had no names.")
         return np.array(self.schema_.inputs(), dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
@@ -118,15 +125,25 @@ def policy_of(estimator: PolicyEstimator) -> FittedPolicy:
     return estimator.policy_
 
 
+def settings_of(estimator: BaseEstimator) -> dict[str, Any]:
+    """The estimator's own settings, but for those that its last fit took from a DataModule."""
+    return estimator.get_params(deep=False) | getattr(estimator, "data_settings_", {})
+
+
+def unfitted_copy(estimator: E) -> E:
+    """A clone that would learn as the estimator's last fit did."""
+    return clone(type(estimator)(**settings_of(estimator)))
+
+
 def recipe_of(estimator: BaseEstimator) -> Recipe:
     """The settings that say how to learn. Those that the estimator lacks keep their defaults."""
-    settings = estimator.get_params(deep=False)
+    settings = settings_of(estimator)
     return Recipe(**{field.name: settings[field.name] for field in fields(Recipe) if field.name in settings})
 
 
-def read_as(estimator: BaseEstimator, X: Any, y: Any, **columns: Any) -> Problem:
+def read_as(estimator: BaseEstimator, X: object, y: object, **columns: Any) -> Problem:
     """The problem that these columns pose under the estimator's settings."""
-    settings = estimator.get_params(deep=False)
+    settings = settings_of(estimator)
     columns["harms"] = harm_columns(settings.get("limits"))
     return read_problem(X, y, **columns, **{name: settings[name] for name in (*READING, "verbose")})
 
@@ -137,7 +154,7 @@ def with_fit(estimator: E, fit: Fit) -> E:
     return estimator
 
 
-def adopt_settings(estimator: BaseEstimator, settings: dict[str, Any]) -> dict[str, Any]:
+def adopted_settings(estimator: BaseEstimator, settings: dict[str, Any]) -> dict[str, Any]:
     """The ``settings`` of a DataModule that a fit to it takes. The estimator must not oppose them.
 
     It may add a budget or limits where the DataModule has none, or turn denoising off.
@@ -149,6 +166,6 @@ def adopt_settings(estimator: BaseEstimator, settings: dict[str, Any]) -> dict[s
         if repr(own[name]) not in (repr(defaults[name]), repr(theirs)):
             raise InputError(
                 f"The DataModule was made with {name}={theirs!r}, but ODRL has {name}={own[name]!r}. "
-                "Leave that setting to the DataModule, or make another one."
+                "Leave that setting out of ODRL, or make a DataModule that agrees with it."
             )
-    return shaping
+    return {name: theirs for name, theirs in shaping.items() if repr(theirs) != repr(own[name])}

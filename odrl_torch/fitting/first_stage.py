@@ -13,9 +13,12 @@ from odrl_torch.data.features import require_table
 from odrl_torch.data.schema import Covariates
 from odrl_torch.data.study import Study
 from odrl_torch.effects import Baseline, EffectFit, Residuals, fit_effects
+from odrl_torch.persistence.atomic import atomic_write
+from odrl_torch.persistence.storage import from_bytes, to_bytes
 from odrl_torch.policy.effects import WIDENING, EffectModel
 from odrl_torch.policy.limited import with_control
-from odrl_torch.problems.first_stage import cross_fit
+from odrl_torch.policy.scorer import dump, restore
+from odrl_torch.problems.first_stage import cross_fit, fingerprint
 from odrl_torch.problems.gains import needs_arm_means
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.problems.problem import Problem
@@ -35,14 +38,14 @@ class FirstStage:
         nuisances: Their out-of-fold predictions.
         nuisance: The setting that chose the models of those.
         objective: As for ``ODRL``.
-        context: Where the effect model is fitted.
+        context: Where the effect model is fitted. Its work folder keeps the model.
         doubts: The saved words of the warnings that the fit has raised so far.
         ready_effects: An effect model of these very ``residuals``, which spares fitting one.
     """
 
     problem: Problem
     nuisances: Nuisances
-    nuisance: Any = "net"
+    nuisance: object = "net"
     objective: str = "odrl"
     context: TrainingContext = field(default_factory=TrainingContext)
     doubts: tuple[str, ...] = ()
@@ -60,11 +63,9 @@ class FirstStage:
     @cached_property
     def effects(self) -> EffectFit | None:
         """The effect model, or None where the rule's inputs are not a table."""
-        if self.ready_effects is not None or (table := self.study.tailored.table) is None:
+        if self.ready_effects is not None or self.study.tailored.table is None:
             return self.ready_effects
-        residuals = self.residuals()
-        fit = self.context.run(lambda own: own.first(lambda: fit_effects(residuals, self.seed, own.device)))
-        return replace(fit, folds=fit.folds[: len(table)])
+        return self.context.run(lambda own: own.first(lambda: self._fit_effects(own)))
 
     @cached_property
     def benefits(self) -> np.ndarray:
@@ -104,13 +105,10 @@ class FirstStage:
 
         return self._denoised(benefits)
 
-    def baseline_arm(self, baseline: Any) -> int:
+    def baseline_arm(self, baseline: object) -> int:
         """The code of the arm that the setting ``baseline`` names."""
-        return (
-            self.best_arm()
-            if baseline is True
-            else find_label("baseline", baseline, self.study.coding.labels)
-        )
+        labels = self.study.coding.labels
+        return self.best_arm() if baseline is True else find_label("baseline", baseline, labels)
 
     def with_objective(self, objective: str) -> "FirstStage":
         """This first stage for another objective, with each arm's mean outcome if that needs them."""
@@ -130,6 +128,21 @@ class FirstStage:
         arrays: Any = {name: column[rows] for name, column in columns if isinstance(column, np.ndarray)}
         nuisances = replace(self.nuisances, **arrays, details={})
         return replace(self, problem=self.problem.take(rows), nuisances=nuisances, ready_effects=None)
+
+    def _fit_effects(self, context: TrainingContext) -> EffectFit:
+        """Fit the model, unless the work folder keeps one of the same residuals and seed."""
+        residuals, kept = self.residuals(), None
+        if context.workdir is not None:
+            digest = fingerprint((residuals, self.seed))[:16]
+            kept = context.workdir / "resume" / f"effects-{digest}.safetensors"
+            if kept.exists():
+                return restore(EffectFit, from_bytes(kept.read_bytes()).state, self._table.schema)
+        fit = fit_effects(residuals, self.seed, context.device)
+        fit = replace(fit, folds=fit.folds[: len(self._table)].astype(np.int8))
+        if kept is not None:
+            with atomic_write(kept, overwrite=True) as partial:
+                partial.write_bytes(to_bytes(dump(fit)))
+        return fit
 
     def _denoised(self, benefits: Benefits) -> Sample:
         raw = self.problem.gains(self.nuisances, self.objective)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 from sklearn.base import clone
 
@@ -26,7 +26,14 @@ from odrl_torch.policy.scorer import dump_scorer
 from odrl_torch.rules.base import Rule, dump_setting, with_scorer
 from odrl_torch.rules.net import NetRule
 from odrl_torch.rules.registry import restore_setting
+from odrl_torch.training.batches import VALIDATION_BATCH
 from odrl_torch.training.nets import AlreadyTrained, suited_batch_size
+
+if TYPE_CHECKING:  # Lightning takes seconds to load
+    from torch import nn
+
+    from odrl_torch.datamodule import CrossFitDataModule
+    from odrl_torch.module import ODRLModule
 
 
 class PackedPolicy(NamedTuple):
@@ -71,29 +78,40 @@ def unpack_policy(packed: bytes) -> PackedPolicy:
     )
 
 
+def is_datamodule(value: object) -> TypeGuard["CrossFitDataModule"]:
+    """``isinstance``, without loading Lightning."""
+    return hasattr(type(value), "first_stage")
+
+
 def fit_from_module(
-    module: Any, data: Any = None, budget: float | None = None, limits: Limits = None
+    module: "ODRLModule",
+    data: "CrossFitDataModule | None" = None,
+    budget: float | None = None,
+    limits: Limits = None,
 ) -> tuple[Fit, dict[str, Any]]:
     """A trained ``ODRLModule`` as a fit, and the settings of an estimator that holds it."""
     _check_module(module, data)
     if data is None:
-        policy, design, settings, batch_size = unpack_policy(module.policy_state)
+        policy, design, settings, batch_size = _packed_by(module)
         schema, n_rows = policy.scorer.schema, policy.summary["n_rows"]
     else:
+        _check_trained_on(module, data)
         design, settings, batch_size = data.design, data.settings, data.batch_size
         schema, n_rows = data.first_stage.study.tailored.schema, len(data.first_stage.study)
     rule = _rule_of(module, schema, design, batch_size or suited_batch_size(n_rows))
     settings = settings | {"rule": clone(rule).set_params(net=rule.net or AlreadyTrained())}
-    added = budget is not None or bool(limits)
-    if added and read_limits(settings["limits"], settings["budget"]):
+    learnt, added = read_limits(settings["limits"], settings["budget"]), read_limits(limits, budget)
+    if learnt and added:
         raise InputError(
-            "The module has learnt under its DataModule's budget or limits. Give no others here."
+            "The module has already learnt under its DataModule's budget or limits. Leave budget= and "
+            "limits= out of from_module."
         )
     if added:
         settings |= {"budget": budget, "limits": limits}
     if data is not None:
-        fit = _limited_fit(rule, data, settings, learnt=not added and design is not None)
-    elif read_limits(settings["limits"], settings["budget"]):
+        fit = _limited_fit(rule, data.first_stage, settings, charged=bool(learnt) and design is not None)
+        fit = fit._replace(nuisances=data.nuisances)
+    elif learnt or added:
         raise InputError(
             "A budget or a limit is met by counting the training rows, which a checkpoint does not hold. "
             "Pass the DataModule too, as from_module(module, data), and save that policy."
@@ -104,50 +122,59 @@ def fit_from_module(
     return fit, settings
 
 
-def _limited_fit(rule: Rule, data: Any, settings: dict[str, Any], learnt: bool) -> Fit:
-    """The fit, within any limits. ``learnt`` says whether the net was trained at their prices."""
-    first = data.first_stage
+def _limited_fit(rule: Rule, first: FirstStage, settings: dict[str, Any], charged: bool) -> Fit:
+    """The fit, within any limits. ``charged`` says whether the net was trained at their prices."""
     with collect_doubts() as doubts:
         if limits := read_limits(settings["limits"], settings["budget"]):
             check_limits(first.study, settings["limits"], settings["budget"])
-            rule = limit_scorer(rule.scorer_, first, limits, charged=learnt)
+            rule = limit_scorer(rule.scorer_, first, limits, charged=charged)
     policy = assemble(first, rule.scorer_)
     policy.add_doubts(doubt.saved for doubt in doubts)
-    return Fit(policy, rule, data.nuisances)
+    return Fit(policy, rule, None)
 
 
-def _check_module(module: Any, data: Any) -> None:
-    from odrl_torch.module import ODRLModule, check_same_meaning  # loads Lightning, which takes seconds
+def _packed_by(module: "ODRLModule") -> PackedPolicy:
+    if module.policy_state is None:
+        raise InputError(
+            "This module does not hold the encoding and the labels of its data, because it was trained on a "
+            "plain loader or saved by an earlier release. Pass the DataModule that it was trained on, as "
+            "from_module(module, data), or load a checkpoint that this release wrote."
+        )
+    return unpack_policy(module.policy_state)
 
-    if not isinstance(module, ODRLModule) or not (data is None or hasattr(data, "problem")):
+
+def _check_module(module: object, data: object) -> None:
+    from odrl_torch.module import ODRLModule  # loads Lightning, which takes seconds
+
+    if not isinstance(module, ODRLModule) or not (data is None or is_datamodule(data)):
         raise InputError(
             "from_module needs a trained ODRLModule, with or without the CrossFitDataModule that it trained "
             f"on, but got {type(module).__name__} and {type(data).__name__}."
         )
     if module.hparams["prices"] is not None:
-        raise InputError("A module with prices holds a rule for each price, not one policy. Leave them out.")
+        raise InputError(
+            "A module with prices= holds a rule for each price, and so is not one policy. Train one without."
+        )
     if not module.trained:
         raise InputError("The module has not been trained. Call Trainer.fit(module, data) first.")
-    if data is None:
-        if module.policy_state is None:
-            raise InputError(
-                "This module does not hold its encoding and labels. One gets them from Trainer.fit(module, "
-                "data), and keeps them in its checkpoints, unless an earlier release wrote those. Load a "
-                "checkpoint, or pass the DataModule that it trained on: from_module(module, data)."
-            )
-        return
+
+
+def _check_trained_on(module: "ODRLModule", data: "CrossFitDataModule") -> None:
+    """Refuse a DataModule that differs from the module's in its inputs, arms, test rows or limits."""
+    from odrl_torch.module import check_same_meaning
+
     check_same_meaning(module.meaning, data.meaning)
     width = module.standardize.statistics.shape[1] or None
     if (width, module.n_arms) != (data.table_width, data.n_arms):
         reads, gives = (f"{n} columns" if n else "inputs as they are" for n in (width, data.table_width))
         raise InputError(
             f"The module reads {reads} for {module.n_arms} arms, but this DataModule gives {gives} for "
-            f"{data.n_arms}. Pass the one that it trained on."
+            f"{data.n_arms}. Pass the one that it was trained on."
         )
     if module.meaning and (split := module.meaning["test_split"]) != data.meaning["test_split"]:
         raise InputError(
-            f"The module was trained with test_split {split}, but this DataModule has "
-            f"{data.meaning['test_split']}. Pass the one that it trained on."
+            f"The module was trained with test rows chosen by {split}, but this DataModule has "
+            f"{data.meaning['test_split']}. Pass the one that it was trained on."
         )
     if module.policy_state is not None:
         both = unpack_policy(module.policy_state).settings, data.settings
@@ -159,25 +186,27 @@ def _check_module(module: Any, data: Any) -> None:
             )
 
 
-def _rule_of(module: Any, schema: Any, design: Design | None, batch_size: int) -> NetRule:
+def _rule_of(module: "ODRLModule", schema: Any, design: Design | None, batch_size: int) -> NetRule:
     """A copy of the module's net, as a fitted rule."""
     from odrl_torch.policy.module import ModuleScorer, ScaledNet
-    from odrl_torch.training.batches import VALIDATION_BATCH
 
     if module.scaler is not None:
         model = copy.deepcopy(ScaledNet(module.net, module.standardize, module.n_arms)).eval()
-        scorer: Any = ModuleScorer(
+        scorer = ModuleScorer(
             schema, model, design, VALIDATION_BATCH if design else batch_size, in_place=True
         )
         return with_scorer(NetRule(net=AlreadyTrained(model.net), loss=module.hparams["loss"]), scorer)
     if design is None:
-        raise InputError("The built-in net is a policy only on a standardised table. Leave standardize on.")
+        raise InputError(
+            "The built-in net can be a policy only on a standardised table. Train it on a DataModule with "
+            "standardize=True."
+        )
     hidden = tuple(weight.shape[1] for weight in module.net.mlp.weights[:-1])
     rule = NetRule(hidden, loss=module.hparams["loss"], learning_rate=module.hparams["learning_rate"])
     return with_scorer(rule, NetScorer(schema, design, module.net.arrays(), []))
 
 
-def loading(net: Any) -> AbstractContextManager:
+def loading(net: "nn.Module | None") -> AbstractContextManager:
     """The context in which a saved policy's modules are restored into copies of ``net``, if that is given."""
     if net is None:
         return nullcontext()
@@ -186,7 +215,7 @@ def loading(net: Any) -> AbstractContextManager:
     return restoring_into(net)
 
 
-def settings_for(net: Any, rule: Any, policy: FittedPolicy) -> dict[str, Any]:
+def settings_for(net: "nn.Module | None", rule: object, policy: FittedPolicy) -> dict[str, Any]:
     """The estimator's settings that held modules before it was saved. Without a table, only one can serve."""
     if net is None:
         return {"rule__net": AlreadyTrained()} if policy.summary.get("trained_by") == "trainer" else {}
@@ -212,7 +241,7 @@ def warn_if_not_saved(policy: FittedPolicy) -> None:
         )
 
 
-def warn_if_replaced(policy: FittedPolicy, nuisance: Any) -> None:
+def warn_if_replaced(policy: FittedPolicy, nuisance: object) -> None:
     """On evaluating, say so where the setting ``nuisance`` has lost the models of the fit."""
     learners = nuisance.values() if isinstance(nuisance, Mapping) else [nuisance]
     if all(isinstance(learner, str) for learner in learners) and (names := _own_models(policy)):

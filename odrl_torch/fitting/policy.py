@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from odrl_torch.checks.drift import make_profile
 from odrl_torch.checks.sketch import make_sketch
+from odrl_torch.data.cells import Label
 from odrl_torch.data.coding import find_label
 from odrl_torch.errors import InputError, check_choice, check_number, collect_doubts
 from odrl_torch.fitting.first_stage import DENOISED_OBJECTIVES, FirstStage
@@ -35,17 +36,17 @@ class Recipe:
     """How to learn a policy. Each field means what it does for ``ODRL``."""
 
     rule: str | Rule = "net"
-    nuisance: Any = "net"
+    nuisance: object = "net"
     n_folds: int = 5
     budget: float | None = None
     objective: str = "odrl"
-    random_state: Any = None
+    random_state: int | None = None
     accelerator: str = "auto"
     verbose: bool = False
     sketch: bool = True
     denoise: bool = True
     limits: Limits = None
-    baseline: Any = None
+    baseline: Label | None = None
     confidence: float | None = None
 
 
@@ -168,7 +169,8 @@ def _check_caution(recipe: Recipe, problem: Problem) -> None:
     if recipe.baseline is None:
         if recipe.confidence is not None:
             raise InputError(
-                "confidence= says when to leave a baseline arm, but none was given. Add baseline=."
+                "confidence= says how sure the model must be to move someone off a baseline arm, but no such "
+                "arm was given. Add baseline=, or leave confidence= out."
             )
         return
     if recipe.confidence is not None:
@@ -185,7 +187,7 @@ def _check_caution(recipe: Recipe, problem: Problem) -> None:
     if not recipe.denoise or recipe.objective not in DENOISED_OBJECTIVES or study.tailored.table is None:
         raise InputError(
             "baseline= weighs the evidence by the effect model, which needs a table of covariates, "
-            f"denoise=True and an objective of {DENOISED_OBJECTIVES}. Change those, or leave it out."
+            "denoise=True, and the objective 'odrl' or 'doubly_robust'. Use those, or leave baseline= out."
         )
     if recipe.budget is not None or recipe.limits:
         raise InputError(

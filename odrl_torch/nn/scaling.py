@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 _SAMPLE_CELLS = 2**19
-_LARGE_CELLS = 2**22
 _LIMIT = 4.0
 _HEAVY_KURTOSIS = 7.0  # the normal has 3 and the exponential 9
 _FEW_VALUES = 10
@@ -68,27 +67,6 @@ class Standardize(nn.Module):
         if (saved := state_dict.get(prefix + "statistics")) is not None:
             self.statistics, self.linear = self.statistics.new_empty(saved.shape), _is_linear(saved)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-class ScaledRows:
-    """Standardised rows on a device. A large table is scaled as it is read, and so is not held twice.
-
-    A table that is not ``resident``, or is in float64, stays on the host and is sent a batch at a time.
-    """
-
-    def __init__(
-        self, x: Tensor, scaler: Standardize, device: torch.device, *, resident: bool = True
-    ) -> None:
-        self.device, (self.n_rows, self.n_columns) = device, x.shape
-        home = device if resident and x.dtype != torch.float64 else x.device
-        x, scaler = x if x.device == home else x.to(home), scaler.to(home)
-        large = x.numel() >= _LARGE_CELLS
-        self._x: Tensor = x if large else scaler(x).to(device)
-        self._scale: nn.Module = scaler if large else nn.Identity()
-
-    def take(self, rows: Tensor) -> Tensor:
-        """The given rows, in float32."""
-        return self._scale(self._x.index_select(0, rows.to(self._x.device))).to(self.device)
 
 
 def _is_linear(statistics: Tensor) -> bool:

@@ -91,7 +91,7 @@ class ScoreNet(nn.Module):
         check_hidden(hidden)
         learnt = list(ramps) if isinstance(ramps, Sequence) else [bool(ramps)] * members
         if len(learnt) != members:
-            raise InputError(f"A list for ramps needs {members} values, one a member, but got {len(learnt)}.")
+            raise InputError(f"ramps must list {members} values, one for each member, but got {len(learnt)}.")
         generator = None if random_state is None else torch.Generator().manual_seed(int(random_state))
         self.n_features, self.n_arms = int(n_features), int(n_arms)
         self.scaler = Standardize()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
@@ -13,7 +14,7 @@ from odrl_torch._tensors import decisions
 from odrl_torch.functional import loss_by_name
 from odrl_torch.metrics import WeightedMean
 from odrl_torch.nn.stacked import count_nonzero
-from odrl_torch.training.selection import by_member
+from odrl_torch.training.nets import by_member
 
 _HELD_OUT = ("loss", "criterion", "share_treated", "gain")
 
@@ -64,7 +65,7 @@ def log_held_out(
         module.log(f"{stage}/gain", metrics["gain"], batch_size=len(gain))
 
 
-def log_histogram(loggers: Iterable[Logger], name: str, values: Any, step: int) -> None:
+def log_histogram(loggers: Iterable[Logger], name: str, values: Tensor | np.ndarray, step: int) -> None:
     """Write a histogram to each TensorBoard logger."""
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
@@ -93,7 +94,7 @@ def log_nuisances(loggers: Iterable[Logger], nuisances: Any) -> None:
     figures = {f"nuisance/{name}": value for name, value in (nuisances.losses | nuisances.overlap).items()}
     for logger in loggers:
         logger.log_metrics(figures, 0)
-        for target, curve in getattr(nuisances, "curves", {}).items():
+        for target, curve in nuisances.curves.items():
             for step, loss in curve:
                 logger.log_metrics({f"nuisance_nets/{target}": loss}, int(step))
     log_histogram(loggers, "nuisance/propensity", nuisances.propensity[:, 1:], 0)

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,11 @@ from odrl_torch.errors import DataWarning, InputError, warn
 from odrl_torch.nn.calling import deciding
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.schedule import BUILT_IN_RATE, batch_size_for
+from odrl_torch.nn.stacked import StackedLinear
 from odrl_torch.policy.module import ScaledNet
 from odrl_torch.training.devices import seeded
+
+MakeOptimizer = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
 
 _RATE_SCALE = 0.4
 _CHECKED_ROWS = 1000
@@ -53,21 +56,21 @@ def suited_steps(steps_per_epoch: int) -> int:
     return max(_FEWEST_STEPS, _EPOCHS * steps_per_epoch)
 
 
-def check_trainable(net: Any, name: str) -> None:
+def check_trainable(net: object, name: str) -> None:
     """Refuse anything but a module with something to learn."""
     if not isinstance(net, nn.Module):
         raise InputError(f"{name} must be an instance of torch.nn.Module, but got {net!r}.")
     if isinstance(net, AlreadyTrained):
         raise InputError(
             "This policy's net has already been trained, in a run that cannot be repeated here, so it cannot "
-            "be refitted or cross-evaluated. Evaluate it on held-out rows, or give the recipe to "
-            "ODRL(NetRule(...)), with a fresh module as net= if it is your own."
+            "be refitted or cross-evaluated. Evaluate it on held-out rows. Or give its settings to "
+            "ODRL(NetRule(...)), with an untrained module as net= if the net is your own."
         )
     if not any(parameter.requires_grad for parameter in net.parameters()):
         raise InputError(f"{name} has no trainable parameter. Unfreeze its last layer at least.")
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     """Refuse a ready optimiser, which is tied to weights other than those that will be trained."""
     if optimizer is not None and not callable(optimizer):
         raise InputError(
@@ -148,6 +151,12 @@ def check_standardized(net: nn.Module, x: Tensor) -> None:
         warn(message, DataWarning)
 
 
+def by_member(model: nn.Module, parameters: Iterable[Tensor]) -> list[Tensor]:
+    """Views of the parameters with a leading member axis, which has length 1 for an ordinary model."""
+    stacked = any(isinstance(layer, StackedLinear) for layer in model.modules())
+    return [p.detach() if stacked else torch.atleast_1d(p.detach()).unsqueeze(0) for p in parameters]
+
+
 def weights_digest(net: nn.Module) -> str:
     """Tells apart two modules whose layers, weights or frozen parts differ."""
     digest = hashlib.sha256(repr((net, [p.requires_grad for p in net.parameters()])).encode())
@@ -157,7 +166,7 @@ def weights_digest(net: nn.Module) -> str:
     return digest.hexdigest()
 
 
-def described(value: Any, depth: int = 6) -> str:
+def described(value: object, depth: int = 6) -> str:
     """A setting in words that another process would spell the same, which ``repr`` of a function is not."""
     if value is None or isinstance(value, int | float | str | type | np.number):
         return str(value)
@@ -170,7 +179,7 @@ def described(value: Any, depth: int = 6) -> str:
     return type(value).__name__ + described(_makings(value), depth)
 
 
-def _makings(value: Any) -> list[Any]:
+def _makings(value: object) -> list[object]:
     """What decides the result of calling ``value``, as far as that can be read."""
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]

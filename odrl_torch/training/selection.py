@@ -1,7 +1,7 @@
 """Choosing the best weights of a run, by the library's early stopping or by Lightning's."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from odrl_torch.errors import InputError, warn
 from odrl_torch.nn.calling import deciding, to_device
-from odrl_torch.nn.stacked import StackedLinear
 from odrl_torch.training.batches import Batch, Batches
 
 _CHECKS = 20
@@ -55,7 +54,9 @@ class KeepBest(Callback):
         self._every, self._checked = max(1, self._steps // _CHECKS), trainer.global_step
         self.records = self.records or [Record() for _ in self._judges]
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
+    ) -> None:
         step = trainer.global_step
         if step > self._checked and (step % self._every == 0 or step == self._steps):
             self.check(trainer, pl_module)
@@ -109,39 +110,13 @@ def _changing_weights(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
-_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-
-
-def weighted_layers(model: nn.Module) -> list[nn.Module]:
-    """The model's linear and convolutional layers, in the order in which they were defined."""
-    layers = [
-        layer for layer in model.modules() if isinstance(layer, (nn.Linear, StackedLinear, *_CONVOLUTIONS))
-    ]
-    if not layers:
-        raise InputError(
-            f"This callback acts on linear and convolutional layers, but {type(model).__name__} has none."
-        )
-    return list(layers)
-
-
-def parameter_names(model: nn.Module, parameters: Iterable[Tensor]) -> list[str]:
-    """Their keys in the model's ``state_dict``."""
-    names = {id(parameter): name for name, parameter in model.named_parameters()}
-    return [names[id(parameter)] for parameter in parameters]
-
-
-def by_member(model: nn.Module, parameters: Iterable[Tensor]) -> list[Tensor]:
-    """Views of the parameters with a leading member axis, which has length 1 for an ordinary model."""
-    stacked = any(isinstance(layer, StackedLinear) for layer in model.modules())
-    return [p.detach() if stacked else torch.atleast_1d(p.detach()).unsqueeze(0) for p in parameters]
-
-
 def total_steps(trainer: Trainer) -> int:
     """The number of optimiser steps in the run, to which every schedule is stretched."""
     steps = trainer.estimated_stepping_batches
     if not 0 <= steps < math.inf:
         raise InputError(
-            "The schedules need a run of known length. Give the Trainer max_epochs or max_steps."
+            "The learning rate and the pruning need a run of known length, but this one has no end. Give the "
+            "Trainer max_epochs or max_steps."
         )
     return int(steps)
 
@@ -176,6 +151,6 @@ def warn_if_best_is_forgotten(trainer: Trainer) -> None:
         score = getattr(callback, "best_model_score", None)
         if score is not None and score.isinf():
             warn(
-                "The best checkpoint is from before pruning reached its target, since none was scored "
-                "afterwards. Use the module as it now is, or validate more often."
+                "The best checkpoint is from before pruning reached its target, because no later one was "
+                "validated. Use the module as it is now, or validate more often."
             )

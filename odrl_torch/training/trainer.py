@@ -7,7 +7,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,9 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, distributed, nn
-from torch.optim import Optimizer
 from tqdm import tqdm
 
 from odrl_torch.errors import InputError, suggestion
@@ -29,7 +29,7 @@ from odrl_torch.nn.calling import to_device
 from odrl_torch.nn.schedule import BETAS, adamw
 from odrl_torch.training.batches import Batch, Batches, Rows, reading_batch_size
 from odrl_torch.training.devices import resolve_device, seeded
-from odrl_torch.training.nets import described, suited_steps, weights_digest
+from odrl_torch.training.nets import MakeOptimizer, described, suited_steps, weights_digest
 
 
 class ResumableDataModule(LightningDataModule):
@@ -49,13 +49,8 @@ class ResumableDataModule(LightningDataModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Rows that stay on the device need no search for tensors to move, and MPS takes no float64."""
-        if (
-            isinstance(batch, Batch)
-            and isinstance(batch.x, Tensor)
-            and batch.x.device == batch.z.device == device
-        ):
-            return batch
-        return to_device(batch, device)
+        is_table = isinstance(batch, Batch) and isinstance(batch.x, Tensor)
+        return batch if is_table and batch.x.device == batch.z.device == device else to_device(batch, device)
 
     def _continuing(self, loader: Batches) -> Batches:
         reloaded = self._training is not None and self.trainer is not None and self.trainer.global_step > 0
@@ -120,9 +115,6 @@ class RowsDataModule(ResumableDataModule):
         self._resident = self.rows
         for loader in self._loaders:
             loader.rows = self.rows
-
-
-MakeOptimizer = Callable[[Iterable], Optimizer]
 
 
 def scheduled_optimizer(
@@ -253,7 +245,7 @@ class Progress(Callback):
             desc=self.title, total=steps, initial=trainer.global_step, disable=hidden, leave=False
         )
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         self._bar.update(trainer.global_step - self._bar.n)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -269,10 +261,10 @@ class _Seeding(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._restore.enter_context(seeded(self.seed + trainer.global_rank, trainer.strategy.root_device))
 
-    def on_fit_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_fit_end(self, *_: object, **__: object) -> None:
         self._restore.close()
 
-    def on_exception(self, *_: Any) -> None:  # type: ignore[override]
+    def on_exception(self, *_: object, **__: object) -> None:
         self._restore.close()
 
 
@@ -283,14 +275,9 @@ def fit_module(
     own: list[Callback],
     folder: Path | None,
 ) -> Trainer:
-    """Train ``module``, continuing from the last checkpoint in ``folder``.
+    """Train with the user's Trainer ``options``, and the callbacks ``own`` after theirs.
 
-    Args:
-        module: What to train.
-        data: The rows.
-        options: The user's Trainer arguments.
-        own: Callbacks that run after the user's.
-        folder: Where the checkpoints of this very run go, or None.
+    ``folder`` holds the checkpoints of this very run, which continues from the last.
     """
     options = dict(options)
     if folder is None and options.keys() <= _UNWATCHED:
@@ -303,7 +290,7 @@ def fit_module(
         defaults |= {"max_steps": suited_steps(batches), "max_epochs": -1}
     steps = (defaults | options).get("max_steps", -1)
     steps = steps if steps > 0 else (options.get("max_epochs") or 1) * batches
-    if (options.get("logger") or given) and data.held_out and _validates(module):
+    if (options.get("logger") or given) and data.held_out and is_overridden("validation_step", module):
         defaults["check_val_every_n_epoch"] = max(1, steps // batches // _ROUNDS)
     else:
         defaults["limit_val_batches"] = 0
@@ -322,7 +309,7 @@ def fit_module(
     return trainer
 
 
-def run_name(net: nn.Module, data: RowsDataModule, options: Mapping[str, Any], settings: Any) -> str:
+def run_name(net: nn.Module, data: RowsDataModule, options: Mapping[str, Any], settings: object) -> str:
     """Names the checkpoints of one fit, so that no other fit resumes from them."""
     callbacks = [_arguments(callback) for callback in listed(options.get("callbacks"))]
     shaping = [options.get(key) for key in _SHAPING]
@@ -335,18 +322,13 @@ def run_name(net: nn.Module, data: RowsDataModule, options: Mapping[str, Any], s
     return digest.hexdigest()[:16]
 
 
-def _validates(module: LightningModule) -> bool:
-    return type(module).validation_step is not LightningModule.validation_step
-
-
-def listed(callbacks: Any) -> list[Callback]:
+def listed(callbacks: Callback | Sequence[Callback] | None) -> list[Callback]:
     """A Trainer's ``callbacks``, which may be one or none."""
-    return list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks] if callbacks else []
+    return list(callbacks) if isinstance(callbacks, Sequence) else [callbacks] if callbacks else []
 
 
 def _arguments(callback: Callback) -> tuple[str, dict[str, Any]]:
     """A callback's class and plain arguments, which another process would spell the same."""
     values = {name: getattr(callback, name, None) for name in inspect.signature(type(callback)).parameters}
-    return type(callback).__name__, {
-        k: v for k, v in values.items() if isinstance(v, int | float | str | list | tuple)
-    }
+    plain = {name: v for name, v in values.items() if isinstance(v, int | float | str | list | tuple)}
+    return type(callback).__name__, plain

@@ -20,14 +20,8 @@ def test_the_gpu_tests_pass_on_a_simulated_device(kind):
         )
     if shutil.which("g++") is None:
         pytest.skip("the simulated device is compiled with g++, which is not installed")
-    command = [
-        sys.executable,
-        HERE / "simulated.py",
-        kind,
-        HERE / f"test_{kind}.py",
-        "-q",
-        "-pno:cacheprovider",
-    ]
+    files = sorted(HERE.glob(f"test_{kind}*.py"))
+    command = [sys.executable, HERE / "simulated.py", kind, *files, "-q", "-pno:cacheprovider"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert " passed" in done.stdout.splitlines()[-1]

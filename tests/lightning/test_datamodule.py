@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 import torch
 
-from odrl_torch import CrossFitDataModule, ODRLModule, datamodule
+from odrl_torch import ODRL, CrossFitDataModule, ODRLModule, datamodule
 from odrl_torch.datasets import simulate
 from odrl_torch.errors import ValidityWarning
+from odrl_torch.evaluation import cross_evaluate
+from odrl_torch.fitting import first_stage
 from odrl_torch.training.batches import Batches, Rows
 
 
@@ -113,6 +115,39 @@ def test_a_work_folder_spares_another_run_the_cross_fitting(make_data, tmp_path,
     z = make_data(**settings).z
     monkeypatch.setattr("odrl_torch.problems.first_stage.Learners", None)
     assert torch.equal(make_data(**settings).z, z)
+
+
+def test_a_work_folder_keeps_the_effect_model_of_the_same_residuals(make_data, tmp_path, monkeypatch):
+    def gains(**settings):
+        return next(iter(make_data(denoise=True, workdir=tmp_path, **settings).train_dataloader())).z
+
+    first = gains()
+    assert not torch.equal(gains(higher_is_better=False), first)
+    monkeypatch.setattr("odrl_torch.fitting.first_stage.fit_effects", None)
+    assert torch.equal(gains(), first)
+
+
+@pytest.mark.parametrize(("tailor", "fits"), [(None, 1), (["x1", "x2"], 2)])
+def test_objectives_share_an_effect_model_where_their_residuals_agree(make_data, monkeypatch, tailor, fits):
+    calls, real = [], first_stage.fit_effects
+    monkeypatch.setattr(first_stage, "fit_effects", lambda *given: calls.append(1) or real(*given))
+    data = make_data(denoise=True, nuisance="linear", tailor=tailor)
+    for objective in ("doubly_robust", "odrl"):
+        ODRL("linear", objective=objective).fit(data)
+    assert len(calls) == fits
+
+
+def test_a_fit_follows_the_settings_of_a_datamodule_and_leaves_its_own_alone(make_data, tmp_path):
+    study, policy = simulate(3, 400, random_state=0), ODRL("linear", "linear")
+    before, rows = policy.get_params(), {"treatment": study.treatment, "propensity": study.pi}
+    policy.fit(make_data(nuisance="linear", higher_is_better=False))
+    assert policy.get_params() == before
+    policy.save(tmp_path)
+    assert not ODRL.load(tmp_path).higher_is_better
+    refit = cross_evaluate(policy, study.X, study.y, **rows).refits[0]
+    for lower_is_better in (policy, refit):
+        assert np.mean(lower_is_better.predict(study.X) == -np.sign(study.tau)) > 0.8
+    assert np.mean(policy.fit(study.X, study.y, **rows).predict(study.X) == np.sign(study.tau)) > 0.8
 
 
 def test_test_rows_are_neither_trained_nor_validated_on(make_data):

@@ -8,7 +8,7 @@ from torch import nn
 
 from odrl_torch.errors import InputError
 from odrl_torch.nn import NetReport, ScoreNet
-from odrl_torch.nn.scaling import ScaledRows, Standardize
+from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nn.stacked import keep_largest, shrink_inputs_
 
 
@@ -110,15 +110,11 @@ def test_pruning_matches_lamp_computed_entry_by_entry():
         np.testing.assert_array_equal(kept, scores >= np.sort(scores)[-6])
 
 
-def test_a_large_table_is_scaled_as_a_small_one_and_keeps_its_rarest_level(monkeypatch):
-    x, rows = normal(5000, 2), torch.tensor([1, 4000])
+def test_a_level_too_rare_for_the_sample_is_still_scaled(monkeypatch):
+    x = normal(5000, 2)
     x[:, 1] = torch.arange(5000) == 1
     monkeypatch.setattr("odrl_torch.nn.scaling._SAMPLE_CELLS", 1)  # so that the sample misses row 1
-    scaler, cpu = Standardize().fit_(x), torch.device("cpu")
-    small = ScaledRows(x, scaler, cpu).take(rows)
-    monkeypatch.setattr("odrl_torch.nn.scaling._LARGE_CELLS", 1)
-    torch.testing.assert_close(ScaledRows(x, scaler, cpu).take(rows), small)
-    torch.testing.assert_close(small[:, 1], torch.tensor([2.5, 0]))
+    torch.testing.assert_close(Standardize().fit_(x)(x)[[1, 4000], 1], torch.tensor([2.5, 0]))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

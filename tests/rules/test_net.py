@@ -172,6 +172,20 @@ def test_a_minority_that_no_single_covariate_shows_is_not_given_up(seed):
     assert np.mean(rule.predict(X) == np.sign(sample.z)) > 0.97  # treating everyone is right for 0.8
 
 
+def test_few_rows_of_a_long_table_are_labelled():
+    labelled = []
+
+    def benefits(rows, fold):
+        labelled.append(len(rows))
+        return np.column_stack([np.zeros(len(rows)), rows.values[:, 0] - 1])
+
+    X, ones = np.random.default_rng(0).normal(size=(300_000, 2)), np.ones(300_000)
+    sample = DenoisedSample.of(Sample(as_covariates(X), ones, ones), ones, benefits, None, ones)
+    rule = NetRule(trainer={"max_steps": 60}, random_state=0).fit_sample(sample)
+    assert sum(labelled) < len(X) / 5
+    assert np.mean((rule.predict(X[:2000]) > 0) == (X[:2000, 0] > 1)) > 0.99
+
+
 @pytest.mark.slow
 def test_an_arm_that_is_better_for_everyone_goes_to_everyone():
     rng = np.random.default_rng(0)

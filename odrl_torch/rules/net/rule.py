@@ -19,7 +19,7 @@ from odrl_torch.rules.base import Rule, arm_words, with_scorer
 from odrl_torch.rules.sample import Sample
 from odrl_torch.stats.comparison import folds_to_hold_out
 from odrl_torch.stats.folds import resolve_seed
-from odrl_torch.training.nets import check_optimizer, check_trainable
+from odrl_torch.training.nets import MakeOptimizer, check_optimizer, check_trainable
 
 _PENALTY = 1.0
 
@@ -73,7 +73,7 @@ class NetRule(Rule[NetScorer]):
         trainer: Mapping[str, Any] | None = None,
         random_state: int | None = None,
         net: torch.nn.Module | None = None,
-        optimizer: Any = None,
+        optimizer: MakeOptimizer | None = None,
     ) -> None:
         self.hidden = hidden
         self.penalty = penalty
@@ -93,7 +93,7 @@ class NetRule(Rule[NetScorer]):
         return self.net is None
 
     @property
-    def net_(self) -> Any:
+    def net_(self) -> torch.nn.Module:
         scorer: Any = self.fitted_scorer()
         return ScoreNet.from_arrays(scorer.tensors) if isinstance(scorer, NetScorer) else scorer.model.net
 
@@ -115,9 +115,7 @@ class NetRule(Rule[NetScorer]):
         """The net's rule for each pair of arm indexes. A score of 0 or more favours the later arm."""
         scorer = self._built_in("rules_")
         if scorer.n_arms == 2:
-            raise AttributeError(
-                "rules_ holds the rule of each pair among three or more arms, but there are two."
-            )
+            raise AttributeError("rules_ needs three or more arms. With two, use this rule itself.")
         return {pair: with_scorer(clone(self), scorer.between(*pair)) for pair in list_pairs(scorer.n_arms)}
 
     def report(self) -> NetReport:
@@ -164,17 +162,15 @@ class NetRule(Rule[NetScorer]):
 
         self.check_settings()
         sample, seed, penalties = sample.weighted_rows(), resolve_seed(self.random_state), self._penalties
-        criteria = (
-            [self._cross_validate(sample, one, seed) for one in penalties] if penalties[1:] else [np.nan]
-        )
+        criteria = [np.nan]
+        if len(penalties) > 1:
+            criteria = [self._cross_validate(sample, penalty, seed) for penalty in penalties]
         best = int(np.argmax(criteria))
         scorer = train_net(self, sample, penalties[best], seed)
         if not isinstance(scorer, NetScorer):
             return scorer
-        common = {
-            "warmup_loss": "hinge" if self.loss == "bounded_hinge" else self.loss,
-            "ramps": bool(self.ramps),
-        }
+        warmup_loss = "hinge" if self.loss == "bounded_hinge" else self.loss
+        common = {"warmup_loss": warmup_loss, "ramps": bool(self.ramps)}
         candidates = [
             common | {"penalty": float(penalty), "criterion": criterion, "weight": float(index == best)}
             for index, (penalty, criterion) in enumerate(zip(penalties, criteria, strict=True))
@@ -196,7 +192,7 @@ class NetRule(Rule[NetScorer]):
         return float(total / weight)
 
     @property
-    def _penalties(self) -> list[Any]:
+    def _penalties(self) -> list[float]:
         return np.ravel(np.asarray(_PENALTY if self.penalty is None else self.penalty, dtype=object)).tolist()
 
     def _built_in(self, wanted: str) -> NetScorer:
@@ -217,6 +213,6 @@ class NetRule(Rule[NetScorer]):
         for name in ("hidden", "penalty", "keep", "ramps"):
             if not np.array_equal(getattr(self, name), getattr(defaults, name)):
                 raise InputError(
-                    f"{name}= shapes the built-in net, and does not apply to your own. To prune that, give "
-                    "trainer={'callbacks': [...]} some of odrl_torch.callbacks."
+                    f"{name}= applies only to the built-in net, so leave it out. To prune your own module, "
+                    "pass callbacks from odrl_torch.callbacks, as in trainer={'callbacks': [...]}."
                 )

@@ -86,7 +86,7 @@ def _train_own(
     net = working_copy(rule.net, data.rows.x, seed, first_device(options))
     # Under the hinge, a deep net often settles on one decision for everyone before it has learnt to see.
     module = ODRLModule(net=net, warmup_loss="logistic", **settings)
-    callbacks = [_Rewind(), _OneSetOfBuffers()] if stops_early else [_OneSetOfBuffers()]
+    callbacks: list[Callback] = [_Rewind(), _OneSetOfBuffers()] if stops_early else [_OneSetOfBuffers()]
     trainer = _run(module, data, sample, options, callbacks, settings)
     if trainer.world_size == 1:  # or this process may have to fork again, and so must not start CUDA
         module.to(trainer.strategy.root_device)
@@ -123,8 +123,8 @@ def _run(
     data: RowsDataModule,
     sample: Sample,
     options: dict[str, Any],
-    callbacks: list[Any],
-    settings: Any,
+    callbacks: list[Callback],
+    settings: object,
 ) -> Trainer:
     run, folder = sample.run, None
     if run.verbose:
@@ -161,7 +161,9 @@ class _Rewind(KeepBest):
     def __init__(self) -> None:
         super().__init__(self._warmup_loss)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
+    ) -> None:
         assert isinstance(pl_module, ODRLModule)
         last = pl_module.warmup_steps or trainer.estimated_stepping_batches
         if trainer.global_step < last:
@@ -172,7 +174,7 @@ class _Rewind(KeepBest):
             self.records = []
 
     @staticmethod
-    def _warmup_loss(module: ODRLModule, batch: Batch) -> Any:
+    def _warmup_loss(module: ODRLModule, batch: Batch) -> torch.Tensor:
         return module.batch_loss(batch, module.warmup_steps > 0)
 
 
