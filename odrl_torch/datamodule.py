@@ -178,8 +178,13 @@ class CrossFitDataModule(ResumableDataModule):
         # The same module may be the score net too, whose training must not reach the nuisances.
         nuisance = _with_copied_modules(nuisance)
         self.problem.learners(nuisance)  # refuses a bad one before any training
-        self.settings = {"nuisance": nuisance, "n_folds": n_folds, "random_state": random_state, **reading}
-        self.settings |= {"denoise": denoise, "budget": budget, "limits": limits}
+        self.settings: dict[str, Any] = {"nuisance": nuisance, "n_folds": n_folds, **reading}
+        self.settings |= {
+            "random_state": random_state,
+            "denoise": denoise,
+            "budget": budget,
+            "limits": limits,
+        }
         self.design = None if study.tailored.table is None else Design.fit(study.tailored.table)
         if folds is not None:
             check_folds(study.kept(folds), len(study), arm=study.arm, groups=study.groups)

@@ -346,7 +346,7 @@ def loss_by_name(name: str, score: Tensor, z: Tensor, overlap: Tensor | None = N
     if name in ("robinson", "bounded_robinson"):
         if overlap is None:
             raise InputError(
-                "Robinson's loss needs each row's overlap, (A - e)^2, but there is none. Give it as overlap= "
+                "Robinson's loss needs overlap, each row's (A - e)^2, but there is none. Give it as overlap= "
                 "or as the fourth part of each batch, or choose another loss."
             )
         if name == "robinson":

@@ -99,7 +99,7 @@ def test_weights_act_as_duplicated_rows_in_both_stages(arms, rule):
     np.testing.assert_array_equal(weighted.predict(X[rows]), repeated.predict(X[rows]))
 
 
-@pytest.mark.filterwarnings("ignore:.*all but determines")
+@pytest.mark.filterwarnings("ignore:.*almost fully determines")
 def test_the_first_stage_cannot_learn_from_a_rows_own_cluster():
     X, y, arm = trial(60)
     rows = np.repeat(np.arange(60), 6)

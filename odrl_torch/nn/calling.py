@@ -18,7 +18,7 @@ def count_outputs(n_arms: int) -> int:
     return 1 if n_arms == 2 else n_arms
 
 
-def net_output(net: nn.Module, x: object, n_arms: int = 2) -> Tensor:
+def net_output(net: nn.Module, x: Any, n_arms: int = 2) -> Tensor:
     """The net's one number a row, of shape (rows,); or for more than two arms, its (rows, arms).
 
     A dict is passed whole, unless its keys name the net's arguments, as with Hugging Face's models.

@@ -82,7 +82,7 @@ def _train_own(
     data = _data(rule, sample, design, stops_early or _is_monitored(options), seed)
     if stops_early:
         data.batch_size = data.batch_size or suited_batch_size(len(data.train))
-    settings = {"loss": rule.loss, "learning_rate": rule.learning_rate, "optimizer": rule.optimizer}
+    settings = {name: getattr(rule, name) for name in ("loss", "learning_rate", "optimizer")}
     net = working_copy(rule.net, data.rows.x, seed, first_device(options))
     # Under the hinge, a deep net often settles on one decision for everyone before it has learnt to see.
     module = ODRLModule(net=net, warmup_loss="logistic", **settings)
