@@ -127,7 +127,7 @@ class _Flat(nn.Module):
         return self.model(_filled(self.layout, iter(tensors)))
 
 
-def _filled(batch: object, values: Iterator[object]) -> object:
+def _filled(batch: Any, values: Iterator[object]) -> object:
     """A batch of the same nesting, with ``values`` in the order of ``leaves``."""
     if isinstance(batch, Mapping):
         return {key: _filled(batch[key], values) for key in sorted(batch, key=str)}
