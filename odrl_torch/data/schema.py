@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike
 
 from odrl_torch import memory
 from odrl_torch.data import cells as cell
-from odrl_torch.data.columns import UNSEEN as UNSEEN
 from odrl_torch.data.columns import Column, infer
 from odrl_torch.data.frames import as_native, find_columns
 from odrl_torch.errors import DataWarning, InputError, check_number, warn

@@ -148,10 +148,6 @@ def move_encoder(schema_state: dict[str, Any], text_model: object) -> None:
     schema_state["text"]["model"] = _source(text_model)
 
 
-def source_of(column: Column) -> str:
-    return column.source
-
-
 def _text_parts(schema: Schema) -> dict[Embedding, dict[int, int | None]]:
     """For each text, the ``axis`` at each of its covariates' positions."""
     parts: dict[Embedding, dict[int, int | None]] = {}
