@@ -12,7 +12,6 @@ import torch
 from benchmarks import runner
 from benchmarks.random_problems import FAMILIES, draw_problem
 from odrl_torch.datasets import Simulation
-from odrl_torch.effects import Baseline, Residuals
 from odrl_torch.effects.blend import CANDIDATES, CrossValidation
 from odrl_torch.fitting.policy import Recipe, first_stage
 from odrl_torch.problems.reading import read_problem
@@ -30,9 +29,8 @@ def replicate(family: str, seed: int) -> dict[str, float]:
     study, test = draw_problem(family, seed)
     problem = read_problem(study.X, study.y, treatment=study.treatment)
     first = first_stage(problem, Recipe(random_state=seed, accelerator="cpu"))
-    table = problem.study.covariates
-    plain = Residuals(table, *problem.residuals(first.nuisances), problem.study.weights)
-    refitted = replace(plain, baseline=Baseline(table, first.nuisances.outcome_mean))
+    table, refitted = problem.study.covariates, first.residuals()
+    plain = replace(refitted, baseline=None)
     with torch.no_grad():
         whole, bare = (CrossValidation(one, seed, torch.device("cpu")) for one in (refitted, plain))
     fits = {"all": whole.blend([*CANDIDATES]), "baseline": bare.blend([*CANDIDATES])}
@@ -45,7 +43,7 @@ def replicate(family: str, seed: int) -> dict[str, float]:
         measures[f"rmse {name}"] = np.sqrt(np.mean((effect - test.tau) ** 2))
     best_tree = TreeRule(max_bins=BINS).fit(test.X, test.tau).decision_function(test.X)
     if regret(test, best_tree) < NEAR * regret(test, np.full(len(new), test.tau.mean())):
-        vars(first)["effects"] = fits["all"]
+        first = replace(first, ready_effects=fits["all"])
         for name, denoise in (("tree denoised", True), ("tree raw", False)):
             measures[name] = regret(
                 test, TreeRule().fit_sample(first.sample(denoise)).decision_function(test.X)

@@ -63,7 +63,7 @@ class Factors:
     def sums(self, linear: Tensor, quadratic: Tensor) -> tuple[Tensor, Tensor]:
         """The sums over rows of ``linear`` times each factor, and of ``quadratic`` times its square.
 
-        Each goes from (chains, parts, n) to (chains, parts, inputs * shapes).
+        Each goes from (chains, parts, n) to (chains, parts, inputs, shapes).
         """
         width, n = self.inputs.shape
         starts = self.bounds[:, :-1] + n * torch.arange(width, device=self.order.device).unsqueeze(1)
@@ -72,7 +72,7 @@ class Factors:
             by_row = parts.flatten(0, 1).T.contiguous()
             by_bin = embedding_bag(self.order.flatten(), by_row, starts.flatten(), mode="sum")
             sums = by_bin.view(width, BINS, -1).mT @ values
-            return sums.transpose(0, 1).reshape(*parts.shape[:2], -1)
+            return sums.unflatten(1, parts.shape[:2]).permute(1, 2, 0, 3)
 
         return sum_with(linear, self.values), sum_with(quadratic, self.values.square())
 
@@ -80,7 +80,7 @@ class Factors:
         """The same sums for the product of each two of a chain's ``columns``."""
 
         def sum_with(parts: Tensor, x: Tensor) -> Tensor:
-            return torch.stack([(x * part.unsqueeze(1)) @ x.mT for part in parts.unbind(1)], dim=1).flatten(2)
+            return torch.stack([(x * part.unsqueeze(1)) @ x.mT for part in parts.unbind(1)], dim=1)
 
         x = self.inputs[columns]
         return sum_with(linear, x), sum_with(quadratic, x.square())

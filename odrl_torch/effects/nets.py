@@ -17,26 +17,31 @@ FOLD_NETS, FINAL_NETS = 1, 5
 RATE, DECAY = 0.04, 0.1  # AdamW's. A high rate lets a few hundred steps suffice
 PENALTY, KNEE = 1.0, 0.5  # on each input's weights, in units of what noise would reach; and where it fades
 STEP_SHARE = 0.8
+# On a long table a net is short of steps, and not of rows. So fewer nets train for longer, with less decay
+# and a higher penalty, each by this power of the rows.
+LONG_TABLE, LONG_NETS, GROWTH = 50_000, 2, 0.3
 
 
 def fit_nets(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The nets of each training set, as if each were a draw from a posterior."""
     (n, width), d = rows.x.shape, rows.treatment.shape[1]
-    owner, size = owners(rows, FOLD_NETS, FINAL_NETS), batch_size_for(n)
+    owner = owners(rows, FOLD_NETS, FINAL_NETS if n <= LONG_TABLE else LONG_NETS)
+    size, longer = batch_size_for(n), max(1.0, n / LONG_TABLE) ** GROWTH
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
     net = StackedMLP(len(owner), width, HIDDEN, generator, outputs=d).to(rows.x.device)
     # An output of 1 stands for a typical gain.
     unit = (rows.treatment.norm(dim=1) * rows.outcome).abs().mean().clamp(min=1e-6)
-    sets = torch.from_numpy(owner).to(rows.x.device)
+    # Side by side, so that a batch takes one gather.
+    targets = torch.column_stack([rows.treatment, rows.outcome / unit, rows.weight[owner.tolist()].T / size])
 
     def batches() -> Iterator[tuple[Tensor, ...]]:
         for block in row_batches(np.arange(n), size, rng):
             for index in torch.from_numpy(block).to(rows.x.device):
-                weight = rows.weight[:, index][sets] / size
-                yield rows.x[index].unsqueeze(0), rows.treatment[index].T, rows.outcome[index] / unit, weight
+                treatment, outcome, weight = targets.index_select(0, index).T.split([d, 1, len(owner)])
+                yield rows.x.index_select(0, index).unsqueeze(0), treatment, outcome, weight
 
-    steps = round(STEP_SHARE * steps_for(n))
-    shrinkage = rows.x.new_full((len(owner),), PENALTY * noise_level(HIDDEN[0], size / n))
+    steps = round(STEP_SHARE * longer * steps_for(n))
+    shrinkage = rows.x.new_full((len(owner),), PENALTY * longer * noise_level(HIDDEN[0], size / n))
     rate = RATE * min(1.0, steps_for(30_000) / steps_for(n))
     kept = train_stack(
         net,
@@ -45,7 +50,7 @@ def fit_nets(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
         stops=[steps],
         shrinkage=shrinkage,
         rate=rate,
-        decay=DECAY,
+        decay=DECAY / longer**2,
         knee=KNEE,
     )
     *hidden, last = (parameter[0].cpu().numpy() for parameter in kept)

@@ -221,8 +221,8 @@ class _Chains:
 
         So a term that rests on a few outliers needs more evidence.
         """
-        score, (square, noise) = linear[:, 0], quadratic.unbind(1)
-        information = (square - linear[:, 1:].square().sum(dim=1)).clamp_(min=0)
+        score, square, noise = (sums.flatten(1) for sums in (linear[:, 0], *quadratic.unbind(1)))
+        information = (square - linear[:, 1:].square_().sum(dim=1).flatten(1)).clamp_(min=0)
         inflation = (noise / (square + 1e-9) * self.rows.design_effect).clamp_(min=1)
         variance = self.variance.unsqueeze(1)
         shrinkage = 1 + information / inflation * variance

@@ -24,16 +24,16 @@ def test_sums_by_bin_are_exact_where_each_bin_holds_one_value():
     distances = x.T.unsqueeze(1) - factors.knots[:, factors.shapes.knot].unsqueeze(2)
     values = factors.shapes.values(distances).flatten(0, 1).T
     linear, quadratic = factors.sums(parts, parts[:, :2])
-    np.testing.assert_allclose(linear, parts @ values, atol=1e-9)
-    np.testing.assert_allclose(quadratic, parts[:, :2] @ values**2, atol=1e-9)
+    np.testing.assert_allclose(linear.flatten(2), parts @ values, atol=1e-9)
+    np.testing.assert_allclose(quadratic.flatten(2), parts[:, :2] @ values**2, atol=1e-9)
 
 
 def test_sums_for_pairs_are_those_of_each_product():
     x, parts = tensor(30, 5), tensor(1, 3, 30)
     values = torch.stack([x[:, i] * x[:, j] for i in (4, 1) for j in (4, 1)], dim=1)
     linear, quadratic = list_factors(x).pair_sums(parts, parts, torch.tensor([[4, 1]]))
-    np.testing.assert_allclose(linear, parts @ values)
-    np.testing.assert_allclose(quadratic, parts @ values**2)
+    np.testing.assert_allclose(linear.flatten(2), parts @ values)
+    np.testing.assert_allclose(quadratic.flatten(2), parts @ values**2)
 
 
 def regression(x, effect, noise):
