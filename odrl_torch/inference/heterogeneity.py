@@ -6,10 +6,11 @@ Robinson's regression, f(x) R u has mean 0 for every function f. The test of het
 rows for many fixed functions, and finds how large such sums get by chance by flipping signs at random.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -18,7 +19,6 @@ from odrl_torch.data.study import Study
 from odrl_torch.errors import ValidityWarning, warn
 from odrl_torch.inference.basis import ArmBasis
 from odrl_torch.inference.ranking import percentiles
-from odrl_torch.memory import row_blocks
 
 FLIPS = 1999
 MOST_BUNDLES = 500  # units are pooled at random into so many, which flip as wholes
@@ -50,16 +50,10 @@ def heterogeneity_test(basis: ArmBasis) -> Heterogeneity | None:
     width = 1 if table is None else table.schema.width
     chosen = basis.sample(min(MOST_ROWS, MOST_CELLS // width), rng)
     names, ranks = _ranks(study, chosen)
-    scores = _Scores(basis, chosen, rng)
-    families = {"rule": scores.totals(_rule_functions(basis, chosen))}
-    if names:
-        curved = [j for j, column in enumerate(ranks.T) if _has_three_values(column)]
-        families["line"] = scores.totals(ranks)
-        families["bend"] = scores.totals(ranks[:, curved] ** 2)
-        families["step"] = np.hstack([scores.totals(ranks[:, curved] > step - 0.5) for step in STEPS])
-        pairs = range(1, len(names) if len(names) <= MOST_PAIRED else 0)
-        families["pair"] = np.hstack([scores.totals(ranks[:, :j] * ranks[:, [j]]) for j in [0, *pairs]])
-    signs = rng.choice([-1.0, 1.0], (FLIPS + 1, scores.n_bundles))
+    # Only a column with three values or more can bend.
+    curved = np.flatnonzero(((ranks > ranks.min(axis=0)) & (ranks < ranks.max(axis=0))).any(axis=0)).tolist()
+    families = _family_totals(basis, chosen, np.ascontiguousarray(ranks), curved, rng)
+    signs = rng.choice([-1.0, 1.0], (FLIPS + 1, len(families["line"])))
     signs[0] = 1  # the data as they are
     squares = {name: (signs @ totals) ** 2 for name, totals in families.items() if totals.any()}
     if not squares:
@@ -87,53 +81,76 @@ def warn_unless_randomised(study: Study) -> None:
     if not names:
         return
     surprises = np.eye(study.n_arms)[study.arm[rows]] - study.propensity[rows]
-    units = rows if study.groups is None else study.groups[rows]
     evidence = np.zeros(len(names))
     for surprise in surprises.T:
-        totals = _summing(np.unique(units, return_inverse=True)[1], surprise) @ ranks
-        spread = np.sqrt((totals**2).sum(axis=0))
-        evidence = np.maximum(evidence, np.abs(totals.sum(axis=0)) / np.where(spread > 0, spread, 1))
+        totals = surprise[:, None] * ranks
+        if study.groups is not None:
+            totals = np.column_stack([np.bincount(study.groups[rows], column) for column in totals.T])
+        evidence = np.maximum(
+            evidence, np.abs(totals.sum(axis=0)) / np.linalg.norm(totals, axis=0).clip(1e-300)
+        )
     if evidence.max() > -ndtri(_FALSE_ALARM / (2 * len(names) * study.n_arms)):
         warn(
-            "The known propensity does not describe these rows: who received which "
-            f"{study.coding.treatment_name!r} depends on {names[int(evidence.argmax())]!r} far more than it "
-            "allows. If they are not from that randomised trial, the figures may be biased. To have the "
-            "propensity estimated, leave it out, or for a regime give None as that stage's propensity.",
+            f"The known propensity does not describe these rows: {study.coding.treatment_name!r} depends on "
+            f"{names[int(evidence.argmax())]!r} far more than it would in a randomised trial with those "
+            "chances, so the figures may be biased. To have the propensity estimated, leave it out, or for a "
+            "regime give None as that stage's propensity.",
             ValidityWarning,
         )
 
 
-class _Scores:
-    """The terms f(x) R u of some rows, summed within bundles of whole units."""
+def _family_totals(
+    basis: ArmBasis, chosen: np.ndarray, ranks: np.ndarray, curved: list[int], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """For each family of functions, the terms f(x) R u summed within bundles of whole units.
 
-    def __init__(self, basis: ArmBasis, chosen: np.ndarray, rng: np.random.Generator) -> None:
-        rows, sampling = basis.rows, basis.sampling.take(chosen)
-        propensity, weight = rows.propensity[chosen], sampling.weight
-        treatment = (np.eye(propensity.shape[1])[rows.study.arm[chosen]] - propensity)[:, 1:]
-        outcome = rows.study.outcome[chosen] - (propensity * rows.arm_means[chosen]).sum(axis=1)
-        self._squares = np.einsum("i,ij,ik->ijk", weight, treatment, treatment).reshape(len(chosen), -1)
-        self._inverse = np.linalg.pinv((treatment.T * weight) @ treatment)
-        residuals = outcome - treatment @ (self._inverse @ (treatment.T @ (weight * outcome)))
-        units, unit = np.unique(sampling.unit, return_inverse=True)
-        self.n_bundles = min(len(units), MOST_BUNDLES)
-        bundle = (rng.permutation(len(units)) % self.n_bundles)[unit]
-        self._sums = [_summing(bundle, weight * residuals * own) for own in treatment.T]
+    Each has shape (bundles, functions * arms), and is scaled so that a column's sum has variance 1.
+    """
+    rows, sampling = basis.rows, basis.sampling.take(chosen)
+    propensity, weight = rows.propensity[chosen], sampling.weight
+    treatment = (np.eye(propensity.shape[1])[rows.study.arm[chosen]] - propensity)[:, 1:]
+    outcome = rows.study.outcome[chosen] - (propensity * rows.arm_means[chosen]).sum(axis=1)
+    inverse = np.linalg.pinv((treatment.T * weight) @ treatment)
+    residuals = outcome - treatment @ (inverse @ (treatment.T @ (weight * outcome)))
+    terms = (weight * residuals)[:, None] * treatment
+    squares = np.einsum("i,ij,ik->ijk", weight, treatment, treatment).reshape(len(chosen), -1)
+    guesses, n_arms = _rule_functions(basis, chosen), treatment.shape[1]
 
-    def totals(self, functions: np.ndarray) -> np.ndarray:
-        """Shape (bundles, functions * arms), scaled so that each column's sum has variance 1."""
-        n_arms, found = len(self._sums), [np.zeros((self.n_bundles, 0))]
-        constant = np.column_stack([one.sum(axis=1) for one in self._sums])
-        for part in row_blocks(functions.shape[1], len(functions) // 8):
-            block = functions[:, part].astype(float)
-            totals = np.stack([one @ block for one in self._sums], axis=2)
-            size = np.sqrt((totals**2).sum(axis=0))
-            # The common effects were estimated, so take out the part of each sum that they explain.
-            explained = (block.T @ self._squares).reshape(-1, n_arms, n_arms) @ self._inverse
-            totals -= np.einsum("bl,jkl->bjk", constant, explained)
-            spread = np.sqrt((totals**2).sum(axis=0))
-            varies = spread > 1e-8 * size
-            found.append((varies * totals / np.where(varies, spread, 1)).reshape(self.n_bundles, -1))
-        return np.hstack(found)
+    units, unit = np.unique(sampling.unit, return_inverse=True)
+    bundle = (rng.permutation(len(units)) % MOST_BUNDLES)[unit].astype(np.int16)
+    bundles = np.split(np.argsort(bundle, kind="stable"), np.bincount(bundle).cumsum()[:-1])
+    by_bundle, overall = defaultdict(list), defaultdict[str, np.ndarray](lambda: np.zeros(1))
+    for own in bundles:
+        for name, sums in _sums(ranks[own], curved, guesses[own], np.hstack([terms[own], squares[own]])):
+            by_bundle[name].append(sums[:, :n_arms].copy())
+            overall[name] = overall[name] + sums[:, n_arms:]
+
+    constant, found = np.array([terms[own].sum(axis=0) for own in bundles]), {}
+    for name, parts in by_bundle.items():
+        size = np.linalg.norm(parts, axis=0)
+        # The common effects were estimated, so take out the part of each sum that they explain.
+        explained = overall[name].reshape(-1, n_arms, n_arms) @ inverse
+        totals = parts - np.einsum("bl,jkl->bjk", constant, explained)
+        spread = np.linalg.norm(totals, axis=0)
+        found[name] = (totals / np.where(spread > 1e-8 * size, spread, np.inf)).reshape(len(bundles), -1)
+    return found
+
+
+def _sums(
+    ranks: np.ndarray, curved: list[int], guesses: np.ndarray, terms: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """For each family, the sum over these rows of each function times each column of ``terms``."""
+    yield "rule", guesses.T @ terms
+    yield "line", ranks.T @ terms
+    yield "bend", (ranks[:, curved] ** 2).T @ terms
+    yield "step", np.vstack([(ranks[:, curved] > step - 0.5).T @ terms for step in STEPS])
+    if (width := ranks.shape[1]) <= MOST_PAIRED:
+        yield (
+            "pair",
+            np.column_stack(
+                [((ranks.T * term) @ ranks)[np.tri(width, k=-1, dtype=bool)] for term in terms.T]
+            ),
+        )
 
 
 def _combined_p(statistics: np.ndarray) -> float:
@@ -146,26 +163,17 @@ def _combined_p(statistics: np.ndarray) -> float:
     return float(as_extreme.mean())
 
 
-def _summing(groups: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-    """The matrix that gives the weighted sums of a table's rows within groups."""
-    return sparse.csr_array((weight, (groups, np.arange(len(groups)))))
-
-
 def _ranks(study: Study, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The columns and levels that vary, as ranks from -1/2 to 1/2, so that no outlier can dominate."""
     if study.covariates.table is None:
         return [], np.zeros((len(rows), 0))
     table = study.covariates.table.take(rows)
     design = Design.fit(table)
-    x = design.transform(table, np.float32)
-    varies = np.flatnonzero(np.ptp(x, axis=0) > 0)
+    columns, ones = design.transform(table, np.float32).T.copy(), np.ones(len(rows))
+    varies = np.flatnonzero(np.ptp(columns, axis=1) > 0)
     for j in varies:
-        x[:, j] = percentiles(x[:, j], np.ones(len(x))) - 0.5
-    return [design.names[j] for j in varies], x[:, varies]
-
-
-def _has_three_values(column: np.ndarray) -> bool:
-    return bool(((column > column.min()) & (column < column.max())).any())
+        columns[j] = percentiles(columns[j], ones) - 0.5
+    return [design.names[j] for j in varies], columns[varies].T
 
 
 def _rule_functions(basis: ArmBasis, rows: np.ndarray) -> np.ndarray:

@@ -143,4 +143,4 @@ def legend(ax: "Axes", handles: Sequence[Any], names: Iterable[object], title: s
 def entitle(ax: "Axes", title: str, optimistic: bool = False) -> None:
     """Set the title, and say so where the figures come from training rows."""
     warning = "\nOptimistic: the rule was trained on these people" * optimistic
-    ax.set_title(title + warning, loc="left", fontsize="medium", fontweight="bold")
+    ax.set_title(title + warning, loc="left", y=1, fontsize="medium", fontweight="bold")

@@ -170,14 +170,16 @@ def _table(head: Sequence[object], rows: Iterable[Sequence[object]], text_column
 def _picture(plot: Plot) -> str:
     """An embedded image, drawn without pyplot."""
     from matplotlib.figure import Figure  # which is slow to import
+    from matplotlib.layout_engine import TightLayoutEngine
 
-    figure = Figure((8.6, plot.height), layout="constrained")
+    figure = Figure((8.6, plot.height), dpi=140)
     for draw, ax in zip(plot.panels, figure.subplots(1, len(plot.panels), squeeze=False)[0], strict=True):
         draw(ax)
     image = io.BytesIO()
     with warnings.catch_warnings():
         # The tables give the same words in the browser's fonts, which cover more scripts.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image, format="png", dpi=140, transparent=False, metadata={"Software": None})
+        TightLayoutEngine(pad=0.4).execute(figure)  # once: a figure that has an engine is drawn twice
+        figure.savefig(image, format="png", dpi="figure", transparent=False, metadata={"Software": None})
     encoded = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="{escape(plot.description)}" src="data:image/png;base64,{encoded}">'
