@@ -1,12 +1,14 @@
 """A policy's question, asked of another study: which outcome it has, and which columns to adjust for."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.checks.leaks import warn_about_columns
 from odrl_torch.data.cells import as_text, listed
 from odrl_torch.data.coding import Coding, infer_coding
@@ -17,7 +19,7 @@ from odrl_torch.data.schema import Covariates, Schema, as_covariates, pick_colum
 from odrl_torch.data.study import Study
 from odrl_torch.errors import InputError, ValidityWarning, warn
 from odrl_torch.inference.explain import input_positions
-from odrl_torch.limits.kinds import harm_columns
+from odrl_torch.limits.kinds import Limits, harm_columns
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.harms import with_harms
 from odrl_torch.problems.problem import Problem
@@ -25,21 +27,21 @@ from odrl_torch.problems.question import Question
 from odrl_torch.problems.reading import read_problem
 
 
-def for_outcome(
+def _for_outcome(
     policy: FittedPolicy,
-    y: Any,
-    columns: dict[str, Any],
-    higher_is_better: bool | None,
-    good_outcome: Any,
+    y: ArrayLike,
+    timed: bool,
+    higher_is_better: bool | None = None,
+    good_outcome: Hashable = None,
     missing_outcome: str | None = None,
-    cause: Any = None,
-    censored: Any = None,
-) -> FittedPolicy:
-    """The policy as it reads ``y``, which keeps its own name, and may have its own direction and codes."""
+    cause: object = None,
+    censored: object = None,
+) -> tuple[Coding, dict[str, Any]]:
+    """The coding and the question for ``y``, which may have its own name, direction and codes."""
     coding, cells, question = policy.coding, as_column("y", y), dict(policy.question)
     name = cells.name if isinstance(cells.name, str) else coding.outcome_name
     renamed = coding.outcome_name.casefold() not in ("outcome", name.casefold())
-    if renamed and columns["event"] is None:  # the horizon belongs to the fit's own outcome
+    if renamed and not timed:  # the horizon belongs to the fit's own outcome
         question = {key: value for key, value in question.items() if key == "missing_outcome"}
     if missing_outcome is not None:
         question["missing_outcome"] = missing_outcome
@@ -62,23 +64,30 @@ def for_outcome(
             "good_outcome=.",
             ValidityWarning,
         )
-    return replace(
-        policy, coding=replace(coding, outcome_name=name) if renamed else coding, question=question
-    )
+    return (replace(coding, outcome_name=name) if renamed else coding), question
 
 
 def read_for_policy(
-    policy: FittedPolicy, X: Any, y: Any, columns: dict[str, Any], adjust: Any = None
+    policy: FittedPolicy,
+    X: object,
+    y: ArrayLike,
+    columns: Mapping[str, object],
+    adjust: object = None,
+    outcome: Mapping[str, Any] | None = None,
 ) -> tuple[Problem, set[int]]:
     """The policy's question of new rows, and the positions of any covariates that they need not have.
 
-    The columns of ``adjust`` follow those of the fit.
+    The columns of ``adjust`` follow those of the fit. ``outcome`` holds what the user states about ``y``, or
+    is None where that must be the fit's own outcome.
     """
+    coding, question = policy.coding, policy.question
+    if outcome is not None:
+        coding, question = _for_outcome(policy, y, columns.get("event") is not None, **outcome)
     schema, tailor, further, given = policy.schema, policy.tailor, None, X
     harms = harm_columns(policy.scorer.limits)
     if adjust is not None and not isinstance(X, Covariates):
         X, further = _split(X, adjust, schema)
-    absent = _absent(X, policy, randomised=columns["propensity"] is not None)
+    absent = _absent(X, policy, randomised=columns.get("propensity") is not None)
     if absent or further is not None:
         check_aligned(X=X, y=y, **{name: part for name, part in columns.items() if hasattr(part, "iloc")})
         present = [j for j in range(len(schema.columns)) if j not in absent]
@@ -87,16 +96,16 @@ def read_for_policy(
     # A file that was too large for a data frame comes with the further columns already in place.
     added = X.schema.names[len(schema.columns) :] if isinstance(X, Covariates) else []
     if added:
-        _check_not_roles("adjust", added, policy.coding, harms)
+        _check_not_roles("adjust", added, coding, harms)
         tailor = tailor or tuple(range(len(schema.columns)))
-    problem = read_problem(X, y, **columns, schema=schema, coding=policy.coding, **policy.question)
+    problem = read_problem(X, y, **columns, schema=schema, coding=coding, **question)
     study = with_harms(replace(problem.study, tailor=tailor), given, harms)
     if added:
         warn_about_columns(study, range(len(schema.columns), len(study.covariates.schema.columns)))
     return replace(problem, study=study), absent
 
 
-def read_by(by: Any, X: Any, study: Study, event: Any, limits: Any = None) -> Covariates | None:
+def read_by(by: Any, X: object, study: Study, event: object, limits: Limits = None) -> Covariates | None:
     """The columns that define subgroups: names or positions in ``X``, a table, or one value a person.
 
     The ``event``, and the harms among the ``limits``, are outcomes and so cannot be among them.
@@ -129,8 +138,15 @@ def read_by(by: Any, X: Any, study: Study, event: Any, limits: Any = None) -> Co
     return columns if len(rows) == len(columns) else columns.take(rows)
 
 
-def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: Iterable[Any]) -> None:
-    """Warn of columns that might be confounders, and that the evaluation does not adjust for."""
+def warn_of_differences(
+    policy: FittedPolicy,
+    study: Study,
+    X: object,
+    roles: Iterable[object],
+    absent: set[int],
+    same_outcome: bool,
+) -> None:
+    """Warn of further columns that might be confounders, and of values that are unlike those of the fit."""
     outcomes = [policy.coding.outcome_name, *harm_columns(policy.scorer.limits)]
     unused = [name for name in _unused(X, study, roles) if name not in outcomes]
     if unused and study.propensity is None:
@@ -141,19 +157,21 @@ def warn_of_unused_columns(X: Any, study: Study, policy: FittedPolicy, roles: It
             ValidityWarning,
             remedies=("drop",),
         )
+    warn_of_drift(policy.profile, study.covariates, set(range(len(policy.schema.columns))) - absent)
+    if same_outcome:
+        known = study.outcome if study.observed is None else study.outcome[study.observed]
+        warn_of_outcome_drift(policy.profile, known, study.coding.outcome_name)
 
 
-def _unused(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
+def _unused(X: object, study: Study, roles: Iterable[object]) -> tuple[str, ...]:
     """The names of X's columns that are neither adjusted for nor among the ``roles``, such as the outcome."""
     if isinstance(X, Covariates):
         return X.omitted
     headers: tuple[str, ...] = getattr(study.covariates.schema, "headers", ())
     if study.covariates.table is None and not headers:
         return ()
-    if not isinstance(table := as_native("X", X), pd.DataFrame):
-        return ()
-    schema = study.covariates.schema
-    if table.shape[1] == len(schema.inputs()):
+    table, schema = as_native("X", X), study.covariates.schema
+    if not isinstance(table, pd.DataFrame) or table.shape[1] == len(schema.inputs()):
         return ()
     parts = [part for role in roles for part in (role.values() if isinstance(role, Mapping) else [role])]
     taken = [*schema.inputs(), study.coding.outcome_name, study.coding.treatment_name]
@@ -161,7 +179,7 @@ def _unused(X: Any, study: Study, roles: Iterable[Any]) -> tuple[str, ...]:
     return tuple(name for name in map(as_text, table.columns) if name.casefold() not in known)
 
 
-def narrowed(X: Any, adjust: Any, schema: Schema) -> np.ndarray | None:
+def narrowed(X: object, adjust: object, schema: Schema) -> np.ndarray | None:
     """An array without the columns of ``adjust``, or None where there are none or X's columns have names."""
     if adjust is None or isinstance(X, Covariates):
         return None
@@ -169,7 +187,9 @@ def narrowed(X: Any, adjust: Any, schema: Schema) -> np.ndarray | None:
     return None if isinstance(own, pd.DataFrame) else own
 
 
-def _split(X: Any, adjust: Any, schema: Schema) -> tuple[Any, pd.DataFrame | None]:
+def _split(
+    X: object, adjust: object, schema: Schema
+) -> tuple[np.ndarray | pd.DataFrame, pd.DataFrame | None]:
     """X for the fit's schema, and the columns of ``adjust`` that the fit did not have."""
     table = as_native("X", X) if schema.columns else None
     if table is None or table.ndim != 2:
@@ -195,7 +215,7 @@ def _check_not_roles(argument: str, names: Iterable[str], coding: Coding, outcom
             )
 
 
-def _absent(X: Any, policy: FittedPolicy, randomised: bool) -> set[int]:
+def _absent(X: object, policy: FittedPolicy, randomised: bool) -> set[int]:
     """Where the propensities are known there are no confounders, so only the rule's columns are needed."""
     schema = policy.schema
     if not (schema.columns and schema.named and hasattr(X, "columns")):

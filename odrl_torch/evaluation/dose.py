@@ -8,12 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.errors import InputError
-from odrl_torch.evaluation.adjustment import for_outcome, read_for_policy, warn_of_unused_columns
-from odrl_torch.evaluation.comparators import check_comparators, held_out, warn_of_columns_left_out
-from odrl_torch.evaluation.refitting import first_seed, refit
+from odrl_torch.evaluation.adjustment import read_for_policy, warn_of_differences
+from odrl_torch.evaluation.comparators import compared, first_seed, held_out, refit, warn_of_omissions
 from odrl_torch.evaluation.result import Report
 from odrl_torch.fitting.dose import check_dose_recipe, fit_curves, fit_dose, unit_prices
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
@@ -43,44 +41,39 @@ class DoseEvaluation(Report, DoseFindings):
 
 def evaluate_dose(
     estimator: PolicyEstimator,
-    X: Any,
+    X: object,
     y: ArrayLike,
     columns: dict[str, Any],
-    compare: Mapping[str, Any] | None,
-    adjust: Any,
-    nuisance: Any,
+    compare: object,
+    adjust: object,
+    nuisance: object,
     random_state: int | None,
 ) -> DoseEvaluation:
     """``DoseODRL.evaluate``, which documents the arguments."""
     policy, recipe = policy_of(estimator), recipe_of(estimator)
-    warn_of_columns_left_out(policy, columns["cost"], columns["groups"], columns["sample_weight"])
+    warn_of_omissions("rule", policy.summary, **columns)
 
     def read(arms: np.ndarray) -> Problem:
-        plain = columns | {"treatment": arms, "cost": None, "propensity": None, "event": None}
-        return read_for_policy(for_outcome(policy, y, plain, None, None), X, y, plain, adjust)[0]
+        return read_for_policy(policy, X, y, columns | {"treatment": arms, "cost": None}, adjust, {})[0]
 
     problem = read_dose_problem(X, y, columns["treatment"], columns["cost"], read)
-    study = problem.study
-    warn_of_unused_columns(X, study, policy, [y, *columns.values()])
-    warn_of_drift(policy.profile, study.covariates)
-    warn_of_outcome_drift(policy.profile, study.outcome, study.coding.outcome_name)
+    study, others = problem.study, _given_doses(compare, X, len(problem.study))
+    warn_of_differences(policy, study, X, [y, *columns.values()], set(), same_outcome=True)
     if nuisance is None:
         warn_if_replaced(policy, recipe.nuisance)
     rule = held_out(policy.scores(study.tailored), policy.seen_share(study.covariates), "the rule")
     seed, doses = first_seed(random_state, policy.summary["seed"]), cast(DoseScorer, policy.scorer).doses
-    others = _given_doses(compare, X, len(study))
-    return DoseEvaluation(
-        _basis(problem, recipe, nuisance, seed, rule=rule, others=others, policy=policy, doses=doses)
-    )
+    rules = {"rule": rule, "others": others, "policy": policy, "doses": doses}
+    return DoseEvaluation(_basis(problem, recipe, nuisance, seed, **rules))
 
 
 def cross_evaluate_dose(
     estimator: PolicyEstimator,
     problem: DoseProblem,
     doses: np.ndarray,
-    X: Any,
-    compare: Mapping[str, Any] | None,
-    nuisance: Any,
+    X: object,
+    compare: object,
+    nuisance: object,
     n_folds: int,
     random_state: int | None,
 ) -> DoseEvaluation:
@@ -92,21 +85,18 @@ def cross_evaluate_dose(
     seeded = replace(recipe, random_state=first_seed(recipe.random_state, seed))
     policies = refit(lambda rows: fit_dose(problem.take(rows), seeded, doses), folds)
     rule = Decisions(by_fold(np.stack([policy.scores(study.tailored) for policy in policies]), folds))
-    is_final = (
-        final
-        and problem.facts().items() <= final.summary.items()
-        and np.array_equal(doses, final.scorer.doses)
-    )
-    described = {"policy": final if is_final else None, "refits": policies, "folds": folds, "doses": doses}
+    if final and not (
+        problem.facts().items() <= final.summary.items() and np.array_equal(doses, final.scorer.doses)
+    ):
+        final = None  # it was fitted to another study, so the report does not describe it
     refits = [clone(estimator) for _ in policies]
     for own, policy in zip(refits, policies, strict=True):
         own.policy_ = policy
-    return DoseEvaluation(
-        _basis(problem, recipe, nuisance, seed, rule=rule, others=others, **described), refits
-    )
+    rules = {"rule": rule, "others": others, "policy": final, "refits": policies, "folds": folds}
+    return DoseEvaluation(_basis(problem, recipe, nuisance, seed, doses=doses, **rules), refits)
 
 
-def _basis(problem: DoseProblem, recipe: Recipe, nuisance: Any, seed: int, **rules: Any) -> DoseRules:
+def _basis(problem: DoseProblem, recipe: Recipe, nuisance: object, seed: int, **rules: Any) -> DoseRules:
     """These people's own curves, in all their covariates, score the rules."""
     spend = check_dose_recipe(recipe)
     recipe = replace(recipe, nuisance=recipe.nuisance if nuisance is None else nuisance, random_state=seed)
@@ -115,13 +105,13 @@ def _basis(problem: DoseProblem, recipe: Recipe, nuisance: Any, seed: int, **rul
     return DoseRules(curves, seed=seed, prices=unit_prices(spend, problem), amount=amount, **rules)
 
 
-def _given_doses(compare: Mapping[str, Any] | None, X: Any, n: int) -> dict[str, Decisions]:
-    others, single_doses = {}, [name for name in compare or () if str(name).startswith("always ")]
-    for name, given in check_comparators(compare, single_doses).items():
-        title = f"compare[{name!r}]"
+def _given_doses(compare: object, X: object, n: int) -> dict[str, Decisions]:
+    def decide(title: str, given: object) -> Decisions:
         if hasattr(given, "predict"):
             raise InputError(f"{title} must hold doses, but is a model. Pass its predict(X).")
         column = np.full(n, given) if np.isscalar(given) else given
         check_aligned(X=X if hasattr(X, "iloc") else None, **{title: column})
-        others[name] = Decisions(as_numbers(title, column, n)[None])
-    return others
+        return Decisions(as_numbers(title, column, n)[None])
+
+    names = map(str, compare) if isinstance(compare, Mapping) else ()
+    return compared(compare, [name for name in names if name.startswith("always ")], decide)

@@ -1,29 +1,29 @@
 """Evaluate a fixed rule on rows that it has not seen."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from odrl_torch.checks.drift import warn_of_drift, warn_of_outcome_drift
 from odrl_torch.data.frames import as_numbers, check_aligned
 from odrl_torch.data.study import Study
-from odrl_torch.errors import InputError
+from odrl_torch.errors import DataWarning, InputError, silenced
 from odrl_torch.evaluation.adjustment import (
-    for_outcome,
     narrowed,
     policy_columns,
     read_by,
     read_for_policy,
-    warn_of_unused_columns,
+    warn_of_differences,
 )
 from odrl_torch.evaluation.comparators import (
-    check_comparators,
-    fitted_decisions,
+    compared,
+    first_seed,
     given_decisions,
     held_out,
-    warn_of_columns_left_out,
+    recode,
+    warn_of_omissions,
 )
 from odrl_torch.evaluation.result import Evaluation, keeping_doubts
 from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, recipe_of
@@ -31,39 +31,41 @@ from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.fitting.policy import Recipe
 from odrl_torch.inference.basis import ArmBasis, Decisions, constant_name
 from odrl_torch.inference.heterogeneity import warn_unless_randomised
+from odrl_torch.memory import spill
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
 from odrl_torch.problems.reading import read_problem
 from odrl_torch.problems.rows import ScoredRows, score_rows
 from odrl_torch.rules.registry import make_rule
-from odrl_torch.stats.folds import resolve_seed
+
+ByArm = ArrayLike | Mapping[Hashable, ArrayLike] | None  # numbers for the treated arm, or for each by label
 
 
 @keeping_doubts
 def evaluate_decisions(
-    decisions: Any,
-    X: Any,
-    y: Any,
+    decisions: ArrayLike,
+    X: object,
+    y: ArrayLike,
     *,
-    treatment: Any,
-    control: Any = None,
+    treatment: ArrayLike,
+    control: Hashable = None,
     higher_is_better: bool = True,
-    good_outcome: Any = None,
-    propensity: Any = None,
-    sample_weight: Any = None,
-    groups: Any = None,
-    cost: Any = None,
-    event: Any = None,
+    good_outcome: Hashable = None,
+    propensity: ByArm = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    cost: ByArm = None,
+    event: ArrayLike | None = None,
     horizon: float | None = None,
     target: str = "restricted_mean",
     missing_outcome: str = "error",
-    cause: Any = None,
-    censored: Any = None,
-    ranking: Any = None,
-    by: Any = None,
-    compare: Mapping[str, Any] | None = None,
+    cause: object = None,
+    censored: object = None,
+    ranking: ArrayLike | None = None,
+    by: object = None,
+    compare: Mapping[str, ArrayLike | PolicyEstimator] | None = None,
     clip: float | None = None,
-    nuisance: Any = "net",
+    nuisance: object = "net",
     n_folds: int = 5,
     random_state: int | None = None,
 ) -> Evaluation:
@@ -110,66 +112,59 @@ def evaluate_decisions(
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
     question = {"event": event, "horizon": horizon, "target": target, "missing_outcome": missing_outcome}
-    question |= {"cause": cause, "censored": censored}
-    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question)
-    study = problem.study
-    aligned = {"X": X, "y": y, "treatment": treatment}
+    codes = {"cause": cause, "censored": censored}
+    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question, **codes)
+    study, aligned = problem.study, {"X": X, "y": y, "treatment": treatment}
     rule = given_decisions("decisions", decisions, study, **aligned)
+    ranks = None
     if ranking is not None:
         if study.n_arms > 2:
             raise InputError(f"ranking orders rows between two arms, but there are {study.n_arms}. Omit it.")
         study.coding.require_control("A ranking")
         check_aligned(**aligned, ranking=ranking)
-        ranking = as_numbers("ranking", study.kept(ranking), len(study))
-    others = _comparators(compare, study, aligned)
-    seed = resolve_seed(random_state)
-    by = read_by(by, X, study, event)
+        ranks = as_numbers("ranking", study.kept(ranking), len(study))
+    others, seed = _comparators(compare, study, aligned), first_seed(random_state)
+    subgroups = read_by(by, X, study, event)
     rows = score_as(Recipe("linear", nuisance, n_folds, accelerator="cpu"), problem, clip, seed)
-    return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranking, by=by, nuisance=nuisance))
+    return Evaluation(ArmBasis(rows, rule, others, seed, ranking=ranks, by=subgroups, nuisance=nuisance))
 
 
 @keeping_doubts
 def evaluate_estimator(
     estimator: PolicyEstimator,
-    X: Any,
-    y: Any,
+    X: object,
+    y: ArrayLike,
     columns: dict[str, Any],
     *,
-    adjust: Any,
-    by: Any,
-    compare: Mapping[str, Any] | None,
+    adjust: object,
+    by: object,
+    compare: Mapping[str, ArrayLike | PolicyEstimator] | None,
     clip: float | None,
-    nuisance: Any,
+    nuisance: object,
     random_state: int | None,
     **outcome: Any,
 ) -> Evaluation:
-    """``ODRL.evaluate``, which documents the arguments. ``outcome`` holds those of ``for_outcome``."""
+    """``ODRL.evaluate``, which documents the arguments. ``outcome`` holds those about ``y``."""
     policy, recipe = policy_of(estimator), recipe_of(estimator)
     if nuisance is None:
         nuisance = recipe.nuisance
         warn_if_replaced(policy, nuisance)
-    problem, absent = read_for_policy(for_outcome(policy, y, columns, **outcome), X, y, columns, adjust)
+    problem, absent = read_for_policy(policy, X, y, columns, adjust, outcome)
     study, why_no_effects = problem.study, ""
-    warn_of_unused_columns(X, study, policy, [y, *columns.values()])
-    warn_of_drift(policy.profile, study.covariates, set(range(len(policy.schema.columns))) - absent)
-    if study.coding == policy.coding:
-        known = study.outcome if study.observed is None else study.outcome[study.observed]
-        warn_of_outcome_drift(policy.profile, known, study.coding.outcome_name)
-    else:
-        why_no_effects = f"The policy's estimates of effects are for {policy.coding.outcome_name!r}."
+    warn_of_differences(policy, study, X, [y, *columns.values()], absent, study.coding == policy.coding)
     if policy.has_effects and absent & policy_columns(policy, policy.effect_columns):
-        why_no_effects = "The policy's estimates of effects read columns that these rows lack."
+        why_no_effects = "The policy's estimates of effects need columns that these rows lack."
         policy = replace(policy, effects=None)
-    rule, by = (
-        _decide(policy, study, absent),
-        read_by(by, X, study, columns["event"], policy.scorer.limits),
-    )
+    elif study.coding != policy.coding:
+        why_no_effects = f"The policy's estimates of effects are for {policy.coding.outcome_name!r}."
+    rule = _decide(policy, study, absent)
+    subgroups = read_by(by, X, study, columns["event"], policy.scorer.limits)
     others = _comparators(compare, study, {"X": X}, narrowed(X, adjust, policy.schema))
-    ranking = policy.ranking(study.tailored, study.costs_vary) if study.n_arms == 2 else None
-    seed = resolve_seed(policy.summary["seed"] if random_state is None else random_state)
+    ranks = spill(policy.ranking(study.tailored, study.costs_vary)) if study.n_arms == 2 else None
+    seed = first_seed(random_state, policy.summary["seed"])
     rows = score_as(replace(recipe, nuisance=nuisance), problem, clip, seed)
-    further: dict[str, Any] = {"by": by, "nuisance": nuisance, "why_no_effects": why_no_effects}
-    return Evaluation(ArmBasis(rows, rule, others, seed, policy, ranking=ranking, **further), (), estimator)
+    basis = ArmBasis(rows, rule, others, seed, policy, ranking=ranks, by=subgroups, nuisance=nuisance)
+    return Evaluation(replace(basis, why_no_effects=why_no_effects), estimator=estimator)
 
 
 def score_as(
@@ -182,7 +177,9 @@ def score_as(
     return score_rows(problem.for_report(), recipe.nuisance, clip=clip, seed=seed, trainer=trainer, **options)
 
 
-def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: dict[str, Any]) -> float:
+def score_policy(
+    policy: FittedPolicy, recipe: Recipe, X: object, y: ArrayLike, columns: dict[str, Any]
+) -> float:
     """The overlap-weighted gain over the control arm, for choosing between policies.
 
     The nuisances of a table and their folds ignore the policy's settings, so that every candidate in a
@@ -199,17 +196,31 @@ def score_policy(policy: FittedPolicy, recipe: Recipe, X: Any, y: Any, columns: 
 
 
 def _decide(policy: FittedPolicy, study: Study, absent: set[int]) -> Decisions:
-    warn_of_columns_left_out(policy, study.cost, study.groups, study.weight)
+    warn_of_omissions(
+        "rule", policy.summary, cost=study.cost, groups=study.groups, sample_weight=study.weight
+    )
     seen = np.nan if absent else policy.seen_share(study.covariates)
     return held_out(policy.arms(study.tailored), seen, "the rule")
 
 
 def _comparators(
-    compare: Any, study: Study, aligned: dict[str, Any], narrow: Any = None
+    compare: object, study: Study, aligned: Mapping[str, object], narrow: np.ndarray | None = None
 ) -> dict[str, Decisions]:
-    return {
-        name: fitted_decisions(f"compare[{name!r}]", other, study, aligned["X"], narrow)
-        if isinstance(other, PolicyEstimator)
-        else given_decisions(f"compare[{name!r}]", other, study, **aligned)
-        for name, other in check_comparators(compare, map(constant_name, study.coding.labels)).items()
-    }
+    """A fitted rival may use other columns or another control. ``narrow`` is X without those of adjust=."""
+
+    def decide(name: str, rival: object) -> Decisions:
+        if not isinstance(rival, PolicyEstimator):
+            return given_decisions(name, rival, study, **aligned)
+        if not hasattr(rival, "policy_"):
+            raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate, which refits it.")
+        policy = rival.policy_
+        X = narrow if narrow is not None and narrow.shape[1] == len(policy.schema.inputs()) else aligned["X"]
+        arms = recode(name, policy.coding, study.coding)[policy.arms(policy.read(X))]
+        try:
+            with silenced(DataWarning):  # deciding has warned of the columns that matter
+                seen = policy.seen_share(policy.schema.read(X))
+        except InputError:  # X holds what the rival decides by, but not all that it adjusted for
+            seen = np.nan
+        return held_out(study.kept(arms), seen, None)
+
+    return compared(compare, map(constant_name, study.coding.labels), decide)

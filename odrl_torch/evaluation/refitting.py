@@ -1,33 +1,28 @@
 """Evaluate a whole learning procedure where no rows can be held out."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
 
 from odrl_torch.checks.leaks import warn_about_study
 from odrl_torch.data.study import Study
-from odrl_torch.errors import (
-    BudgetWarning,
-    DataWarning,
-    InputError,
-    OverlapWarning,
-    ValidityWarning,
-    silenced,
-)
+from odrl_torch.errors import InputError
 from odrl_torch.evaluation.adjustment import read_by
 from odrl_torch.evaluation.comparators import (
-    check_comparators,
+    compared,
+    first_seed,
     given_decisions,
     recode,
-    warn_of_columns_left_out,
+    refit,
+    warn_of_omissions,
 )
-from odrl_torch.evaluation.held_out import score_as
+from odrl_torch.evaluation.held_out import ByArm, score_as
 from odrl_torch.evaluation.result import Evaluation, keeping_doubts
-from odrl_torch.fitting.estimators import PolicyEstimator, read_as, recipe_of, with_fit
+from odrl_torch.fitting.estimators import PolicyEstimator, read_as, recipe_of, unfitted_copy, with_fit
 from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.fitting.policy import Fit, Recipe, fit_policy
 from odrl_torch.inference.basis import ArmBasis, Decisions, by_fold, constant_name
@@ -35,28 +30,27 @@ from odrl_torch.inference.ranking import percentiles
 from odrl_torch.limits.kinds import read_limits
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.problems.problem import Problem
-from odrl_torch.stats.folds import make_folds, out_of_fold, resolve_seed
+from odrl_torch.stats.folds import make_folds, out_of_fold
 
 _NEARLY_ALL = 0.9  # of the rows, since a sketch only estimates the share that it has seen
-Fitted = TypeVar("Fitted")
 
 
 @keeping_doubts
 def cross_evaluate(
     policy: PolicyEstimator,
-    X: Any,
-    y: Any,
+    X: object,
+    y: ArrayLike,
     *,
-    treatment: Any = None,
-    propensity: Any = None,
-    sample_weight: Any = None,
-    groups: Any = None,
-    cost: Any = None,
-    event: Any = None,
-    by: Any = None,
-    compare: Mapping[str, Any] | None = None,
+    treatment: ArrayLike | None = None,
+    propensity: ByArm = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    cost: ByArm = None,
+    event: ArrayLike | None = None,
+    by: object = None,
+    compare: Mapping[str, ArrayLike | PolicyEstimator] | None = None,
     clip: float | None = None,
-    nuisance: Any = None,
+    nuisance: object = None,
     n_folds: int = 5,
     random_state: int | None = None,
 ) -> Evaluation:
@@ -104,72 +98,37 @@ def cross_evaluate(
     if treatment is None:
         raise InputError("cross_evaluate needs treatment=, the arm that each row received, but got none.")
     problem, recipe = read_as(policy, X, y, treatment=treatment, **columns), recipe_of(policy)
-    study, rivals = problem.study, check_comparators(compare, map(constant_name, problem.study.coding.labels))
-    by = read_by(by, X, study, event, recipe.limits)
-    others = {
-        name: given_decisions(f"compare[{name!r}]", rival, study, X=X, y=y, treatment=treatment)
-        for name, rival in rivals.items()
-        if not isinstance(rival, PolicyEstimator)
-    }
-    refitted = {
-        name: read_as(rival, X, y, treatment=treatment, **columns)
-        for name, rival in rivals.items()
-        if name not in others
-    }
-    for name, theirs in refitted.items():
-        _check_same_question(name, theirs, problem)
-    final: FittedPolicy | None = getattr(policy, "policy_", None)
-    is_final = final is not None and _is_final(final, problem, recipe)
-    if not is_final:  # or the final fit's doubts hold these warnings
-        warn_about_study(study)
-    if final is not None:
-        warn_of_columns_left_out(final, study.cost, study.groups, study.weight)
-        if nuisance is None:
-            warn_if_replaced(final, recipe.nuisance)
+    study, final = problem.study, getattr(policy, "policy_", None)
+    subgroups = read_by(by, X, study, event, recipe.limits)
     seed = first_seed(random_state, recipe.random_state, final and final.summary["seed"])
     folds = make_folds(len(study), n_folds, strata=study.arm, groups=study.groups, seed=seed)
+
+    def decide(name: str, rival: object) -> Decisions:
+        if not isinstance(rival, PolicyEstimator):
+            return given_decisions(name, rival, study, X=X, y=y, treatment=treatment)
+        theirs = read_as(rival, X, y, treatment=treatment, **columns)
+        _check_same_question(name, theirs, problem)
+        arms = _refitted_arms(_fit_folds(recipe_of(rival), theirs, folds, seed), theirs.study, folds)
+        return Decisions(recode(name, theirs.study.coding, study.coding)[arms])
+
+    others = compared(compare, map(constant_name, study.coding.labels), decide)
+    if final is not None:
+        warn_of_omissions("rule", final.summary, cost=cost, groups=study.groups, sample_weight=study.weight)
+        if nuisance is None:
+            warn_if_replaced(final, recipe.nuisance)
+    if final is None or not _is_final(final, problem, recipe):
+        final = None
+        warn_about_study(study)  # a final fit's doubts hold these warnings already
     nuisance = recipe.nuisance if nuisance is None else nuisance
     rows = score_as(replace(recipe, nuisance=nuisance, n_folds=n_folds), problem, clip, seed, folds)
-
     fits = _fit_folds(recipe, problem, folds, seed)
-    for name, theirs in refitted.items():
-        arms = _refitted_arms(_fit_folds(recipe_of(rivals[name]), theirs, folds, seed), theirs.study, folds)
-        others[name] = Decisions(recode(name, theirs.study.coding, study.coding)[arms])
-    basis = ArmBasis(
-        rows,
-        Decisions(_refitted_arms(fits, study, folds)),
-        {name: others[name] for name in rivals},
-        seed,
-        ranking=_pooled_ranking(fits, study, folds) if study.n_arms == 2 else None,
-        policy=final if is_final else None,
-        refits=tuple(fit.policy for fit in fits),
-        folds=folds,
-        by=by,
-        nuisance=nuisance,
-    )
-    return Evaluation(basis, [with_fit(clone(policy), fit) for fit in fits], policy)
+    rule, refits = Decisions(_refitted_arms(fits, study, folds)), [fit.policy for fit in fits]
+    ranking = _pooled_ranking(fits, study, folds) if study.n_arms == 2 else None
+    basis = ArmBasis(rows, rule, others, seed, final, refits, folds, ranking, subgroups, nuisance)
+    return Evaluation(basis, [with_fit(unfitted_copy(policy), fit) for fit in fits], policy)
 
 
-def refit(fit_on: Callable[[np.ndarray], Fitted], folds: np.ndarray) -> list[Fitted]:
-    """A fit to the rows outside each fold. Warnings about the data are given once, for the whole study."""
-    fits = []
-    for k in range(folds.max() + 1):
-        try:
-            with silenced(DataWarning, OverlapWarning, BudgetWarning, ValidityWarning):
-                fits.append(fit_on(folds != k))
-        except InputError as error:
-            raise InputError(
-                f"The refit on the {np.sum(folds != k):,} rows outside fold {k} failed: {error}"
-            ) from error
-    return fits
-
-
-def first_seed(*random_states: Any) -> int:
-    """A seed from the first of these that is given, or a fresh one."""
-    return resolve_seed(next((given for given in random_states if given is not None), None))
-
-
-def _pass_on(model: Any, X: Any, y: Any, **keywords: Any) -> Any:
+def _pass_on(model: Any, X: object, y: object, **keywords: object) -> Any:
     given = {name: value for name, value in keywords.items() if value is not None}
     if unknown := sorted(given.keys() - inspect.signature(model.cross_evaluate).parameters.keys()):
         raise InputError(
@@ -214,14 +173,14 @@ def _check_same_question(name: str, rival: Problem, problem: Problem) -> None:
     same = rival.question == problem.question and len(theirs) == len(ours)
     if not same or not _agree(theirs.coding.sign * theirs.outcome, ours.coding.sign * ours.outcome):
         raise InputError(
-            f"compare[{name!r}] takes other outcomes to be good than the policy does. Give both the same "
+            f"{name} takes other outcomes to be good than the policy does. Give both the same "
             "higher_is_better and good_outcome, and the same horizon, target and missing_outcome."
         )
     for column in ("propensity", "cost"):
         table = getattr(theirs, column)
         if table is not None and not _agree(table[:, order], getattr(ours, column)):
             raise InputError(
-                f"compare[{name!r}] has another control than the policy, so it would read {column} as "
+                f"{name} has another control than the policy, so it would read {column} as "
                 f"another arm's. Give both the same control, or give {column} as a dict by label."
             )
 

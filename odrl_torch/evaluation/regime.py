@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from odrl_torch.data import cells as cell
 from odrl_torch.data.frames import as_column, check_aligned, find_columns
 from odrl_torch.data.stages import at_stage, history_names
 from odrl_torch.errors import DataWarning, InputError, silenced
-from odrl_torch.evaluation.comparators import check_comparators, held_out, recode, warn_of_omissions
-from odrl_torch.evaluation.refitting import first_seed, refit
+from odrl_torch.evaluation.comparators import compared, first_seed, held_out, recode, refit, warn_of_omissions
 from odrl_torch.evaluation.result import RegimeEvaluation
 from odrl_torch.fitting.modules import warn_if_replaced
 from odrl_torch.inference.basis import Decisions, by_fold
@@ -27,19 +26,19 @@ __all__ = ["RegimeEvaluation", "cross_evaluate_regime", "evaluate_regime"]
 
 
 def evaluate_regime(
-    estimator: Any,
+    estimator: BaseEstimator,
     paths: Trajectories,
     *,
-    compare: Any,
+    compare: object,
     clip: float | None,
-    nuisance: Any,
+    nuisance: object,
     random_state: int | None,
 ) -> RegimeEvaluation:
     """Evaluate a fitted ``DynamicODRL`` on these people."""
     regime = estimator.regime_
     _warn_of_differences(estimator, paths, nuisance)
 
-    def decisions_of(name: str, model: Any) -> Decisions:
+    def decisions_of(name: str, model: BaseEstimator) -> Decisions:
         if not hasattr(model, "regime_"):
             raise InputError(f"{name} is not fitted. Fit it first, or use cross_evaluate.")
         arms = _decide(name, model.regime_, paths)
@@ -54,13 +53,13 @@ def evaluate_regime(
 
 
 def cross_evaluate_regime(
-    estimator: Any,
+    estimator: BaseEstimator,
     paths: Trajectories,
     y: Any,
     *,
-    compare: Any,
+    compare: object,
     clip: float | None,
-    nuisance: Any,
+    nuisance: object,
     n_folds: int,
     random_state: int | None,
 ) -> RegimeEvaluation:
@@ -71,14 +70,14 @@ def cross_evaluate_regime(
     seed = first_seed(random_state, estimator.random_state, final and final.summary["seed"])
     folds = paths.folds(n_folds, seed)
 
-    def decisions(name: str, fits: Sequence[Any]) -> Decisions:
+    def decisions(name: str, fits: Sequence[BaseEstimator]) -> Decisions:
         with silenced(DataWarning):  # a level may be new to one refit
             return Decisions(by_fold(np.stack([_decide(name, fit.regime_, paths) for fit in fits]), folds))
 
-    def decisions_of(name: str, rival: Any) -> Decisions:
-        if (
-            rival.higher_is_better != estimator.higher_is_better
-            or rival.good_outcome != estimator.good_outcome
+    def decisions_of(name: str, rival: BaseEstimator) -> Decisions:
+        if (rival.higher_is_better, rival.good_outcome) != (
+            estimator.higher_is_better,
+            estimator.good_outcome,
         ):
             raise InputError(f"{name} must have this regime's higher_is_better and good_outcome.")
         return decisions(name, _fit_folds(rival, paths, y, folds, seed))
@@ -86,20 +85,20 @@ def cross_evaluate_regime(
     others, fits = _rivals(compare, paths, decisions_of), _fit_folds(estimator, paths, y, folds, seed)
     is_final = final is not None and paths.facts().items() <= final.summary.items()
     scored, regimes = _scored(estimator, paths, folds, seed, nuisance, clip), [fit.regime_ for fit in fits]
-    basis = RegimeBasis(
-        scored, decisions("the regime", fits), others, seed, final if is_final else None, regimes, folds
-    )
-    return RegimeEvaluation(basis, fits)
+    rule, final = decisions("the regime", fits), final if is_final else None
+    return RegimeEvaluation(RegimeBasis(scored, rule, others, seed, final, regimes, folds), fits)
 
 
-def _fit_folds(estimator: Any, paths: Trajectories, y: Any, folds: np.ndarray, seed: int) -> list[Any]:
+def _fit_folds(
+    estimator: BaseEstimator, paths: Trajectories, y: Any, folds: np.ndarray, seed: int
+) -> list[BaseEstimator]:
     by_row = y is not None and not isinstance(y, str)
     if by_row:
         y = as_column("y", y).set_axis(paths.table.index)
     if estimator.random_state is None:
         estimator = clone(estimator).set_params(random_state=seed)
 
-    def fit_on(rows: np.ndarray) -> Any:
+    def fit_on(rows: np.ndarray) -> BaseEstimator:
         weight, groups = (None if part is None else part[rows] for part in (paths.weight, paths.groups))
         return clone(estimator).fit(
             paths.table[rows], y[rows] if by_row else y, sample_weight=weight, groups=groups
@@ -109,7 +108,12 @@ def _fit_folds(estimator: Any, paths: Trajectories, y: Any, folds: np.ndarray, s
 
 
 def _scored(
-    estimator: Any, paths: Trajectories, folds: np.ndarray, seed: int, nuisance: Any, clip: float | None
+    estimator: BaseEstimator,
+    paths: Trajectories,
+    folds: np.ndarray,
+    seed: int,
+    nuisance: object,
+    clip: float | None,
 ) -> ScoredTrajectories:
     for step in (step for data in paths.stages for step in data.choices):
         warn_unless_randomised(step.study)
@@ -117,35 +121,30 @@ def _scored(
     return ScoredTrajectories(paths, learners, folds, seed, TrainingContext.on(estimator.accelerator), clip)
 
 
-def _warn_of_differences(estimator: Any, paths: Trajectories, nuisance: Any) -> None:
+def _warn_of_differences(estimator: BaseEstimator, paths: Trajectories, nuisance: object) -> None:
     """Warn of what the fit had and the evaluation lacks."""
-    had = estimator.regime_.summary
-    warn_of_omissions(
-        "regime", groups=(had["clustered"], paths.groups), sample_weight=(had["weighted"], paths.weight)
-    )
+    warn_of_omissions("regime", estimator.regime_.summary, groups=paths.groups, sample_weight=paths.weight)
     if nuisance is None:
         warn_if_replaced(estimator.regime_.first_policy, estimator.nuisance)
 
 
 def _rivals(
-    compare: Any, paths: Trajectories, of_model: Callable[[str, Any], Decisions]
+    compare: object, paths: Trajectories, of_model: Callable[[str, BaseEstimator], Decisions]
 ) -> dict[str, Decisions]:
-    found = {}
-    for name, rival in check_comparators(compare, fixed_sequences(paths)).items():
-        title = f"compare[{name!r}]"
+    def decide(name: str, rival: object) -> Decisions:
         if isinstance(rival, Mapping | pd.DataFrame):
-            found[name] = _given(title, rival, paths)
-        elif hasattr(rival, "stages"):
-            found[name] = of_model(title, rival)
-        else:
-            raise InputError(
-                f"{title} must be a DynamicODRL or a dict of decisions by stage, such as "
-                f"{{'a1': 1, 'a2': decisions}}, but got a {type(rival).__name__}."
-            )
-    return found
+            return _given(name, rival, paths)
+        if hasattr(rival, "stages"):
+            return of_model(name, rival)
+        raise InputError(
+            f"{name} must be a DynamicODRL or a dict of decisions by stage, such as "
+            f"{{'a1': 1, 'a2': decisions}}, but got a {type(rival).__name__}."
+        )
+
+    return compared(compare, fixed_sequences(paths), decide)
 
 
-def _given(name: str, given: Any, paths: Trajectories) -> Decisions:
+def _given(name: str, given: Mapping[str, Any] | pd.DataFrame, paths: Trajectories) -> Decisions:
     keys, by_stage = list(given.keys()), []
     places = find_columns([data.stage.treatment for data in paths.stages], keys, name)
     for data, place in zip(paths.stages, places, strict=True):

@@ -5,10 +5,10 @@ from copy import copy
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from sklearn.base import clone
+from sklearn.base import BaseEstimator
 
 from odrl_torch.errors import InputError, collect_doubts
-from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, with_fit
+from odrl_torch.fitting.estimators import PolicyEstimator, policy_of, unfitted_copy, with_fit
 from odrl_torch.fitting.policy import Fit
 from odrl_torch.inference.basis import ArmBasis, Basis
 from odrl_torch.inference.comparison import comparison
@@ -21,9 +21,9 @@ from odrl_torch.rules.registry import fitted_rule
 class Report(Findings):
     """The words of any evaluation, whatever is decided."""
 
-    refits: tuple[Any, ...] = ()
+    refits: tuple[BaseEstimator, ...] = ()
 
-    def __init__(self, basis: Basis, refits: Sequence[Any] = ()) -> None:
+    def __init__(self, basis: Basis, refits: Sequence[BaseEstimator] = ()) -> None:
         super().__init__(basis)
         self.refits = tuple(refits)
 
@@ -41,10 +41,6 @@ class Report(Findings):
     def notes(self) -> list[str]:
         """Every reason for caution, from this evaluation and from the fit."""
         return sections.notes(self)
-
-    def add_doubts(self, doubts: Any) -> None:
-        """Add warnings to ``notes``, such as those from reading the file that was evaluated."""
-        self.basis.doubts.extend(doubts)
 
     def to_dict(self, diagnostics: bool = True) -> dict[str, Any]:
         """The evaluation as strict JSON values. It holds no row of the data."""
@@ -82,12 +78,12 @@ class Evaluation(Report, ArmFindings):
     """
 
     def __init__(
-        self, basis: ArmBasis, refits: Sequence[Any] = (), estimator: PolicyEstimator | None = None
+        self, basis: ArmBasis, refits: Sequence[BaseEstimator] = (), estimator: PolicyEstimator | None = None
     ) -> None:
         super().__init__(basis, refits)
         self._estimator = copy(estimator)  # a later fit of the caller's must not change what is recommended
 
-    def recommended_policy(self) -> Any:
+    def recommended_policy(self) -> PolicyEstimator:
         """The policy that ``recommendation`` names, as an ODRL that can predict, be saved and be exported.
 
         That is the rule itself, or one that gives everyone the recommended arm.
@@ -119,7 +115,7 @@ class Evaluation(Report, ArmFindings):
         if self.optimistic or not found.best_constant.settled:
             constant.add_doubts([f"The evaluation did not show that this treatment is best. {self.advice}"])
         unlimited = dict.fromkeys(("budget", "limits", "baseline", "confidence"))
-        estimator = clone(source).set_params(rule="tree", **unlimited)
+        estimator = unfitted_copy(source).set_params(rule="tree", **unlimited)
         return with_fit(estimator, Fit(constant, fitted_rule(constant.scorer), None))
 
 

@@ -221,7 +221,7 @@ class Basis(ABC):
 
     def differences(self, one: Decisions, other: Decisions) -> int:
         """The number of rows that two rules treat differently."""
-        return np.count_nonzero(~agree(one.own, other.own) & (self.sampling.weight > 0))
+        return int(np.count_nonzero(~agree(one.own, other.own) & (self.sampling.weight > 0)))
 
     def too_close(self, one: Decisions, other: Decisions) -> bool:
         """Whether too few rows separate two rules to compare them."""

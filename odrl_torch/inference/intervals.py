@@ -51,7 +51,7 @@ class Scores:
         return Scores(
             self.benefits - other.benefits,
             self.leverage - other.leverage,
-            [ours - theirs for ours, theirs in zip_longest(self.contrasts, other.contrasts, fillvalue=0)],
+            [np.subtract(*pair) for pair in zip_longest(self.contrasts, other.contrasts, fillvalue=0)],
             self.optimistic or other.optimistic,
             self.bias - other.bias,
         )

@@ -168,7 +168,7 @@ def _lay_out(axis: "Axis", values: np.ndarray, column: Column, rng: np.random.Ge
             positions[rest] = len(labels)
             labels.append(label)
     crowded = not upright and len(labels) * max(map(len, labels)) > 60
-    turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(range(len(labels)), [canvas.words(text, 22) for text in labels], fontsize="small", **turn)
     return positions + rng.uniform(-0.3, 0.3, len(values))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,14 @@ from odrl_torch.errors import InputError, check_number
 _ATTEMPTS = 100
 
 
-def resolve_seed(random_state: Any) -> int:
+def resolve_seed(random_state: object) -> int:
     """An integer seed. None gives a fresh one, without touching any global generator."""
     if random_state is None:
         random_state = np.random.default_rng()
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int(random_state.random() * 2**31)
     check_number("random_state", random_state, 0, 2**32 - 1, integer=True)
-    return int(random_state)
+    return int(cast(int, random_state))
 
 
 def make_folds(
@@ -86,7 +86,7 @@ def out_of_fold(
 
 
 def check_folds(
-    ids: Any, n: int, *, arm: np.ndarray | None = None, groups: np.ndarray | None = None
+    ids: object, n: int, *, arm: np.ndarray | None = None, groups: np.ndarray | None = None
 ) -> np.ndarray:
     """A user's fold ids as codes 0..K-1, refusing folds that split a cluster or hold all of an arm."""
     cells = as_column("folds", ids, n)

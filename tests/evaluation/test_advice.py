@@ -78,6 +78,20 @@ def test_a_treatment_that_is_advised_because_it_kills_first_draws_a_caution():
     assert any(traded in note for note in report.notes)
 
 
+def test_noise_is_seldom_taken_for_a_trade_between_causes():
+    noted = 0
+    for seed in range(12):
+        study, rng = trial(lambda X: 0.0, seed, 200), np.random.default_rng([seed, 1])
+        times = rng.exponential(1, (2, 200))
+        study |= {"y": times.min(axis=0), "event": 1 + times.argmin(axis=0)}
+        rule = np.where(study["X"].x > 0, "B", "A")
+        report = evaluate_decisions(
+            rule, **study, **QUICK, horizon=1, target="incidence", cause=1, censored=0
+        )
+        noted += any("traded for another" in note for note in report.notes)
+    assert noted <= 2
+
+
 def test_subgroups_can_be_given_as_one_value_a_person():
     study = trial(lambda X: 1.0)
     groups = (study["X"].z > 0.5).astype(int).to_numpy()
