@@ -21,7 +21,7 @@ from odrl_torch.training.devices import threads_for
 # Each candidate, and its parameter in a Dirichlet prior on the weights. They are small, since one candidate
 # is often right and the others are then only noise.
 CANDIDATES: dict[str, tuple[Candidate, float]] = {
-    "constant": (fit_constant, 0.1),
+    "constant": (fit_constant, 0.2),
     "sparse": (fit_sparse, 1.2),
     "process": (fit_process, 0.4),
     "nets": (fit_nets, 0.1),
