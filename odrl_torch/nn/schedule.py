@@ -9,6 +9,7 @@ from torch import Tensor
 
 BUILT_IN_RATE, RULE_DECAY = 0.04, 0.1  # AdamW's. A high rate lets a few hundred steps suffice
 BETAS = (0.9, 0.99)
+USUAL_KEEP = 0.25
 _RISING_STEPS = 10
 _FALLING_SHARE = 0.6  # of a run that holds its full rate until then
 _FINAL_RATE = 0.05  # -Z g only polishes, since a large step can saturate a wrong score
@@ -49,6 +50,7 @@ class Schedule:
 
     Attributes:
         steps: The length of ``NetRule``'s run, from the number of rows.
+        keep: The share of the weights between hidden layers that it keeps, likewise.
         pruning: The shares of that run at which its pruning starts and ends.
         rate: The learning rate's factor within a phase, from the step and the phase's length.
         betas: AdamW's.
@@ -57,6 +59,7 @@ class Schedule:
     """
 
     steps: Callable[[int], int]
+    keep: Callable[[int], float]
     pruning: tuple[float, float]
     rate: Callable[[int, int], float]
     betas: tuple[float, float]
@@ -79,11 +82,18 @@ def _denoised_steps(n_rows: int) -> int:
     return growing(220, n_rows, 0.1) + n_rows // 1500
 
 
+def _denoised_keep(n_rows: int) -> float:
+    """A finer boundary takes more weights. The paper's class grows with the rows too."""
+    return min(0.75, USUAL_KEEP * max(1.0, n_rows / 1000) ** 0.15)
+
+
 # The logistic loss is not orthogonal for raw gains.
-RAW = Schedule(_raw_steps, (0.4, 0.75), cosine_rate, BETAS, logistic=0.0, noise=1.0)
+RAW = Schedule(_raw_steps, lambda _: USUAL_KEEP, (0.4, 0.75), cosine_rate, BETAS, logistic=0.0, noise=1.0)
 # With no noise to average out, little momentum and a long stay at the full rate halve the steps that a net
 # needs. The hinge alone could settle on one arm for everyone.
-DENOISED = Schedule(_denoised_steps, (0.2, 0.5), plateau_rate, (0.7, 0.9), logistic=0.7, noise=0.6)
+DENOISED = Schedule(
+    _denoised_steps, _denoised_keep, (0.2, 0.5), plateau_rate, (0.7, 0.9), logistic=0.7, noise=0.6
+)
 
 
 def adamw(

@@ -172,7 +172,7 @@ def test_a_minority_that_no_single_covariate_shows_is_not_given_up(seed):
     assert np.mean(rule.predict(X) == np.sign(sample.z)) > 0.97  # treating everyone is right for 0.8
 
 
-def test_few_rows_of_a_long_table_are_labelled():
+def test_a_long_table_has_few_of_its_rows_labelled_and_keeps_more_weights():
     labelled = []
 
     def benefits(rows, fold):
@@ -182,6 +182,8 @@ def test_few_rows_of_a_long_table_are_labelled():
     X, ones = np.random.default_rng(0).normal(size=(300_000, 2)), np.ones(300_000)
     sample = DenoisedSample.of(Sample(as_covariates(X), ones, ones), ones, benefits, None, ones)
     rule = NetRule(trainer={"max_steps": 60}, random_state=0).fit_sample(sample)
+    between_hidden_layers = rule.net_.mlp.weights[1]
+    assert 0.5 < between_hidden_layers.count_nonzero() / between_hidden_layers.numel() < 0.75
     assert sum(labelled) < len(X) / 5
     assert np.mean((rule.predict(X[:2000]) > 0) == (X[:2000, 0] > 1)) > 0.99
 

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from odrl_torch.data.features import Features, require_table
 from odrl_torch.errors import InputError, check_choice, check_number
 from odrl_torch.functional import TRAINING_LOSSES
+from odrl_torch.nn.schedule import USUAL_KEEP
 from odrl_torch.nn.score_net import NetReport, ScoreNet, check_hidden
 from odrl_torch.policy.net import NetScorer
 from odrl_torch.policy.pairwise import list_pairs
@@ -32,7 +33,8 @@ class NetRule(Rule[NetScorer]):
     Args:
         hidden: The width of each hidden layer.
         penalty: The ``InputSparsity`` penalty, or several to choose from by cross-validation. None is 1.
-        keep: The share of the parameters between hidden layers that pruning leaves.
+        keep: The share of the parameters between hidden layers that pruning leaves. None is a quarter, or
+            more on a long table.
         ramps: Whether it learns a ramp for each input, which can steepen into a threshold.
         loss: "bounded_hinge", or any other loss of ``ODRLModule``.
         n_folds: The folds of raw gains, where some are held out. Denoised gains have the effect model's.
@@ -64,7 +66,7 @@ class NetRule(Rule[NetScorer]):
         hidden: Sequence[int] = (32, 32),
         *,
         penalty: float | Sequence[float] | None = None,
-        keep: float = 0.25,
+        keep: float | None = None,
         ramps: bool = True,
         loss: str = "bounded_hinge",
         n_folds: int = 5,
@@ -148,7 +150,7 @@ class NetRule(Rule[NetScorer]):
         check_hidden(self.hidden)
         check_choice("loss", self.loss, TRAINING_LOSSES)
         check_number("learning_rate", 0 if self.learning_rate is None else self.learning_rate, 0)
-        check_number("keep", self.keep, 0, 1)
+        check_number("keep", 1 if self.keep is None else self.keep, 0, 1)
         check_number("n_folds", self.n_folds, 2, integer=True)
         check_number("batch_size", 1 if self.batch_size is None else self.batch_size, 1, integer=True)
         if not self._penalties:
@@ -209,7 +211,7 @@ class NetRule(Rule[NetScorer]):
             )
         check_trainable(self.net, "net")
         check_optimizer(self.optimizer)
-        defaults = type(self)()
+        defaults = type(self)(keep=None if self.keep is None else USUAL_KEEP)  # the releases' default
         for name in ("hidden", "penalty", "keep", "ramps"):
             if not np.array_equal(getattr(self, name), getattr(defaults, name)):
                 raise InputError(

@@ -67,10 +67,11 @@ def _train_built_in(
         )
     # Pruning the first layer too costs accuracy where many covariates matter.
     inner = range(1, len(rule.hidden)) or [0]
-    pruning = [MagnitudePruning(keep=rule.keep, layers=inner, start=start, end=end)] if rule.keep < 1 else []
+    keep = schedule.keep(len(sample)) if rule.keep is None else rule.keep
+    pruning = [MagnitudePruning(keep=keep, layers=inner, start=start, end=end)] if keep < 1 else []
     if "max_epochs" not in options:
         options.setdefault("max_steps", steps)
-    _run(module, data, sample, options, [*pruning, WeightClipping()], (dict(module.hparams), rule.keep))
+    _run(module, data, sample, options, [*pruning, WeightClipping()], (dict(module.hparams), keep))
     return NetScorer(sample.features.schema, design, module.net.arrays(), [])
 
 
