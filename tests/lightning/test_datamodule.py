@@ -145,6 +145,7 @@ def test_a_fit_follows_the_settings_of_a_datamodule_and_leaves_its_own_alone(mak
     policy.save(tmp_path)
     assert not ODRL.load(tmp_path).higher_is_better
     refit = cross_evaluate(policy, study.X, study.y, **rows).refits[0]
+    assert not refit.higher_is_better
     for lower_is_better in (policy, refit):
         assert np.mean(lower_is_better.predict(study.X) == -np.sign(study.tau)) > 0.8
     assert np.mean(policy.fit(study.X, study.y, **rows).predict(study.X) == np.sign(study.tau)) > 0.8

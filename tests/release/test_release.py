@@ -34,7 +34,7 @@ UNBOUNDED = re.compile(r"/evaluation/calibration/\d+/(low|high|observed)")
 # Intervals were too narrow in the first release, and for censored or missing outcomes, so they may widen.
 INTERVALS = re.compile(r"/evaluation/(.*/)?(df|std_error|ci/[01]|low|high|interval_robustness_value)")
 # Their defaults were numbers, and are now chosen to suit the fit.
-NOW_CHOSEN = ("learning_rate", "validation_share")
+NOW_CHOSEN = ("learning_rate", "validation_share", "keep")
 # Users are handed these, so their arguments were internal.
 RESULTS = ("Evaluation", "EffectCheck", "Sensitivity", "Toc", "TreeView")
 
