@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from odrl_torch.data.cells import Label
 from odrl_torch.data.stages import Stage, as_table, for_evaluation, from_long, refuse_what_does_not_combine
 from odrl_torch.errors import collect_doubts
 from odrl_torch.evaluation.regime import RegimeEvaluation, cross_evaluate_regime, evaluate_regime
@@ -47,12 +49,12 @@ class DynamicODRL(BaseEstimator):
         accelerator: Where the nets train: "auto" takes a GPU if there is one.
         sketch: Whether to keep a coarse sketch of the training rows, by which ``evaluate`` recognises them.
         denoise: Whether each stage's rule learns from its effect model, as for ``ODRL``.
-        budget: Refused, with the reason.
-        limits: Refused, with the reason.
-        baseline: Refused, with the reason.
-        horizon: Refused, with the reason.
-        cause: Refused, with the reason.
-        censored: Refused, with the reason.
+        budget: Not supported with stages. Give each Stage a cost instead.
+        limits: Not supported with stages.
+        baseline: Not supported with stages. Compare with a baseline in ``evaluate`` instead.
+        horizon: Not supported with stages. Use survival to the end of the study as the outcome.
+        cause: Not supported with stages.
+        censored: Not supported with stages. Use a Stage's ``blank="lost"`` for those who were censored.
 
     Example:
         >>> from odrl_torch.datasets import simulate_stages
@@ -68,10 +70,10 @@ class DynamicODRL(BaseEstimator):
         stages: Sequence[Stage],
         *,
         rule: str | Rule = "net",
-        nuisance: Any = "net",
+        nuisance: object = "net",
         n_folds: int = 5,
         higher_is_better: bool = True,
-        good_outcome: Any = None,
+        good_outcome: object = None,
         missing_outcome: str = "error",
         random_state: int | None = None,
         verbose: bool = False,
@@ -106,11 +108,11 @@ class DynamicODRL(BaseEstimator):
 
     def fit(
         self,
-        table: Any,
-        y: Any = None,
+        table: object,
+        y: ArrayLike | str | None = None,
         *,
-        sample_weight: Any = None,
-        groups: Any = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         event: None = None,
         workdir: str | os.PathLike[str] | None = None,
     ) -> Self:
@@ -122,7 +124,7 @@ class DynamicODRL(BaseEstimator):
                 where they are all that counts it may be None.
             sample_weight: Each person's weight.
             groups: Cluster labels. No fold splits a cluster.
-            event: Refused, with the reason.
+            event: Not supported with stages.
             workdir: A folder for each stage's TensorBoard log, and for resuming, as for ``ODRL``.
         """
         refuse_what_does_not_combine(event=event, **self.get_params(deep=False))
@@ -133,7 +135,7 @@ class DynamicODRL(BaseEstimator):
         self.regime_ = replace(regime, summary=regime.summary | {"doubts": [d.saved for d in doubts]})
         return self
 
-    def predict(self, table: Any, stage: str | None = None) -> np.ndarray:
+    def predict(self, table: object, stage: str | None = None) -> np.ndarray:
         """Each person's recommended arm at one stage, or None for someone who does not face it.
 
         Args:
@@ -148,16 +150,16 @@ class DynamicODRL(BaseEstimator):
     @keeping_doubts
     def evaluate(
         self,
-        table: Any,
-        y: Any = None,
+        table: object,
+        y: ArrayLike | str | None = None,
         *,
-        sample_weight: Any = None,
-        groups: Any = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         compare: Mapping[str, Any] | None = None,
         adjust: Mapping[str, Sequence[str]] | None = None,
         propensity: Mapping[str, Any] | None = None,
         clip: float | None = None,
-        nuisance: Any = None,
+        nuisance: object = None,
         random_state: int | None = None,
     ) -> RegimeEvaluation:
         """The regime's sequentially doubly robust value on held-out people, with intervals and contrasts.
@@ -187,15 +189,15 @@ class DynamicODRL(BaseEstimator):
     @keeping_doubts
     def cross_evaluate(
         self,
-        table: Any,
-        y: Any = None,
+        table: object,
+        y: ArrayLike | str | None = None,
         *,
-        sample_weight: Any = None,
-        groups: Any = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         compare: Mapping[str, Any] | None = None,
         adjust: Mapping[str, Sequence[str]] | None = None,
         clip: float | None = None,
-        nuisance: Any = None,
+        nuisance: object = None,
         n_folds: int = 5,
         random_state: int | None = None,
     ) -> RegimeEvaluation:
@@ -210,8 +212,16 @@ class DynamicODRL(BaseEstimator):
         )
         if not hasattr(self, "regime_"):
             warn_about_trajectories(paths)
-        options = {"compare": compare, "clip": clip, "nuisance": nuisance, "random_state": random_state}
-        return cross_evaluate_regime(self, paths, y, n_folds=n_folds, **options)
+        return cross_evaluate_regime(
+            self,
+            paths,
+            y,
+            compare=compare,
+            clip=clip,
+            nuisance=nuisance,
+            n_folds=n_folds,
+            random_state=random_state,
+        )
 
     def describe(self) -> str:
         """A short account of each stage's people and rule, in plain words."""
@@ -254,7 +264,7 @@ class DynamicODRL(BaseEstimator):
         return estimator
 
     @property
-    def labels_(self) -> dict[str, tuple[Any, ...]]:
+    def labels_(self) -> dict[str, tuple[Label, ...]]:
         """Each stage's arms, control first."""
         return {coding.treatment_name: coding.labels for coding in self._fitted().codings}
 
@@ -262,7 +272,9 @@ class DynamicODRL(BaseEstimator):
         check_is_fitted(self, "regime_")
         return self.regime_
 
-    def _read(self, table: Any, y: Any, stages: Sequence[Stage], **keywords: Any) -> Trajectories:
+    def _read(
+        self, table: object, y: ArrayLike | str | None, stages: Sequence[Stage], **keywords: Any
+    ) -> Trajectories:
         return read_trajectories(
             table, y, stages, **keywords, **{name: getattr(self, name) for name in _READING}
         )

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -95,14 +95,14 @@ def spill(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def spill_fields(record: Any) -> None:
+def spill_fields(record: object) -> None:
     """``spill`` each array of a dataclass, from its ``__post_init__``."""
     for name, value in vars(record).items():
         if isinstance(value, np.ndarray):
             object.__setattr__(record, name, spill(value))
 
 
-def is_mapped(array: Any) -> bool:
+def is_mapped(array: object) -> bool:
     """Whether the array is a view of a file."""
     while isinstance(array, np.ndarray | memoryview):
         array = array.obj if isinstance(array, memoryview) else array.base

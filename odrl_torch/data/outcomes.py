@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import Label
 from odrl_torch.data.frames import as_column, titled
 from odrl_torch.errors import DataWarning, InputError, suggestion, warn
 
@@ -80,11 +81,13 @@ class Events(NamedTuple):
 
     cells: pd.Series
     status: np.ndarray
-    codes: list[Any]
+    codes: list[Label]
     n_chosen: int
 
 
-def read_events(event: Any, cause: list[Any] | None, censored: list[Any] | None, *, fitting: bool) -> Events:
+def read_events(
+    event: object, cause: list[Label] | None, censored: list[Label] | None, *, fitting: bool
+) -> Events:
     """Read the codes of ``cause`` and ``censored``; any other competes. With neither, 1 is the event.
 
     With only one of the two, it is the rest that the other stands for. New rows may lack a code, but those of
@@ -114,7 +117,7 @@ def read_events(event: Any, cause: list[Any] | None, censored: list[Any] | None,
     if censored is None and len(rest) > 1:
         raise InputError(
             f"Beside the cause, {title} has the codes {cell.listed(rest, _MOST_EVENT_CODES)}. Say which of "
-            "them mark a censored time, with censored=. Any others are events that compete with the cause."
+            "them mark a censored time, with censored=. Label others are events that compete with the cause."
         )
     if censored is None:
         lost, rest = rest, []
@@ -179,7 +182,7 @@ def _read_indicator(title: str, cells: pd.Series) -> Events:
     return Events(cells, status, [1], 1)
 
 
-def _unstated_error(title: str, labels: list[Any]) -> InputError:
+def _unstated_error(title: str, labels: list[Label]) -> InputError:
     """It proposes no reading of the codes, since only the study's own records can settle that."""
     shown = cell.listed(map(_whole, labels), _MOST_EVENT_CODES)
     if len(labels) <= 2:
@@ -193,17 +196,17 @@ def _unstated_error(title: str, labels: list[Any]) -> InputError:
     )
 
 
-def _whole(label: Any) -> Any:
+def _whole(label: Label) -> Label:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _among(labels: list[Any], stated: list[Any]) -> list[Any]:
+def _among(labels: list[Label], stated: list[Label]) -> list[Label]:
     return [
         _whole(label) for label, k in zip(labels, cell.match_labels(labels, stated), strict=True) if k >= 0
     ]
 
 
-def _check_found(name: str, stated: list[Any], labels: list[Any], title: str, fitting: bool) -> None:
+def _check_found(name: str, stated: list[Label], labels: list[Label], title: str, fitting: bool) -> None:
     """A mistyped code would turn its rows into competing events."""
     absent = [code for code in stated if not _among(labels, [code])]
     if not absent or (len(absent) < len(stated) and not fitting):
@@ -221,7 +224,9 @@ def _is_cdisc(cells: pd.Series) -> bool:
     return str(cells.name).strip().casefold() == "cnsr"
 
 
-def _warn_if_name_disagrees(title: str, cells: pd.Series, chosen: list[Any], competing: list[Any]) -> None:
+def _warn_if_name_disagrees(
+    title: str, cells: pd.Series, chosen: list[Label], competing: list[Label]
+) -> None:
     if not _among(chosen, [0]):
         return
     if _is_cdisc(cells) and (others := [code for code in chosen + competing if not _among([code], [0])]):

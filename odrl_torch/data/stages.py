@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
-from odrl_torch.data.cells import is_blank
+from odrl_torch.data.cells import Label, is_blank
 from odrl_torch.data.coding import find_label
 from odrl_torch.data.frames import as_native, check_complete, find_columns
 from odrl_torch.errors import InputError, check_choice, prefixed
@@ -19,12 +19,12 @@ REWARDS_ALONE = "sum of the rewards"  # the name of the outcome where there is n
 _NOT_WITH_STAGES = {
     **dict.fromkeys(
         ("budget", "limits"),
-        "who reaches a later stage depends on the earlier rules, so a limit cannot be held by fitting "
-        "backwards. Give each Stage a cost instead.",
+        "who reaches a later stage depends on the earlier rules, which are fitted last, so a limit could not "
+        "be kept. Give each Stage a cost instead.",
     ),
     **dict.fromkeys(
         ("horizon", "event", "cause", "censored"),
-        "an event or censoring can fall between decisions, and the stages have no clock. Use survival to the "
+        "an event or censoring can fall between decisions, whose times are not recorded. Use survival to the "
         "end of the study as the outcome, with eligible= for those still alive and blank='lost' for the "
         "censored.",
     ),
@@ -33,6 +33,7 @@ _NOT_WITH_STAGES = {
 }
 
 Condition = str | Mapping[str, Any]
+ByArm = float | str | Mapping[Any, float | str]  # a number or a column's name, for all arms or by label
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,9 @@ class Stage:
     _: KW_ONLY
     rule: Any = None
     tailor: Sequence[str] | None = None
-    control: Any = None
-    cost: Any = None
-    propensity: Any = None
+    control: Label | None = None
+    cost: ByArm | None = None
+    propensity: ByArm | None = None
     reward: str | None = None
     eligible: Condition | None = None
     open_to: Mapping[Any, Condition] | None = None
@@ -110,7 +111,7 @@ class Stage:
         return list(dict.fromkeys([*self.covariates, *columns_of(self.conditions)]))
 
 
-def check_stages(stages: Any, outcome_name: Any = None) -> tuple[Stage, ...]:
+def check_stages(stages: object, outcome_name: object = None) -> tuple[Stage, ...]:
     """Refuse a sequence in which a decision would read what comes after it."""
     if not isinstance(stages, list | tuple) or not stages or not all(isinstance(s, Stage) for s in stages):
         raise InputError(f"stages must be a list of Stage objects, in order of time, but got {stages!r}.")
@@ -140,7 +141,7 @@ def check_stages(stages: Any, outcome_name: Any = None) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
-def for_evaluation(stages: Sequence[Stage], adjust: Any, propensity: Any = None) -> list[Stage]:
+def for_evaluation(stages: Sequence[Stage], adjust: object, propensity: object = None) -> list[Stage]:
     """The stages with an evaluation's further covariates and its own propensities, which go by stage."""
     stages, names = list(stages), [stage.treatment for stage in stages]
     for argument, given in {"adjust": adjust, "propensity": propensity}.items():
@@ -156,11 +157,9 @@ def for_evaluation(stages: Sequence[Stage], adjust: Any, propensity: Any = None)
     return stages
 
 
-def refuse_what_does_not_combine(
-    budget: Any = None, horizon: Any = None, event: Any = None, **others: Any
-) -> None:
+def refuse_what_does_not_combine(**settings: object) -> None:
     """Refuse the settings of a single decision that a regime cannot take, with the reason."""
-    for name, value in ({"budget": budget, "horizon": horizon, "event": event} | others).items():
+    for name, value in settings.items():
         if value is not None and name in _NOT_WITH_STAGES:
             raise InputError(f"{name}= does not combine with stages: {_NOT_WITH_STAGES[name]}")
 
@@ -175,7 +174,7 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return list({name.casefold(): name for name in names}.values())
 
 
-def as_table(table: Any) -> pd.DataFrame:
+def as_table(table: object) -> pd.DataFrame:
     """The caller's table, which must have names."""
     native = as_native("table", table)
     if not isinstance(native, pd.DataFrame):
@@ -195,7 +194,7 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
     return pick(table, [name])[name]
 
 
-def by_arm(setting: Any) -> list[Any]:
+def by_arm(setting: ByArm | None) -> list[float | str]:
     """The numbers and column names in a ``cost`` or a ``propensity``."""
     if setting is None:
         return []
@@ -228,7 +227,7 @@ def meets(
 
 
 def open_arms(
-    table: pd.DataFrame, stage: Stage, labels: Sequence[Any], earlier: Sequence[Stage]
+    table: pd.DataFrame, stage: Stage, labels: Sequence[Label], earlier: Sequence[Stage]
 ) -> np.ndarray:
     """Whether each arm is open to each person, of shape (n, arms)."""
     available = np.ones((len(table), len(labels)), bool)
@@ -323,17 +322,19 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
-def _names(argument: str, names: Any) -> tuple[str, ...]:
+def _names(argument: str, names: object) -> tuple[str, ...]:
     if isinstance(names, pd.DataFrame) or not all(isinstance(name, str) for name in _as_list(names)):
         raise InputError(f"A stage's {argument} must be the names of columns, but got {_kind(names)}.")
     return tuple(_as_list(names))
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return f"a {type(value).__name__}" if hasattr(value, "shape") else repr(value)
 
 
-def from_long(table: Any, *, person: str, stage: str, constant: Sequence[str] = ()) -> pd.DataFrame:
+def from_long(
+    table: pd.DataFrame | Mapping[str, Any], *, person: str, stage: str, constant: Sequence[str] = ()
+) -> pd.DataFrame:
     """Convert a table with a row for each person and stage to the layout that ``DynamicODRL`` reads.
 
     Args:

@@ -1,16 +1,16 @@
 """Simulated studies of several stages, on which a regime's true value can be found by following it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr, ndtri
 
 from odrl_torch.errors import check_choice, check_number
 from odrl_torch.stats.folds import resolve_seed
 
-Decide = Callable[[pd.DataFrame, str], Any]
+Decide = Callable[[pd.DataFrame, str], ArrayLike]
 
 
 class _Draw:
@@ -30,7 +30,7 @@ class _Draw:
     def normals(self, prefix: str, count: int, first: int = 1) -> list[np.ndarray]:
         return [self.record(f"{prefix}{j}", self.noise()) for j in range(first, first + count)]
 
-    def treat(self, name: str, logit: Any, best: np.ndarray) -> np.ndarray:
+    def treat(self, name: str, logit: np.ndarray, best: np.ndarray) -> np.ndarray:
         observed = (self.rng.random(self.n) < expit(logit)).astype(np.int64)
         return self.assign(name, observed, best.astype(np.int64))
 

@@ -4,17 +4,18 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer, make_column_selector
 
 from odrl_torch.data.cells import listed
 from odrl_torch.data.design import Design
-from odrl_torch.data.schema import Column, Covariates
+from odrl_torch.data.schema import Column, Covariates, Table
 from odrl_torch.errors import DataWarning, warn
-from odrl_torch.nuisance.copies import Table, estimators_in, settings_of
+from odrl_torch.nuisance.copies import estimators_in, settings_of
 
 Form: TypeAlias = Literal["encoded", "original"]
 
@@ -29,7 +30,7 @@ class Tables:
 
     covariates: Covariates
 
-    def forms_for(self, estimator: Any) -> list[Form]:
+    def forms_for(self, estimator: BaseEstimator) -> list[Form]:
         """The forms to try, in order. Only a fit shows which of them a function in the estimator reads."""
         if not any(column.levels or column.has_gaps for column in self.covariates.schema.columns):
             return ["encoded"]
@@ -44,7 +45,7 @@ class Tables:
         self._warn_of_moved_positions(estimator)
         return ["encoded", "original"]
 
-    def table(self, form: Form, estimator: Any) -> Table:
+    def table(self, form: Form, estimator: BaseEstimator) -> Table:
         """One form of the table, under names that the estimator accepts."""
         table = self.encoded if form == "encoded" else self._original_for(estimator)
         if isinstance(table, pd.DataFrame) and any(map(_is_booster, estimators_in(estimator))):
@@ -74,7 +75,7 @@ class Tables:
     def _categories(self) -> set[int]:
         return {j for j, column in enumerate(self.covariates.schema.columns) if column.levels}
 
-    def _original_for(self, estimator: Any) -> Table:
+    def _original_for(self, estimator: BaseEstimator) -> Table:
         """A saved policy does not know its categories' types, so they take one that the estimator selects."""
         untyped = [c.name for c in self.covariates.schema.columns if c.levels and c.dtype is None]
         selectors = [pick for _, pick in _selections(estimator) if isinstance(pick, make_column_selector)]
@@ -85,7 +86,7 @@ class Tables:
                     return table
         return self.original
 
-    def _prepares_columns(self, estimator: Any) -> bool:
+    def _prepares_columns(self, estimator: BaseEstimator) -> bool:
         """Whether it has steps for labels or missing values, which would find none among encoded columns."""
         if not self._categories:
             return any("Imputer" in type(part).__name__ for part in estimators_in(estimator))
@@ -104,7 +105,7 @@ class Tables:
         width = len(self.covariates.schema.columns)
         return max(positions) < width and any(j % width in self._categories for j in positions)
 
-    def _warn_of_moved_positions(self, estimator: Any) -> None:
+    def _warn_of_moved_positions(self, estimator: BaseEstimator) -> None:
         names, encoded = self.covariates.schema.names, self.design.names
         positions = [j for _, columns in _selections(estimator) for j in _positions(columns)]
         if not positions or not all(-len(names) <= j < len(names) for j in positions):
@@ -134,7 +135,7 @@ def _cells(column: Column, values: np.ndarray) -> pd.Series:
     return cells.astype(column.dtype) if is_text else cells
 
 
-def _selections(estimator: Any) -> list[tuple[Any, Any]]:
+def _selections(estimator: BaseEstimator) -> list[tuple[BaseEstimator, object]]:
     """Each step that is told which columns to read, with those columns."""
     selections = []
     for part in estimators_in(estimator):
@@ -145,7 +146,7 @@ def _selections(estimator: Any) -> list[tuple[Any, Any]]:
     return selections
 
 
-def _names_read(estimator: Any) -> set[str]:
+def _names_read(estimator: BaseEstimator) -> set[str]:
     """The column names in an estimator's settings. A step's own name, which may match one, is not counted."""
     places = [columns for _, columns in _selections(estimator)]
     for part in estimators_in(estimator):
@@ -157,7 +158,7 @@ def _names_read(estimator: Any) -> set[str]:
     return {name for name in settings_of(places) if isinstance(name, str)}
 
 
-def _positions(columns: Any) -> list[int]:
+def _positions(columns: object) -> list[int]:
     if not isinstance(columns, int | list | tuple | range | np.ndarray):
         return []
     places = np.ravel(columns)
@@ -166,13 +167,13 @@ def _positions(columns: Any) -> list[int]:
     return places.tolist() if places.dtype.kind in "iu" else []
 
 
-def _encodes(step: Any) -> bool:
+def _encodes(step: BaseEstimator) -> bool:
     """Whether a step expects labels."""
     parts = estimators_in(step)
     return hasattr(step, "categorical_features") or any("Encoder" in type(p).__name__ for p in parts)
 
 
-def _is_booster(part: Any) -> bool:
+def _is_booster(part: object) -> bool:
     return any(base.__module__.startswith(_BOOSTERS) for base in type(part).__mro__)
 
 

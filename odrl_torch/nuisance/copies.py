@@ -7,12 +7,12 @@ request on every part, and stacks do not route groups.
 import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 from sklearn import config_context
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 from sklearn.pipeline import Pipeline
@@ -20,14 +20,13 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from odrl_torch.data.schema import Table
 from odrl_torch.errors import InputError
-
-Table: TypeAlias = np.ndarray | pd.DataFrame
 
 _DEFAULT_SPLITS = 5  # what sklearn makes of cv=None
 
 
-def settings_of(value: Any) -> Iterator[Any]:
+def settings_of(value: object) -> Iterator[Any]:
     """``value`` and every setting within it: estimators, splitters, column names and the rest."""
     yield value
     if isinstance(value, Mapping):
@@ -42,24 +41,29 @@ def settings_of(value: Any) -> Iterator[Any]:
         yield from settings_of(child)
 
 
-def estimators_in(model: Any) -> list[Any]:
+def estimators_in(model: BaseEstimator) -> list[BaseEstimator]:
     """``model`` and the estimators within it, those that a search would try included."""
     return [part for part in settings_of(model) if is_estimator(part)]
 
 
-def is_estimator(value: Any) -> bool:
+def is_estimator(value: object) -> TypeGuard[BaseEstimator]:
     """Whether this is an object with sklearn's parameters."""
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
-def package_of(value: Any) -> str:
+def package_of(value: object) -> str:
     """The package that defines an object's class, such as "sklearn"."""
     return type(value).__module__.partition(".")[0]
 
 
 def fit_copy(
-    estimator: Any, x: Table, y: np.ndarray, weight: np.ndarray | None, groups: np.ndarray | None, seed: int
-) -> Any:
+    estimator: BaseEstimator,
+    x: Table,
+    y: np.ndarray,
+    weight: np.ndarray | None,
+    groups: np.ndarray | None,
+    seed: int,
+) -> BaseEstimator:
     """A fitted clone of ``estimator``, which is left as it was."""
     model = clone(estimator, safe=False)
     _seed(model, seed)
@@ -78,7 +82,7 @@ def fit_copy(
     return model
 
 
-def check_takes_weights(estimator: Any) -> None:
+def check_takes_weights(estimator: BaseEstimator) -> None:
     """Refuse an estimator of which some part would have to ignore the weights."""
     if (part := _without_weights(estimator)) is not None:
         raise InputError(
@@ -87,7 +91,7 @@ def check_takes_weights(estimator: Any) -> None:
         )
 
 
-def needs_groups(estimator: Any) -> bool:
+def needs_groups(estimator: BaseEstimator) -> bool:
     """Whether it holds a splitter such as ``GroupKFold``."""
     return any(hasattr(part, "get_n_splits") and _reads_groups(part) for part in settings_of(estimator))
 
@@ -95,7 +99,9 @@ def needs_groups(estimator: Any) -> bool:
 class _InnerPipeline(Pipeline):
     """A pipeline that takes ``sample_weight`` as any model does, so that a stack or search can weight it."""
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> "_InnerPipeline":
+    def fit(
+        self, X: Table, y: Any = None, sample_weight: np.ndarray | None = None, **params: Any
+    ) -> "_InnerPipeline":
         if isinstance(X, pd.DataFrame) and np.ndim(y) == 1:
             y = pd.Series(np.asarray(y), X.index)  # transformers drop the index, which _ByCluster reads
         metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
@@ -116,7 +122,9 @@ class _ByCluster:
     groups: pd.Series
     classifier: bool
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def split(
+        self, X: Table, y: Any = None, groups: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         groups = self._groups_of(X, y)
         if not isinstance(self.cv, int):
             return self.cv.split(X, y, groups)
@@ -126,10 +134,10 @@ class _ByCluster:
             return check_cv(self.cv, y, classifier=self.classifier).split(X, y)
         return (StratifiedGroupKFold if self.classifier else GroupKFold)(self.cv).split(X, y, groups)
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: Table | None = None, y: Any = None, groups: np.ndarray | None = None) -> int:
         return self.cv if isinstance(self.cv, int) else self.cv.get_n_splits(X, y, self._groups_of(X, y))
 
-    def _groups_of(self, X: Any, y: Any) -> np.ndarray | None:
+    def _groups_of(self, X: Table, y: Any) -> np.ndarray | None:
         if y is not None and len(y) == len(self.groups):
             return self.groups.to_numpy()
         for data in (y, X):
@@ -138,7 +146,7 @@ class _ByCluster:
         return None
 
 
-def _seed(model: Any, seed: int) -> None:
+def _seed(model: BaseEstimator, seed: int) -> None:
     """An unseeded estimator or splitter would draw from numpy's global generator."""
     for part in settings_of(model):
         if is_estimator(part):
@@ -148,7 +156,7 @@ def _seed(model: Any, seed: int) -> None:
             part.random_state = seed
 
 
-def _keep_clusters_whole(model: Any, groups: pd.Series) -> None:
+def _keep_clusters_whole(model: BaseEstimator, groups: pd.Series) -> None:
     for part in estimators_in(model):
         settings = part.get_params(deep=False)
         if "cv" not in settings or isinstance(part, TargetEncoder):
@@ -161,17 +169,17 @@ def _keep_clusters_whole(model: Any, groups: pd.Series) -> None:
             part.set_params(cv=_ByCluster(cv, groups, is_classifier(part)))
 
 
-def _reads_groups(splitter: Any) -> bool:
+def _reads_groups(splitter: object) -> bool:
     return package_of(splitter) != "sklearn" or bool(
         get_routing_for_object(splitter).consumes("split", ["groups"])
     )
 
 
-def _last_step(model: Any) -> Any:
+def _last_step(model: BaseEstimator) -> BaseEstimator:
     return _last_step(model.steps[-1][1]) if isinstance(model, Pipeline) else model
 
 
-def _keywords(model: Any, metadata: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _keywords(model: BaseEstimator, metadata: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The arguments of ``fit`` that reach a pipeline's last step, and any other step that requests them."""
     if not isinstance(model, Pipeline) or not metadata:
         return metadata
@@ -183,7 +191,7 @@ def _keywords(model: Any, metadata: dict[str, np.ndarray]) -> dict[str, np.ndarr
     return keywords
 
 
-def _without_weights(model: Any) -> Any:
+def _without_weights(model: BaseEstimator) -> BaseEstimator | None:
     """The first part of a model that predicts and takes no weights, or None."""
     model = _last_step(model)
     if not hasattr(model, "fit"):  # "drop", or a place that a search fills

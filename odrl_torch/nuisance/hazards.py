@@ -7,13 +7,15 @@ risk may differ between a few periods. That is Cox's model for grouped times, so
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import exprel
 
+from odrl_torch.data.cells import Label
 from odrl_torch.memory import row_blocks
+from odrl_torch.nuisance.plan import Target
 from odrl_torch.stats.blending import mixing_weights
 
 MOST_CELLS = 64  # five years of whole months stay exact; beyond that, the error is of order 1 / cells^2
@@ -42,41 +44,30 @@ CurveModel = Callable[[np.ndarray], Curves]  # from the indexes of rows
 Inputs = Callable[[np.ndarray], np.ndarray]  # from the indexes of rows to their standardised columns
 
 
-@dataclass(frozen=True, eq=False)
-class Process:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Process(Target):
     """A target that is a hazard: that of one kind of event, or of censoring. Either is called a failure.
 
     Attributes:
-        name: Its name in messages.
-        time: When each row left.
+        values: When each row left.
         failed: Whether it left by this process, in time to matter.
         left_first: Whether it left by a process that wins a tie with this one, as events do with censoring.
-        arm: Each row's arm.
         labels: The arms' labels.
-        weight: Each row's weight.
         horizon: The end of the period of interest.
     """
 
-    name: str
-    time: np.ndarray
     failed: np.ndarray
     left_first: np.ndarray
-    arm: np.ndarray
-    labels: tuple[Any, ...]
-    weight: np.ndarray
+    labels: tuple[Label, ...]
     horizon: float
 
     @property
     def n_arms(self) -> int:
         return len(self.labels)
 
-    def blend_weights(self, log_likelihood: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def blend_weights(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The share of each candidate, from a column of its log likelihoods for these rows."""
-        return mixing_weights(log_likelihood, self.weight[rows] + _TINY)
-
-    def counted(self, rows: np.ndarray) -> np.ndarray:
-        """Those of ``rows`` that have weight, or all of them if none has."""
-        return rows[self.weight[rows] > 0] if self.weight[rows].any() else rows
+        return mixing_weights(predictions, self.weight[rows] + _TINY)
 
 
 class Spells(NamedTuple):
@@ -107,7 +98,7 @@ class Timeline:
     @classmethod
     def of(cls, process: Process, rows: np.ndarray) -> "Timeline":
         """The cells of these rows' failures, so that no other row has a say in them."""
-        values, counts = np.unique(process.time[rows[process.failed[rows]]], return_counts=True)
+        values, counts = np.unique(process.values[rows[process.failed[rows]]], return_counts=True)
         if not len(values):  # one cell, in which nothing happens
             values, counts = np.zeros(1), np.ones(1, np.intp)
         rank = (counts.cumsum() - counts / 2) / counts.sum()
@@ -121,12 +112,11 @@ class Timeline:
     def spells(self, rows: np.ndarray) -> Spells:
         """The rows' places. One that left first was not at risk at its own time."""
         process = self.process
-        time, failed, weight = process.time[rows], process.failed[rows], process.weight[rows]
+        time, failed = process.values[rows], process.failed[rows]
         own = np.searchsorted(self.ends[:-1], time)
         other = np.searchsorted(self.times, time, side="right")
         other = np.where(process.left_first[rows], np.searchsorted(self.times, time), other)
-        weight = weight / weight.mean() if weight.any() else np.ones(len(rows))
-        return Spells(np.where(failed, own, other), failed, process.arm[rows], weight)
+        return Spells(np.where(failed, own, other), failed, process.arms[rows], process.weights(rows))
 
     def exposures(self, baseline: np.ndarray) -> np.ndarray:
         """The baseline hazard in each period of the first k cells, of shape (arms, cells + 1, periods)."""
@@ -194,7 +184,7 @@ class Hazard:
 
     def own_risk(self, rows: np.ndarray) -> np.ndarray:
         """Those of the arm that each row received."""
-        return self.risk(rows)[np.arange(len(rows)), self.timeline.process.arm[rows]]
+        return self.risk(rows)[np.arange(len(rows)), self.timeline.process.arms[rows]]
 
     def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
         """How well it predicts each row."""

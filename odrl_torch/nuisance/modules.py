@@ -1,22 +1,23 @@
 """Cross-fit a user's torch module."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
-from scipy.special import expit, logit
+from scipy.special import expit
 from torch import Tensor, nn
 
 from odrl_torch.data.tensors import ModuleInputs
 from odrl_torch.errors import InputError, check_number
 from odrl_torch.nn.scaling import Standardize
-from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Target
+from odrl_torch.nuisance.plan import FoldPlan, FoldSplit, Forecast, Link, Target
 from odrl_torch.training import nets
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.context import TrainingContext
 
+_SETTINGS = ("learning_rate", "optimizer", "batch_size", "trainer")
 _PLACEMENT = {"accelerator", "devices", "num_nodes", "strategy", "plugins", "logger"}
 
 
@@ -44,7 +45,7 @@ class NuisanceNet(nn.Module):
         net: nn.Module,
         *,
         learning_rate: float | None = None,
-        optimizer: Any = None,
+        optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] | None = None,
         batch_size: int | None = None,
         trainer: Mapping[str, Any] | None = None,
     ) -> None:
@@ -62,12 +63,8 @@ class NuisanceNet(nn.Module):
         self.batch_size, self.trainer = batch_size, trainer
 
     def extra_repr(self) -> str:
-        settings = {
-            key: getattr(self, key) for key in ("learning_rate", "optimizer", "batch_size", "trainer")
-        }
-        return ", ".join(
-            f"{key}={nets.described(value)}" for key, value in settings.items() if value is not None
-        )
+        given = [key for key in _SETTINGS if getattr(self, key) is not None]
+        return ", ".join(f"{key}={nets.described(getattr(self, key))}" for key in given)
 
 
 def module_forecasts(
@@ -87,7 +84,31 @@ def module_forecasts(
     if isinstance(x, Tensor):
         scaler.fit_(x)
         nets.check_standardized(learner.net, x)
-    return plan.by_split(partial(_model_forecasts, learner, x, scaler, target, seed, context), context)
+
+    def fit(train: np.ndarray, splits: list[FoldSplit]) -> list[Forecast]:
+        from odrl_torch.nuisance.regression import ModuleJob  # Lightning is slow to import
+
+        train, model = target.counted(train), splits[0].model
+        link, name = Link.of(target, train), f"{target.name}, model {model + 1}"
+        labels, weight = link.labels(target.values), target.weight / (target.weight[train].mean() or 1.0)
+        rows, offset = Rows.pack(x, labels, weight, None, plan.folds), link.offset if link.binary else None
+        job, forecasts = (
+            ModuleJob(learner, name, rows, scaler, offset, train, splits, seed + model, context),
+            [],
+        )
+        for split, outputs in zip(splits, job.outputs(), strict=True):
+            if not np.isfinite(np.concatenate(outputs)).all():
+                raise InputError(
+                    f"The model of the {target.name} ({type(learner.net).__name__}) must predict finite "
+                    f"numbers, but did not in fold {split.fold} (counting from 0). Check X for missing "
+                    "values, or pass NuisanceNet(module, learning_rate=...) with a lower rate."
+                )
+            level, slope = calibration(outputs.tune, labels[split.tune], target.weights(split.tune), offset)
+            calibrated = (torch.from_numpy(level + slope * output[:, None]) for output in outputs)
+            forecasts.append(Forecast(*(link.predictions(output).numpy() for output in calibrated)))
+        return forecasts
+
+    return plan.by_split(fit, context)
 
 
 def calibration(
@@ -110,42 +131,3 @@ def calibration(
         return weight @ losses + away @ away / 2, (weight * errors) @ design + away
 
     return minimize(objective, start, jac=True, bounds=[(None, None), (0, None)]).x
-
-
-def _model_forecasts(
-    learner: NuisanceNet,
-    x: Tensor | ModuleInputs,
-    scaler: Standardize,
-    target: Target,
-    seed: int,
-    context: TrainingContext,
-    train: np.ndarray,
-    splits: list[FoldSplit],
-) -> list[Forecast]:
-    from odrl_torch.nuisance.regression import TrainingTask, raw_forecasts  # Lightning is slow to import
-
-    train, model = target.counted(train), splits[0].model
-    mean, spread = target.moments(train)
-    offset = float(logit(mean)) if target.is_binary(train) else None
-    labels = target.values if offset is not None else (target.values - mean) / (spread or 1.0)
-    weight = target.weight / (target.weight[train].mean() or 1.0)
-    rows = Rows.pack(x, labels, weight, None, np.zeros(len(labels)))
-    task = TrainingTask(
-        f"{target.name}, model {model + 1}", rows, scaler, offset, train, splits, seed + model
-    )
-
-    def columns(output: np.ndarray, intercept: float, slope: float) -> np.ndarray:
-        index = intercept + slope * output[:, None]
-        return mean + spread * index if offset is None else expit(index + offset)
-
-    forecasts = []
-    for split, raw in zip(splits, raw_forecasts(learner, task, context), strict=True):
-        if not (np.isfinite(raw.tune).all() and np.isfinite(raw.predict).all()):
-            raise InputError(
-                f"The model of the {target.name} ({type(learner.net).__name__}) must predict finite "
-                f"numbers, but did not in fold {split.fold} (counting from 0). Check X for missing values, "
-                "or pass NuisanceNet(module, learning_rate=...) with a lower rate."
-            )
-        line = calibration(raw.tune, labels[split.tune], target.weights(split.tune), offset)
-        forecasts.append(Forecast(columns(raw.tune, *line), columns(raw.predict, *line)))
-    return forecasts

@@ -7,13 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from scipy.special import logit
 from torch import Tensor
 
 from odrl_torch.nn.schedule import batch_size_for, steps_for
 from odrl_torch.nn.stacked import StackedLinear, StackedMLP, noise_level
 from odrl_torch.nuisance.hazards import MOST_LOG_RISK, PERIODS, Hazard
-from odrl_torch.nuisance.plan import Candidate, FoldPlan, FoldSplit, LazyForecast, Target
+from odrl_torch.nuisance.plan import Candidate, FoldPlan, FoldSplit, LazyForecast, Link, Target
 from odrl_torch.nuisance.table import DeviceTable
 from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.stack import device_batches, row_batches, stack_outputs, train_stack
@@ -59,13 +58,11 @@ _HAZARDS = Recipe((1.0,), stops=(0.05, 0.125, 0.25, 0.5), batch_share=1.0)
 
 
 class MeanJob:
-    """One target on one model's training rows. Its nets predict a logit, or a standardised value."""
+    """One target on one model's training rows."""
 
     def __init__(self, table: DeviceTable, target: Target, train: np.ndarray, n_arm_inputs: int) -> None:
         self.table, self.target, self.rows = table, target, target.counted(train)
-        mean, spread = target.moments(self.rows)
-        self.binary = target.is_binary(self.rows)
-        self.offset, self.scale = (float(logit(mean)), 1.0) if self.binary else (mean, spread)
+        self.link = Link.of(target, self.rows)
         # Zeros are added, so that all the nets of a stack have the same inputs.
         padded = np.pad(target.arm_inputs, ((0, 0), (0, n_arm_inputs - target.arm_inputs.shape[1])))
         self.arm_inputs = table.send(padded).float()
@@ -78,15 +75,17 @@ class MeanJob:
             values, weight, arms = (
                 column.index_select(0, rows.flatten()) for column in self.table.columns(target)
             )
-            labels = values if self.binary else (values - self.offset) / (self.scale or 1.0)
-            parts = self.arm_inputs.index_select(0, arms.long()), labels, weight / mean_weight
+            parts = (
+                self.arm_inputs.index_select(0, arms.long()),
+                self.link.labels(values),
+                weight / mean_weight,
+            )
             yield rows, *(part.float().unflatten(0, rows.shape) for part in parts)
 
     def predict(self, parameters: Sequence[Tensor], x: Tensor, arms: Tensor) -> Tensor:
         """Each member's column of predictions, on the target's own scale."""
         inputs = torch.cat([x, self.arm_inputs.index_select(0, arms).to(x.device)], dim=1)
-        index = stack_outputs(parameters, inputs)[:, 0].T.to(arms.device).double() * self.scale + self.offset
-        return index.sigmoid() if self.binary else index
+        return self.link.predictions(stack_outputs(parameters, inputs)[:, 0].T.to(arms.device))
 
 
 def mean_gradient(output: Tensor, labels: Tensor, weight: Tensor, binary: Tensor, offset: Tensor) -> Tensor:
@@ -134,6 +133,7 @@ Versions = list[Tensor]  # each parameter of some nets at each stop, of shape (s
 Losses = dict[str, dict[int, list[float]]]
 
 
+@dataclass(frozen=True)
 class Nets:
     """Trains nets on one table, and stops each where it predicts a split's tuning rows best.
 
@@ -141,10 +141,11 @@ class Nets:
         losses: For each target and step, every split's held-out loss.
     """
 
-    def __init__(
-        self, table: DeviceTable, plan: FoldPlan, seed: int, context: TrainingContext, losses: Losses
-    ) -> None:
-        self.table, self.plan, self.seed, self.context, self.losses = table, plan, seed, context, losses
+    table: DeviceTable
+    plan: FoldPlan
+    seed: int
+    context: TrainingContext
+    losses: Losses
 
     def means(self, targets: Sequence[Target]) -> list[Candidate]:
         """For each target and split, a column for each penalty."""
@@ -179,10 +180,8 @@ class Nets:
 
     def _train_means(self, recipe: Recipe, jobs: Sequence[MeanJob]) -> Versions:
         net = self._stack(recipe, len(jobs), jobs[0].arm_inputs.shape[1])
-        binary = torch.tensor([job.binary for job in jobs], device=self.table.device).view(-1, 1, 1)
-        offset = binary.new_tensor([job.offset * job.binary for job in jobs], dtype=torch.float32).view(
-            -1, 1, 1
-        )
+        links = torch.tensor([job.link for job in jobs], dtype=torch.float32, device=self.table.device)
+        binary, offset = links[:, :1, None] > 0, links[:, 1:2, None]
 
         def gradient(output: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
             by_job = output.view(len(jobs), len(recipe.penalties), -1)

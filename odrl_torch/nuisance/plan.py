@@ -10,12 +10,16 @@ from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import logit
+from torch import Tensor
 
 from odrl_torch import memory
+from odrl_torch.data.cells import Label
 from odrl_torch.stats.blending import convex_weights
 from odrl_torch.training.context import TrainingContext
 
 T = TypeVar("T")
+Values = TypeVar("Values", np.ndarray, Tensor)
 
 _MOST_TUNING_ROWS = 10_000
 _NEGLIGIBLE = 3e-4  # of a blend's squared error
@@ -25,13 +29,21 @@ _NEGLIGIBLE = 3e-4  # of a blend's squared error
 class Target:
     """One column to predict. Rows of weight 0 receive predictions but teach nothing.
 
-    Given each row's ``arm``, its models read that too, and predict every row under each arm in turn.
+    Attributes:
+        name: Its name in results and messages.
+        values: Each row's value.
+        weight: Each row's weight.
+        arm: Each row's arm, if its models are to read that too, and predict every row under each arm.
+        role: The key of ``nuisance=`` that chooses its learner.
+        pooled: For one arm's part of a target: the name of the whole, on which a blend may draw, and the arm.
     """
 
     name: str
     values: np.ndarray
     weight: np.ndarray
     arm: np.ndarray | None = None
+    role: str = "outcome"
+    pooled: tuple[str, int] | None = None
 
     def __post_init__(self) -> None:
         memory.spill_fields(self)
@@ -46,6 +58,25 @@ class Target:
     def arms(self) -> np.ndarray:
         """Each row's place in ``arm_inputs``."""
         return np.broadcast_to(np.intp(0), self.values.shape) if self.arm is None else self.arm
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows that have weight differ in it."""
+        return bool(np.ptp(self.weight[self.counted(np.arange(len(self.weight)))]) > 0)
+
+    def within_arms(self, arm: np.ndarray, labels: Sequence[Label]) -> list["Target"]:
+        """A target for each arm, which learns from that arm's rows alone."""
+        return [
+            Target(
+                f"{self.name} under {label!r}",
+                self.values,
+                self.weight * (arm == k),
+                None,
+                self.role,
+                (self.name, k),
+            )
+            for k, label in enumerate(labels)
+        ]
 
     def counted(self, rows: np.ndarray) -> np.ndarray:
         """Those of ``rows`` that have weight, or all of them if none has."""
@@ -83,8 +114,33 @@ class Target:
         return mean, float(np.sqrt(np.average((values - mean) ** 2, weights=weight)))
 
 
+class Link(NamedTuple):
+    """What a net's output means: a logit for a 0/1 target, and otherwise a standardised value.
+
+    Either way an output of 0 stands for the mean of the training rows.
+    """
+
+    binary: bool
+    offset: float
+    scale: float
+
+    @classmethod
+    def of(cls, target: Target, rows: np.ndarray) -> "Link":
+        mean, spread = target.moments(rows)
+        return cls(True, float(logit(mean)), 1.0) if target.is_binary(rows) else cls(False, mean, spread)
+
+    def labels(self, values: Values) -> Values:
+        """What the net's loss is given."""
+        return values if self.binary else (values - self.offset) / (self.scale or 1.0)
+
+    def predictions(self, output: Tensor) -> Tensor:
+        """Outputs on the target's own scale."""
+        index = output.double() * self.scale + self.offset
+        return index.sigmoid() if self.binary else index
+
+
 class FoldSplit(NamedTuple):
-    """One model's service to one fold: it is tuned on ``tune`` and then predicts ``predict``."""
+    """One use of a model: it is tuned on the rows ``tune``, and then predicts those of one fold."""
 
     model: int
     fold: int

@@ -79,7 +79,7 @@ class DeviceTable:
         return self.by_block(lambda rows, arms: model(read(rows), arms.long()), rows, target.arms[rows])
 
     def forecast(self, read: Reader, model: Model, target: Target, split: FoldSplit) -> LazyForecast:
-        """A model's service to one split."""
+        """A model's forecast for one split."""
 
         def under_each_arm(weights: Tensor, rows: Tensor) -> Tensor:
             x, arms = read(rows), range(len(target.arm_inputs))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from odrl_torch.checks.drift import warn_of_drift
 from odrl_torch.data import cells as cell
-from odrl_torch.data.cells import is_blank
+from odrl_torch.data.cells import Label, is_blank
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.frames import find_columns
 from odrl_torch.data.stages import (
@@ -64,7 +64,7 @@ class FittedRegime:
         first = {feasible: replace(policy, sketch=None) for feasible, policy in self.policies[0].items()}
         return replace(self, policies=(first, *self.policies[1:]))
 
-    def position(self, stage: Any) -> int:
+    def position(self, stage: object) -> int:
         """The place of a stage that the caller named. The only stage needs no name."""
         names = [known.treatment for known in self.stages]
         if stage is None and len(names) == 1:
@@ -158,7 +158,7 @@ class FittedRegime:
         return self.policies[k][feasible]
 
 
-def decode(labels: Sequence[Any], arms: np.ndarray) -> np.ndarray:
+def decode(labels: Sequence[Label], arms: np.ndarray) -> np.ndarray:
     """The caller's labels for arm codes, with None for those who face no decision."""
     if (arms == NO_DECISION).any():
         return np.array([*labels, None], object)[arms]

@@ -1,8 +1,7 @@
 """A time to an event that is censored for some rows, at random given the covariates and the arm."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,22 +10,15 @@ from torch import Tensor
 
 from odrl_torch._curves import FollowUp, expected_outcome, known_outcome, pseudo_outcome
 from odrl_torch.memory import row_blocks, spill
+from odrl_torch.nuisance.estimators import Learner
 from odrl_torch.nuisance.hazards import MOST_CELLS, Curves, Process
-from odrl_torch.nuisance.learners import Learners, Task
-from odrl_torch.nuisance.survival_models import predicts_survival
-from odrl_torch.problems.nuisances import (
-    LEAST_FOLLOW_UP,
-    Nuisances,
-    fit_nuisances,
-    fit_propensity,
-    with_pseudo_outcome,
-)
-from odrl_torch.problems.problem import Problem
+from odrl_torch.nuisance.learners import Learners
+from odrl_torch.nuisance.survival import curve_models, predicts_survival
+from odrl_torch.problems.nuisances import LEAST_FOLLOW_UP, Nuisances, fit_propensity
+from odrl_torch.problems.problem import Parts, Problem
 from odrl_torch.stats.kaplan_meier import kaplan_meier
 
 _CURVE_TIMES = 20  # at which an evaluation estimates survival
-
-Parts = dict[str, np.ndarray]
 
 
 class Block(NamedTuple):
@@ -95,11 +87,11 @@ class CensoredProblem(Problem):
     def assumptions(self) -> list[str]:
         independent = (
             "Independent censoring: given the covariates and the arm, those who were censored had the same "
-            "outlook as those who stayed. The data cannot test this."
+            "later risk as those who stayed. The data cannot test this."
         )
         return [independent] * any(self.facts()["censored_by_arm"]) + super().assumptions()
 
-    def learners(self, nuisance: Any) -> dict[str, Any]:
+    def learners(self, nuisance: object) -> dict[str, Learner]:
         """A survival model given for every role leaves the propensity to the default."""
         if predicts_survival(nuisance):
             nuisance = {"outcome": nuisance, "censoring": nuisance}
@@ -115,18 +107,16 @@ class CensoredProblem(Problem):
         return replace(super().take(rows), event=self.event[rows])
 
     def fit_nuisances(
-        self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
+        self, learners: Learners, arm_means: bool, outcome_mean: np.ndarray | None
     ) -> Nuisances:
-        study = self.study
-        if not self.censored.any() and not predicts_survival(roles["outcome"]):
-            known = replace(study, outcome=self._known_outcome().numpy())
-            plain = fit_nuisances(known, learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)
-            for_curves = len(self.curve_times) > 0
-            details = self._cross_fit(replace(learners, weights={}), roles)[2] if for_curves else {}
-            return replace(plain, outcome=known.outcome, details=details)
-        propensity = fit_propensity(study, learners, roles["propensity"])[0]
-        means, outcome, details = self._cross_fit(learners, roles)
-        return with_pseudo_outcome(study, learners, propensity, means, outcome_mean, outcome, details)
+        if self.censored.any() or predicts_survival(learners.roles["outcome"]):
+            propensity = fit_propensity(self.study, learners)[0]
+            return self._with_pseudo_outcome(learners, propensity, outcome_mean, self._cross_fit(learners))
+        known = replace(self.study, outcome=self._known_outcome().numpy())
+        plain = Problem(known).fit_nuisances(learners, arm_means, outcome_mean)
+        parts = self._cross_fit(replace(learners, weights={})) if len(self.curve_times) else {}
+        details = {name: part for name, part in parts.items() if name not in ("outcome", "means")}
+        return replace(plain, outcome=known.outcome, details=details)
 
     def _in_time(self, happened: np.ndarray) -> np.ndarray:
         return happened & (self.study.outcome <= self.horizon)
@@ -143,34 +133,30 @@ class CensoredProblem(Problem):
         times, curve = map(torch.from_numpy, kaplan_meier(self.study.outcome, self.event, self.study.weights))
         return float(expected_outcome(times, curve, self.horizon, self.asked.target))
 
-    def _tasks(self, roles: Mapping[str, Any]) -> list[Task]:
+    def _processes(self) -> list[Process]:
         """The hazard of each kind of event, and last that of censoring."""
-        study, tasks, earlier = self.study, [], np.zeros(len(self.study), bool)
-        shared = study.arm, study.coding.labels, study.weights, self.horizon
+        study, processes, earlier = self.study, [], np.zeros(len(self.study), bool)
+        columns = study.outcome, study.weights, study.arm
+        process = partial(Process, labels=study.coding.labels, horizon=self.horizon)
         for name, happened in self._kinds_of_event().items():
-            process = Process(name, study.outcome, self._in_time(happened), earlier, *shared)
-            tasks.append(Task(process, roles["outcome"]))
+            processes.append(process(name, *columns, failed=self._in_time(happened), left_first=earlier))
             earlier = earlier | happened
-        censoring = Process("censoring", study.outcome, self.censored, earlier, *shared)
-        return [*tasks, Task(censoring, roles["censoring"])]
+        censoring = process("censoring", *columns, role="censoring", failed=self.censored, left_first=earlier)
+        return [*processes, censoring]
 
-    def _cross_fit(
-        self, learners: Learners, roles: Mapping[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray, Parts]:
+    def _cross_fit(self, learners: Learners) -> Parts:
         """Each arm's mean outcome, the pseudo-outcome and the details: means over a row's two splits."""
-        tasks, totals = self._tasks(roles), Parts()
-        width = MOST_CELLS * len(tasks) * (len(tasks) - 1) * self.study.n_arms  # the cells in a row's curves
-        with learners.working(tasks):
-            for split, *models in zip(learners.plan.splits, *learners.curve_models(tasks), strict=True):
+        processes, totals = self._processes(), Parts()
+        width = MOST_CELLS * len(processes) * (len(processes) - 1) * self.study.n_arms  # of a row's curves
+        with learners.working(processes):
+            for split, *models in zip(learners.plan.splits, *curve_models(learners, processes), strict=True):
                 for block in row_blocks(len(split.predict), width):
                     rows = split.predict[block]
                     for name, part in self._summarise(rows, [model(rows) for model in models]).items():
                         if name not in totals:
                             totals[name] = spill(np.zeros((len(self.study), *part.shape[1:]), part.dtype))
                         totals[name][rows] += part / 2
-        if len(self.curve_times):
-            totals["curve_times"] = self.curve_times
-        return totals.pop("means"), totals.pop("outcome"), totals
+        return totals | ({"curve_times": self.curve_times} if len(self.curve_times) else {})
 
     def _summarise(self, rows: np.ndarray, curves: list[Curves]) -> Parts:
         """All that is needed of some rows' curves, which are too large to keep for every row."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from odrl_torch._curves import cause_prognosis, incidence_steps, worth_of_event
+from odrl_torch.data.cells import Label
 from odrl_torch.problems.censored import Block, CensoredProblem
 from odrl_torch.problems.question import cause_name
 from odrl_torch.stats.kaplan_meier import kaplan_meier
@@ -34,7 +35,7 @@ class CompetingProblem(CensoredProblem):
     """
 
     status: np.ndarray
-    codes: tuple[Any, ...]
+    codes: tuple[Label, ...]
     n_chosen: int
 
     @property

@@ -21,7 +21,7 @@ from odrl_torch.data.features import require_table
 from odrl_torch.data.frames import as_column, as_numbers, check_aligned
 from odrl_torch.data.schema import Covariates
 from odrl_torch.errors import InputError, OverlapWarning, warn
-from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.learners import Learners
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.policy.dose import DoseBasis, DoseEffects, nearest
 from odrl_torch.problems.nuisances import Nuisances
@@ -118,7 +118,7 @@ class DoseProblem(Problem):
             )
         if doses is not None and not seen.all():
             warn(
-                f"Next to no one was given the doses {listed(wanted[~seen])}, so they are never advised.",
+                f"Almost no one was given the doses {listed(wanted[~seen])}, so they are never advised.",
                 OverlapWarning,
             )
         return wanted[seen]
@@ -145,10 +145,10 @@ class DoseProblem(Problem):
         return DoseBasis(points, position, kernel @ axes[:, kept] / variances[kept], variances[kept])
 
     def fit_nuisances(
-        self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
+        self, learners: Learners, arm_means: bool, outcome_mean: np.ndarray | None
     ) -> Nuisances:
         """The learners predict the dose's place, its spread and any heap, and those set each bin's chance."""
-        if hasattr(roles["propensity"], "predict_proba"):
+        if hasattr(learners.roles["propensity"], "predict_proba"):
             raise InputError(
                 "A dose is a number, so its 'propensity' model must be a regressor, not a classifier."
             )
@@ -157,9 +157,8 @@ class DoseProblem(Problem):
         moments = {"dose": score, "dose's spread": score**2}
         if self._has_heap:
             moments["chance of the lowest dose"] = 1.0 * (self.dose == self.shares.index[0])
-        tasks = [Task(Target(name, values, weight), roles["propensity"]) for name, values in moments.items()]
-        outcome = Task(Target("outcome", self.study.outcome, weight), roles["outcome"])
-        predicted = learners.predict([outcome, *tasks])
+        targets = [Target(name, values, weight, role="propensity") for name, values in moments.items()]
+        predicted = learners.predict([Target("outcome", self.study.outcome, weight), *targets])
         place, square, *heap = (predicted[name] for name in moments)
         features = np.column_stack([place, place**2, square, *(logit(p.clip(0.01, 0.99)) for p in heap)])
         shapes = self.by_bin(np.column_stack(list(moments.values())))
@@ -170,7 +169,7 @@ class DoseProblem(Problem):
                 "People who are alike got much the same dose, so the data say little about any other.",
                 OverlapWarning,
             )
-        return Nuisances(chances, predicted["outcome"], None, learners.plan.folds, blend=learners.weights)
+        return Nuisances(chances, predicted["outcome"], None, learners.plan.folds)
 
     def residuals(self, nuisances: Nuisances) -> tuple[np.ndarray, np.ndarray]:
         """b(A) - E[b(A) | x], and Y - m with higher always better."""
@@ -262,7 +261,7 @@ class DoseCurves:
 
 
 def read_dose_problem(
-    X: Any, y: ArrayLike, treatment: ArrayLike, cost: Any, read: Callable[[np.ndarray], Problem]
+    X: object, y: ArrayLike, treatment: ArrayLike, cost: Any, read: Callable[[np.ndarray], Problem]
 ) -> DoseProblem:
     """The problem that these inputs pose. ``read`` poses the ordinary one, for a treatment of two arms."""
     by_row = cost if np.ndim(cost) else None
@@ -277,7 +276,7 @@ def read_dose_problem(
     if is_blank(as_column("y", y)).any():
         raise InputError(
             "The outcome is missing for some people, and a dose does not combine with a correction for that. "
-            "Fill it in, or leave those people out if it is missing for no reason."
+            "Fill it in, or leave those people out if it is missing completely at random."
         )
     study = read(1 * (dose > min(np.median(dose), levels[-2]))).study
     name = given.name if isinstance(given.name, str) else "dose"

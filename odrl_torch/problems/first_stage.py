@@ -10,9 +10,11 @@ from typing import Any
 
 import joblib
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import nn
 
 from odrl_torch import errors, memory
+from odrl_torch.data.frames import as_numbers
 from odrl_torch.errors import InputError, ODRLWarning, collect_doubts, silenced, warn
 from odrl_torch.memory import row_blocks
 from odrl_torch.nuisance.learners import Learners
@@ -28,13 +30,13 @@ from odrl_torch.training.nets import weights_digest
 
 def cross_fit(
     problem: Problem,
-    nuisance: Any = "net",
+    nuisance: object = "net",
     *,
     n_folds: int = 5,
-    folds: Any = None,
-    seed: Any = None,
+    folds: ArrayLike | None = None,
+    seed: object = None,
     arm_means: bool = False,
-    outcome_mean: Any = None,
+    outcome_mean: ArrayLike | None = None,
     ready: Nuisances | None = None,
     context: TrainingContext | None = None,
     overwrite: bool = False,
@@ -58,18 +60,15 @@ def cross_fit(
         if ready.arm_means is not None or not arm_means:
             return ready
         known = replace(problem, study=replace(study, propensity=ready.propensity, dropped=None))
+        unkept = replace(context, workdir=None)
         with silenced(ODRLWarning):  # they have been given once
             again = cross_fit(
-                known,
-                roles,
-                folds=ready.folds,
-                seed=ready.seed,
-                arm_means=True,
-                context=replace(context, workdir=None),
+                known, roles, folds=ready.folds, seed=ready.seed, arm_means=True, context=unkept
             )
         return replace(ready, arm_means=again.arm_means)
     if folds is not None:
         folds = check_folds(study.kept(folds), len(study), arm=problem.strata, groups=study.groups)
+    mean = None if outcome_mean is None else as_numbers("outcome_mean", study.kept(outcome_mean), len(study))
 
     def compute(context: TrainingContext) -> Nuisances:
         drawn = context.first(lambda: resolve_seed(seed))
@@ -79,18 +78,16 @@ def cross_fit(
                 len(study), n_folds, strata=problem.strata, groups=study.groups, seed=drawn
             )
         plan = make_plan(own_folds, study.groups, drawn)
-        learners = Learners(study.covariates, study.groups, plan, drawn, context)
-        fitted = problem.fit_nuisances(
-            learners, roles, arm_means=arm_means, outcome_mean=study.kept(outcome_mean)
-        )
-        return replace(fitted, seed=drawn, curves=learners.curves)
+        learners = Learners(study.covariates, study.groups, roles, plan, drawn, context)
+        fitted = problem.fit_nuisances(learners, arm_means, mean)
+        return replace(fitted, blend=learners.weights, seed=drawn, curves=learners.curves)
 
-    inputs = problem, roles, n_folds, folds, seed, arm_means, outcome_mean
+    inputs = problem, roles, n_folds, folds, seed, arm_means, mean
     return context.run(partial(_once, compute, inputs, overwrite))
 
 
 def _once(
-    compute: Callable[[TrainingContext], Nuisances], inputs: Any, overwrite: bool, context: TrainingContext
+    compute: Callable[[TrainingContext], Nuisances], inputs: object, overwrite: bool, context: TrainingContext
 ) -> Nuisances:
     """What the work folder keeps for these inputs, or else the result of ``compute``, which is then kept."""
     if context.workdir is None:

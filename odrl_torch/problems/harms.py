@@ -18,7 +18,7 @@ from odrl_torch.training.context import TrainingContext
 
 
 def scored_harms(
-    study: Study, columns: list[str], main: Nuisances, learner: Any, clip: float, context: TrainingContext
+    study: Study, columns: list[str], main: Nuisances, learner: object, clip: float, context: TrainingContext
 ) -> dict[str, ScoredRows]:
     """Each of the study's harms, whose names are ``columns``, cross-fitted with the ``main`` propensities.
 
@@ -38,7 +38,7 @@ def scored_harms(
     return scored
 
 
-def with_harms(study: Study, X: Any, columns: list[str]) -> Study:
+def with_harms(study: Study, X: object, columns: list[str]) -> Study:
     """The study of an evaluation, with the harms that a policy limits, from the caller's table."""
     if not columns:
         return study

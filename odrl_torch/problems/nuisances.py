@@ -1,24 +1,21 @@
-"""The propensity and the outcome model: which targets a study needs, and their out-of-fold predictions."""
+"""The out-of-fold predictions of the first stage, the propensity among them, and what they warn of."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from odrl_torch import memory
-from odrl_torch.data.frames import as_numbers
 from odrl_torch.data.study import Study
 from odrl_torch.errors import OverlapWarning, ValidityWarning, warn
-from odrl_torch.nuisance.learners import BLENDS, Learners, Task
+from odrl_torch.nuisance.learners import Learners
 from odrl_torch.nuisance.plan import Target
 
 RARE_PROPENSITY = 0.05  # with two arms; with more, in proportion
 LIMITED_SHARE = 0.05  # of the rows: overlap is limited where more than this have a rare arm
 RARELY_COMPLETE = 0.1  # a chance of follow-up below this is reported
 LEAST_FOLLOW_UP = 0.02  # the floor on that chance, so that no row counts for more than 50
-_AMPLE_ROWS = 15_000  # an arm with so many has nothing to gain from a model of all the arms
 _SMALLEST_PROPENSITY = 1e-6
 _CLEAR_ERRORS = 5  # standard errors
 _CLEAR_CORRELATION = 0.1  # of a cost with the arm, beyond what an estimated propensity may leave
@@ -49,7 +46,7 @@ class Nuisances:
     losses: dict[str, float] = field(default_factory=dict)
     blend: dict[str, dict[str, float]] = field(default_factory=dict)
     outcome: np.ndarray | None = None
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, np.ndarray] = field(default_factory=dict)
     seed: int = 0
     curves: dict[str, list[list[float]]] = field(default_factory=dict)
 
@@ -81,120 +78,47 @@ class Nuisances:
         return float(weight.std() / weight.mean())
 
 
-def fit_nuisances(
-    study: Study, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any = None
-) -> Nuisances:
-    """One round of cross-fitting: the propensity unless it is known, E[Y | x], and each arm's if asked."""
-    target = Target("outcome", study.outcome, study.weights, study.arm)
-    overall = [Task(target, roles["outcome"])] if outcome_mean is None else []
-    by_arm = arm_tasks(study, target, roles["outcome"]) if arm_means else []
-    if by_arm and roles["outcome"] in BLENDS and min(study.count_by_arm(study.weights > 0)) >= _AMPLE_ROWS:
-        overall = []
-    propensity, predictions = fit_propensity(study, learners, roles["propensity"], overall + by_arm)
-    means = side_by_side(predictions, by_arm) if by_arm else None
-    if outcome_mean is None:
-        # With the arm among the inputs, a large effect is no longer noise to the model of the outcome.
-        by_model = predictions["outcome"] if overall else side_by_side(predictions, by_arm)
-        mean = by_model[:, 0] + np.einsum("ik,ik->i", propensity, by_model - by_model[:, :1])
-    else:
-        mean = as_numbers("outcome_mean", outcome_mean, len(study))
-    losses = out_of_fold_losses(study, propensity, mean)
-    return _checked(study, Nuisances(propensity, mean, means, learners.plan.folds, losses, learners.weights))
-
-
 def fit_propensity(
-    study: Study, learners: Learners, learner: Any, beside: Sequence[Task] = ()
+    study: Study, learners: Learners, beside: Sequence[Target] = ()
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The propensity, and the predictions for other tasks, whose nets train in the same stack."""
-    propensity = study.propensity
-    if propensity is None and study.n_arms > 2:
-        chances = learners.class_probabilities(Task(Target("propensity", study.arm, study.weights), learner))
-        propensity = None if chances is None else _as_propensity(chances)
-    own = [Task(target, learner) for target in _treatment_targets(study)] if propensity is None else []
-    predictions = learners.predict([*own, *beside]) if own or beside else {}
-    return _as_propensity(side_by_side(predictions, own)) if propensity is None else propensity, predictions
+    """The propensity, and the predictions for other targets, whose nets train in the same stack."""
+    propensity, whole = (
+        study.propensity,
+        Target("propensity", study.arm * 1.0, study.weights, role="propensity"),
+    )
+    if (
+        propensity is None
+        and study.n_arms > 2
+        and (chances := learners.class_probabilities(whole)) is not None
+    ):
+        propensity = _as_propensity(chances)
+    if propensity is not None:
+        return propensity, learners.predict(beside)
+    own = [whole]
+    if study.n_arms > 2:  # each arm against the rest
+        labels = enumerate(study.coding.labels)
+        own = [
+            replace(whole, name=f"propensity of {label!r}", values=(study.arm == k) * 1.0)
+            for k, label in labels
+        ]
+    predictions = learners.predict([*own, *beside])
+    return _as_propensity(side_by_side(predictions, own)), predictions
 
 
-def arm_tasks(study: Study, target: Target, learner: Any) -> list[Task]:
-    """A target within each arm. A blend borrows from the whole target, if that is predicted first."""
-    name, values, weight = target.name, target.values, target.weight
-    return [
-        Task(Target(f"{name} under {label!r}", values, weight * (study.arm == k)), learner, (name, k))
-        for k, label in enumerate(study.coding.labels)
-    ]
+def side_by_side(predictions: Mapping[str, np.ndarray], targets: Sequence[Target]) -> np.ndarray:
+    """A column of predictions for each target."""
+    return np.column_stack([predictions[target.name] for target in targets])
 
 
-def side_by_side(predictions: Mapping[str, np.ndarray], tasks: Sequence[Task]) -> np.ndarray:
-    """A column of predictions for each task."""
-    return np.column_stack([predictions[task.target.name] for task in tasks])
+def mean_over_arms(propensity: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """E[Y | x], from its mean under each arm, or from one column that is that already."""
+    return means[:, 0] + np.einsum("ik,ik->i", propensity, means - means[:, :1])
 
 
-def with_pseudo_outcome(
-    study: Study,
-    learners: Learners,
-    propensity: np.ndarray,
-    arm_means: np.ndarray,
-    outcome_mean: Any,
-    outcome: np.ndarray,
-    details: dict[str, Any],
-) -> Nuisances:
-    """The nuisances of an incomplete outcome, whose pseudo-outcome is ``outcome``.
-
-    m comes from the arms' means. A regression of the pseudo-outcome would let a row inform its own
-    prediction, through the models behind the other rows' pseudo-outcomes.
-    """
-    if outcome_mean is None:
-        mean = (propensity * arm_means).sum(axis=1)
-    else:
-        mean = as_numbers("outcome_mean", outcome_mean, len(study))
-    losses = out_of_fold_losses(replace(study, outcome=outcome), propensity, mean)
-    fitted = Nuisances(propensity, mean, arm_means, learners.plan.folds, losses, learners.weights)
-    warn_about_follow_up(study, details["chance_complete"])
-    return _checked(study, replace(fitted, outcome=outcome, details=details))
-
-
-def out_of_fold_losses(study: Study, propensity: np.ndarray, outcome_mean: np.ndarray) -> dict[str, float]:
-    """The log loss of the treatment, and the outcome's log loss if it is 0/1 or else its squared error."""
-
-    def mean(values: np.ndarray) -> float:
-        return float(np.average(values, weights=study.weight))
-
-    def log_loss(chance_of_what_happened: np.ndarray) -> float:
-        return mean(-np.log(chance_of_what_happened.clip(1e-12)))
-
-    y = study.outcome
-    shares = np.bincount(study.arm, study.weight, study.n_arms)
-    losses = {
-        "treatment_log_loss": log_loss(propensity[np.arange(len(study)), study.arm]),
-        "treatment_log_loss_baseline": log_loss(shares[study.arm] / shares.sum()),
-    }
-    binary = ((y == 0) | (y == 1)).all()
-    for suffix, prediction in (("", outcome_mean), ("_baseline", mean(y))):
-        if binary:
-            losses[f"outcome_log_loss{suffix}"] = log_loss(np.where(y == 1, prediction, 1 - prediction))
-        else:
-            losses[f"outcome_squared_error{suffix}"] = mean((y - prediction) ** 2)
-    return losses
-
-
-def _treatment_targets(study: Study) -> list[Target]:
-    """One target for two arms; for more, each arm against the rest."""
-    weight = study.weights
-    if study.n_arms == 2:
-        return [Target("propensity", study.arm.astype(np.float64), weight)]
-    labels = enumerate(study.coding.labels)
-    return [Target(f"propensity of {label!r}", (study.arm == k) * 1.0, weight) for k, label in labels]
-
-
-def _as_propensity(chances: np.ndarray) -> np.ndarray:
-    """Probabilities of all arms, off 0 and 1, from a column for each arm or for the second of two."""
-    chances = chances.clip(_SMALLEST_PROPENSITY, 1 - _SMALLEST_PROPENSITY)
-    if chances.shape[1] == 1:
-        return memory.spill(np.column_stack([1 - chances, chances]))
-    return chances / chances.sum(axis=1, keepdims=True)
-
-
-def _checked(study: Study, nuisances: Nuisances) -> Nuisances:
+def checked(study: Study, nuisances: Nuisances) -> Nuisances:
+    """The nuisances with their losses, after any warning about what they show."""
+    if "chance_complete" in nuisances.details:
+        warn_about_follow_up(study, nuisances.details["chance_complete"])
     if study.propensity is None or np.ptp(nuisances.propensity, axis=0).any():
         _warn_about_overlap(study, nuisances)
     if study.costs_vary and any(_cost_follows_arm(study, nuisances, k) for k in range(study.n_arms)):
@@ -206,7 +130,39 @@ def _checked(study: Study, nuisances: Nuisances) -> Nuisances:
             "treatment, make it a covariate too.",
             ValidityWarning,
         )
-    return nuisances
+    return replace(nuisances, losses=_losses(study, nuisances))
+
+
+def _losses(study: Study, nuisances: Nuisances) -> dict[str, float]:
+    """The log loss of the treatment, and the outcome's log loss if it is 0/1 or else its squared error."""
+
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values, weights=study.weight))
+
+    def log_loss(chance_of_what_happened: np.ndarray) -> float:
+        return mean(-np.log(chance_of_what_happened.clip(1e-12)))
+
+    y = study.outcome if nuisances.outcome is None else nuisances.outcome
+    shares = np.bincount(study.arm, study.weight, study.n_arms)
+    losses = {
+        "treatment_log_loss": log_loss(nuisances.propensity[np.arange(len(study)), study.arm]),
+        "treatment_log_loss_baseline": log_loss(shares[study.arm] / shares.sum()),
+    }
+    binary = ((y == 0) | (y == 1)).all()
+    for suffix, prediction in (("", nuisances.outcome_mean), ("_baseline", mean(y))):
+        if binary:
+            losses[f"outcome_log_loss{suffix}"] = log_loss(np.where(y == 1, prediction, 1 - prediction))
+        else:
+            losses[f"outcome_squared_error{suffix}"] = mean((y - prediction) ** 2)
+    return losses
+
+
+def _as_propensity(chances: np.ndarray) -> np.ndarray:
+    """Probabilities of all arms, off 0 and 1, from a column for each arm or for the second of two."""
+    chances = chances.clip(_SMALLEST_PROPENSITY, 1 - _SMALLEST_PROPENSITY)
+    if chances.shape[1] == 1:
+        return memory.spill(np.column_stack([1 - chances, chances]))
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def _cost_follows_arm(study: Study, nuisances: Nuisances, arm: int) -> bool:

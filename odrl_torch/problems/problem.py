@@ -9,11 +9,17 @@ import numpy as np
 
 from odrl_torch.data.study import Study
 from odrl_torch.memory import spill
+from odrl_torch.nuisance.estimators import Learner
 from odrl_torch.nuisance.learners import Learners, learners_by_role
+from odrl_torch.nuisance.plan import Target
 from odrl_torch.problems.gains import make_sample
-from odrl_torch.problems.nuisances import Nuisances, fit_nuisances
+from odrl_torch.problems.nuisances import Nuisances, checked, fit_propensity, mean_over_arms, side_by_side
 from odrl_torch.problems.question import Question
 from odrl_torch.rules.sample import Sample
+
+Parts = dict[str, np.ndarray]
+
+_AMPLE_ROWS = 15_000  # an arm with so many has little to gain from a model of all the arms
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +71,12 @@ class Problem:
                 "nothing about its value. The data cannot test this."
             )
         if self.study.dropped is not None:
-            found.append("Complete cases: the rows with an outcome stand for those that were left out.")
+            found.append(
+                "Complete cases: the rows that were left out for lack of an outcome are like the rest."
+            )
         return found
 
-    def learners(self, nuisance: Any) -> dict[str, Any]:
+    def learners(self, nuisance: object) -> dict[str, Learner]:
         """The checked learner for each role. Where there is no table, further roles share the outcome's."""
         if isinstance(nuisance, Mapping) and "outcome" in nuisance and self.study.covariates.table is None:
             nuisance = dict.fromkeys(self.roles[2:], nuisance["outcome"]) | dict(nuisance)
@@ -83,10 +91,34 @@ class Problem:
         return replace(self, study=self.study.take(rows).renumbered())
 
     def fit_nuisances(
-        self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
+        self, learners: Learners, arm_means: bool, outcome_mean: np.ndarray | None
     ) -> Nuisances:
-        """The first stage. It may call on ``learners`` in several rounds, which share their folds."""
-        return fit_nuisances(self.study, learners, roles, arm_means=arm_means, outcome_mean=outcome_mean)
+        """The propensity unless it is known, E[Y | x] unless it is given, and each arm's mean if asked."""
+        study = self.study
+        # With the arm among the inputs, a large effect is no longer noise to the model of the outcome.
+        whole = Target("outcome", study.outcome, study.weights, study.arm)
+        by_arm = whole.within_arms(study.arm, study.coding.labels) if arm_means else []
+        ample = min(study.count_by_arm(study.weights > 0)) >= _AMPLE_ROWS and learners.is_built_in_blend(
+            whole
+        )
+        pooled = [whole] if outcome_mean is None and not (by_arm and ample) else []
+        propensity, predictions = fit_propensity(study, learners, pooled + by_arm)
+        if outcome_mean is None:
+            outcome_mean = mean_over_arms(propensity, side_by_side(predictions, pooled or by_arm))
+        means = side_by_side(predictions, by_arm) if by_arm else None
+        return checked(study, Nuisances(propensity, outcome_mean, means, learners.plan.folds))
+
+    def _with_pseudo_outcome(
+        self, learners: Learners, propensity: np.ndarray, outcome_mean: np.ndarray | None, parts: Parts
+    ) -> Nuisances:
+        """The nuisances of an incomplete outcome, from its pseudo-"outcome", the arms' "means" and details.
+
+        m comes from the arms' means. A regression of the pseudo-outcome would let a row inform its own
+        prediction, through the models behind the other rows' pseudo-outcomes.
+        """
+        means, outcome, folds = parts.pop("means"), parts.pop("outcome"), learners.plan.folds
+        mean = mean_over_arms(propensity, means) if outcome_mean is None else outcome_mean
+        return checked(self.study, Nuisances(propensity, mean, means, folds, outcome=outcome, details=parts))
 
     def completed(self, nuisances: Nuisances) -> Study:
         """The study with a number for every row's outcome, from which gains and values are formed."""

@@ -1,6 +1,6 @@
 """The settings that say what is asked of an outcome. They are listed here alone, and need no torch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odrl_torch.data import cells as cell
+from odrl_torch.data.cells import Label
 from odrl_torch.data.outcomes import MISSING_OUTCOMES
 from odrl_torch.errors import InputError, check_choice, check_number
 
@@ -101,7 +102,7 @@ def picked(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: settings[name] for name in QUESTION if name in settings}
 
 
-def cause_name(codes: list[Any]) -> str:
+def cause_name(codes: Sequence[Label]) -> str:
     """Some codes of an event, for a sentence.
 
     Example:
@@ -113,7 +114,7 @@ def cause_name(codes: list[Any]) -> str:
     return " or ".join(f'"{cell.as_text(code)}"' for code in codes)
 
 
-def _as_codes(name: str, given: Any) -> list[Any] | None:
+def _as_codes(name: str, given: Any) -> list[Label] | None:
     """One code or several, as a list of JSON values."""
     if given is None:
         return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from odrl_torch.checks.repeats import find_repeats
 from odrl_torch.data import cells as cell
@@ -26,7 +27,7 @@ _SINGLE_PRECISION = 2.5e-7
 _FEWEST_OF_EACH = 10  # events and censored rows; with fewer, a covariate could match them by chance
 
 
-def read_problem(X: Any, y: Any, *, event: Any = None, **keywords: Any) -> Problem:
+def read_problem(X: object, y: ArrayLike, *, event: ArrayLike | None = None, **keywords: Any) -> Problem:
     """The problem that these inputs pose. The keywords are those of ``Question`` and of ``make_study``."""
     asked = Question(**picked(keywords))
     keywords = {name: value for name, value in keywords.items() if name not in QUESTION}
@@ -46,7 +47,7 @@ def read_problem(X: Any, y: Any, *, event: Any = None, **keywords: Any) -> Probl
     return (MissingProblem if asked.missing_outcome == "model" else Problem)(study, asked)
 
 
-def _read_study(X: Any, y: Any, asked: Question, keywords: dict[str, Any]) -> Study:
+def _read_study(X: object, y: ArrayLike, asked: Question, keywords: dict[str, Any]) -> Study:
     """The study, with clusters for any rows that are found to repeat."""
     study = make_study(X, y, missing_outcome=asked.missing_outcome, **keywords)
     if study.groups is None:
@@ -71,7 +72,7 @@ def _refuse_positions(keywords: dict[str, Any]) -> None:
             )
 
 
-def _plain_times(y: Any, event: Any) -> tuple[Any, Any]:
+def _plain_times(y: Any, event: ArrayLike | None) -> tuple[ArrayLike, ArrayLike | None]:
     """The times and the events, where ``y`` holds both as scikit-survival has them. Durations are refused."""
     dtype = getattr(y, "dtype", None)
     if getattr(dtype, "kind", None) == "m" or str(dtype).startswith("Duration"):
@@ -87,7 +88,9 @@ def _plain_times(y: Any, event: Any) -> tuple[Any, Any]:
     return y[time], y[happened]
 
 
-def _read_times(X: Any, y: Any, event: Any, asked: Question, keywords: dict[str, Any]) -> CensoredProblem:
+def _read_times(
+    X: object, y: ArrayLike, event: ArrayLike, asked: Question, keywords: dict[str, Any]
+) -> CensoredProblem:
     fitting, horizon = keywords.get("coding") is None, asked.horizon
     if horizon is None and not fitting:
         raise InputError("The policy was fitted with no horizon, so it takes no event=. Refit it with both.")

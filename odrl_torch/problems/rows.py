@@ -130,7 +130,7 @@ class ScoredRows:
 
 def score_rows(
     problem: Problem,
-    nuisance: Any,
+    nuisance: object,
     *,
     clip: float | None,
     n_folds: int,

@@ -16,6 +16,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 
 from odrl_torch.data.schema import Schema, as_covariates
 from odrl_torch.errors import DataWarning, InputError
+from odrl_torch.nuisance.columns import Tables
 from odrl_torch.nuisance.estimators import Estimators
 from odrl_torch.nuisance.plan import Target
 
@@ -35,7 +36,7 @@ NUMBERS = X[["x"]].assign(cluster=GROUPS * 1.0)
 
 def ours(model, table=X, y=Y, weight=None, groups=None):
     target = Target("outcome", y, np.ones(N) if weight is None else weight)
-    return Estimators(as_covariates(table), groups, seed=0).out_of_fold(model, target, FOLDS)
+    return Estimators(Tables(as_covariates(table)), groups, seed=0).out_of_fold(model, target, FOLDS)
 
 
 def by_hand(model, table=X, y=Y, **metadata):
@@ -247,7 +248,7 @@ def test_a_models_own_failure_comes_back_with_the_role_and_the_fold():
 def test_an_arm_that_a_training_set_lacks_gets_no_probability():
     model = pytest.importorskip("xgboost").XGBClassifier(n_estimators=2, n_jobs=1)
     arm = np.where(np.arange(N) < 6, 1, 2 * (Y > 0))
-    chances = Estimators(as_covariates(X), None, 0).class_probabilities(
+    chances = Estimators(Tables(as_covariates(X)), None, 0).class_probabilities(
         model, Target("arm", arm, np.ones(N)), FOLDS
     )
     np.testing.assert_allclose(chances.sum(axis=1), 1, atol=1e-6)

@@ -15,7 +15,15 @@ def one_arm(time, event, *, of_censoring=False, horizon=12):
     n = len(time)
     time, event = np.asarray(time), np.asarray(event)
     failed = ~event & (time < horizon) if of_censoring else event & (time <= horizon)
-    return Process("failure", time, failed, event & of_censoring, np.zeros(n, int), (0,), np.ones(n), horizon)
+    return Process(
+        "failure",
+        time,
+        np.ones(n),
+        failed=failed,
+        left_first=event & of_censoring,
+        labels=(0,),
+        horizon=horizon,
+    )
 
 
 @pytest.mark.parametrize("of_censoring", [False, True])

@@ -226,13 +226,13 @@ def _dropout(
 def _refuse_without_stayers(blank_column: str | None, where: str) -> None:
     if blank_column is not None:
         raise InputError(
-            f"{blank_column!r} is blank in {where}, of people who were all lost later, so no one who stayed "
-            "can stand for them. Fill it in, or leave that column out."
+            f"{blank_column!r} is blank in {where}, of people who were all lost later, so there is no one "
+            "like them whose outcome is known. Fill it in, or leave that column out."
         )
     raise InputError(
-        f"Everyone with some treatment or eligibility was lost after this decision, in {where}, so no one "
-        "who stayed can stand for them. If they faced no later decision, as after death, add this stage's "
-        "condition to each later stage's eligible=, and record their outcome."
+        f"Everyone with some treatment or eligibility was lost after this decision, in {where}, so there is "
+        "no one like them whose outcome is known. If they faced no later decision, as after death, add this "
+        "stage's condition to each later stage's eligible=, and record their outcome."
     )
 
 

@@ -37,14 +37,14 @@ _FOLLOW_UP = Coding(("lost", "stayed"), treatment_name="follow-up")
 
 
 def read_trajectories(
-    table: Any,
+    table: object,
     y: ArrayLike | str | None,
     stages: Sequence[Stage],
     *,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     higher_is_better: bool = True,
-    good_outcome: Any = None,
+    good_outcome: object = None,
     missing_outcome: str = "error",
     codings: Sequence[Coding] | None = None,
 ) -> Trajectories:

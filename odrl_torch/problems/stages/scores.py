@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class ScoredTrajectories:
     """
 
     paths: Trajectories
-    nuisance: Any
+    nuisance: object
     folds: np.ndarray
     seed: int
     context: TrainingContext

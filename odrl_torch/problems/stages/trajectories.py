@@ -3,7 +3,7 @@
 docs/stages.md derives the formulas.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
@@ -16,7 +16,7 @@ from odrl_torch.checks.repeats import Repeats
 from odrl_torch.data.coding import Coding
 from odrl_torch.data.stages import Stage, at_stage
 from odrl_torch.data.study import Study
-from odrl_torch.nuisance.learners import Learners, Task
+from odrl_torch.nuisance.learners import Learners
 from odrl_torch.nuisance.plan import Target
 from odrl_torch.policy.regime import NO_DECISION, FeasibleSet
 from odrl_torch.problems.first_stage import cross_fit
@@ -257,14 +257,13 @@ class DropoutProblem(Problem):
         """As few as one person may be lost."""
 
     def fit_nuisances(
-        self, learners: Learners, roles: Mapping[str, Any], *, arm_means: bool, outcome_mean: Any
+        self, learners: Learners, arm_means: bool, outcome_mean: np.ndarray | None
     ) -> Nuisances:
         study, stayed = self.study, self.study.arm == STAYED
-        outcome = Target("outcome", np.where(stayed, study.outcome, 0), study.weights * stayed)
-        tasks = [Task(outcome, roles["outcome"])]
+        targets = [Target("outcome", np.where(stayed, study.outcome, 0), study.weights * stayed)]
         if study.propensity is None:
-            tasks.append(Task(Target("chance of staying", stayed * 1.0, study.weights), roles["propensity"]))
-        predicted, chance = learners.predict(tasks), study.propensity
+            targets.append(Target("chance of staying", stayed * 1.0, study.weights, role="propensity"))
+        predicted, chance = learners.predict(targets), study.propensity
         if chance is None:
             staying = predicted["chance of staying"].clip(1e-6, 1 - 1e-6)
             warn_about_follow_up(study, staying)
@@ -283,7 +282,7 @@ def step_problem(step: Step, outcome: np.ndarray, chance: np.ndarray | None = No
 def fit_step(
     step: Step,
     outcome: np.ndarray,
-    nuisance: Any,
+    nuisance: object,
     folds: np.ndarray,
     seed: int,
     context: TrainingContext,
