@@ -84,7 +84,7 @@ class MeanJob:
 
     def predict(self, parameters: Sequence[Tensor], x: Tensor, arms: Tensor) -> Tensor:
         """Each member's column of predictions, on the target's own scale."""
-        inputs = torch.cat([x, self.arm_inputs.index_select(0, arms).to(x.device)], dim=1)
+        inputs = _joined(x, self.arm_inputs.index_select(0, arms).to(x.device))
         return self.link.predictions(stack_outputs(parameters, inputs)[:, 0].T.to(arms.device))
 
 
@@ -256,7 +256,7 @@ class Nets:
         table, size = self.table, max(4, int(recipe.batch_share * batch_size_for(self.table.n_rows)))
         streams = [job.batches(size, np.random.default_rng([self.seed, 3, k])) for k, job in enumerate(jobs)]
         batches = (
-            (torch.cat([table.scaled(rows.flatten()).view(len(jobs), size, -1), further], dim=2), *labels)
+            (_joined(table.scaled(rows.flatten()).view(len(jobs), size, -1), further), *labels)
             for rows, further, *labels in device_batches(streams, table.device)
         )
         noise = [noise_level(recipe.hidden[0], size / len(job.rows)) for job in jobs]
@@ -279,6 +279,10 @@ class Nets:
     def _record(self, recipe: Recipe, name: str, losses: np.ndarray) -> None:
         for step, loss in zip(recipe.stop_steps(self.table.n_rows), losses.tolist(), strict=True):
             self.losses.setdefault(name, {}).setdefault(step, []).append(loss)
+
+
+def _joined(x: Tensor, further: Tensor) -> Tensor:
+    return torch.cat([x, further], dim=-1) if further.numel() else x
 
 
 def _shared_and_own(count: int) -> Tensor:
