@@ -100,7 +100,7 @@ class Choice:
 
     def _borrowed_variance(self, contrast: np.ndarray, weight: np.ndarray) -> float:
         """Where the known outcomes' weights fall short, the outcome model adds the rest, and its noise."""
-        if self.completion is None or not (needed := weight @ np.abs(contrast).sum(axis=1)):
+        if self.completion is None or not (needed := np.sum(weight @ np.abs(contrast))):
             return 0.0
         received = np.arange(len(self.arm)), self.arm
         pull = weight * np.abs(contrast[received]) / np.maximum(self.propensity[received], self.clip)

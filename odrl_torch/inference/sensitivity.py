@@ -153,9 +153,12 @@ def benchmark_table(basis: ArmBasis) -> pd.DataFrame:
     outcome_model = _LinearFit(with_arms, (outcome - weight @ outcome)[:, None], weight)
     treatment_model = _LinearFit(x, log_odds - weight @ log_odds, weight)
     noise = weight @ rows.residuals[chosen] ** 2
-    inverse = weight[:, None] / softmax(log_odds, axis=1)
+    chances = softmax(log_odds, axis=1)
     gains, ours = sensitivities(basis), basis.scored[RULE]
-    squares = {name: (ours - theirs).contrasts[0][chosen] ** 2 for name, theirs in basis.baselines()}
+    squares = {
+        name: weight[:, None] * (ours - theirs).contrasts[0][chosen] ** 2
+        for name, theirs in basis.baselines()
+    }
 
     records = []
     for covariate, span in spans.items():
@@ -163,9 +166,9 @@ def benchmark_table(basis: ArmBasis) -> pd.DataFrame:
         explained = weight @ outcome_model.own_part(span)[:, 0] ** 2 / (noise or 1) - by_chance
         own = treatment_model.own_part(span)
         # Without the covariate, the propensity is an average over the values that it might have had.
-        blind = (softmax(log_odds, axis=1) + softmax(log_odds - 2 * own, axis=1)) / 2
+        blind = (chances + softmax(log_odds - 2 * own, axis=1)) / 2
         for name, sensitivity in gains.items():
-            kept = np.sum(squares[name] * weight[:, None] / blind) / (np.sum(squares[name] * inverse) or 1)
+            kept = np.sum(squares[name] / blind) / (np.sum(squares[name] / chances) or 1)
             shares = float(np.clip(explained, 0, 1)), float(np.clip(1 - kept, 0, 0.99) if kept else 0)
             bounds = *sensitivity.bounds(*shares), *sensitivity.interval(*shares)
             records.append((name, covariate, *shares, *bounds))

@@ -58,11 +58,11 @@ def average_effects(basis: ArmBasis) -> dict[Hashable, Estimate]:
 
 
 def subgroup_table(basis: ArmBasis) -> pd.DataFrame | None:
-    """For each column of ``by``, its levels, its few values, or ranges between round numbers."""
+    """The table for the groups of each column of ``by``."""
     if (by := basis.by) is None:
         return None
     columns = enumerate(by.schema.columns)
-    return _table(basis, [_grouping(column, by.values[:, j].astype(float)) for j, column in columns])
+    return _table(basis, [grouping_of(column, by.values[:, j].astype(float)) for j, column in columns])
 
 
 def risk_table(basis: ArmBasis) -> pd.DataFrame | None:
@@ -150,7 +150,8 @@ def projection_table(basis: ArmBasis) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["arm", "term", "slope", *ESTIMATE_COLUMNS])
 
 
-def _grouping(column: Column, values: np.ndarray) -> Grouping:
+def grouping_of(column: Column, values: np.ndarray) -> Grouping:
+    """A column's commonest levels, its few values, or ranges between round numbers."""
     known = ~np.isnan(values) if column.levels is None else values >= 0  # a level new to the fit is negative
     distinct, counts = np.unique(values[known], return_counts=True)
     if column.levels is None and len(distinct) > MOST_VALUES:
@@ -206,13 +207,14 @@ def _interaction_p(
     errors = np.array([cell.std_error * np.sqrt(cell.df / max(cell.df - 2, 1)) for cell in cells])
     if tested < 1 or df < 1 or not (0 < errors.min() <= errors.max() < np.inf):
         return np.nan
-    sampling, columns = basis.sampling, []
-    for rows in (np.flatnonzero(codes == code) for code in effects):
-        weight, shape = sampling.weight[rows], (len(sampling.unit_weight), 1)
-        for own in (each[rows] for each in scores):
-            influence = weight * (own - np.average(own, weights=weight))
-            columns.append(sparse.csc_array((influence, sampling.unit[rows], [0, len(rows)]), shape))
-    totals = sparse.hstack(columns)
+
+    def influence(rows: np.ndarray, own: np.ndarray) -> sparse.csc_array:
+        weight, units = basis.sampling.weight[rows], basis.sampling.unit[rows].astype(np.int32)
+        terms = weight * (own[rows] - np.average(own[rows], weights=weight))
+        ends = np.array([0, len(rows)], np.int32)
+        return sparse.csc_array((terms, units, ends), (len(basis.sampling.unit_weight), 1))
+
+    totals = sparse.hstack([influence(np.flatnonzero(codes == k), own) for k in effects for own in scores])
     products = (totals.T @ totals).toarray()
     scale = errors / np.sqrt(np.maximum(np.diag(products), 1e-300))  # to the widened standard errors
     contrasts = np.kron(np.diff(np.eye(len(effects)), axis=0), np.eye(len(scores)))

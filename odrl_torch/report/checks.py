@@ -188,8 +188,9 @@ def balance(report: ArmFindings) -> Iterator[Part]:
         return
     before, after = (table[["before", "after"]] > IMBALANCE).sum()
     yield (
-        f"Weighting by overlap should make the arms alike. Of {len(table):,} covariates and levels, the arms "
-        f"differ in {before:,} before it and in {after:,} after, by over {IMBALANCE} standard deviations."
+        f"Weighting by overlap should make the arms alike. Of {len(table):,} covariates and levels, "
+        f"{before:,} differ between the arms by over {IMBALANCE} standard deviations before weighting, and "
+        f"{after:,} after it."
     )
     height = canvas.rows_height(min(len(table), canvas.TOP))
     yield Plot("Balance before and after weighting", height, [partial(plot_balance, report, top=canvas.TOP)])

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from odrl_torch.inference.basis import OBSERVED
+from odrl_torch.inference.basis import OBSERVED, measure_of
 from odrl_torch.inference.comparison import MOST_UNSUPPORTED
 from odrl_torch.inference.dose import DoseFindings
 from odrl_torch.policy.dose import DoseScorer
 from odrl_torch.policy.fitted import FittedPolicy
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, keys
+from odrl_torch.report.summary import closing
 from odrl_torch.report.words import cell_text, paragraph, percent
 
 if TYPE_CHECKING:
@@ -22,8 +23,7 @@ if TYPE_CHECKING:
 def dose_account(policy: FittedPolicy) -> str:
     """The data, the aim and the rule, in plain words."""
     facts, coding = policy.summary, policy.coding
-    good = f"the chance that {coding.outcome_name} is {coding.good_outcome}"
-    aim = f'the mean of "{coding.outcome_name}"' if coding.good_outcome is None else good
+    aim = f"the {measure_of(coding)}"
     if facts["mean_cost"] is not None:
         aim += f", counting a mean cost of {facts['mean_cost']:.4g} for each unit"
     opening = (
@@ -33,14 +33,9 @@ def dose_account(policy: FittedPolicy) -> str:
     )
     for one in policy.scorer.limit_facts:
         opening += f" It spends {one['use']:.4g} a person, under a limit of {one['limit']['spend']:.4g}."
-    caution = (
-        "This does not show that the rule helps: evaluate it on people that it has not seen. It assumes "
-        "that the covariates hold everything that affects both the dose and the outcome."
-    )
-    closing = [_range(policy), *(f"Doubt: {doubt}" for doubt in facts["doubts"]), caution]
-    return "\n\n".join(
-        [paragraph(opening), policy.scorer.describe([coding.treatment_name]), *map(paragraph, closing)]
-    )
+    blocks = [paragraph(opening), policy.scorer.describe([coding.treatment_name]), paragraph(_range(policy))]
+    assumed = "the covariates hold everything that affects both the dose and the outcome"
+    return "\n\n".join([*blocks, *closing(facts, "rule", assumed)])
 
 
 def _range(policy: FittedPolicy) -> str:

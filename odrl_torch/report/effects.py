@@ -206,7 +206,7 @@ def ranking(report: ArmFindings) -> Iterator[Part]:
     if (toc := report.toc) is not None:
         control, treated = arm_names(report.basis.coding)
         yield (
-            f"People are ranked by how much they are expected to gain from {treated}, compared with "
+            f"People are ranked by how much they are expected to gain from {treated} in place of "
             f"{control}. The curve shows how much more those at the top gain than the average person, so a "
             f"random ranking stays at 0. The area under it (AUTOC) is {toc.autoc}. The Qini coefficient, "
             f"which gives more weight to the larger shares, is {toc.qini}."

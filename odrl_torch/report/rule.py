@@ -13,6 +13,7 @@ from odrl_torch.errors import InputError, check_number
 from odrl_torch.inference.basis import RULE
 from odrl_torch.inference.explain import input_positions, joined, outline
 from odrl_torch.inference.findings import ArmFindings
+from odrl_torch.inference.subgroups import MOST_VALUES, grouping_of
 from odrl_torch.report import canvas
 from odrl_torch.report.parts import Aside, Part, Plot, Section, Table, Verbatim, keys
 from odrl_torch.report.summary import tailoring, tailoring_notes
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-MOST_POINTS, MOST_LEVELS, MOST_DRAWN_LEAVES = 3000, 10, 32
+MOST_POINTS, MOST_DRAWN_LEAVES = 3000, 32
 MOST_OUTLINED_LEAVES = 8  # more would push the rule's gain off the first screen
 MOST_UNEXPLAINED = 0.6  # of the departures from the commonest decision, which a summary may get wrong
 NOTABLE_SHARE = 0.01  # of the decisions, which a covariate must change to be named at the top
@@ -154,19 +155,11 @@ def _lay_out(axis: "Axis", values: np.ndarray, column: Column, rng: np.random.Ge
     """Label an axis and return the positions on it. Categories and numbers with few values are spread out."""
     upright = axis is axis.axes.yaxis
     axis.set_label_text(canvas.words(column.name, 44 if upright else 60))
-    found, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if column.levels is None and len(found) > MOST_LEVELS:
+    if column.levels is None and len(np.unique(values[~np.isnan(values)])) > MOST_VALUES:
         return values
-    if column.levels is not None:
-        found, counts = found[found >= 0], counts[found >= 0]
-    shown = np.sort(found[np.argsort(-counts, kind="stable")[:MOST_LEVELS]])
-    labels = [f"{value:.6g}" if column.levels is None else column.levels[int(value)] for value in shown]
-    positions = np.searchsorted(shown, values).astype(float)
-    missing = np.isnan(values)
-    for label, rest in (("(other)", ~np.isin(values, shown) & ~missing), ("(missing)", missing)):
-        if rest.any():
-            positions[rest] = len(labels)
-            labels.append(label)
+    _, levels, codes = grouping_of(column, values)
+    present, positions = np.unique(codes, return_inverse=True)
+    labels = [levels[code] for code in present]
     crowded = not upright and len(labels) * max(map(len, labels)) > 60
     turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(range(len(labels)), [canvas.words(text, 22) for text in labels], fontsize="small", **turn)

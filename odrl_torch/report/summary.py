@@ -18,6 +18,7 @@ from odrl_torch.report.words import arm_name, arm_names, listed, paragraph, perc
 _BATCH = 1000  # rows, for the example of how far a share can drift
 _TITLE_WIDTH, _TEXT_WIDTH = 13, 86
 _UNEVEN_WEIGHTS = 0.1  # a coefficient of variation, reached when propensities run from about 0.2 to 0.8
+_CAUTION = "This does not show that the {} helps: evaluate it on new people. It assumes that {}."
 _CANDIDATES = {
     "constant": "one effect for everyone",
     "sparse": "a sparse regression",
@@ -57,8 +58,9 @@ def account(policy: FittedPolicy) -> str:
         "Objective": _objective(summary),
         "Overlap": _overlap(summary, labels),
         "First stage": _first_stage(summary),
-        "Caution": "This does not show that the rule helps: evaluate it on rows that it has not seen. It "
-        "assumes that the covariates hold everything that affects both treatment and outcome.",
+        "Caution": _CAUTION.format(
+            "rule", "the covariates hold everything that affects both treatment and outcome"
+        ),
     }
     return "\n".join(_section(title, text) for title, text in sections.items() if text)
 
@@ -216,12 +218,14 @@ def regime_account(regime: FittedRegime) -> str:
     aim = f"{'raise' if coding.higher_is_better else 'lower'} the {regime_measure(coding, regime.stages)}"
     blocks = [paragraph(f"A regime learnt from {regime.summary['n_rows']:,} people, to {aim}.")]
     blocks += [stage_account(regime, k) for k in range(len(regime.stages))]
-    caution = (
-        "This does not show that the regime helps: evaluate it on people that it has not seen. It assumes "
-        "that each stage's history holds everything that affects both its treatment and the outcome."
-    )
-    blocks += [paragraph(f"Doubt: {doubt}") for doubt in regime.summary.get("doubts", [])]
-    return "\n\n".join([*blocks, paragraph(caution)])
+    assumed = "each stage's history holds everything that affects both its treatment and the outcome"
+    return "\n\n".join([*blocks, *closing(regime.summary, "regime", assumed)])
+
+
+def closing(summary: Mapping[str, Any], noun: str, assumed: str) -> list[str]:
+    """The paragraphs that end an account: its doubts, and a caution."""
+    doubts = [f"Doubt: {doubt}" for doubt in summary.get("doubts", [])]
+    return [paragraph(text) for text in (*doubts, _CAUTION.format(noun, assumed))]
 
 
 def stage_account(regime: FittedRegime, k: int) -> str:

@@ -5,6 +5,8 @@ import pytest
 
 from odrl_torch import ODRL, memory
 from odrl_torch.datasets import simulate
+from odrl_torch.evaluation import evaluate_decisions
+from odrl_torch.inference import heterogeneity
 from odrl_torch.inference import ranking as rate
 from odrl_torch.stats.estimate import Sampling
 
@@ -48,3 +50,20 @@ def test_small_blocks_and_arrays_on_disk_change_no_figure(monkeypatch):
     monkeypatch.setattr(memory, "_BLOCK_CELLS", 128)
     monkeypatch.setattr(memory, "LARGE_BYTES", 1024)
     np.testing.assert_allclose(figures(), whole, rtol=1e-9, atol=1e-12)
+
+
+def test_bundles_of_rows_sum_each_product_of_two_columns_as_single_rows_would():
+    rng, n = np.random.default_rng(0), 1200
+    x, arm = rng.uniform(-0.5, 0.5, (n, 3)), rng.integers(0, 2, n)
+    y = arm * (1 + 3 * x[:, 0] * x[:, 2]) + rng.normal(0, 0.2, n)
+    options = {"treatment": arm, "propensity": 0.5, "nuisance": "linear", "random_state": 0}
+    basis = evaluate_decisions(np.ones(n, int), x, y, **options).basis
+    found = heterogeneity._family_totals(basis, np.arange(n), x, [0, 1, 2], np.random.default_rng(1))
+
+    treatment, outcome = arm - 0.5, y - basis.rows.arm_means.mean(axis=1)
+    terms = treatment * (outcome - treatment * (treatment @ outcome) / (treatment @ treatment))
+    bundle = np.random.default_rng(1).permutation(n) % heterogeneity.MOST_BUNDLES
+    for column, (i, j) in enumerate([(1, 0), (2, 0), (2, 1)]):
+        product = x[:, i] * x[:, j]
+        slow = np.bincount(bundle, (product - product.mean()) * terms)
+        np.testing.assert_allclose(found["pair"][:, column], slow / np.linalg.norm(slow), atol=1e-9)

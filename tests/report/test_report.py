@@ -1,5 +1,6 @@
 """The plots and the page: they show the report's own numbers, and users' words stay words."""
 
+import pickle
 from html.parser import HTMLParser
 
 import matplotlib as mpl
@@ -81,6 +82,18 @@ def test_the_page_stands_alone_opens_with_the_conclusion_and_keeps_text_as_text(
     assert "No unmeasured confounding" in page.text
     assert "optimistic" not in page.text
     assert dict.items(mpl.rcParams) == dict.items(settings)
+
+
+def test_the_text_heads_its_tables_and_spells_out_its_assumptions(report):
+    text = str(report)
+    assert "Average effects\n---------------\nTreatment" in text
+    ending = " ".join(text.partition("What the figures rest on")[2].split())
+    assert all(f"- {assumption}" in ending for assumption in report.to_dict(False)["assumptions"])
+
+
+def test_a_report_that_has_been_read_can_be_pickled(report):
+    figures = report.to_dict()
+    assert pickle.loads(pickle.dumps(report)).to_dict() == figures
 
 
 def test_contrasts_are_drawn_with_their_intervals(report, ax):
