@@ -37,7 +37,7 @@ class Batch(NamedTuple):
             a column for each.
         weight: Sample weights with mean 1; 0 on the rows that pad a shard.
         overlap: (A - e)^2.
-        fold: Each row's fold, for members that hold one out.
+        fold: Each row's fold, for members that hold one out. Denoised rows are in none, and have -1.
     """
 
     x: Any
@@ -108,10 +108,10 @@ class Rows:
         overlap: np.ndarray | None,
         fold: np.ndarray | None = None,
     ) -> "Rows":
-        """The arrays as tensors in float32. Those that are None become ones, and the folds zeros."""
+        """The arrays as tensors in float32. Those that are None become ones, and the folds -1."""
         ones = np.ones(len(x), np.float32)
         weight, overlap = (ones if values is None else values for values in (weight, overlap))
-        columns = z, weight, overlap, 0 * ones if fold is None else fold
+        columns = z, weight, overlap, -ones if fold is None else fold
         return cls(x, tuple(torch.from_numpy(memory.spill(column.astype(np.float32))) for column in columns))
 
     @property

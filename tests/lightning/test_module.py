@@ -69,6 +69,13 @@ def test_a_member_learns_nothing_from_its_held_out_fold_or_from_other_members():
     assert not torch.equal(gradients[0][1], gradients[1][1])
 
 
+def test_every_member_learns_from_denoised_rows_whichever_fold_it_holds_out(make_data):
+    module = ODRLModule(10, members=2, held_out=[0, 1], random_state=0)
+    loss = module.batch_loss(next(iter(make_data(denoise=True).train_dataloader())), True)
+    (gradient,) = torch.autograd.grad(loss, module.net.mlp.weights[0])
+    assert gradient.flatten(1).any(dim=1).all()
+
+
 def test_a_plain_loader_of_x_and_a_column_of_z_serves(make_trainer):
     rows = TensorDataset(2 * NEW_X[:400] - 1, torch.tensor(NEW.tau[:400, None], dtype=torch.float32))
     module = ODRLModule(10, random_state=0)
