@@ -18,6 +18,7 @@ from odrl_torch.training.context import TrainingContext
 from odrl_torch.training.stack import device_batches, row_batches, stack_outputs, train_stack
 
 LONG_TABLE = 50_000  # rows, from which the steps limit a net's accuracy more than the rows do
+_HIDDEN = (32, 16)  # a narrower second layer can lose most of its units
 _RATE = 0.04  # AdamW's. A high rate lets a few hundred steps suffice
 _KNEE = 0.3
 _MOST_STEPS = 1200  # the nuisances' errors reach the rule only as a product, so they need less polish
@@ -30,7 +31,6 @@ class Recipe:
 
     Attributes:
         penalties: Each job has a net for each. They act on an input's weights, in units of noise.
-        hidden: The widths of the hidden layers.
         stops: The shares of a full run at which a net may stop.
         batch_share: A batch, as a share of the usual size.
         decay: AdamW's weight decay.
@@ -39,7 +39,6 @@ class Recipe:
     """
 
     penalties: tuple[float, ...] = (0.6, 1.6)
-    hidden: tuple[int, ...] = (32, 16)
     stops: tuple[float, ...] = (0.06, 0.12, 0.25, 0.5, 0.75, 1.0)
     batch_share: float = 0.5
     decay: float = 0.02
@@ -52,8 +51,8 @@ class Recipe:
 
 
 _MEANS = Recipe()
-# On a long table, one net with a gentle start and a firm penalty does as well as two, in 0.4 of the work.
-_LONG_MEANS = Recipe((2.2,), (32, 8), (0.25, 0.5, 0.75, 1.0), decay=0.002, momentum=0.95, warmup=120)
+# On a long table, one net with a gentle start does about as well as two.
+_LONG_MEANS = Recipe((1.2,), (0.25, 0.5, 0.75, 1.0), decay=0.002, momentum=0.95, warmup=120)
 _HAZARDS = Recipe((1.0,), stops=(0.05, 0.125, 0.25, 0.5), batch_share=1.0)
 
 
@@ -204,9 +203,7 @@ class Nets:
 
     def _train_hazards(self, mixing: Tensor, jobs: Sequence[HazardJob]) -> Versions:
         net = self._stack(_HAZARDS, len(jobs), 0)
-        net.layers[-1] = StackedLinear(
-            mixing.new_zeros(len(jobs), mixing.shape[1], _HAZARDS.hidden[-1]), None
-        )
+        net.layers[-1] = StackedLinear(mixing.new_zeros(len(jobs), mixing.shape[1], _HIDDEN[-1]), None)
 
         def gradient(output: Tensor, arm: Tensor, *hazards: Tensor) -> Tensor:
             """A row teaches only the outputs of its own arm."""
@@ -243,7 +240,7 @@ class Nets:
 
     def _stack(self, recipe: Recipe, n_jobs: int, n_arm_inputs: int) -> StackedMLP:
         members, n_inputs = n_jobs * len(recipe.penalties), self.table.n_columns + n_arm_inputs
-        return StackedMLP(members, n_inputs, recipe.hidden, torch.Generator().manual_seed(self.seed))
+        return StackedMLP(members, n_inputs, _HIDDEN, torch.Generator().manual_seed(self.seed))
 
     def _train(
         self,
@@ -259,7 +256,7 @@ class Nets:
             (_joined(table.scaled(rows.flatten()).view(len(jobs), size, -1), further), *labels)
             for rows, further, *labels in device_batches(streams, table.device)
         )
-        noise = [noise_level(recipe.hidden[0], size / len(job.rows)) for job in jobs]
+        noise = [noise_level(_HIDDEN[0], size / len(job.rows)) for job in jobs]
         return train_stack(
             net.to(table.device),
             batches,
