@@ -309,7 +309,7 @@ class ODRL(PolicyEstimator):
         groups: ArrayLike | None = None,
         cost: ByArm | None = None,
         event: ArrayLike | None = None,
-        compare: Mapping[str, object] | None = None,
+        compare: Mapping[str, ArrayLike | PolicyEstimator] | None = None,
         clip: float | None = None,
         nuisance: object = None,
         adjust: Columns | None = None,

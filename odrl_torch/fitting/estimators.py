@@ -141,7 +141,7 @@ def recipe_of(estimator: BaseEstimator) -> Recipe:
     return Recipe(**{field.name: settings[field.name] for field in fields(Recipe) if field.name in settings})
 
 
-def read_as(estimator: BaseEstimator, X: object, y: object, **columns: Any) -> Problem:
+def read_as(estimator: BaseEstimator, X: object, y: ArrayLike, **columns: Any) -> Problem:
     """The problem that these columns pose under the estimator's settings."""
     settings = settings_of(estimator)
     columns["harms"] = harm_columns(settings.get("limits"))
