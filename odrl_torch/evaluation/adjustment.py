@@ -71,7 +71,7 @@ def read_for_policy(
     policy: FittedPolicy,
     X: object,
     y: ArrayLike,
-    columns: Mapping[str, object],
+    columns: Mapping[str, Any],
     adjust: object = None,
     outcome: Mapping[str, Any] | None = None,
 ) -> tuple[Problem, set[int]]:

@@ -111,9 +111,11 @@ def evaluate_decisions(
     """
     direction = {"control": control, "higher_is_better": higher_is_better, "good_outcome": good_outcome}
     columns = {"propensity": propensity, "sample_weight": sample_weight, "groups": groups, "cost": cost}
-    question = {"event": event, "horizon": horizon, "target": target, "missing_outcome": missing_outcome}
+    question = {"horizon": horizon, "target": target, "missing_outcome": missing_outcome}
     codes = {"cause": cause, "censored": censored}
-    problem = read_problem(X, y, treatment=treatment, **direction, **columns, **question, **codes)
+    problem = read_problem(
+        X, y, treatment=treatment, event=event, **direction, **columns, **question, **codes
+    )
     study, aligned = problem.study, {"X": X, "y": y, "treatment": treatment}
     rule = given_decisions("decisions", decisions, study, **aligned)
     ranks = None
