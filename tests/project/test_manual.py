@@ -75,6 +75,6 @@ def test_the_site_builds_with_every_page_a_search_index_and_the_full_reference(r
     index = json.loads((site / "search" / "search_index.json").read_text(encoding="utf-8"))
     assert "Glossary" in [entry["title"] for entry in index["docs"]]
     (style,) = site.glob("assets/stylesheets/main.*.css")
-    hidden_below = re.findall(r"max-width:([\d.]+)em\)\{\.md-sidebar--primary", style.read_text("utf-8"))
+    hidden_below = re.findall(r"max-width:([\d.]+)em\)\{[^{]*sidebar--primary", style.read_text("utf-8"))
     assert hidden_below
     assert max(map(float, hidden_below)) * 16 < 1200  # pixels
