@@ -45,7 +45,7 @@ class NuisanceNet(nn.Module):
         net: nn.Module,
         *,
         learning_rate: float | None = None,
-        optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] | None = None,
+        optimizer: Callable[[Iterable[Tensor]], torch.optim.Optimizer] | None = None,
         batch_size: int | None = None,
         trainer: Mapping[str, Any] | None = None,
     ) -> None:
