@@ -11,7 +11,7 @@ from odrl_torch.data.schema import Covariates
 from odrl_torch.effects.baseline import Baseline, refitted_residual, rows_to_refit
 from odrl_torch.effects.nets import fit_nets
 from odrl_torch.effects.process import fit_process
-from odrl_torch.effects.regression import SAMPLE_ROWS, Candidate, Inputs, Regression, fit_constant
+from odrl_torch.effects.regression import Candidate, Inputs, Regression, fit_constant
 from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.policy.effects import EffectModel
 from odrl_torch.stats.comparison import folds_to_hold_out
@@ -28,6 +28,7 @@ CANDIDATES: dict[str, tuple[Candidate, float]] = {
 }
 TEMPERING = 0.5  # of the held-out likelihood, whose rows share their fits and so are not independent
 N_FOLDS = 5
+_MOST_JUDGED = 200_000  # rows. More would hardly weigh the candidates better
 _BLENDS = 4000  # drawn from the prior
 _SMALLEST_WEIGHT = 0.03  # a candidate with less is not worth computing
 
@@ -104,12 +105,13 @@ class CrossValidation:
         regression = regress(rows, outcome, sets)
         self.fits = {name: regression.fit(candidate, rng) for name, (candidate, _) in CANDIDATES.items()}
 
-        self.judged = regression.take(slice(SAMPLE_ROWS))
-        own_fold = torch.from_numpy(folds[None, :SAMPLE_ROWS]).to(device)
-        self.missed = {
-            name: torch.stack([self.judged.residual(fit) for fit in fits[:-1]]).gather(0, own_fold)[0]
-            for name, fits in self.fits.items()
-        }
+        self.judged = regression.take(slice(_MOST_JUDGED))
+        self.missed = {name: torch.zeros_like(self.judged.outcome) for name in self.fits}
+        for fold in np.unique(folds[:_MOST_JUDGED]):
+            inside = torch.from_numpy(np.flatnonzero(folds[:_MOST_JUDGED] == fold)).to(device)
+            held_out = self.judged.take(inside)
+            for name, fits in self.fits.items():
+                self.missed[name][inside] = held_out.residual(fits[fold])
 
     def blend(self, names: Sequence[str]) -> EffectFit:
         """The named candidates' blend. Each training set weighs them on its own rows alone."""

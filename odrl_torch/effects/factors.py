@@ -12,8 +12,8 @@ KNOTS = 5  # of ramps and hinges
 ONE, LINE, STEP, CURVE = range(4)  # the kinds of factor, and the places of the first two among an input's
 HEIGHT = 2.0  # so that a step in the middle has the spread of a standardised line
 SLOPE = 1.5  # of a ramp or a hinge, for each standard deviation
-_STEEP = 1000.0  # a step's slope. A steeper one would suffer from rounding in single precision
-_UNBOUNDED = 1e6
+STEEP = 1000.0  # a step's slope. A steeper one would suffer from rounding in single precision
+UNBOUNDED = 1e6
 
 
 class Shapes(NamedTuple):
@@ -116,13 +116,13 @@ def _shapes(like: Tensor) -> Shapes:
     edges, bends = range(1, BINS), range(BINS, BINS + KNOTS)
     groups = [  # the slope, the level, the bounds, the share, the kind and the knots
         (0.0, 1.0, 1.0, 1.0, 1.0, ONE, range(1)),
-        (1.0, 0.0, -_UNBOUNDED, _UNBOUNDED, 1.0, LINE, range(1)),
-        (_STEEP, 0.0, -1.0, 1.0, 1 / 3, STEP, edges),
+        (1.0, 0.0, -UNBOUNDED, UNBOUNDED, 1.0, LINE, range(1)),
+        (STEEP, 0.0, -1.0, 1.0, 1 / 3, STEP, edges),
     ]
     for sign in (1, -1):
-        groups.append((sign * _STEEP, HEIGHT / 2, 0.0, HEIGHT, 1 / 3, STEP, edges))
+        groups.append((sign * STEEP, HEIGHT / 2, 0.0, HEIGHT, 1 / 3, STEP, edges))
         groups.append((sign * SLOPE, HEIGHT / 2, 0.0, HEIGHT, 1 / 4, CURVE, bends))  # ramps
-        groups.append((sign * SLOPE, 0.0, 0.0, _UNBOUNDED, 1 / 4, CURVE, bends))  # hinges
+        groups.append((sign * SLOPE, 0.0, 0.0, UNBOUNDED, 1 / 4, CURVE, bends))  # hinges
     table = [
         (*line, share / len(knots), kind, knot) for *line, share, kind, knots in groups for knot in knots
     ]

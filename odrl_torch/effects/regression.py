@@ -4,7 +4,7 @@ Every candidate is fitted to several training sets at once: all the rows, and al
 basis, each is a Bayesian linear regression.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ from odrl_torch.training.devices import feature_tensor
 MOST_INPUTS = 300  # a Gaussian process costs their cube
 _LEAST_NOISE = 1e-3  # of the outcome's variance, so that a fit without noise divides by no 0
 _MOST_CELLS = 2**26  # of the inputs that are held on the device
-SAMPLE_ROWS = 50_000  # enough to scale the inputs, or to weigh the candidates
+_SAMPLE_ROWS = 50_000  # enough to scale the inputs
+_TYPICAL_BASIS = 128  # functions
 PAIRS = 32  # of draws from a Gaussian posterior
 
 
@@ -39,8 +40,8 @@ class Inputs(NamedTuple):
         """The inputs of ``rows``, which are in random order, or of as many of them as a device can hold."""
         design = Design.fit(covariates)
         width = len(design.names)
-        rows = rows[: max(SAMPLE_ROWS, _MOST_CELLS // width)]
-        sample = feature_tensor(design, covariates.take(rows[:SAMPLE_ROWS]))
+        rows = rows[: max(_SAMPLE_ROWS, _MOST_CELLS // width)]
+        sample = feature_tensor(design, covariates.take(rows[:_SAMPLE_ROWS]))
         scaler = Standardize().fit_(sample)
         statistics = scaler.statistics.numpy()
         home = device if sample.dtype == torch.float32 else sample.device  # not every device has float64
@@ -114,19 +115,21 @@ class Regression:
         """A posterior for the treatments and the outcome as they were given."""
         return replace(fit, draws=fit.draws @ self.to_effects)
 
-    def take(self, rows: slice) -> "Regression":
-        """A range of the rows, and so a random sample of them."""
+    def take(self, rows: slice | Tensor) -> "Regression":
+        """Some of the rows. Any range of them is a random sample."""
         columns = {name: getattr(self, name)[rows] for name in ("x", "treatment", "outcome")}
         return replace(self, **columns, weight=self.weight[:, rows])
 
+    def values(self, basis: Basis) -> Iterator[tuple[slice, Tensor]]:
+        """A basis's values, for one range of rows at a time."""
+        on_device = basis._make(torch.tensor(field, device=self.x.device) for field in basis)
+        for part in row_chunks(len(self.x), _TYPICAL_BASIS):
+            yield part, on_device.values(self.x[part], torch)
+
     def fitted(self, basis: Basis, coefficients: np.ndarray) -> Tensor:
         """Each row's fitted outcome, of shape (fits, n), for coefficients of shape (fits, functions, d)."""
-        on_device = basis._make(torch.from_numpy(field).to(self.x.device) for field in basis)
-        weights = torch.from_numpy(coefficients.astype(np.float32)).to(self.x.device)
-        parts = []
-        for part in row_chunks(len(self.x), coefficients.shape[1]):
-            values = on_device.values(self.x[part], torch)
-            parts.append(torch.einsum("nk,fkd,nd->fn", values, weights, self.treatment[part]))
+        weights = torch.tensor(coefficients, dtype=torch.float32, device=self.x.device)
+        parts = [(values @ weights * self.treatment[part]).sum(dim=2) for part, values in self.values(basis)]
         return torch.cat(parts, dim=1)
 
     def residual(self, fit: Posterior) -> Tensor:
@@ -215,23 +218,6 @@ def posterior_draws(gram: Tensor, score: Tensor, normal: Tensor) -> Tensor:
     mean = torch.cholesky_solve(score.unsqueeze(-1), root)
     deviation = torch.linalg.solve_triangular(root.mT, normal, upper=True)
     return torch.cat([mean + deviation, mean - deviation], dim=2).mT
-
-
-def updated(fit: Posterior, rows: Regression, training_set: int, rng: np.random.Generator) -> Posterior:
-    """The posterior after more rows, with the mean and the covariance of its draws as a Gaussian prior.
-
-    It is the ensemble Kalman filter's step, and costs one pass over the rows.
-    """
-    deviations = (fit.draws - fit.coefficients) / np.sqrt(len(fit.draws))
-    gram, score = rows.x.new_zeros(1, len(deviations), len(deviations)), rows.x.new_zeros(1, len(deviations))
-    for start in range(0, len(rows.x), SAMPLE_ROWS):
-        part = rows.take(slice(start, start + SAMPLE_ROWS))
-        fitted = part.fitted(fit.basis, np.concatenate([fit.coefficients[None], deviations]))
-        residual, regressors = part.outcome - fitted[:1], fitted[1:]
-        weighted = regressors * part.precision(part.weight[training_set, None], residual)
-        gram, score = gram + weighted @ regressors.T, score + residual @ weighted.T
-    (draws,) = posterior_draws(gram, score, rows.normal(rng, *score.shape, PAIRS)).cpu().numpy()
-    return replace(fit, draws=fit.coefficients + np.tensordot(draws, deviations, 1))
 
 
 def fit_constant(rows: Regression, rng: np.random.Generator) -> list[Posterior]:

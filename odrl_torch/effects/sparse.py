@@ -14,13 +14,14 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from odrl_torch.effects.factors import LINE, ONE, STEP, list_factors
-from odrl_torch.effects.regression import Regression, owners, posterior_draws, posterior_root, updated
+from odrl_torch.effects.refit import refitted
+from odrl_torch.effects.regression import Regression, owners, posterior_draws, posterior_root
 from odrl_torch.policy.effects import Posterior, Products
 
 TERMS, FACTORS = 8, 3
 SWEEPS, BURN_IN = 10, 3  # a draw may go anywhere at once, so the chains forget their start quickly
 FOLD_CHAINS, FINAL_CHAINS = 1, 4
-SEARCHED_ROWS = 20_000  # the chains run on these, and the rest update their draws
+SEARCHED_ROWS = 20_000  # the chains run on these, and their terms are then fitted to all
 MOST_PAIRED = 32  # inputs, of which any two may start a term: those in use, and others by lot
 # The prior chance of a constant, a line, a step and a curve, as the factors imagined to be so already.
 FIRST_COUNTS = (4.2, 0.9, 0.55, 0.35)
@@ -52,8 +53,7 @@ def fit_sparse(rows: Regression, rng: np.random.Generator, n_terms: int = TERMS)
         chains.put_weakest_last()
     products, draws = (torch.stack(part).cpu().numpy() for part in zip(*kept, strict=True))
     fits = [_posterior(products[:, owner == k], draws[:, owner == k]) for k in range(len(rows.weight))]
-    further = rows.take(slice(SEARCHED_ROWS, None))
-    return [updated(fit, further, k, rng) for k, fit in enumerate(fits)] if len(further.x) else fits
+    return refitted(fits, rows, SEARCHED_ROWS, rng) if len(rows.x) > SEARCHED_ROWS else fits
 
 
 class _Rest(NamedTuple):

@@ -44,6 +44,9 @@ class Products(NamedTuple):
             product[terms] *= library.clip(factor, low[terms, None], high[terms, None], out=factor)
         return product.T
 
+    def take(self, terms: np.ndarray) -> "Products":
+        return Products(*(field[terms] for field in self))
+
     def inputs(self) -> np.ndarray:
         return self.column[self.slope != 0]
 

@@ -7,7 +7,8 @@ import torch
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.effects.factors import list_factors
 from odrl_torch.effects.process import likelihood_gradients
-from odrl_torch.effects.regression import Inputs, Regression, fit_constant, posterior_draws, updated
+from odrl_torch.effects.refit import refitted
+from odrl_torch.effects.regression import Inputs, Regression, posterior_draws
 from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.policy.effects import Products, Units, Waves
 
@@ -54,14 +55,30 @@ def test_branches_that_share_a_threshold_put_it_between_the_right_two_rows():
     assert (np.sign(fitted) != effect).sum() <= 1
 
 
-def test_more_rows_update_a_gaussian_posterior_as_if_they_had_been_there_from_the_start():
-    rows, rng = regression(tensor(4000, 2).numpy(), 0.1, noise=1.0), np.random.default_rng(0)
-    (whole,), (first,) = fit_constant(rows, rng), fit_constant(rows.take(slice(400)), rng)
-    both = updated(first, rows.take(slice(400, None)), 0, rng)
-    error = float(whole.draws.std())
-    assert abs(first.coefficients - whole.coefficients) > error
-    assert both.coefficients == pytest.approx(whole.coefficients, abs=0.3 * error)
-    assert both.draws.std() == pytest.approx(error, rel=0.4)
+def searched_and_refitted(effect, n, n_searched):
+    """Each fit's error over the effect's spread, and the inputs that it reads."""
+    x, rng = np.random.default_rng(3).normal(size=(n, 6)), np.random.default_rng(0)
+    rows = regression(x, effect(x), noise=1.0)
+    fits = fit_sparse(rows.take(slice(n_searched)), rng)
+    for fit in (*fits, *refitted(fits, rows, n_searched, rng)):
+        fitted = rows.in_original_units(fit).mean(rows.x.numpy())[:, 0]
+        yield np.sqrt(np.mean((fitted - effect(x)) ** 2)) / effect(x).std(), set(fit.basis.inputs())
+
+
+@pytest.mark.slow
+def test_a_refit_finds_the_lines_and_steps_that_a_sample_missed_and_no_others():
+    (before, _), (after, inputs) = searched_and_refitted(
+        lambda x: (x[:, 4] + np.sign(x[:, 1])) / 10, 60_000, 500
+    )
+    assert before > 0.7
+    assert after < 0.25
+    assert inputs == {1, 4}
+
+
+@pytest.mark.slow
+def test_a_refit_to_one_more_row_changes_next_to_nothing():
+    (before, _), (after, _) = searched_and_refitted(lambda x: x[:, 0] * x[:, 1], 501, 500)
+    assert after == pytest.approx(before, rel=0.01)
 
 
 def test_posterior_draws_have_the_mean_and_the_covariance_of_a_ridge():
