@@ -1,7 +1,7 @@
 """Fit the sparse regression's terms again on all of a long table, of which it searched only a sample.
 
-Lines and steps that are too weak for the sample to have shown are added. Each term then has a prior variance
-of its own, which falls to 0 unless the rows bear the term out.
+Lines and steps that are too weak for the sample to have shown are added. Stepwise selection then
+keeps the terms that all the rows bear out.
 """
 
 import math
@@ -17,9 +17,8 @@ from odrl_torch.policy.effects import Posterior, Products
 
 THRESHOLDS = (-0.7, 0.0, 0.7)  # of the steps that are tried, in standard deviations
 MOST_COLUMNS, FEWEST_TERMS = 80, 12  # of those searched for, and as many again of those added
-ROUNDS = 12
-SPARSITY = 2.5  # a term stays if its squared z is over four times this
-LINE_DISCOUNT = 0.6  # on that, so that a line is preferred to a curve that fits no better
+# The chi-square that a term must reach. A line needs less, and each further treatment adds to it.
+TERM_PENALTY, LINE_PENALTY, TREATMENT_PENALTY = 10.0, 7.0, 2.0
 HANDOVER = 3.0  # the refit counts for nothing on the sample alone, and for all on this many times its rows
 
 
@@ -29,16 +28,17 @@ def refitted(
     """Each training set's posterior from all the ``rows``, given its fit to the first ``n_searched``."""
     residuals = torch.stack([rows.residual(fit) for fit in fits])
     precisions = rows.precision(rows.weight, residuals)
-    statistics = _squared_z(rows, residuals * precisions).cpu().numpy()
-    simple = _lines_and_steps(rows.x.shape[1], fits[0].basis.column.shape[1])
+    statistics, width = _squared_z(rows, residuals * precisions).cpu().numpy(), rows.x.shape[1]
+    statistics[:, :width] += TERM_PENALTY  # every line is tried: the sample may have taken one for a step
+    simple = _lines_and_steps(width, _terms(fits[0]).column.shape[1])
     count = max(FEWEST_TERMS, MOST_COLUMNS // rows.treatment.shape[1])
     share = min(1.0, (len(rows.x) / n_searched - 1) / (HANDOVER - 1))
     posteriors = []
     for fit, precision, own in zip(fits, precisions, statistics, strict=True):
         largest = np.argsort(-np.linalg.norm(fit.coefficients, axis=1))[:count]
         strongest = np.argsort(-own)[:count]
-        shown = strongest[own[strongest] > 4 * SPARSITY]
-        terms = _joined(simple.take(np.append(0, 1 + shown)), fit.basis.take(largest))
+        shown = strongest[own[strongest] > TERM_PENALTY]
+        terms = _joined(simple.take(np.append(0, 1 + shown)), _terms(fit).take(largest))
         draws = _sparse_draws(rows, terms, precision, len(fit.draws) // 2, rng)
         posteriors.append(_mixed(fit, Posterior(terms, draws), share))
     return posteriors
@@ -77,14 +77,34 @@ def _sparse_draws(
         gram, score = gram + weighted @ regressors, score + weighted @ rows.outcome[part]
 
     is_line = ((terms.low == -UNBOUNDED) == (terms.slope != 0)).all(axis=1)
-    discount = score.new_tensor(np.where(is_line, LINE_DISCOUNT, 1.0))
-    size, normal = torch.ones_like(score), rows.normal(rng, 1, len(score), n_pairs)
-    for sparsity in np.linspace(1, SPARSITY, ROUNDS):  # it rises slowly, so that like terms can merge first
-        (draws,) = size * posterior_draws((gram * size.outer(size))[None], (score * size)[None], normal)
-        squares = draws.mean(dim=0).view(-1, d).square().mean(dim=1)
-        size[d:] = (squares / (sparsity * discount))[1:].sqrt().repeat_interleave(d)
-    stays = size * gram.diagonal().sqrt() > 0.01  # standard errors
-    return (draws * stays).view(len(draws), -1, d).cpu().numpy()
+    penalty = np.where(is_line, LINE_PENALTY, TERM_PENALTY) + TREATMENT_PENALTY * (d - 1)
+    chosen = stepwise(gram.cpu().numpy(), score.cpu().numpy(), penalty)
+    size = score.new_tensor(chosen.repeat(d))  # the prior is as wide as the outcome's spread, or else 0
+    normal = rows.normal(rng, 1, len(score), n_pairs)
+    (draws,) = size * posterior_draws((gram * size.outer(size))[None], (score * size)[None], normal)
+    return draws.unflatten(1, (-1, d)).cpu().numpy()
+
+
+def stepwise(gram: np.ndarray, score: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Which terms to keep: each move adds or drops the one that most improves the penalised fit.
+
+    A term is a block of columns, which are taken as uncorrelated. The first is always kept.
+    """
+    gram, d = gram + np.diag(1 + 1e-5 * gram.diagonal().astype(float)), len(score) // len(penalty)
+    chosen = np.arange(len(penalty)) == 0
+    for _ in range(2 * len(penalty)):
+        inside = chosen.repeat(d)
+        covariance, cross = np.linalg.inv(gram[np.ix_(inside, inside)]), gram[np.ix_(~inside, inside)]
+        coefficients, squares = covariance @ score[inside], np.empty(len(score))
+        information = gram.diagonal()[~inside] - np.sum(cross @ covariance * cross, axis=1)
+        squares[inside] = coefficients**2 / covariance.diagonal()
+        squares[~inside] = (score[~inside] - cross @ coefficients) ** 2 / information.clip(min=1)
+        gain = (squares.reshape(-1, d).sum(axis=1) - penalty) * np.where(chosen, -1, 1)
+        gain[0] = 0
+        if gain.max() <= 0:
+            break
+        chosen[gain.argmax()] ^= True
+    return chosen
 
 
 def _mixed(first: Posterior, second: Posterior, share: float) -> Posterior:
@@ -95,7 +115,12 @@ def _mixed(first: Posterior, second: Posterior, share: float) -> Posterior:
     ]
     draws = np.concatenate(parts, axis=1)
     used = np.flatnonzero(draws.any(axis=(0, 2)))
-    return Posterior(_joined(first.basis, second.basis).take(used), draws[:, used])
+    return Posterior(_joined(_terms(first), _terms(second)).take(used), draws[:, used])
+
+
+def _terms(fit: Posterior) -> Products:
+    assert isinstance(fit.basis, Products)
+    return fit.basis
 
 
 def _joined(first: Products, second: Products) -> Products:

@@ -6,7 +6,7 @@ basis, each is a Bayesian linear regression.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -122,7 +122,8 @@ class Regression:
 
     def values(self, basis: Basis) -> Iterator[tuple[slice, Tensor]]:
         """A basis's values, for one range of rows at a time."""
-        on_device = basis._make(torch.tensor(field, device=self.x.device) for field in basis)
+        tensors: list[Any] = [torch.tensor(field, device=self.x.device) for field in basis]
+        on_device = type(basis)(*tensors)
         for part in row_chunks(len(self.x), _TYPICAL_BASIS):
             yield part, on_device.values(self.x[part], torch)
 

@@ -132,7 +132,7 @@ def _filled(batch: Any, values: Iterator[object]) -> object:
     if isinstance(batch, Mapping):
         return {key: _filled(batch[key], values) for key in sorted(batch, key=str)}
     if isinstance(batch, tuple | list):
-        parts = [_filled(part, values) for part in batch]
+        parts: Any = [_filled(part, values) for part in batch]
         return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
     return next(values)
 

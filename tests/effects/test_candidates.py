@@ -7,7 +7,7 @@ import torch
 from odrl_torch.data.schema import as_covariates
 from odrl_torch.effects.factors import list_factors
 from odrl_torch.effects.process import likelihood_gradients
-from odrl_torch.effects.refit import refitted
+from odrl_torch.effects.refit import refitted, stepwise
 from odrl_torch.effects.regression import Inputs, Regression, posterior_draws
 from odrl_torch.effects.sparse import fit_sparse
 from odrl_torch.policy.effects import Products, Units, Waves
@@ -79,6 +79,20 @@ def test_a_refit_finds_the_lines_and_steps_that_a_sample_missed_and_no_others():
 def test_a_refit_to_one_more_row_changes_next_to_nothing():
     (before, _), (after, _) = searched_and_refitted(lambda x: x[:, 0] * x[:, 1], 501, 500)
     assert after == pytest.approx(before, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_term_added_to_a_stepwise_choice_or_dropped_from_it_improves_the_penalised_fit(seed):
+    rng = np.random.default_rng(seed)
+    x = 10 * (rng.normal(size=(200, 8)) + rng.normal(size=(200, 1)))
+    y = x @ np.resize([0, 0.02, -0.05], 8) + rng.normal(size=200)
+    chosen = stepwise(x.T @ x, y @ x, np.full(8, 6.0))
+
+    def loss(kept):
+        return np.linalg.lstsq(x[:, kept], y, rcond=None)[1][0] + 6 * kept.sum()
+
+    assert 1 < chosen.sum() < 8
+    assert all(loss(chosen ^ (np.arange(8) == term)) > loss(chosen) for term in range(1, 8))
 
 
 def test_posterior_draws_have_the_mean_and_the_covariance_of_a_ridge():
