@@ -123,7 +123,7 @@ class Regression:
     def values(self, basis: Basis) -> Iterator[tuple[slice, Tensor]]:
         """A basis's values, for one range of rows at a time."""
         tensors: list[Any] = [torch.tensor(field, device=self.x.device) for field in basis]
-        on_device = type(basis)(*tensors)
+        on_device: Any = type(basis)(*tensors)  # its annotations are for numpy
         for part in row_chunks(len(self.x), _TYPICAL_BASIS):
             yield part, on_device.values(self.x[part], torch)
 
