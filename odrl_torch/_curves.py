@@ -80,12 +80,6 @@ def worth_of_event(time: Tensor, horizon: float, target: str) -> Tensor:
     return (time <= horizon).to(time.dtype) if target == "incidence" else (horizon - time).clamp(min=0)
 
 
-def cause_prognosis(grid: Tensor, survival: Tensor, steps: Tensor, horizon: float, target: str) -> Tensor:
-    """Q(t) for the incidence of a cause or the time lost to it, in the columns of ``FollowUp.corrected``."""
-    ahead = pad(steps * worth_of_event(grid, horizon, target), (0, 1)).flip(-1).cumsum(-1).flip(-1)
-    return ahead / pad(survival, (1, 0), value=1.0).clamp(min=torch.finfo(survival.dtype).tiny)
-
-
 class FollowUp:
     """Rows on the grid of their censoring curve G, which any outcome up to the horizon is corrected by.
 
@@ -102,17 +96,28 @@ class FollowUp:
         self._inverse = pad(torch.where(grid < horizon, censoring, 1).reciprocal(), (1, 0), value=1.0)
         self.weight = self._complete * _pick(self._inverse, self._at_risk)
 
-    def corrected(self, known: Tensor, prognosis: Tensor, when_lost: Tensor | None = None) -> Tensor:
+    def corrected(self, known: Tensor, prognosis: Tensor, when_lost: Tensor) -> Tensor:
         """The doubly robust outcome, given Q(t) = E[outcome | T > t].
 
         It is the ``known`` outcome (or for a censored row, Q at its time) over G, less the sum of Q(t) times
         each rise of 1 / G(t) while the row could be censored. Column 0 of ``prognosis`` is Q before the grid,
-        and column k is Q from its kth time on. ``when_lost`` is Q at each row's time, where that differs.
+        and column k is Q from its kth time on. ``when_lost`` is Q at each row's time.
         """
-        when_lost = _pick(prognosis, self.column) if when_lost is None else when_lost
         owed = pad((self._inverse.diff() * prognosis[..., 1:]).cumsum(dim=-1), (1, 0))
         last = torch.where(self._complete, known, when_lost)
         return last * _pick(self._inverse, self._at_risk) - _pick(owed, self._at_risk)
+
+    def step_weights(self, survival: Tensor) -> Tensor:
+        """What the chance of an event at each time of the grid adds to ``corrected``, for each unit of worth.
+
+        An outcome that is the worth of an event has a Q that is linear in those chances. So these weights
+        serve every cause, and every earlier horizon too.
+        """
+        before = pad(survival, (1, 0), value=1.0).clamp(min=torch.finfo(survival.dtype).tiny)
+        owed = pad((self._inverse.diff() / before[:, 1:]).cumsum(dim=-1), (1, 0))
+        when_lost = ~self._complete * _pick(self._inverse / before, self._at_risk)
+        place, at_risk = torch.arange(survival.shape[-1], device=survival.device), self._at_risk[:, None]
+        return (place >= at_risk) * when_lost[:, None] - owed.gather(-1, place.minimum(at_risk))
 
 
 def _pick(values: Tensor, column: Tensor) -> Tensor:

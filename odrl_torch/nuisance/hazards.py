@@ -36,6 +36,8 @@ class Curves(NamedTuple):
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The values just after other times."""
+        if np.array_equal(times, self.times):
+            return self.values
         from_start = np.concatenate([np.ones((*self.values.shape[:2], 1)), self.values], axis=2)
         return from_start[:, :, np.searchsorted(self.times, times, side="right")]
 
@@ -206,7 +208,7 @@ class Mixture:
         members = zip(self.shares, self.hazards, strict=True)
         parts = [(share, hazard(rows)) for share, hazard in members if share]
         times = reduce(np.union1d, [curves.times for _, curves in parts])
-        return Curves(times, np.sum([share * curves.at(times) for share, curves in parts], axis=0))
+        return Curves(times, reduce(np.add, (share * curves.at(times) for share, curves in parts)))
 
 
 def constant_hazard(timeline: Timeline, rows: np.ndarray) -> Hazard:

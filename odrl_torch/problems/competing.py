@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odrl_torch._curves import cause_prognosis, incidence_steps, worth_of_event
+from odrl_torch._curves import incidence_steps, worth_of_event
 from odrl_torch.data.cells import Label
 from odrl_torch.problems.censored import Block, CensoredProblem
 from odrl_torch.problems.question import cause_name
@@ -70,24 +70,26 @@ class CompetingProblem(CensoredProblem):
 
     def _outcomes(self, block: Block, curves: Tensor) -> dict[str, Tensor]:
         survival, steps = incidence_steps(curves.clamp(min=_LEAST_SURVIVAL))
-        own_survival, own_steps = block.received(survival), block.received(steps)
         status, ends = torch.from_numpy(self.status[block.rows]), self.curve_times.tolist()
         # In a fit, the causes are gathered in two kinds.
         kind, n_chosen = (status, self.n_chosen) if ends else (1 + (status > self.n_chosen), 1)
         happened = block.event & (kind == torch.arange(1, len(curves) + 1)[:, None])
+        follow_up = block.follow_up(self.horizon)
+        correction = block.received(steps) * follow_up.step_weights(block.received(survival))
 
-        def by_cause(end: float, target: str) -> tuple[Tensor, Tensor]:
-            """Pseudo-outcomes of shape (rows, kinds), and predictions of shape (rows, arms, kinds)."""
-            known = happened * worth_of_event(block.time, end, target)
-            prognosis = cause_prognosis(block.grid, own_survival, own_steps, end, target)
-            expected = steps @ worth_of_event(block.grid, end, target)
-            return block.follow_up(end).corrected(known, prognosis).movedim(0, -1), expected.movedim(0, -1)
+        def by_cause(ends: list[float], target: str) -> tuple[Tensor, Tensor]:
+            """Pseudo-outcomes of shape (rows, kinds, ends), and predictions of (rows, arms, kinds, ends)."""
+            own, on_grid = (
+                torch.stack([worth_of_event(times, end, target) for end in ends], dim=1)
+                for times in (block.time, block.grid)
+            )
+            outcomes = (happened * follow_up.weight)[..., None] * own + correction @ on_grid
+            return outcomes.movedim(0, -2), (steps @ on_grid).movedim(0, -2)
 
-        outcomes, means = by_cause(self.horizon, self.asked.target)
+        outcomes, means = (part[..., 0] for part in by_cause([self.horizon], self.asked.target))
         parts = {"outcome": outcomes[..., :n_chosen].sum(-1), "means": means[..., :n_chosen].sum(-1)}
         if ends:
-            by_time = zip(*(by_cause(end, "incidence") for end in ends), strict=True)
-            parts["happened"], parts["incidence"] = (torch.stack(part, dim=-1).float() for part in by_time)
+            parts["happened"], parts["incidence"] = (part.float() for part in by_cause(ends, "incidence"))
             parts["survived"], parts["survival"] = (
                 1 - parts[name].sum(-2) for name in ("happened", "incidence")
             )

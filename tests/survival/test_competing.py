@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from odrl_torch import ODRL, CrossFitDataModule
-from odrl_torch._curves import FollowUp, cause_prognosis, incidence_steps, pseudo_outcome, worth_of_event
+from odrl_torch._curves import FollowUp, incidence_steps, pseudo_outcome, worth_of_event
 from odrl_torch.errors import DataWarning
 from odrl_torch.evaluation import cross_evaluate, evaluate_decisions
 from odrl_torch.problems.first_stage import cross_fit
@@ -55,8 +55,9 @@ def test_whatever_the_curves_the_restricted_mean_and_the_times_lost_add_up_to_th
     status = torch.randint(0, 4, (200,), generator=generator)
     survival, steps = incidence_steps(torch.stack(curves))
     known = (status == torch.arange(1, 4)[:, None]) * worth_of_event(time, HORIZON, "time_lost")
-    prognosis = cause_prognosis(grid, survival, steps, HORIZON, "time_lost")
-    lost = FollowUp(time, status > 0, grid, censoring, HORIZON).corrected(known, prognosis)
+    follow_up = FollowUp(time, status > 0, grid, censoring, HORIZON)
+    correction = (steps * follow_up.step_weights(survival)) @ worth_of_event(grid, HORIZON, "time_lost")
+    lost = known * follow_up.weight + correction
     lived = pseudo_outcome(time, status > 0, grid, survival, censoring, HORIZON, "restricted_mean")[0]
     torch.testing.assert_close(lived + lost.sum(dim=0), torch.full_like(time, HORIZON))
 
@@ -76,8 +77,9 @@ def test_with_no_covariates_the_pseudo_outcomes_average_to_the_curve_of_aalen_an
     for end, k in ((3, 0), (HORIZON, 0), (HORIZON, 2)):
         expected = aalen_johansen(time, status == k + 1, status > 0, end)
         known = torch.tensor(status == k + 1) * worth_of_event(times, end, "incidence")
-        prognosis = cause_prognosis(grid, survival, steps[k], end, "incidence")
-        outcome = FollowUp(times, event, grid, censoring, end).corrected(known, prognosis)
+        follow_up = FollowUp(times, event, grid, censoring, end)
+        correction = (steps[k] * follow_up.step_weights(survival)) @ worth_of_event(grid, end, "incidence")
+        outcome = known * follow_up.weight + correction
         assert [steps[k, 0, :end].sum(), outcome.mean()] == pytest.approx([expected] * 2, abs=1e-12)
 
 
