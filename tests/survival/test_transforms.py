@@ -74,7 +74,7 @@ def test_a_survivor_of_a_curve_that_reached_zero_gets_a_finite_outcome():
         ({"time": [-1.0, 1]}, "time must be 0 or more"),
         ({"grid": [2.0, 1]}, "grid must rise"),
         ({"survival": [[0.1, 0.2]] * 2}, "not its hazards"),
-        ({"censoring": [[0.5, 0]] * 2}, "Give it a floor"),
+        ({"censoring": [[0.5, 0]] * 2}, "must be above 0, but got 0. Clip it"),
         ({"censoring": [[0.5, 0.5]]}, r"shape \(2, 2\)"),
     ],
 )
