@@ -43,8 +43,8 @@ def text_encoder():
 def brief_effects():
     """Cut the effect model's search short, for tests that are not of its accuracy."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("odrl_torch.effects.sparse.SWEEPS", 2)
-        patch.setattr("odrl_torch.effects.sparse.BURN_IN", 1)
+        patch.setattr("odrl_torch.effects.sparse.SWEEPS", 3)
+        patch.setattr("odrl_torch.effects.sparse.BURN_IN", 2)
         patch.setattr("odrl_torch.effects.process.STEPS", 3)
         patch.setattr("odrl_torch.effects.nets.STEP_SHARE", 0.05)
         yield

@@ -134,7 +134,7 @@ def test_a_trials_propensity_does_not_carry_over_but_a_column_of_the_new_file_do
         assert odrl(f"fit trial.csv {QUICK} --drop p --propensity {propensity} --overwrite") == 0
         assert odrl("evaluate run new.csv") == 0
         assert ("propensity is estimated" in capsys.readouterr().err) != known
-        assert ("randomised trial" in Path("run/reports/new.html").read_text()) == known
+        assert ("assigned at random" in Path("run/reports/new.html").read_text()) == known
 
 
 @pytest.mark.slow
