@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odrl_torch.effects.regression import Regression, owners
+from odrl_torch.effects.regression import LONG_TABLE, Regression, owners
 from odrl_torch.nn.schedule import batch_size_for, steps_for
 from odrl_torch.nn.stacked import StackedMLP, noise_level
 from odrl_torch.policy.effects import Posterior, Units
@@ -17,15 +17,15 @@ FOLD_NETS, FINAL_NETS = 1, 5
 RATE, DECAY = 0.04, 0.1  # AdamW's. A high rate lets a few hundred steps suffice
 PENALTY, KNEE = 1.0, 0.5  # on each input's weights, in units of what noise would reach; and where it fades
 STEP_SHARE = 0.8
-# On a long table a net is short of steps, and not of rows. So fewer nets train for longer, with less decay
-# and a higher penalty, each by this power of the rows.
-LONG_TABLE, LONG_NETS, GROWTH = 50_000, 2, 0.3
+# On a long table a net is short of steps, and not of rows. So it trains for longer, with less decay and a
+# higher penalty, each by this power of the rows.
+GROWTH = 0.3
 
 
 def fit_nets(rows: Regression, rng: np.random.Generator) -> list[Posterior]:
     """The nets of each training set, as if each were a draw from a posterior."""
     (n, width), d = rows.x.shape, rows.treatment.shape[1]
-    owner = owners(rows, FOLD_NETS, FINAL_NETS if n <= LONG_TABLE else LONG_NETS)
+    owner = owners(rows, FOLD_NETS, FINAL_NETS)
     size, longer = batch_size_for(n), max(1.0, n / LONG_TABLE) ** GROWTH
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
     net = StackedMLP(len(owner), width, HIDDEN, generator, outputs=d).to(rows.x.device)

@@ -18,7 +18,7 @@ from odrl_torch.policy.effects import Posterior, Waves
 
 TUNING_WAVES, FINAL_WAVES = 64, 160  # the final ones are doubled for several treatments
 LEADING_DIRECTIONS = 3  # among the treatments, in which the effect has slopes
-TUNING_ROWS, MOST_ROWS = 8000, 50_000
+TUNING_ROWS, MOST_ROWS = 5000, 50_000
 STEPS, RATE, MOMENTA = 20, 0.3, (0.7, 0.9)  # Adam's. The settings need only come near their best
 SMOOTHNESS = 5  # twice the Matérn kernel's order
 # The rates of exponential priors, which let a covariate that does not matter fade away.

@@ -5,6 +5,7 @@ keeps the terms that all the rows bear out.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ THRESHOLDS = (-0.7, 0.0, 0.7)  # of the steps that are tried, in standard deviat
 MOST_COLUMNS, FEWEST_TERMS = 80, 12  # of those searched for, and as many again of those added
 # The chi-square that a term must reach. A line needs less, and each further treatment adds to it.
 TERM_PENALTY, LINE_PENALTY, TREATMENT_PENALTY = 10.0, 7.0, 2.0
+LEAST_SIZE = 3.0  # of a coefficient's prior, in the sample's standard errors
 HANDOVER = 3.0  # the refit counts for nothing on the sample alone, and for all on this many times its rows
 
 
@@ -34,12 +36,14 @@ def refitted(
     count = max(FEWEST_TERMS, MOST_COLUMNS // rows.treatment.shape[1])
     share = min(1.0, (len(rows.x) / n_searched - 1) / (HANDOVER - 1))
     posteriors = []
-    for fit, precision, own in zip(fits, precisions, statistics, strict=True):
+    for fit, residual, precision, own in zip(fits, residuals, precisions, statistics, strict=True):
         largest = np.argsort(-np.linalg.norm(fit.coefficients, axis=1))[:count]
         strongest = np.argsort(-own)[:count]
         shown = strongest[own[strongest] > TERM_PENALTY]
         terms = _joined(simple.take(np.append(0, 1 + shown)), _terms(fit).take(largest))
-        draws = _sparse_draws(rows, terms, precision, len(fit.draws) // 2, rng)
+        size = max(np.abs(fit.coefficients).max(), LEAST_SIZE / math.sqrt(n_searched))
+        sums = _sums(rows, terms, precision, residual)
+        draws = _sparse_draws(sums, terms, size, rows.normal(rng, 1, len(sums.score), len(fit.draws) // 2))
         posteriors.append(_mixed(fit, Posterior(terms, draws), share))
     return posteriors
 
@@ -65,30 +69,60 @@ def _squared_z(rows: Regression, residuals: Tensor) -> Tensor:
     return (scores.square() / (rows.design_effect * variances + 1e-12)).amax(dim=1)
 
 
-def _sparse_draws(
-    rows: Regression, terms: Products, precision: Tensor, n_pairs: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Draws of the coefficients, of shape (draws, terms, d). The first term is the constant."""
-    d = rows.treatment.shape[1]
-    gram = score = precision.new_zeros(1)
+class _Sums(NamedTuple):
+    """The normal equations, with a column for each centred term and treatment.
+
+    Attributes:
+        means: What centred each term. The first is the constant, and is left as it is.
+        inflation: How many times each term's noise exceeds that of most rows.
+    """
+
+    gram: Tensor
+    score: Tensor
+    means: Tensor
+    inflation: Tensor
+
+
+def _sums(rows: Regression, terms: Products, precision: Tensor, residual: Tensor) -> _Sums:
+    means = next(rows.values(terms))[1].mean(dim=0)
+    means[0] = 0
+    gram = score = noise = precision.new_zeros(1)
     for part, values in rows.values(terms):
-        regressors = (values.unsqueeze(2) * rows.treatment[part].unsqueeze(1)).flatten(1)
+        regressors = ((values - means).unsqueeze(2) * rows.treatment[part].unsqueeze(1)).flatten(1)
         weighted = regressors.T * precision[part]
         gram, score = gram + weighted @ regressors, score + weighted @ rows.outcome[part]
+        noise = noise + weighted.square_() @ residual[part].square()
+    noise, information = (one.view(len(means), -1).sum(dim=1) for one in (noise, gram.diagonal().clone()))
+    return _Sums(gram, score, means, (rows.design_effect * noise / (information + 1e-9)).clamp(min=1))
 
+
+def _sparse_draws(sums: _Sums, terms: Products, first_size: float, normal: Tensor) -> np.ndarray:
+    """Draws of the coefficients, of shape (draws, terms, d), which are 0 for the terms that are dropped."""
+    d = len(sums.score) // len(sums.means)
     is_line = ((terms.low == -UNBOUNDED) == (terms.slope != 0)).all(axis=1)
     penalty = np.where(is_line, LINE_PENALTY, TERM_PENALTY) + TREATMENT_PENALTY * (d - 1)
-    chosen = stepwise(gram.cpu().numpy(), score.cpu().numpy(), penalty)
-    size = score.new_tensor(chosen.repeat(d))  # the prior is as wide as the outcome's spread, or else 0
-    normal = rows.normal(rng, 1, len(score), n_pairs)
-    (draws,) = size * posterior_draws((gram * size.outer(size))[None], (score * size)[None], normal)
-    return draws.unflatten(1, (-1, d)).cpu().numpy()
+    gram, score, inflation = (one.cpu().numpy() for one in (sums.gram, sums.score, sums.inflation))
+    chosen = stepwise(gram * first_size**2, score * first_size, penalty * inflation)
+
+    def draw(sizes: Tensor) -> Tensor:
+        size = sizes.repeat_interleave(d)
+        (draws,) = posterior_draws((sums.gram * size.outer(size))[None], (sums.score * size)[None], normal)
+        return (draws * size).unflatten(1, (-1, d))
+
+    # A term's prior is as wide as its largest coefficient, which keeps a rare arm's from following its noise.
+    sizes = draw(sums.means.new_tensor(first_size * chosen)).mean(dim=0).abs().amax(dim=1)
+    sizes[0] = first_size + sizes.max()
+    draws = draw(sizes)
+    draws += (draws - draws.mean(dim=0)) * (sums.inflation.sqrt() - 1).unsqueeze(1)
+    draws[:, 0] -= sums.means @ draws
+    return draws.cpu().numpy()
 
 
 def stepwise(gram: np.ndarray, score: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """Which terms to keep: each move adds or drops the one that most improves the penalised fit.
 
-    A term is a block of columns, which are taken as uncorrelated. The first is always kept.
+    A term is a block of columns, which are taken as uncorrelated. The first is always kept. Each coefficient
+    is N(0, 1) a priori.
     """
     gram, d = gram + np.diag(1 + 1e-5 * gram.diagonal().astype(float)), len(score) // len(penalty)
     chosen = np.arange(len(penalty)) == 0

@@ -23,7 +23,7 @@ from odrl_torch.training.devices import feature_tensor
 MOST_INPUTS = 300  # a Gaussian process costs their cube
 _LEAST_NOISE = 1e-3  # of the outcome's variance, so that a fit without noise divides by no 0
 _MOST_CELLS = 2**26  # of the inputs that are held on the device
-_SAMPLE_ROWS = 50_000  # enough to scale the inputs
+LONG_TABLE = 50_000  # rows. So many are enough to scale the inputs
 _TYPICAL_BASIS = 128  # functions
 PAIRS = 32  # of draws from a Gaussian posterior
 
@@ -40,8 +40,8 @@ class Inputs(NamedTuple):
         """The inputs of ``rows``, which are in random order, or of as many of them as a device can hold."""
         design = Design.fit(covariates)
         width = len(design.names)
-        rows = rows[: max(_SAMPLE_ROWS, _MOST_CELLS // width)]
-        sample = feature_tensor(design, covariates.take(rows[:_SAMPLE_ROWS]))
+        rows = rows[: max(LONG_TABLE, _MOST_CELLS // width)]
+        sample = feature_tensor(design, covariates.take(rows[:LONG_TABLE]))
         scaler = Standardize().fit_(sample)
         statistics = scaler.statistics.numpy()
         home = device if sample.dtype == torch.float32 else sample.device  # not every device has float64
@@ -195,8 +195,11 @@ def design_effect(terms: np.ndarray, groups: np.ndarray | None) -> float:
 
 
 def owners(rows: Regression, each_fold: int, final: int) -> np.ndarray:
-    """The training set of each of several fits. A fold's need fewer, since they only judge the candidate."""
-    n_sets = len(rows.weight)
+    """The training set of each of several fits. A fold's need fewer, since they only judge the candidate.
+
+    On a long table the fits differ little, so two are as good as more.
+    """
+    n_sets, final = len(rows.weight), final if len(rows.x) <= LONG_TABLE else 2
     return np.repeat(np.arange(n_sets), [each_fold] * (n_sets - 1) + [final])
 
 

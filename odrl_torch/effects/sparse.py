@@ -6,6 +6,7 @@ term's coefficient integrated out. Sums over bins of each input make that cheap.
 terms there are, how large they are, and which inputs and thresholds they share.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ SWEEPS, BURN_IN = 10, 3  # a draw may go anywhere at once, so the chains forget 
 FOLD_CHAINS, FINAL_CHAINS = 1, 4
 SEARCHED_ROWS = 20_000  # the chains run on these, and their terms are then fitted to all
 MOST_PAIRED = 32  # inputs, of which any two may start a term: those in use, and others by lot
+_PAIRED_CELLS = 5_000_000  # rows times pairs
 # The prior chance of a constant, a line, a step and a curve, as the factors imagined to be so already.
 FIRST_COUNTS = (4.2, 0.9, 0.55, 0.35)
 # Each pair is a first guess, and the number of factors or terms that it counts for.
@@ -130,7 +132,8 @@ class _Chains:
     def draw_pair(self, term: int, rest: _Rest) -> None:
         """Start a term anew as the product of two lines, or as nothing. One alone may show no effect."""
         self.shape[:, term], self.values[:, term] = ONE, 1.0
-        uses, n_paired = self._uses(), min(self.rows.x.shape[1], MOST_PAIRED)
+        uses, (n, width) = self._uses(), self.rows.x.shape
+        n_paired = min(width, MOST_PAIRED, math.isqrt(_PAIRED_CELLS // n))
         columns = (uses + self.rows.uniform(self.rng, *uses.shape)).topk(n_paired).indices
         linear, quadratic = self._parts(rest, self.values[:, term, 0])
         # The other terms are held as they are, which is far cheaper. The next draws correct for it.

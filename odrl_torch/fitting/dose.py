@@ -27,14 +27,13 @@ from odrl_torch.policy.tree import Leaf, Node, leaf_ids
 from odrl_torch.problems.dose import DoseCurves, DoseProblem, evenly_chosen
 from odrl_torch.problems.nuisances import Nuisances
 from odrl_torch.rules.registry import make_rule
-from odrl_torch.rules.sample import DenoisedSample, Run, Sample
+from odrl_torch.rules.sample import DenoisedSample, Run, Sample, recombined
 
 MOST_ROWS = 10_000  # that the shifted curve and the rule learn from
 FEWEST_ROWS = 8000  # for a net; rows are made up to reach it
 TREE_DOSES = 9  # between which a tree searches, before each leaf's dose is refined
 LEAST_RULED_OUT = 0.02  # of all people's doses. Chance rules out fewer in a trial
 _MOST_CELLS = 2**19  # rows times columns for the shifted curve, which expands each column
-_BORROWED_SHARE = 1 / 3  # of a made-up row's values
 _FILLING = 0.05  # of the range: the furthest that doses are raised to use up a limit
 _BISECTIONS = 30
 
@@ -197,9 +196,8 @@ class _Learner:
         n, rng = len(self.rows), np.random.default_rng(self.seed)
         parents = np.arange(n if np.ptp(self.unit_cost) else max(n, FEWEST_ROWS)) % n
         values = self.people.values[parents]
-        borrowed = rng.random(values.shape) < _BORROWED_SHARE
-        borrowed[:n] = False
-        mixed = Covariates(np.where(borrowed, rng.permutation(values), values), self.people.schema)
+        values[n:] = recombined(values[n:], rng.permutation(values)[n:], rng)
+        mixed = Covariates(values, self.people.schema)
         gains = self.gains(mixed, self.unit_cost[parents])[:, None]
         return self._train(mixed, gains, self.weight[parents], getattr(self.rule, "hidden", ()), "rule")[0]
 

@@ -33,7 +33,7 @@ from odrl_torch.nuisance.plan import (
     Target,
     blend,
     constant_forecasts,
-    out_of_fold,
+    row_predictions,
     shifted,
 )
 from odrl_torch.nuisance.table import DeviceTable
@@ -176,7 +176,7 @@ class Learners:
                     target, self.plan, blends[target.pooled[0]], target.pooled[1]
                 )
             blends[target.name], self.weights[target.name] = blend(target, self.plan, candidates)
-            predictions[target.name] = out_of_fold(self.plan, blends[target.name])
+            predictions[target.name] = row_predictions(self.plan, blends[target.name])
         return predictions
 
     def _estimate(self, target: Target) -> tuple[str, np.ndarray]:

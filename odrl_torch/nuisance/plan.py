@@ -277,7 +277,7 @@ def shifted(target: Target, plan: FoldPlan, pooled: Sequence[Forecast], arm: int
     return moved
 
 
-def out_of_fold(plan: FoldPlan, blended: Sequence[Forecast]) -> np.ndarray:
+def row_predictions(plan: FoldPlan, blended: Sequence[Forecast]) -> np.ndarray:
     """Each row's predictions, with a column for each arm that was read: the mean of its fold's two splits."""
     total = np.zeros((len(blended[0].predict), len(plan.folds)))
     for split, forecast in zip(plan.splits, blended, strict=True):

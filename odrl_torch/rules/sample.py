@@ -18,6 +18,13 @@ from odrl_torch.stats.folds import make_folds
 # Each arm's benefit for any rows, of shape (n, arms), by the model without a fold. None leaves out none.
 Benefits = Callable[[Any, int | None], np.ndarray]
 
+_BORROWED_SHARE = 1 / 3  # of a made-up row's values. With more, it would be unlike any real row
+
+
+def recombined(parents: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each parent with some of its donor's values. A category is one value, so every such row is possible."""
+    return np.where(rng.random(parents.shape) < _BORROWED_SHARE, donors, parents)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -209,8 +216,8 @@ class DenoisedSample(Sample):
         return self.of(noisy, self.overlap[rows], self.benefits, cost, self.model_folds[rows])
 
     def folds(self, n_folds: int, seed: int) -> np.ndarray:
-        """The model's own folds, since no others can be held out from it."""
-        return self.model_folds
+        """The model's own folds, since no others can be held out from it. If one is left, new ones."""
+        return self.model_folds if np.ptp(self.model_folds) else super().folds(n_folds, seed)
 
     def without_fold(self, folds: np.ndarray, fold: int) -> "DenoisedSample":
         rest = self.take(folds != fold)

@@ -76,6 +76,22 @@ def test_a_refit_finds_the_lines_and_steps_that_a_sample_missed_and_no_others():
 
 
 @pytest.mark.slow
+def test_a_refit_does_not_give_a_rare_arm_an_effect_that_follows_its_noise():
+    rng = np.random.default_rng(0)
+    x, chances = rng.normal(size=(20_000, 6)), np.array([0.4997, 0.4997, 0.0006])
+    arm = rng.choice(3, len(x), p=chances)
+    outcome = (arm == 1) * x.sum(axis=1) * 0.3 - 0.15 * x.sum(axis=1) + rng.normal(size=len(x))
+    inputs = Inputs.of(as_covariates(x), np.arange(len(x)), torch.device("cpu"))
+    rows = Regression.of(
+        inputs, (np.eye(3)[arm] - chances)[:, 1:], outcome, np.ones((1, len(x))), None, np.eye(2)
+    )
+    (fit,) = refitted(fit_sparse(rows.take(slice(2000)), rng), rows, 2000, rng)
+    common, rare = rows.in_original_units(fit).mean(rows.x.numpy()).std(axis=0)
+    assert common == pytest.approx(0.3 * 6**0.5, rel=0.1)
+    assert rare < common / 2
+
+
+@pytest.mark.slow
 def test_a_refit_to_one_more_row_changes_next_to_nothing():
     (before, _), (after, _) = searched_and_refitted(lambda x: x[:, 0] * x[:, 1], 501, 500)
     assert after == pytest.approx(before, rel=0.01)

@@ -20,7 +20,7 @@ from odrl_torch.errors import InputError, ODRLWarning, collect_doubts
 from odrl_torch.nn.scaling import Standardize
 from odrl_torch.nuisance import nets
 from odrl_torch.nuisance.linear import simple_forecasts
-from odrl_torch.nuisance.plan import Forecast, LazyForecast, Target, blend, make_plan, out_of_fold
+from odrl_torch.nuisance.plan import Forecast, LazyForecast, Target, blend, make_plan, row_predictions
 from odrl_torch.nuisance.table import DeviceTable
 from odrl_torch.problems import first_stage, problem
 from odrl_torch.stats.blending import convex_weights
@@ -346,7 +346,7 @@ def test_a_candidate_without_weight_predicts_nothing():
     worse = [LazyForecast(y[use.tune, None] + 9, weighted=None) for use in plan.splits]
     blended, weights = blend(Target("outcome", y, np.ones(50)), plan, {"exact": exact, "worse": worse})
     assert weights == {"exact": 1, "worse": 0}
-    np.testing.assert_allclose(out_of_fold(plan, blended)[:, 0], y + 1)
+    np.testing.assert_allclose(row_predictions(plan, blended)[:, 0], y + 1)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from torch import nn
 from odrl_torch.data.study import make_study
 from odrl_torch.data.tensors import read_inputs
 from odrl_torch.nuisance import NuisanceNet, cross_fit, kernels
-from odrl_torch.nuisance.plan import Target, blend, make_plan, out_of_fold
+from odrl_torch.nuisance.plan import Target, blend, make_plan, row_predictions
 from odrl_torch.training.context import TrainingContext
 
 N = 500
@@ -25,7 +25,7 @@ def forecasts(x, values, weight=None):
 
 def predictions(x, values, weight=None):
     target, candidates = forecasts(x, values, weight)
-    return out_of_fold(PLAN, blend(target, PLAN, {"kernel": candidates})[0])[:, 0]
+    return row_predictions(PLAN, blend(target, PLAN, {"kernel": candidates})[0])[:, 0]
 
 
 def test_it_is_weighted_kernel_ridge_regression():

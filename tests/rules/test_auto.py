@@ -148,6 +148,15 @@ def test_the_net_among_the_candidates_runs_the_first_stage(rule):
         rule.check_settings()
 
 
+@pytest.mark.slow
+def test_a_candidate_can_tune_itself_within_one_of_a_long_tables_two_folds(monkeypatch):
+    monkeypatch.setattr("odrl_torch.stats.comparison._MANY_ROWS", 100)
+    study = simulate(3, 400, random_state=0)
+    policy = ODRL(AutoRule(["linear", TreeRule(1, prune=True)]), "linear", random_state=0)
+    policy.fit(study.X, study.y, treatment=study.treatment)
+    assert study.misclassification(policy.predict(study.X)) < 0.1
+
+
 def test_a_large_sample_is_judged_on_two_folds_and_the_winner_gets_every_row(monkeypatch):
     monkeypatch.setattr("odrl_torch.stats.comparison._MANY_ROWS", 100)
     monkeypatch.setattr(auto, "_MOST_TRIAL_ROWS", 150)

@@ -11,14 +11,13 @@ import numpy as np
 from odrl_torch.data.design import Design
 from odrl_torch.data.schema import Covariates
 from odrl_torch.nn.schedule import growing
-from odrl_torch.rules.sample import DenoisedSample, Sample
+from odrl_torch.rules.sample import DenoisedSample, Sample, recombined
 from odrl_torch.training.batches import Rows
 from odrl_torch.training.devices import feature_tensor
 
 # The made-up rows, and the most real ones, that are labelled: enough for as fine a boundary as a study shows.
 _ROWS, _GROWTH, _SHARE = 11_000, 0.1, 0.02
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2000  # bound the memory that a wide table's made-up rows take
-_BORROWED_SHARE = 1 / 3  # of a made-up row's values. With more, it would be unlike any real row
 _ROUNDS = 3  # the later ones descend from the rows that lie nearest to the boundary so far
 _BAND = 0.1  # of the typical gap between the best two arms: within it, rows count as equally near
 
@@ -52,16 +51,11 @@ def training_rows(sample: Sample, design: Design | None, seed: int, *, near_boun
     return replace(real_rows(served, design), n_real=n)
 
 
-def _mixed(parents: np.ndarray, donors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each parent with some of its donor's values. A category is one value, so every such row is possible."""
-    return np.where(rng.random(parents.shape) < _BORROWED_SHARE, donors, parents)
-
-
 def _with_made_up_rows(sample: DenoisedSample, count: int, rng: np.random.Generator) -> Sample:
     """The real rows and ``count`` more, each of which keeps its parent's weight and overlap."""
     parents, donors = rng.integers(len(sample), size=(2, count))
     real = sample.covariates.values
-    values = np.concatenate([real, _mixed(real[parents], real[donors], rng)])
+    values = np.concatenate([real, recombined(real[parents], real[donors], rng)])
     origins = sample.take(np.append(np.arange(len(sample)), parents))
     return replace(origins, features=Covariates(values, sample.covariates.schema))
 
@@ -74,7 +68,7 @@ def _with_rows_near_boundary(sample: DenoisedSample, count: int, rng: np.random.
     band = _BAND * _gaps(benefits).mean() or 1.0
     for _ in range(_ROUNDS):
         parents = rng.choice(len(values), count // _ROUNDS, p=chance)
-        mixed = _mixed(values[parents], values[rng.integers(len(sample), size=len(parents))], rng)
+        mixed = recombined(values[parents], values[rng.integers(len(sample), size=len(parents))], rng)
         values, weight = np.concatenate([values, mixed]), np.append(weight, weight[parents])
         benefits = np.concatenate([benefits, sample.benefits(Covariates(mixed, schema), None) - cost])
         nearness = (1 + _gaps(benefits) / band) ** -2.0
