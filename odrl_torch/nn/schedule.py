@@ -77,6 +77,10 @@ def _raw_steps(n_rows: int) -> int:
     return growing(300, n_rows, 0.25)
 
 
+def _raw_keep(n_rows: int) -> float:
+    return USUAL_KEEP
+
+
 def _denoised_steps(n_rows: int) -> int:
     """The second term lets the net follow an ever finer boundary, at a fixed cost for each row."""
     return growing(220, n_rows, 0.1) + n_rows // 1500
@@ -88,7 +92,7 @@ def _denoised_keep(n_rows: int) -> float:
 
 
 # The logistic loss is not orthogonal for raw gains.
-RAW = Schedule(_raw_steps, lambda _: USUAL_KEEP, (0.4, 0.75), cosine_rate, BETAS, logistic=0.0, noise=1.0)
+RAW = Schedule(_raw_steps, _raw_keep, (0.4, 0.75), cosine_rate, BETAS, logistic=0.0, noise=1.0)
 # With no noise to average out, little momentum and a long stay at the full rate halve the steps that a net
 # needs. The hinge alone could settle on one arm for everyone.
 DENOISED = Schedule(

@@ -48,7 +48,9 @@ class Source(ABC):
 
 def warn_of_units(path: Path, first_rows: Sequence[Row]) -> None:
     """Warn if the row below the header has no numbers, and words or dashes that occur nowhere below it."""
-    if len(first_rows) < _FEWEST_ROWS or any(map(_is_number, first_rows[0][1])):
+    if len(first_rows) < _FEWEST_ROWS:
+        return
+    if any(_is_number(str(cell).replace(",", ".")) for cell in first_rows[0][1]):  # under either decimal mark
         return
     columns = zip(*(cells for _, cells in first_rows), strict=False)
     filled = [(top, below) for top, *below in columns if is_filled(top) and not spells_missing(top)]

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from odrl_torch import memory
@@ -235,6 +235,7 @@ def test_a_file_with_too_many_columns_is_refused(path):
     st.sampled_from(".,"),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
+@example([(1e-05, ""), (1e-05, "")], ",", ",", "utf-8")
 @pytest.mark.slow
 def test_what_is_written_in_any_dialect_is_read_back_exactly(
     tmp_path_factory, rows, delimiter, mark, encoding

@@ -85,7 +85,8 @@ def test_a_plain_loader_of_x_and_a_column_of_z_serves(make_trainer):
 
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.slow
-def test_a_checkpoint_holds_the_scaling_and_no_rows(make_data, make_trainer, tmp_path, own):
+def test_a_checkpoint_holds_the_scaling_and_no_rows(make_data, make_trainer, tmp_path, monkeypatch, own):
+    monkeypatch.setattr("odrl_torch.effects.blend._SMALLEST_WEIGHT", 0)  # so both hold the same candidates
     sizes = []
     for n in (200, 3000):
         module = ODRLModule(net=own_net()) if own else ODRLModule(np.int64(10), hidden=np.array([4, 4]))
