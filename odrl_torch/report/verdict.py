@@ -147,7 +147,7 @@ def _comparisons(basis: Basis) -> Iterator[str]:
                 "them almost never received."
             )
         elif name in found.too_close:
-            finding = "The data hold too few people to compare it with {}."
+            finding = "It differs from {} for too few people to compare them."
         elif found.loses_to(name):
             finding = "It does worse than {}."
         else:

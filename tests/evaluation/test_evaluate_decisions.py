@@ -127,7 +127,7 @@ def test_a_handful_of_rows_supports_no_claim():
     found = evaluate(few, X, Y - (A == "sms"), A)
     assert all(found.contrasts[name].ci[0] > 0 for name in ("always none", "always sms"))
     assert not found.beats_constants
-    assert "too few people to compare it with" in found.verdict
+    assert "for too few people to compare them" in found.verdict
 
 
 def test_poor_overlap_gives_finite_results_one_warning_and_counted_clipping():
