@@ -38,6 +38,7 @@ QUEUE = [
     stages.REGRET,
     survival.REGRET,
     deep.DIGITS,
+    accuracy.WEAK,
     breakdown.DEVICE,
     breakdown.PARTS,
     speed.GROWTH,

@@ -22,6 +22,17 @@ def replicate(problem: str, seed: int) -> Measures:
     return errors(test, policy.predict(test.X) > 0, Effects(effect, interval))
 
 
+def weak_effect(rows: str, seed: int) -> Measures:
+    """A long trial of 20 covariates, in which the effect is 0.02 (x0 - x7) and the noise is standard."""
+    rng = np.random.default_rng(seed)
+    x, fresh = (rng.standard_normal((n, 20), np.float32) for n in (int(rows), 50_000))
+    effect, fresh_effect = (0.02 * (part[:, 0] - part[:, 7]) for part in (x, fresh))
+    treatment = rng.integers(2, size=len(x))
+    y = x[:, 1] + treatment * effect + rng.standard_normal(len(x))
+    wrong = ODRL(random_state=seed).fit(x, y, treatment=treatment).predict(fresh) != (fresh_effect > 0)
+    return {"share of the best gain": 1 - np.abs(fresh_effect) @ wrong / np.maximum(fresh_effect, 0).sum()}
+
+
 def beside_peers(frame: pd.DataFrame) -> None:
     """Each learner's means, and then ours over the best peer's in each case and over each peer's."""
     summarise(frame)
@@ -46,3 +57,4 @@ UNSEEN = Benchmark("unseen", replicate, FAMILIES, 12, beside_peers, FIRST_UNSEEN
 SIMULATIONS = Benchmark("simulations", replicate, problems.PAPER, 24)
 FIXED = Benchmark("fixed", replicate, problems.FURTHER, 8, beside_peers, peers=peers.replicate)
 LARGE = Benchmark("fixed-large", replicate, problems.LARGE, 3, beside_peers, peers=peers.replicate)
+WEAK = Benchmark("weak-effect", weak_effect, ["300000"], 5)

@@ -179,7 +179,7 @@ def growth(feature: str, seed: int) -> Measures:
 
 TIMINGS = [
     Benchmark("small-fit", small_fit, problems.PAPER, 3, quiet=True),
-    Benchmark("refits", refits, problems.PAPER, 1, quiet=True),
+    Benchmark("refits", refits, problems.PAPER, 2, quiet=True),
     Benchmark("deciding", deciding, ["dgp1"], 2, quiet=True),
     Benchmark("long-fit", long_fit, ["500000"], 2, quiet=True),
     Benchmark("evaluating", evaluation, ["500000"], 1, quiet=True),
