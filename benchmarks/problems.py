@@ -102,20 +102,11 @@ def step(n: int, rng: Rng) -> Simulation:
     return Simulation.draw(X, np.full(n, 0.3), (x[2] > 0) + np.abs(x[3]), tau, rng.standard_normal(n), rng)
 
 
-def _confounded(n: int, rng: Rng, effect: Callable[[np.ndarray], np.ndarray]) -> Simulation:
-    X, x = _normal(n, 10, rng)
-    m = x[0] + np.abs(x[1])
-    return Simulation.draw(X, expit(0.8 * x[0]), m, effect(x), rng.standard_normal(n), rng)
-
-
-def no_effect(n: int, rng: Rng) -> Simulation:
-    """Confounding and no effect, so that every rule has zero regret."""
-    return _confounded(n, rng, lambda x: np.zeros(n))
-
-
 def one_arm(n: int, rng: Rng) -> Simulation:
     """Treatment helps everyone, by varying amounts."""
-    return _confounded(n, rng, lambda x: 0.2 + 0.5 * expit(2 * x[2]))
+    X, x = _normal(n, 10, rng)
+    m, tau = x[0] + np.abs(x[1]), 0.2 + 0.5 * expit(2 * x[2])
+    return Simulation.draw(X, expit(0.8 * x[0]), m, tau, rng.standard_normal(n), rng)
 
 
 def _trial(X: pd.DataFrame, m: np.ndarray, tau: np.ndarray, rng: Rng, share: float = 0.5) -> Simulation:
@@ -260,7 +251,7 @@ def rhc(n: int, rng: Rng) -> Simulation:
 PROBLEMS: dict[str, Callable[[int, Rng], Simulation]] = {
     problem.__name__: problem
     for problem in (
-        *(wide, dense, skewed, categorical, binary, heavy_tails, step, no_effect, one_arm),
+        *(wide, dense, skewed, categorical, binary, heavy_tails, step, one_arm),
         *(tiny_trial, weak_linear, nearly_linear, mostly_helps, prognostic, small_arm),
         *(rare_outcome, case_control, revenue, many_levels, actg, nhefs, rotterdam, rhc),
     )
