@@ -168,4 +168,4 @@ def coverage(case: str, seed: int) -> dict[str, float]:
 
 
 REGRET = Benchmark("survival", regret, list(DESIGNS), 8)
-COVERAGE = Benchmark("survival-coverage", coverage, ["crossing", "missing", "competing"], 100)
+COVERAGE = Benchmark("survival-coverage", coverage, ["crossing", "missing", "competing"], 300)
