@@ -28,11 +28,9 @@ plugins:
             filters:
               - "!^_"
               # Methods by which the library's own parts call each other.
-              - "!^(check_features|check_settings|estimated_seconds|fit_sample|fitted_scorer)$"
-              - "!^trainer_settings$"
+              - "!^(check_features|check_settings|fit_sample|fitted_scorer|trainer_settings)$"
               - "!^(first_stage|policy_state|trained|hold_constant_unit|shown|used|columns|bound|draw)$"
-              - "!^(add_doubts|beats|beats_allowed|best_constant|better_alternatives|comparable|fallback)$"
-              - "!^(independent|loses_to|refitted)$"
+              - "!^(beats|comparable|independent|refitted)$"
               - "!^(chunks|conditions|meaning|overlap_weight_spread|own|table_width)$"
 markdown_extensions:
   - pymdownx.highlight: { pygments_lang_class: true }
