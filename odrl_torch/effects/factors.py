@@ -98,7 +98,7 @@ def list_factors(x: Tensor) -> Factors:
     inputs, n = x.T.contiguous(), len(x)
     ordered, order = inputs.sort(dim=1, stable=True)
     # A bin ends with the last row that equals a quantile, or before the first if that is the largest value.
-    quantiles = ordered[:, torch.arange(1, BINS, device=x.device) * n // BINS]
+    quantiles = ordered[:, [k * n // BINS for k in range(1, BINS)]]
     ends = torch.searchsorted(ordered, quantiles, right=True)
     ends = torch.where(ends < n, ends, torch.searchsorted(ordered, quantiles))
     bounds = pad(pad(ends, (1, 0)), (0, 1), value=n)

@@ -53,7 +53,7 @@ class _Features:
         (n, width), d, device = rows.x.shape, rows.treatment.shape[1], rows.x.device
         leading, identity = min(d, LEADING_DIRECTIONS), torch.eye(d, device=device)
         self.source, self.error = rows.source, math.sqrt(rows.design_effect / n)
-        self.column = torch.arange(width * leading, device=device) // leading
+        self.column = torch.arange(width * leading, device=device).div(leading, rounding_mode="floor")
         self.d, self.n_waves = d, n_waves
         # The Matérn kernel's spectrum is Student's t. Waves of frequency 0 give the constants.
         tails = rows.normal(rng, SMOOTHNESS, self.n_waves).square().mean(dim=0).rsqrt()

@@ -127,7 +127,7 @@ class _Chains:
         self.shape[:, term, position] = ONE  # so that the prior counts only the others
         chosen, n_shapes = self._choose(evidence, self._prior()), len(self.factors.shapes.kind)
         self.inflation[:, term] = inflation[self.each, chosen]
-        self._set(term, position, chosen // n_shapes, chosen % n_shapes)
+        self._set(term, position, chosen.div(n_shapes, rounding_mode="floor"), chosen % n_shapes)
 
     def draw_pair(self, term: int, rest: _Rest) -> None:
         """Start a term anew as the product of two lines, or as nothing. One alone may show no effect."""
@@ -142,7 +142,7 @@ class _Chains:
         prior = (uses.unsqueeze(1) * uses.unsqueeze(2)).flatten(1)
         chosen = self._choose(pad(evidence, (0, 1)), pad(prior, (0, 1), value=1.0))  # the last is nothing
         shape = torch.where(chosen < n_paired**2, LINE, ONE)
-        for position, place in enumerate((chosen // n_paired, chosen)):
+        for position, place in enumerate((chosen.div(n_paired, rounding_mode="floor"), chosen)):
             self._set(term, position, columns[self.each, place % n_paired], shape)
 
     def draw_coefficients(self) -> Tensor:
