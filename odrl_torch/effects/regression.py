@@ -45,9 +45,11 @@ class Inputs(NamedTuple):
         scaler = Standardize().fit_(sample)
         statistics = scaler.statistics.numpy()
         home = device if sample.dtype == torch.float32 else sample.device  # not every device has float64
+        scaler.to(home)
         x = torch.empty(len(rows), width, dtype=torch.float32, device=device)
         for part in row_chunks(len(rows), width):
-            x[part] = scaler.to(home)(feature_tensor(design, covariates.take(rows[part])).to(home)).to(device)
+            encoded = feature_tensor(design, covariates.take(rows[part]))
+            x[part] = scaler(encoded.to(home)).to(device)
         return cls(x, design, statistics)
 
 

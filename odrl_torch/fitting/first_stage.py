@@ -75,7 +75,7 @@ class FirstStage:
     def residuals(self) -> Residuals:
         """What the effect model is fitted to."""
         study, table = self.study, self._table
-        if objective := self._objective_of_residuals:
+        if objective := _objective_of_residuals(study, self.objective):
             free = replace(self.problem, study=replace(self.problem.study, cost=None))
             return _reward_residuals(free.gains(self.nuisances, objective))
         treatment, outcome = self.problem.residuals(self.nuisances)
@@ -118,9 +118,11 @@ class FirstStage:
         nuisances = cross_fit(
             self.problem, self.nuisance, arm_means=arm_means, ready=self.nuisances, context=self.context
         )
-        other = replace(self, nuisances=nuisances, objective=objective)
-        same = other._objective_of_residuals == self._objective_of_residuals  # noqa: SLF001 (the same class)
-        return replace(other, ready_effects=self.effects if same else None)
+        study = self.study
+        same = _objective_of_residuals(study, objective) == _objective_of_residuals(study, self.objective)
+        return replace(
+            self, nuisances=nuisances, objective=objective, ready_effects=self.effects if same else None
+        )
 
     def take(self, rows: np.ndarray) -> "FirstStage":
         """Some of the rows, with their nuisances as they are and an effect model of their own."""
@@ -166,16 +168,16 @@ class FirstStage:
     def _table(self) -> Covariates:
         return require_table(self.study.tailored, "An effect model")
 
-    @property
-    def _objective_of_residuals(self) -> str | None:
-        """The objective whose rewards the effect model is fitted to, or None for Robinson's residuals.
 
-        Over the covariates that the rule may not read, Robinson's loss would weigh people by their
-        propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
-        """
-        if self.study.tailor is None or (self.study.n_arms == 2 and self.objective != "doubly_robust"):
-            return None
-        return self.objective if self.objective in DENOISED_OBJECTIVES else "odrl"
+def _objective_of_residuals(study: Study, objective: str) -> str | None:
+    """The objective whose rewards the effect model is fitted to, or None for Robinson's residuals.
+
+    Over the covariates that the rule may not read, Robinson's loss would weigh people by their
+    propensities, and mix one arm's effect into another's. The objective's own rewards do neither.
+    """
+    if study.tailor is None or (study.n_arms == 2 and objective != "doubly_robust"):
+        return None
+    return objective if objective in DENOISED_OBJECTIVES else "odrl"
 
 
 def _reward_residuals(sample: Sample) -> Residuals:
